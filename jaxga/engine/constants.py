@@ -23,7 +23,7 @@ def copied(tree: Any) -> Any:
 
 def call_detached(fn: Callable[[], Any]) -> Any:
     """`fn()`, in a trace that holds copies of the NumPy arrays that it reads."""
-    traced, shapes = jax.make_jaxpr(lambda: fn(), return_shape=True)()
+    traced, shapes = jax.make_jaxpr(fn, return_shape=True)()
     leaves = core.jaxpr_as_fun(core.ClosedJaxpr(traced.jaxpr, copied(traced.consts)))()
     return jax.tree.unflatten(jax.tree.structure(shapes), leaves)
 

@@ -1,6 +1,7 @@
 """The life of one run, as pure steps. The objective is evaluated between them."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -15,6 +16,8 @@ from jaxga.arrays import stored
 from jaxga.engine import tally
 from jaxga.engine.tally import Batch, Limits, Seldom, Status, Tally
 from jaxga.space import Space
+
+Outputs = dict[str, Array]
 
 
 class Context(NamedTuple):
@@ -53,6 +56,15 @@ class Recorder(NamedTuple):
     fn: Callable[[Array, Array], Any]
     every: int
     slots: int
+
+
+class Shapes(NamedTuple):
+    """The shapes and dtypes of one run."""
+
+    first: Batch
+    asked: Batch
+    lane: Lane
+    outputs: Outputs
 
 
 def always(due: Array, update: Callable[[Any], Any], value: Any) -> Any:
@@ -101,7 +113,7 @@ class Steps:
         )
         return self._recorded(context, job, Lane(state, account, lane.records), batch.mask.any())
 
-    def outputs(self, context: Context, job: Job, lane: Lane) -> dict[str, Array]:
+    def outputs(self, context: Context, job: Job, lane: Lane) -> Outputs:
         """The run's entries in the result, in the user's sign."""
         account, milestones, sign = lane.tally, lane.tally.milestones, context.sign
         only_nan = (account.status > Status.RUNNING.value) & jnp.isnan(account.best_f)
@@ -123,6 +135,10 @@ class Steps:
         outputs |= {f"diagnostic/{name}": jnp.asarray(value) for name, value in diagnostics.items()}
         return outputs | {f"record/{name}": value for name, value in lane.records.items()}
 
+    def shapes(self, context: Context, job: Job) -> Shapes:
+        """Trace one run without its objective, compiling nothing."""
+        return _dry_run.eval_shape(context._replace(args=()), job, self)
+
     def _recorded(self, context: Context, job: Job, lane: Lane, advanced: Array) -> Lane:
         if self.recorder is None:
             return lane
@@ -143,6 +159,13 @@ class Steps:
         observed = self.recorder.fn(*_members(context, job, lane))
         named = observed if isinstance(observed, Mapping) else {"record": observed}
         return {name: jnp.asarray(value, context.space.dtype) for name, value in named.items()}
+
+
+@functools.partial(jax.jit, static_argnames="steps")
+def _dry_run(context: Context, job: Job, steps: Steps) -> Shapes:
+    first = steps.first(context, job, jnp.array(True))
+    lane = steps.begin(context, job, first, first.x[:, 0])
+    return Shapes(first, steps.ask(context, job, lane), lane, steps.outputs(context, job, lane))
 
 
 def _admitted(context: Context, asked: Candidates, evals: Array, running: Array) -> Batch:

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import psutil
 
-from jaxga.engine.segment import Shapes
+from jaxga.engine.lane import Shapes
 from jaxga.engine.study import Study
 
 _BOOKKEEPING_PER_RUN = 112  # the status as a word, the seed, and the run's place in the queue

@@ -2,7 +2,6 @@
 
 import dataclasses
 import itertools
-import math
 from collections import defaultdict
 from typing import Any
 
@@ -14,18 +13,13 @@ from jaxga.algorithms import Algorithm
 from jaxga.algorithms.contract import stack, structure
 from jaxga.engine import memory, segment
 from jaxga.engine.constants import copied
-from jaxga.engine.lane import Context, Job
+from jaxga.engine.lane import Context, Job, Shapes, Steps
+from jaxga.engine.layout import Layout
 from jaxga.engine.objective import Objective, traced
-from jaxga.engine.segment import Layout, Program, Shapes
+from jaxga.engine.segment import Program
 from jaxga.engine.study import Study, counter_dtype
 from jaxga.engine.tally import Limits
 from jaxga.space import Space
-
-# A CPU wants just enough genes in a step to hide the cost of launching its kernels, and so stays
-# in cache. With a host objective, each step is also a call from Python, which takes more to hide.
-# An accelerator wants enough to fill it.
-_CPU_GENES, _HOST_GENES, _CPU_LANES = 2**10, 2**15, 32
-_ACCELERATOR_GENES, _ACCELERATOR_LANES, _ACCELERATOR_BYTES = 2**23, 2**14, 2**30
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,7 +56,7 @@ class Plan:
         def shapes_of(algorithms: Algorithm) -> Shapes:
             job = Job(jax.tree.map(lambda leaf: leaf[0], algorithms), np.zeros(2, np.uint32))
             context = _context(study, space, np.ones(1, int), ())
-            return segment.shapes(context, job, study.keep_population, study.recorder)
+            return Steps(study.keep_population, study.recorder).shapes(context, job)
 
         # One setting is enough to refuse a sweep that is too large even to list.
         settings = study.sweep.settings(study.algorithm)
@@ -72,11 +66,11 @@ class Plan:
         for index, setting in enumerate(itertools.chain([first], settings)):
             alike[structure(setting)][index] = setting
 
-        groups, on_cpu = [], jax.default_backend() == "cpu"
+        groups = []
         for members in alike.values():
             algorithms = stack(list(members.values()), study.dtype)
             shapes = shapes_of(algorithms)
-            layout = _layout(algorithms, shapes, on_cpu, objective is None, lanes)
+            layout = Layout.of(shapes, algorithms.cpu_lanes, lanes, on_host=objective is None)
             program = segment.program(objective, layout, study.keep_population, study.recorder)
             groups.append(Group(np.array(list(members)), algorithms, shapes, program))
         memory.require_room(study, [group.shapes for group in groups])
@@ -95,19 +89,6 @@ class Plan:
         row = np.searchsorted(group.settings, setting)
         words = np.stack(np.divmod(self.seeds[seed], 2**32), axis=-1).astype(np.uint32)
         return Job(jax.tree.map(lambda leaf: leaf[row], group.algorithms), words)
-
-
-def _layout(
-    algorithm: Algorithm, shapes: Shapes, on_cpu: bool, on_host: bool, lanes: int | None
-) -> Layout:
-    genes = shapes.asked.x.size
-    if on_cpu or on_host:
-        wanted = _HOST_GENES if on_host else _CPU_GENES
-        fit = algorithm.cpu_lanes or min(wanted // genes, _CPU_LANES)
-    else:
-        room = _ACCELERATOR_BYTES // memory.size_of(shapes.lane)
-        fit = min(_ACCELERATOR_GENES // genes, _ACCELERATOR_LANES, room)
-    return Layout(lanes or 2 ** math.floor(math.log2(max(fit, 1))), on_cpu)
 
 
 def _require_fit(algorithm: Algorithm, space: Space) -> None:

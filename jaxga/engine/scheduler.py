@@ -19,8 +19,9 @@ from jaxga.engine.fingerprint import digest
 from jaxga.engine.host import Evaluate
 from jaxga.engine.plan import Plan
 from jaxga.engine.progress import Progress
+from jaxga.engine.queue import Queue
 from jaxga.engine.results import Results
-from jaxga.engine.workers import Flight, HostWorker, Queue, Worker
+from jaxga.engine.workers import Flight, HostWorker, Worker
 
 _POLL_SECONDS = 0.1
 
@@ -53,7 +54,8 @@ def execute(
         mine = np.zeros(plan.study.size, bool)
         mine[cluster.share(pending)] = True
         queues = [
-            Queue(group, (runs := plan.runs(group))[mine[runs]], saved) for group in plan.groups
+            Queue(group, (runs := plan.runs(group))[mine[runs]], saved, len(workers))
+            for group in plan.groups
         ]
         shown = progress if cluster.is_first else False
         bar = stack.enter_context(Progress(plan, results, mine | results.finished, shown))

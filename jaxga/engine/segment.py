@@ -7,55 +7,40 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
-from jaxga.arrays import choose
-from jaxga.engine.lane import Context, Job, Lane, Recorder, Steps, always
+from jaxga.arrays import choose, take
+from jaxga.engine.lane import Context, Job, Lane, Outputs, Recorder, Steps, always
+from jaxga.engine.layout import Layout
 from jaxga.engine.objective import Objective
 from jaxga.engine.tally import Batch
 
-Outputs = dict[str, Array]
 
-# Each core has runs of its own, so splitting a kernel over the cores only adds waiting.
-_SKIPPED_PASSES = ["cpu-parallel-task-assigner"]
-if jax.__version_info__ < (0, 12):  # these drop the barriers of `arrays.stored` ahead of fusion
-    _SKIPPED_PASSES.append("cse_barrier_expander")
-_CPU_OPTIONS: dict[str, Any] = {
-    "xla_disable_hlo_passes": ",".join(_SKIPPED_PASSES),
-    "xla_cpu_prefer_vector_width": 512,  # where the CPU has such vectors
-}
+class Orders(NamedTuple):
+    """What a worker asks of a segment."""
 
-
-class Layout(NamedTuple):
-    """How runs lie on a device. It never depends on their number, so neither do their bits."""
-
-    lanes: int
-    on_cpu: bool
-
-    @property
-    def stride(self) -> int:
-        """Generations between looks at whether to go on, for which an accelerator has to stop."""
-        return 1 if self.on_cpu else 32
+    jobs: Job
+    """A row for each lane, then one for each reserve."""
+    used: ArrayLike
+    """How many of those rows are in use."""
+    wanted: ArrayLike
+    """The lanes whose run has yet to start."""
+    length: ArrayLike
+    """The most generations."""
+    fewest: ArrayLike
+    """With fewer runs going, it is time to refill the lanes."""
 
 
-class Shapes(NamedTuple):
-    """The shapes and dtypes of one run."""
+class Course(NamedTuple):
+    """Where a segment has got to."""
 
-    first: Batch
-    asked: Batch
-    lane: Lane
+    lanes: Lane
+    rows: Array
+    """The row of `Orders.jobs` in each lane."""
     outputs: Outputs
-
-
-def shapes(context: Context, job: Job, keep_population: bool, recorder: Recorder | None) -> Shapes:
-    """Trace one run without its objective, compiling nothing."""
-    return _dry_run.eval_shape(context._replace(args=()), job, Steps(keep_population, recorder))
-
-
-@functools.partial(jax.jit, static_argnames="steps")
-def _dry_run(context: Context, job: Job, steps: Steps) -> Shapes:
-    first = steps.first(context, job, jnp.array(True))
-    lane = steps.begin(context, job, first, first.x[:, 0])
-    return Shapes(first, steps.ask(context, job, lane), lane, steps.outputs(context, job, lane))
+    """For each of those rows. Those of a reserve that has not started are zero."""
+    generations: Array
+    """Starting some runs counts as one."""
 
 
 class Program:
@@ -74,7 +59,7 @@ class Program:
     ) -> None:
         self.objective, self.layout = objective, layout
         self.steps = Steps(keep_population, recorder, self._seldom if layout.on_cpu else always)
-        jit = functools.partial(jax.jit, compiler_options=_CPU_OPTIONS if layout.on_cpu else None)
+        jit = functools.partial(jax.jit, compiler_options=layout.compiler_options())
         self.segment = jit(self._segment)
         self.first = jit(self._over_lanes(self.steps.first))
         self.begin = jit(self._over_lanes(self._begin))
@@ -97,17 +82,36 @@ class Program:
         values = self._evaluate(context, asked, lane.tally.generations + 1)
         return self.steps.tell(context, job, lane, asked, values)
 
-    def _segment(
-        self, context: Context, jobs: Job, lanes: Lane, wanted: Array, length: Array, fewest: Array
-    ) -> tuple[Lane, Outputs, Array]:
-        """Start the `wanted` lanes; evolve `length` generations, while `fewest` runs are going."""
+    def _segment(self, context: Context, orders: Orders, lanes: Lane, blank: Outputs) -> Course:
+        """Evolve the lanes, and refill them with reserves, while reserves and time last."""
+
+        def shift(carry: tuple[Course, Array]) -> tuple[Course, Array]:
+            course, wanted = carry
+            course = self._shift(context, orders, course, wanted)
+            idle = ~course.lanes.tally.running
+            next_rows = course.rows.max() + idle.cumsum(dtype=jnp.int32)
+            wanted = idle & (next_rows < orders.used) & (course.generations < orders.length)
+            return course._replace(rows=jnp.where(wanted, next_rows, course.rows)), wanted
+
+        course = Course(lanes, jnp.arange(self.layout.lanes, dtype=jnp.int32), blank, jnp.int32(0))
+        if not self.layout.reserves:
+            return self._shift(context, orders, course, jnp.asarray(orders.wanted))
+        return jax.lax.while_loop(
+            lambda carry: carry[1].any() | (carry[0].generations == 0),
+            shift,
+            (course, jnp.asarray(orders.wanted)),
+        )[0]
+
+    def _shift(self, context: Context, orders: Orders, course: Course, wanted: Array) -> Course:
+        """Start the `wanted` lanes, and evolve them all until it is time to refill or to return."""
+        jobs = jax.tree.map(lambda leaf: take(leaf, course.rows), orders.jobs)
         start = functools.partial(self._over_lanes(self._start), context, jobs)
-        lanes = jax.lax.cond(wanted.any(), start, lambda old, _: old, lanes, wanted)
+        lanes = jax.lax.cond(wanted.any(), start, lambda old, _: old, course.lanes, wanted)
         generation, stride = self._over_lanes(self._generation), self.layout.stride
 
         def goes_on(carry: tuple[Array, Lane]) -> Array:
             done, lanes = carry
-            return (done < length) & (lanes.tally.running.sum() >= fewest)
+            return (done <= orders.length) & (lanes.tally.running.sum() >= orders.fewest)
 
         def advance(carry: tuple[Array, Lane]) -> tuple[Array, Lane]:
             done, lanes = carry
@@ -116,8 +120,14 @@ class Program:
             )
             return done + stride, lanes
 
-        done, lanes = jax.lax.while_loop(goes_on, advance, (jnp.zeros_like(length), lanes))
-        return lanes, self._over_lanes(self.steps.outputs)(context, jobs, lanes), done
+        done, lanes = jax.lax.while_loop(goes_on, advance, (course.generations + 1, lanes))
+        outputs = {
+            name: course.outputs[name]
+            .at[course.rows]
+            .set(rows, mode="promise_in_bounds", wrap_negative_indices=False)
+            for name, rows in self._over_lanes(self.steps.outputs)(context, jobs, lanes).items()
+        }
+        return Course(lanes, course.rows, outputs, done)
 
     def _evaluate(self, context: Context, candidates: Batch, generation: Array) -> Array:
         assert self.objective is not None

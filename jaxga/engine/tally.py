@@ -141,16 +141,23 @@ def _noted(
     old: Milestones, limits: Limits, ordinal: Array, values: Array, evals: Array, best_before: Array
 ) -> Milestones:
     """Note the marks and levels that this generation passes, exact to the evaluation."""
-    passed = (old.next_mark <= limits.marks) & (limits.marks <= evals)
-    by_mark = jnp.nanmin(jnp.where(ordinal <= limits.marks[:, None], values, jnp.nan), axis=1)
+    # Any number hits the level of infinity, and a mark before that has seen only NaN.
+    levels = jnp.append(limits.levels, jnp.inf)
+    first = jnp.argmax(values <= levels[:, None], axis=1)
+    hit_f = take(values, first)
+    hit_at = jnp.where(hit_f <= levels, take(ordinal, first), limits.max_evals + 1)
+    news = (old.hit_evals == 0) & (hit_at[:-1] <= evals)
+    hit_evals = jnp.where(news, hit_at[:-1], old.hit_evals)
 
-    first = jnp.argmax(values <= limits.levels[:, None], axis=1)
-    hit = (old.hit_evals == 0) & (take(values, first) <= limits.levels)
-    hit_evals = jnp.where(hit, take(ordinal, first), old.hit_evals)
+    counts = (ordinal[:, None] <= limits.marks) & ~jnp.isnan(values)[:, None]
+    least = jnp.where(counts, values[:, None], jnp.inf).min(axis=0)
+    by_mark = jnp.where(hit_at[-1] <= limits.marks, least, jnp.nan)
+    passed = (old.next_mark <= limits.marks) & (limits.marks <= evals)
+    ahead = jnp.append(limits.marks, limits.max_evals + 1)
     return Milestones(
         history=jnp.where(passed, jnp.fmin(best_before, by_mark), old.history),
         hit_evals=hit_evals,
-        hit_f=jnp.where(hit, take(values, first), old.hit_f),
-        next_mark=jnp.min(limits.marks, where=limits.marks > evals, initial=limits.max_evals + 1),
+        hit_f=jnp.where(news, hit_f[:-1], old.hit_f),
+        next_mark=take(ahead, jnp.argmax(ahead > evals)),
         next_level=jnp.nanmax(jnp.where(hit_evals == 0, limits.levels, jnp.nan)),
     )

@@ -1,6 +1,5 @@
 """Workers fill their lanes from a queue, evolve them, and retire the runs that end."""
 
-import threading
 import time
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -9,34 +8,18 @@ import jax
 import numpy as np
 
 from jaxga.engine.host import Evaluate
-from jaxga.engine.lane import Lane
-from jaxga.engine.plan import Group, Plan
+from jaxga.engine.lane import Lane, Outputs
+from jaxga.engine.plan import Plan
+from jaxga.engine.queue import Queue
 from jaxga.engine.results import Results
-from jaxga.engine.segment import Outputs
+from jaxga.engine.segment import Orders
 from jaxga.engine.tally import Batch, Status
 
 IDLE = -1
 _SEGMENT_SECONDS = 0.1
 _REFILL_SHARE = 1 / 8  # of the lanes may lie idle before a segment stops for more runs
+_NAP_SECONDS = 0.001
 _HOST_LANES = 64
-
-
-class Queue:
-    """The runs of a group that no worker has taken. Those that a checkpoint holds come first."""
-
-    def __init__(self, group: Group, runs: np.ndarray, saved: dict[int, Lane]) -> None:
-        self.group, self.saved = group, saved
-        resumes = np.isin(runs, list(saved))
-        self._runs = np.concatenate([runs[resumes], runs[~resumes]])
-        self._lock = threading.Lock()
-
-    def __len__(self) -> int:
-        return len(self._runs)
-
-    def take(self, count: int) -> np.ndarray:
-        with self._lock:
-            taken, self._runs = self._runs[:count], self._runs[count:]
-        return taken
 
 
 class Flight(NamedTuple):
@@ -52,9 +35,7 @@ class Bank:
     def __init__(self, plan: Plan, queue: Queue, results: Results, device: Any) -> None:
         self.plan, self.queue, self.results, self.device = plan, queue, results, device
         self.program, self.width = queue.group.program, queue.group.program.layout.lanes
-        blank = jax.tree.map(
-            lambda like: np.zeros((self.width, *like.shape), like.dtype), queue.group.shapes.lane
-        )
+        blank = _zeros(queue.group.shapes.lane, self.width)
         self.context, lanes = jax.device_put((plan.context, blank), device)
         self.flight = Flight(np.full(self.width, IDLE), lanes)
         self.jobs = plan.jobs(queue.group, self.flight.runs)
@@ -72,7 +53,6 @@ class Bank:
         if len(taken):
             slots = idle[: len(taken)]
             runs[slots], wanted[slots] = taken, True
-            self.jobs = self.plan.jobs(self.queue.group, runs)
             resumed = [slot for slot in slots if runs[slot] in self.queue.saved]
             if resumed:
                 saved = [self.queue.saved[runs[slot]] for slot in resumed]
@@ -80,14 +60,20 @@ class Bank:
                 lanes, wanted[resumed] = jax.device_put(lanes, self.device), False
         return Flight(runs, lanes), wanted
 
-    def retire(self, runs: np.ndarray, lanes: Lane, outputs: Outputs | None = None) -> None:
-        """Take over the evolved lanes, store the runs that have ended, and free their lanes."""
-        ended = (runs != IDLE) & (np.asarray(lanes.tally.status) != Status.RUNNING.value)
+    def store(self, runs: np.ndarray, outputs: Outputs) -> np.ndarray:
+        """Store the runs that have ended. Returns `runs` with those idle."""
+        ended = (runs != IDLE) & (np.asarray(outputs["status"]) > Status.RUNNING.value)
         if ended.any():
-            outputs = outputs or self.program.outputs(self.context, self.jobs, lanes)
             rows = {name: np.asarray(values)[ended] for name, values in outputs.items()}
             self.results.store(runs[ended], rows)
-        self.flight = Flight(np.where(ended, IDLE, runs), lanes)
+        return np.where(ended, IDLE, runs)
+
+    def retire(self, lanes: Lane) -> None:
+        """Take over the evolved lanes, store the runs that have ended, and free their lanes."""
+        runs = self.flight.runs
+        if (np.asarray(lanes.tally.status)[runs != IDLE] != Status.RUNNING.value).any():
+            runs = self.store(runs, self.program.outputs(self.context, self.jobs, lanes))
+        self.flight = Flight(runs, lanes)
 
 
 class Worker:
@@ -101,20 +87,37 @@ class Worker:
         """Empty the queue, yielding whenever it is safe to stop."""
         bank = Bank(self.plan, queue, self.results, self.device)
         self.banks, length = [bank], 1
-        while True:
-            (runs, lanes), wanted = bank.claim()
-            if (runs == IDLE).all():
-                return
-            fewest = bank.width - int(bank.width * _REFILL_SHARE) if queue else 1
-            began = time.perf_counter()
-            lanes, outputs, done = bank.program.segment(
-                bank.context, bank.jobs, lanes, wanted, np.int32(length), np.int32(fewest)
-            )
-            bank.retire(runs, lanes, outputs)
-            if generations := int(np.asarray(done)):
+        rows = bank.width + bank.program.layout.reserves
+        blank = jax.device_put(_zeros(queue.group.shapes.outputs, rows), self.device)
+        while queue or bank.busy:
+            flight, wanted = bank.claim()
+            if (flight.runs == IDLE).all():
+                time.sleep(_NAP_SECONDS)  # another worker may yet give reserves back
+            else:
+                began = time.perf_counter()
+                generations = self._segment(bank, flight, wanted, length, blank)
                 pace = generations / (time.perf_counter() - began)
                 length = int(min(max(pace * _SEGMENT_SECONDS, 1), 2**30))
             yield
+
+    def _segment(
+        self, bank: Bank, flight: Flight, wanted: np.ndarray, length: int, blank: Outputs
+    ) -> int:
+        """Evolve the flight and some reserves for up to `length` generations. Returns how many."""
+        going = (flight.runs != IDLE).sum()
+        fewest = max(going - int(bank.width * _REFILL_SHARE), 1) if bank.queue else 1
+        reserves = bank.queue.lend(bank.program.layout.reserves)
+        count = bank.width + len(reserves)
+        runs = np.full(len(blank["status"]), IDLE)
+        runs[:count] = np.concatenate([flight.runs, reserves])
+        jobs = self.plan.jobs(bank.queue.group, runs)
+        orders = Orders(jobs, np.int32(count), wanted, np.int32(length), np.int32(fewest))
+        course = bank.program.segment(bank.context, orders, flight.lanes, blank)
+
+        rows = np.asarray(course.rows)
+        bank.flight = Flight(bank.store(runs, course.outputs)[rows], course.lanes)
+        bank.queue.settle(reserves, unused=runs[rows.max() + 1 : count])
+        return int(np.asarray(course.generations))
 
 
 class HostWorker(Worker):
@@ -137,16 +140,17 @@ class HostWorker(Worker):
             generations = [np.asarray(bank.flight.lanes.tally.generations) + 1 for bank in banks]
             values = self._values(asked, generations)
             for bank, *news in zip(banks, asked, values, strict=True):
-                runs, lanes = bank.flight
-                bank.retire(runs, program.tell(bank.context, bank.jobs, lanes, *news))
+                bank.retire(program.tell(bank.context, bank.jobs, bank.flight.lanes, *news))
             yield
 
     def _refill(self) -> None:
         starting, firsts = [], []
         for bank in self.banks:
             flight, wanted = bank.claim()
+            if (flight.runs != bank.flight.runs).any():
+                jobs = self.plan.jobs(bank.queue.group, flight.runs)
+                bank.jobs = jax.device_put(jobs, self.device)  # they serve many calls
             if wanted.any():
-                bank.jobs = jax.device_put(bank.jobs, self.device)  # they serve many calls
                 starting.append((bank, flight))
                 firsts.append(bank.program.first(bank.context, bank.jobs, wanted))
             else:
@@ -168,6 +172,10 @@ class HostWorker(Worker):
             with np.errstate(over="ignore"):  # float32 may round a value to infinity
                 values[mask] = found
         return values
+
+
+def _zeros(shapes: Any, rows: int) -> Any:
+    return jax.tree.map(lambda like: np.zeros((rows, *like.shape), like.dtype), shapes)
 
 
 def _with_rows(array: Any, slots: list[int], rows: Any) -> np.ndarray:

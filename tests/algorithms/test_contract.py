@@ -15,6 +15,7 @@ from jaxga import draws
 from jaxga.algorithms import BUILT_IN
 from jaxga.algorithms.contract import stack
 from jaxga.engine.run import planned
+from jaxga.engine.segment import Orders
 from tests.algorithms.cases import CASES
 
 BOUNDS = np.array([(-3.0, 5.0), (0.25, 0.25), (-4.0, 2.0)])
@@ -182,14 +183,16 @@ def test_segment_lowers_for_accelerators(case, monkeypatch):
     plan = planned(case.algorithm, problem(), max_evals=100, dtype="float32")
     (group,), one = plan.groups, np.int32(1)
     width = group.program.layout.lanes
-    lanes = jax.tree.map(
-        lambda like: jax.ShapeDtypeStruct((width, *like.shape), like.dtype), group.shapes.lane
+    lanes, blank = jax.tree.map(
+        lambda like: jax.ShapeDtypeStruct((width, *like.shape), like.dtype),
+        (group.shapes.lane, group.shapes.outputs),
     )
-    inputs = plan.context, plan.jobs(group, np.zeros(width, int)), lanes, np.ones(width, bool)
+    orders = Orders(plan.jobs(group, np.zeros(width, int)), one, np.ones(width, bool), one, one)
+    inputs = plan.context, orders, lanes, blank
     with plan.study.precision():
         exporter = jax.export.export(group.program.segment, platforms=["cuda", "tpu"])
-        text = exporter(*inputs, one, one).mlir_module()
-        used = list(primitives(group.program.segment.trace(*inputs, one, one).jaxpr))
+        text = exporter(*inputs).mlir_module()
+        used = list(primitives(group.program.segment.trace(*inputs).jaxpr))
     assert width >= 256
     assert "callback" not in text
     assert "f64>" not in text
