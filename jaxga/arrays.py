@@ -5,6 +5,7 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -20,6 +21,26 @@ def put(array: Array, index: Array, value: Array, where: Array) -> Array:
     """Set `array[index]` where `where` holds; the other writes go past the end and are dropped."""
     index = jnp.where(where, index, len(array))
     return jnp.asarray(array).at[index].set(value, mode="drop", wrap_negative_indices=False)
+
+
+def label_of_least(values: Array, labels: Array) -> Array:
+    """Along the last axis, the label of the least value; of several, the highest. None is below 0.
+
+    It is arithmetic alone. Among a few random values, `argmin` is slowed by mispredicted branches.
+    """
+
+    def lesser(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
+        least = jnp.minimum(a[0], b[0])
+        return least, jnp.maximum(a[1] * (a[0] == least), b[1] * (b[0] == least))
+
+    nothing = np.array(np.inf, values.dtype), np.zeros((), labels.dtype)
+    return jax.lax.reduce((values, labels), nothing, lesser, (values.ndim - 1,))[1]
+
+
+def first_least(values: Array) -> Array:
+    """`argmin` for a few values, by `label_of_least`."""
+    last = len(values) - 1
+    return last - label_of_least(values, last - jnp.arange(len(values), dtype=jnp.int32))
 
 
 def stored(values: Tree) -> Tree:

@@ -63,6 +63,16 @@ def bernoulli(key: Array, p: ArrayLike, shape: Shape = ()) -> Array:
     return uniform(key, shape) < jnp.asarray(p, jnp.float32)
 
 
+def bit_masks(key: Array, p: ArrayLike, shape: Shape, width: int) -> Array:
+    """uint32 words, in which each of the low `width` bits is set with probability `p`."""
+    # All 32 bits are drawn and the rest dropped, since a whole number of vectors is 4 times faster.
+    bit = jnp.arange(32, dtype=jnp.uint32)
+    position = width * jnp.arange(math.prod(shape), dtype=jnp.uint32)[:, None] + bit
+    is_set = _unit(_words(key, position)) < jnp.asarray(p, jnp.float32)
+    words = jnp.where(is_set, 1 << bit, 0).sum(axis=-1, dtype=jnp.uint32)
+    return stored(words).reshape(shape) & np.uint32(2**width - 1)
+
+
 def below(key: Array, limit: ArrayLike, shape: Shape = ()) -> Array:
     """Uniform int32 from 0 to `limit - 1`, with a relative bias under `limit / 2**32`."""
     limit = jnp.asarray(limit).astype(jnp.uint32)

@@ -1,8 +1,9 @@
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
 
-from jaxga.arrays import bounded_fori
+from jaxga.arrays import bounded_fori, first_least, label_of_least
 
 
 @pytest.mark.parametrize("backend", ["cpu", "gpu"])
@@ -10,3 +11,11 @@ def test_bounded_loops_stop_at_their_count_on_any_backend(backend, monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: backend)
     sums = jax.vmap(lambda count: bounded_fori(count, jnp.add, jnp.int32(0), most=4))
     assert sums(jnp.arange(5)).tolist() == [0, 0, 1, 3, 6]
+
+
+def test_least_values_are_found_among_ties_and_infinities():
+    values = np.random.default_rng(0).choice([-np.inf, 0, 1, np.inf], (200, 3)).astype(np.float32)
+    np.testing.assert_array_equal(jax.vmap(first_least)(values), values.argmin(axis=1))
+    labels = np.broadcast_to(np.int32([4, 9, 0]), values.shape)
+    highest = np.where(values == values.min(axis=1, keepdims=True), labels, 0).max(axis=1)
+    np.testing.assert_array_equal(label_of_least(values, labels), highest)

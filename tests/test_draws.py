@@ -67,3 +67,10 @@ def test_draws_are_indexed_by_position():
     np.testing.assert_array_equal(draws.uniform(key, (9, 3))[:2], draws.uniform(key, (2, 3)))
     np.testing.assert_array_equal(draws.distinct(key, 20, 7)[:2], draws.distinct(key, 20, 2))
     assert draws.fold_in(key, 2) == draws.split(key, 3)[2]
+
+
+@pytest.mark.parametrize("width", [1, 30, 32])
+def test_a_mask_is_its_bernoulli_draws(width):
+    key = jax.random.key(1)
+    expected = np.asarray(draws.bernoulli(key, 0.3, (7, 3, width))) @ 2 ** np.arange(width)
+    np.testing.assert_array_equal(draws.bit_masks(key, 0.3, (7, 3), width), expected)

@@ -60,11 +60,12 @@ class G3PCX(Algorithm):
             jnp.where(candidates.mask, fitness, jnp.nan), take(state.fitness, slots)
         )
         winners = stored(_best_two(values))
-        won = take(values, winners)
+        # Whatever reads the old arrays comes before the writes, or XLA would copy them whole.
+        won, record = stored((take(values, winners), take(state.fitness, state.best)))
         return G3State(
             put(state.population, slots, take(family, winners), where=told),
             put(state.fitness, slots, won, where=told),
-            jnp.where(told & (won[0] <= take(state.fitness, state.best)), slots[0], state.best),
+            jnp.where(told & (won[0] <= record), slots[0], state.best),
         )
 
 

@@ -6,7 +6,7 @@ from jax import Array
 
 from jaxga import draws, parameters
 from jaxga.algorithms.contract import Algorithm, Candidates, Population
-from jaxga.arrays import choose, put, take
+from jaxga.arrays import first_least, label_of_least, put, take
 from jaxga.operators import chromosomes
 from jaxga.space import Space
 
@@ -37,7 +37,7 @@ class MultiNiche(Algorithm):
     crowding_size: int = parameters.count(10)
 
     follows_change = True
-    cpu_lanes = 8  # each insertion is a small step
+    cpu_lanes = 1  # insertions then compile into one loop, and stay in cache
 
     def first_population(self, key: Array, space: Space) -> Array:
         genes = chromosomes.encode(space.sample(key, self.population_size), space.low, space.high)
@@ -71,7 +71,7 @@ class MultiNiche(Algorithm):
         def insert(members: Array, entrant: tuple[Array, ...]) -> tuple[Array, None]:
             child, exists, groups = entrant
             similar = _nearest(groups, members[:, :-1], child[:-1])
-            worst = take(similar, jnp.argmax(take(members, similar)[:, -1]))
+            worst = take(similar, first_least(-take(members, similar)[:, -1]))
             return put(members, worst, child, where=exists), None
 
         children = jnp.column_stack([candidates.x, fitness])[-size:]
@@ -94,11 +94,4 @@ def _repeat_first(slots: int, used: int) -> Array:
 
 def _nearest(groups: Array, population: Array, point: Array) -> Array:
     """The member of each group (the last axis) that is nearest to the point."""
-
-    def nearer(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
-        return choose((a[0] < b[0]) | ((a[0] == b[0]) & (a[1] > b[1])), a, b)
-
-    # One pass that carries the members along takes half the time of an argmin and a gather.
-    distance = jnp.sum((take(population, groups) - point) ** 2, axis=-1)
-    nobody = jnp.array(jnp.inf, distance.dtype), jnp.int32(0)
-    return jax.lax.reduce((distance, groups), nobody, nearer, (groups.ndim - 1,))[1]
+    return label_of_least(jnp.sum((take(population, groups) - point) ** 2, axis=-1), groups)

@@ -49,9 +49,7 @@ def cross_joined(key: Array, a: Array, b: Array, p_cross: ArrayLike) -> Array:
 
 def mutation(key: Array, chromosomes: Array, p_mut: ArrayLike) -> Array:
     """Each bit flips with probability `p_mut`."""
-    flips = draws.bernoulli(key, p_mut, (chromosomes.size, BITS))
-    word = jnp.where(flips, 1 << np.arange(BITS, dtype=np.uint32), 0).sum(-1, dtype=jnp.uint32)
-    return chromosomes ^ word.reshape(chromosomes.shape)
+    return chromosomes ^ draws.bit_masks(key, p_mut, chromosomes.shape, BITS)
 
 
 def _spliced(key: Array, a: Array, b: Array, tail_bits: Array, p_cross: ArrayLike) -> Array:

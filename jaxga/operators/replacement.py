@@ -8,7 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxga import draws
-from jaxga.arrays import take
+from jaxga.arrays import first_least, take
 
 
 def probabilistic_crowding(
@@ -36,7 +36,7 @@ def probabilistic_crowding(
     group = draws.distinct(group_key, len(fitness), slots)
     group = jnp.where(jnp.arange(slots) < nrep, group, group[0])
     distance = jnp.sum((take(population, group) - child) ** 2, axis=-1)
-    rival = take(group, jnp.argmin(distance))
+    rival = take(group, first_least(distance))
     f_best = jnp.minimum(jnp.minimum(baseline, child_fitness), take(fitness, group).min())
     return rival, draws.uniform(cull_key) >= _p_cull(child_fitness, take(fitness, rival), f_best)
 

@@ -10,7 +10,7 @@ from jaxga import draws
 from jaxga.algorithms.niche_search.archive import Archive
 from jaxga.algorithms.niche_search.descent import empty_generation
 from jaxga.algorithms.niche_search.frame import Frame
-from jaxga.algorithms.niche_search.strategy import Generation, Strategy
+from jaxga.algorithms.niche_search.strategy import Generation, Strategy, _ranking
 from jaxga.algorithms.niche_search.values import Yardstick
 from tests.optimize.landscapes import HIMMELBLAU, TURN, assert_same_points, problem
 
@@ -149,3 +149,11 @@ def test_a_full_archive_keeps_the_best_and_notes_what_it_lost():
     assert (archive.x.ravel().tolist(), archive.f.tolist()) == ([3, 2.5], [4, 2])
     assert archive.lost == 5
     assert news == [True, True, False, False, True, False]
+
+
+@pytest.mark.parametrize("size", [6, 200])
+def test_small_and_large_generations_are_ranked_alike(size):
+    keys = np.random.default_rng(0).choice([-1, 0, 2, np.inf], (4, size)).astype(np.float32)
+    ranks_of = _ranking(jnp.asarray(keys), 3 * size)
+    expected = keys[:3].ravel().argsort(kind="stable").argsort()
+    np.testing.assert_array_equal(np.ravel([ranks_of(batch) for batch in range(3)]), expected)

@@ -7,6 +7,7 @@ batches, up to `MAX_BATCHES`, so the population can grow while no array changes 
 
 import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import jax.numpy as jnp
@@ -18,6 +19,7 @@ from jaxga.algorithms.niche_search.values import void
 from jaxga.arrays import bounded_fori, stored, take
 
 MAX_BATCHES = 20
+_MOST_COMPARED = 128  # in a batch up to this size, comparing all pairs is quicker than sorting
 
 
 class Rates(NamedTuple):
@@ -94,16 +96,16 @@ class Strategy(NamedTuple):
         """The weighted sums of `noise` and of `shape @ outer(noise, noise)`, a batch at a time."""
         _, size, dim = generation.noise.shape
         count, nothing = self.batches * size, void(self.mean.dtype)
-        keys = generation.keys.ravel()
-        places = jnp.arange(len(keys), dtype=jnp.int32)
+        ranks_of = _ranking(generation.keys, count)
         limits = jnp.stack([jnp.zeros_like(count), count // 2, count * 3 // 4])
 
         def add(batch: Array, sums: tuple[Array, ...]) -> tuple[Array, ...]:
-            noise, f, own = (take(part, batch) for part in generation)
-            place = batch * size + jnp.arange(size, dtype=jnp.int32)
-            ahead = jnp.where(keys == own[:, None], places < place[:, None], keys < own[:, None])
-            rank = jnp.sum(ahead & (places < count), axis=1, dtype=jnp.int32)
-            weight = stored(take(table.ravel(), (self.batches - 1) * len(keys) + rank))
+            noise, f, rank = (
+                take(generation.noise, batch),
+                take(generation.f, batch),
+                ranks_of(batch),
+            )
+            weight = stored(take(table.ravel(), (self.batches - 1) * table.shape[1] + rank))
             # Bad samples count as if of average length, which keeps the shape regular.
             scaled = jnp.where(weight > 0, weight, weight * dim / jnp.sum(noise**2, axis=1))
             counted = (rank <= limits[:, None]) & (f < nothing)
@@ -117,6 +119,21 @@ class Strategy(NamedTuple):
         start: tuple[Array, ...] = (*zeros, jnp.full(3, -jnp.inf, self.mean.dtype))
         shift, stretch, levels = bounded_fori(self.batches, add, start, MAX_BATCHES)
         return shift, stretch, Standing(*jnp.where(levels > -jnp.inf, levels, nothing))
+
+
+def _ranking(keys: Array, count: Array) -> Callable[[Array], Array]:
+    """From a batch's number to its ranks among the first `count` keys. The earlier wins a tie."""
+    flat, places = keys.ravel(), jnp.arange(keys.size, dtype=jnp.int32)
+    if keys.shape[1] > _MOST_COMPARED:
+        order = jnp.argsort(jnp.where(places < count, flat, jnp.inf), stable=True)
+        return functools.partial(take, places.at[order].set(places).reshape(keys.shape))
+
+    def ranks_of(batch: Array) -> Array:
+        own, place = take(keys, batch)[:, None], batch * keys.shape[1] + places[: keys.shape[1]]
+        ahead = jnp.where(flat == own, places < place[:, None], flat < own)
+        return jnp.sum(ahead & (places < count), axis=1, dtype=jnp.int32)
+
+    return ranks_of
 
 
 def _product(a: Array, b: Array) -> Array:
