@@ -1,4 +1,5 @@
 import base64
+import dataclasses
 import html.parser
 from xml.etree import ElementTree
 
@@ -12,6 +13,7 @@ from jaxga import report
 from jaxga.report import recipe
 from tests import results
 from tests.results import AWKWARD, HOSTILE, made_up
+from tests.studies import on_host
 
 
 class Page(html.parser.HTMLParser):
@@ -111,3 +113,16 @@ def test_the_recipe_repeats_the_study(options, tmp_path, monkeypatch):
     names = {"bowl": results.bowl, "args": results.problem().args}  # which are the user's to supply
     exec(script.replace("(bowl, ", "(bowl, args=args, "), names)
     xr.testing.assert_identical(names["runs"], runs)
+
+
+def test_the_recipe_fetches_only_what_the_catalogue_has():
+    def script(problem):
+        return recipe.script(jaxga.run(results.GA, problem, max_evals=20), "runs.nc")
+
+    sphere = jaxga.problems.get("sphere", 2)
+    assert "jaxga.problems.get('sphere', dim=2)" in script(sphere)
+    assert "bounds=[(1.0, 2.0)] * 2" in script(
+        dataclasses.replace(sphere, bounds=[(1, 2)] * 2, init_bounds=None)
+    )
+    assert "problems.get" not in script(jaxga.problems.random_peaks())
+    assert "vectorized=True" in script(on_host(vectorized=True))

@@ -34,10 +34,12 @@ def identity(plan: Plan) -> dict[str, Any]:
         },
         "objective": {
             "name": problem.label,
-            "built_in": hasattr(problem, "optimum"),
+            # Such code may change with a release, so only its name and its values count.
+            "built_in": str(getattr(problem.fn, "__module__", "")).startswith("jaxga.problems."),
             "python": sys.implementation.cache_tag,
             "code": digest(problem.fn),
             "other_code": digest(functions),
+            "algorithm_code": digest(type(study.algorithm)),
             "values": None if plan.objective is None else _probe(plan),
         },
     }
@@ -83,6 +85,8 @@ def _objective_difference(old: dict[str, Any], new: dict[str, Any]) -> str | Non
         return f"the objective's code, or data that it reads, has changed {remedy}"
     if old["other_code"] != new["other_code"]:
         return f"the function given as record or as a parameter has changed {remedy}"
+    if old.get("algorithm_code") not in (None, new["algorithm_code"]):  # not every folder has it
+        return f"the algorithm's code has changed {remedy}"
     return None
 
 

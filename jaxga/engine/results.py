@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxga.engine.plan import Plan
 from jaxga.engine.tally import Status
+from jaxga.problems import catalogue
 from jaxga.storage import FORMAT
 from jaxga.version import __version__
 
@@ -120,10 +121,11 @@ def _attributes(plan: Plan) -> dict[str, Any]:
     description = study.description() | {
         "sweep": list(study.sweep.values),  # the values are coordinates
         "problem": problem.label,
-        "built_in": hasattr(problem, "optimum"),
+        "built_in": catalogue.holds(problem),
         "dim": problem.dim,
         "optimum": getattr(problem, "optimum", None),
         "host": plan.objective is None,
+        "vectorized": problem.vectorized,
         "lanes": [group.program.layout.lanes for group in plan.groups],
         "device": jax.local_devices()[0].device_kind,
         "jaxga_version": __version__,

@@ -1,9 +1,8 @@
 """Built-in problems by name."""
 
-import functools
-
 from jaxga import checks
-from jaxga.problems import ballester, cedeno, chaquet, salah, suites, tsutsui
+from jaxga.problem import Problem
+from jaxga.problems import ballester, bbob_suite, cec2013, cedeno, chaquet, salah, tsutsui
 from jaxga.problems.benchmark import Benchmark, Entry
 
 CATALOGUE: dict[str, Entry] = {
@@ -12,8 +11,10 @@ CATALOGUE: dict[str, Entry] = {
     **cedeno.ENTRIES,
     **tsutsui.ENTRIES,
     **salah.ENTRIES,
-    **suites.ENTRIES,
+    **cec2013.ENTRIES,
+    **bbob_suite.ENTRIES,
 }
+_BUILT: dict[tuple[str, int], Benchmark] = {}  # the same function finds its programs again
 
 
 def names() -> list[str]:
@@ -28,9 +29,11 @@ def get(name: str, dim: int | None = None) -> Benchmark:
     dim = entry.dim if dim is None else checks.whole("dim", dim, low=entry.min_dim or 1)
     if entry.min_dim is None and dim != entry.dim:
         raise ValueError(f"dim={dim} does not fit {name}, which has {entry.dim}: leave dim out")
-    return _build(name, dim)
+    if (name, dim) not in _BUILT:
+        _BUILT[name, dim] = entry.build(name, dim)
+    return _BUILT[name, dim]
 
 
-@functools.cache  # the same function object finds its compiled programs again
-def _build(name: str, dim: int) -> Benchmark:
-    return CATALOGUE[name].build(name, dim)
+def holds(problem: Problem) -> bool:
+    """Whether `get` gives this very problem, and not just one of its name."""
+    return _BUILT.get((problem.label, problem.dim)) is problem

@@ -14,14 +14,9 @@ import numpy as np
 from jax import Array
 
 from jaxga.arrays import stored
-from jaxga.problems.functions import rastrigin, sphere
+from jaxga.problems.functions import griewank, rastrigin, sphere
 
 _HEIGHT = 2000.0
-
-
-def griewank(z: Array) -> Array:
-    frequency = (np.arange(1, len(z) + 1) ** -0.5).astype(z.dtype)
-    return jnp.sum(z**2) / 4000 - jnp.prod(jnp.cos(z * frequency)) + 1
 
 
 def weierstrass(z: Array) -> Array:

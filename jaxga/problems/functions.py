@@ -1,6 +1,7 @@
 """Textbook functions of any dimension, which several sources use. All have the minimum 0."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 SCHWEFEL_OPTIMUM = 420.96874635998205
@@ -27,3 +28,8 @@ def schwefel(x: Array) -> Array:
 
 def rosenbrock(x: Array) -> Array:
     return jnp.sum(100 * (x[:-1] ** 2 - x[1:]) ** 2 + (x[:-1] - 1) ** 2)
+
+
+def griewank(x: Array) -> Array:
+    frequencies = (np.arange(1, len(x) + 1) ** -0.5).astype(jnp.result_type(x, float))
+    return jnp.sum(x**2) / 4000 - jnp.prod(jnp.cos(x * frequencies)) + 1

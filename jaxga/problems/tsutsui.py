@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxga.problems.benchmark import Benchmark, Entry
+from jaxga.problems.functions import griewank
 
 _SOUND = np.array([1.0, 5.0, -1.5, 4.8, 2.0, 4.9])
 
@@ -22,11 +23,6 @@ def fms(x: Array) -> Array:
     """The squared error of a frequency-modulated sound (eq. 3)."""
     wave = _wave(x, jnp)
     return jnp.sum((wave - _wave(_SOUND, np).astype(wave.dtype)) ** 2)
-
-
-def griewank(x: Array) -> Array:
-    frequencies = (np.arange(1, len(x) + 1) ** -0.5).astype(jnp.result_type(x, float))
-    return jnp.sum(x**2) / 4000 - jnp.prod(jnp.cos(x * frequencies)) + 1
 
 
 def _build_fms(name: str, dim: int) -> Benchmark:

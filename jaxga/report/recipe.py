@@ -12,7 +12,7 @@ import xarray as xr
 Studies = dict[str, dict[str, dict[str, Any]]]
 
 _LONGEST_LIST = 40
-_OWN_ALGORITHM = "YourAlgorithm"
+_FLAGS = ("maximize", "dynamic", "host", "vectorized")
 
 
 def studies(runs: xr.Dataset) -> Studies:
@@ -94,27 +94,22 @@ def _algorithm(study: dict[str, Any]) -> str:
     import jaxga
 
     name = study.get("algorithm", "")
-    cls = (
-        f"jaxga.{name}"
-        if name in jaxga.__all__
-        else name
-        if name.isidentifier()
-        else _OWN_ALGORITHM
-    )
+    own = name if name.isidentifier() else "YourAlgorithm"
+    cls = f"jaxga.{name}" if name in jaxga.__all__ else own
     return cls + _block("()", parameters(study))
 
 
 def _problem(study: dict[str, Any]) -> str:
     name = study.get("problem", "")
-    if bbob := re.fullmatch(r"bbob-f(\d+)-i(\d+)", name):
-        return f"jaxga.problems.bbob({bbob[1]}, dim={study['dim']}, instance={bbob[2]})"
+    if bbob := re.fullmatch(r"bbob-f(\d+)(?:-i(\d+))?", name):
+        return f"jaxga.problems.bbob({bbob[1]}, dim={study['dim']}, instance={bbob[2] or 1})"
     if study.get("built_in"):
         return f"jaxga.problems.get({name!r}, dim={study['dim']})"
     arguments = [name if name.isidentifier() else "your_function"]
     bounds, start = (json.loads(study.get(key, "null")) for key in ("bounds", "init_bounds"))
     arguments += [f"bounds={_pairs(bounds)}"] if bounds else []
     arguments += [f"init_bounds={_pairs(start)}"] if start != bounds else []
-    arguments += [f"{flag}=True" for flag in ("maximize", "dynamic", "host") if study.get(flag)]
+    arguments += [f"{flag}=True" for flag in _FLAGS if study.get(flag)]
     return f"jaxga.Problem{_block('()', arguments)}"
 
 

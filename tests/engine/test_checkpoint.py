@@ -85,6 +85,31 @@ def test_an_edited_host_objective_is_refused_unless_trusted(tmp_path):
     assert run(edited, checkpoint=tmp_path, trust_objective=True).identical(first)
 
 
+def test_an_edited_benchmark_of_the_users_is_refused(tmp_path):
+    def benchmark(fn):
+        return jaxga.problems.Benchmark(
+            fn, BOUNDS, args=(CENTRE,), host=True, name="mine", optimum=0, optima=CENTRE[None]
+        )
+
+    run(benchmark(bowl), checkpoint=tmp_path)
+    with pytest.raises(ValueError, match="objective's code"):
+        run(benchmark(lambda x, centre: bowl(x, -centre)), checkpoint=tmp_path)
+
+
+def test_an_edited_algorithm_is_refused(tmp_path):
+    def algorithm(step):
+        class Drift(jaxga.GGA):
+            def ask(self, key, state, space):
+                return jaxga.Candidates.all(state.population + step)
+
+        return Drift(population_size=4)
+
+    first = run(algorithm=algorithm(0.1), checkpoint=tmp_path)
+    assert run(algorithm=algorithm(0.1), checkpoint=tmp_path).identical(first)
+    with pytest.raises(ValueError, match="algorithm's code"):
+        run(algorithm=algorithm(0.2), checkpoint=tmp_path)
+
+
 def test_a_second_writer_is_refused(tmp_path):
     with pytest.raises(RuntimeError, match="in use"):
         run(on_host(lambda x, centre: run(checkpoint=tmp_path)), checkpoint=tmp_path)
