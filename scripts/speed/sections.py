@@ -1,39 +1,43 @@
 """Times jaxga beside its peers, on whatever device JAX has. Leave the machine idle meanwhile."""
 
 import argparse
+import statistics
 import subprocess
 import sys
 from importlib import metadata
 
-from timing import CAN_PIN, speed_ratio, timed
+from timing import CAN_PIN, timed
 
 
 def peers():
-    """A GA of 200 members on 10-D Rastrigin"""
-    for one_core in (True, False) if CAN_PIN else (False,):
-        size = {"runs": 64, "evals": 50_000, "one_core": one_core}
-        timings = {
-            "jaxga GGA": timed("jaxga_study", **size, repeats=7),
-            "evosax SimpleGA": timed("evosax_study", **size),
-            "DEAP eaSimple": timed("deap_study", **size | {"runs": 1}),
-            "pymoo GA": timed("pymoo_study", **size | {"runs": 1}),
+    """A GA of 200 members on 10-D Rastrigin; DEAP and pymoo use one core, whatever they have"""
+    size = {"runs": 64, "evals": 50_000}
+    cores = {"1 core": True, "all cores": False} if CAN_PIN else {"all cores": False}
+    studies = {
+        f"{library}, {label}": size | {"study": f"{library}_study", "one_core": one_core}
+        for library in ("jaxga", "evosax")
+        for label, one_core in cores.items()
+    }
+    studies |= {name: size | {"study": f"{name}_study", "runs": 1} for name in ("deap", "pymoo")}
+    timings = timed(studies, rounds=7)
+    for name, timing in timings.items():
+        ratios = {label: timings[f"jaxga, {label}"].rate / timing.rate for label in cores}
+        yield {
+            "library": name,
+            "evals/s": f"{timing.rate:,.0f}",
+            **{f"jaxga on {label} is": f"{ratio:,.2f}x" for label, ratio in ratios.items()},
+            "compile s": f"{timing.setup:.1f}",
+            "peak MB": f"{timing.megabytes:.0f}",
         }
-        for name, timing in timings.items():
-            yield {
-                "library": name,
-                "cores": 1 if one_core else "all",
-                "evals/s": f"{timing.rate:,.0f}",
-                "jaxga is": f"{timings['jaxga GGA'].rate / timing.rate:,.1f}x",
-                "compile s": f"{timing.setup:.1f}",
-                "peak MB": f"{timing.megabytes:.0f}",
-            }
 
 
 def cold():
     """From a new process to the result of 16 runs of 50 generations, the median of 5 tries"""
-    for name in ("jaxga", "evosax"):
-        tries = [timed(f"{name}_study", runs=16, evals=10_200, repeats=0).cold for _ in range(5)]
-        yield {"library": name, "seconds": f"{sorted(tries)[2]:.2f}"}
+    size = {"runs": 16, "evals": 10_200}
+    studies = {name: size | {"study": f"{name}_study"} for name in ("jaxga", "evosax")}
+    tries = [timed(studies, rounds=0) for _ in range(5)]
+    for name in studies:
+        yield {"library": name, "seconds": f"{statistics.median(t[name].cold for t in tries):.2f}"}
 
 
 def scheduling():
@@ -44,12 +48,17 @@ def scheduling():
     }
     for algorithm, sweep in sweeps.items():
         size = {"algorithm": algorithm, "runs": 1000, "evals": 20_000}
-        uneven = speed_ratio("uneven_study", size | {"short_share": 0}, {"short_share": 0.5}, 3)
-        swept = speed_ratio("jaxga_study", size, {"runs": 10, "sweep": sweep}, 3)
+        studies = {
+            "even": size | {"study": "uneven_study", "short_share": 0},
+            "uneven": size | {"study": "uneven_study", "short_share": 0.5},
+            "single": size,
+            "swept": size | {"runs": 10, "sweep": sweep},
+        }
+        rate = {name: timing.rate for name, timing in timed(studies).items()}
         yield {
             "algorithm": algorithm,
-            "half the runs 10x shorter": f"{uneven:.0%}",
-            "100 settings": f"{swept:.0%}",
+            "half the runs 10x shorter": f"{rate['uneven'] / rate['even']:.0%}",
+            "100 settings": f"{rate['swept'] / rate['single']:.0%}",
         }
 
 
@@ -57,43 +66,43 @@ def algorithms():
     """Defaults on 5-D Rastrigin, 64 runs; then the cost per evaluation when one size grows 10x"""
     from jaxga.algorithms import BUILT_IN
 
+    growths = {"base": {}, "population": {"scale": 10}, "dim": {"dim": 50}, "runs": {"runs": 640}}
     for name in BUILT_IN:
         size = {"algorithm": name, "runs": 64, "evals": 20_000, "dim": 5}
-        base = timed("jaxga_study", **size)
-        row = {
+        grown = timed({label: size | growth for label, growth in growths.items()}, rounds=3)
+        base = grown.pop("base")
+        yield {
             "algorithm": name,
             "evals/s": f"{base.rate:,.0f}",
             "compile s": f"{base.setup:.1f}",
             "peak MB": f"{base.megabytes:.0f}",
+            **{key: f"{base.rate / t.rate:.1f}x, {t.megabytes:.0f} MB" for key, t in grown.items()},
         }
-        growths = {"population": {"scale": 10}, "dim": {"dim": 50}, "runs": {"runs": 640}}
-        for label, growth in growths.items():
-            grown = timed("jaxga_study", **size | growth, repeats=1)
-            row[label] = f"{base.rate / grown.rate:.1f}x, {grown.megabytes:.0f} MB"
-        yield row
 
 
 def host():
     """Objectives in NumPy: 64 seeds of a cheap one, and 1 seed of one that takes 10 ms"""
-    size = {"runs": 64, "evals": 4000}
-    deap = timed("deap_study", **size, repeats=1)
-    for objective in ("numpy", "vectorized"):
-        ours = timed("jaxga_study", objective=objective, **size)
-        yield {"study": objective, "speed": f"{ours.rate / deap.rate:.1f}x DEAP"}
-    one, two = (
-        timed("jaxga_study", objective="slow", runs=1, evals=1000, workers=workers, repeats=1)
-        for workers in (1, 2)
-    )
-    yield {"study": "10 ms, 2 workers", "speed": f"{two.rate / one.rate:.2f}x 1 worker"}
+    size, slow = {"runs": 64, "evals": 4000}, {"objective": "slow", "runs": 1, "evals": 1000}
+    studies = {
+        "deap": size | {"study": "deap_study", "runs": 8},
+        "numpy": size | {"objective": "numpy"},
+        "vectorized": size | {"objective": "vectorized"},
+        "1 worker": slow | {"workers": 1},
+        "2 workers": slow | {"workers": 2},
+    }
+    rate = {name: timing.rate for name, timing in timed(studies, rounds=3).items()}
+    for name, peer in (("numpy", "deap"), ("vectorized", "deap"), ("2 workers", "1 worker")):
+        yield {"study": name, "speed": f"{rate[name] / rate[peer]:.2f}x {peer}"}
 
 
 def scale():
     """Very many short runs: SPC, 2-D, 200 evaluations"""
-    for runs in (100_000, 1_000_000):
-        timing = timed("jaxga_study", algorithm="spc", runs=runs, evals=200, dim=2, repeats=1)
+    size = {"algorithm": "spc", "evals": 200, "dim": 2}
+    studies = {runs: size | {"runs": runs} for runs in (100_000, 1_000_000)}
+    for runs, timing in timed(studies).items():
         yield {
             "runs": f"{runs:,}",
-            "seconds": f"{timing.warm:.1f}",
+            "seconds": f"{timing.warm:.2f}",
             "peak MB": f"{timing.megabytes:.0f}",
         }
 

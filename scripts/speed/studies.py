@@ -37,11 +37,13 @@ def jaxga_study(runs, evals, dim=10, algorithm="gga", scale=1, objective="jax", 
         "vectorized": jaxga.Problem(rastrigin, bounds, host=True, vectorized=True),
         "slow": jaxga.Problem(slow_rastrigin, bounds, host=True),
     }[objective]
-    method = _scaled(BUILT_IN[algorithm](), scale)
+    method = _scaled(BUILT_IN[algorithm](), scale, problem.space())
     return lambda: jaxga.run(method, problem, seeds=runs, max_evals=evals, **options).evals.sum()
 
 
-def _scaled(algorithm, factor):
+def _scaled(algorithm, factor, space):
+    if getattr(algorithm, "population_size", 0) is None:  # it follows from the problem
+        algorithm = dataclasses.replace(algorithm, population_size=algorithm._size(space))
     sizes = {
         name: (np.array(getattr(algorithm, name)) * factor).tolist()
         for name in ("population_size", "population_sizes", "exploiter_size")

@@ -1,12 +1,10 @@
-"""Times one study in a process of its own, so that it starts cold and its memory is its own."""
+"""Times studies, each in a process of its own, so that it starts cold and its memory is its own."""
 
-import itertools
-import json
+import contextlib
 import multiprocessing
 import os
 import resource
 import statistics
-import subprocess
 import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
@@ -14,67 +12,72 @@ from typing import NamedTuple
 
 CAN_PIN = hasattr(os, "sched_setaffinity")
 
+_study = None
+
+
+class Call(NamedTuple):
+    seconds: float
+    evals: int
+    megabytes: float
+    """The process's peak resident memory so far."""
+
 
 class Timing(NamedTuple):
     cold: float
     """Seconds from the launch of the process to the first result."""
-    first: float
-    """Seconds of the first call."""
-    warm: float
-    """Seconds of the quickest later call, since a shared machine only ever adds time."""
-    evals: int
-    megabytes: float
-    """Peak resident memory."""
+    first: Call
+    later: list[Call]
+
+    @property
+    def warm(self):
+        return statistics.median(call.seconds for call in self.later)
 
     @property
     def rate(self):
-        return self.evals / self.warm
+        return self.first.evals / self.warm
 
     @property
     def setup(self):
         """What the first call spends on compiling and on late imports."""
-        return max(self.first - self.warm, 0)
+        return max(self.first.seconds - self.warm, 0)
+
+    @property
+    def megabytes(self):
+        return self.later[-1].megabytes
 
 
-def timed(study, *, one_core=False, repeats=3, **settings):
-    """The `Timing` of a function of studies.py."""
-    request = json.dumps([study, settings, one_core and CAN_PIN, repeats, time.time()])
-    done = subprocess.run([sys.executable, __file__, request], stdout=subprocess.PIPE, check=True)
-    return Timing(*json.loads(done.stdout.splitlines()[-1]))
+def timed(studies, rounds=5):
+    """The `Timing` of each named study. Their calls take turns, so that drift hits all alike.
+
+    A study is a dict: `study` names a function of studies.py, `one_core` pins its process, and
+    the rest goes to that function.
+    """
+    with contextlib.ExitStack() as stack:
+        pools, timings = {}, {}
+        for name, settings in studies.items():
+            launched, spawn = time.perf_counter(), multiprocessing.get_context("spawn")
+            pools[name] = stack.enter_context(ProcessPoolExecutor(1, spawn))
+            first = pools[name].submit(_first_call, **settings).result()
+            timings[name] = Timing(time.perf_counter() - launched, first, [])
+        for _ in range(rounds):
+            for name, pool in pools.items():
+                timings[name].later.append(pool.submit(_call).result())
+    return timings
 
 
-def speed_ratio(study, settings, change, rounds=5):
-    """The rate with `change` over the rate without. Calls take turns, so that drift hits both."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(_alternate, study, [settings, settings | change], rounds).result()
-
-
-def _alternate(study, variants, rounds):
-    import studies
-
-    def rate(call):
-        began = time.perf_counter()
-        return int(call()) / (time.perf_counter() - began)
-
-    calls = [getattr(studies, study)(**settings) for settings in variants]
-    rates = [[rate(call) for call in calls] for _ in range(1 + rounds)]
-    return statistics.median(changed / plain for plain, changed in rates[1:])
-
-
-def _measure(study, settings, one_core, repeats, launched):
+def _first_call(study="jaxga_study", one_core=False, **settings):
+    global _study
     if one_core:
         os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
     import studies
 
-    call, ends = getattr(studies, study)(**settings), [time.time()]
-    for _ in range(1 + repeats):
-        evals = int(call())
-        ends.append(time.time())
-    first, *later = (end - start for start, end in itertools.pairwise(ends))
+    _study = getattr(studies, study)(**settings)
+    return _call()
+
+
+def _call():
+    began = time.perf_counter()
+    evals = int(_study())
+    seconds = time.perf_counter() - began
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    megabytes = peak / (1e6 if sys.platform == "darwin" else 1e6 / 1024)
-    return Timing(ends[1] - launched, first, min(later or [first]), evals, megabytes)
-
-
-if __name__ == "__main__":
-    print(json.dumps(_measure(*json.loads(sys.argv[1]))))
+    return Call(seconds, evals, peak / (1e6 if sys.platform == "darwin" else 1e6 / 1024))
