@@ -55,7 +55,8 @@ class Layout(NamedTuple):
         skipped = ["cpu-parallel-task-assigner"]
         if jax.__version_info__ < (0, 12):  # it drops the barriers of `arrays.stored` too early
             skipped.append("cse_barrier_expander")
-        if jax.__version_info__ < (0, 11) and self.candidates > _FEW_CANDIDATES:
-            # The older code generator needs 60% of the time, and slows only steady-state steps.
+        is_thin = self.lanes > 1 and self.candidates <= _FEW_CANDIDATES
+        if jax.__version_info__ < (0, 11) and not is_thin:
+            # The older code generator needs 60% of the time, and slows only such thin batches.
             options["xla_cpu_use_fusion_emitters"] = False
         return options | {"xla_disable_hlo_passes": ",".join(skipped)}
