@@ -59,7 +59,7 @@ def problem(text: str, options: argparse.Namespace) -> "Problem":
         raise ValueError(f"{flag} is for your own function, and {text} is built in: leave it out")
     if "bounds" in given:
         given.setdefault("init_bounds", None)
-    return dataclasses.replace(found, **given)
+    return dataclasses.replace(found, **given) if given else found
 
 
 def algorithm(name: str, settings: list[str] | None = None) -> "Algorithm":
