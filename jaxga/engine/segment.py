@@ -93,14 +93,15 @@ class Program:
             wanted = idle & (next_rows < orders.used) & (course.generations < orders.length)
             return course._replace(rows=jnp.where(wanted, next_rows, course.rows)), wanted
 
+        def goes_on(carry: tuple[Course, Array]) -> Array:
+            course, wanted = carry
+            return wanted.any() | (course.generations == 0)  # the first shift may start nothing
+
         course = Course(lanes, jnp.arange(self.layout.lanes, dtype=jnp.int32), blank, jnp.int32(0))
-        if not self.layout.reserves:
-            return self._shift(context, orders, course, jnp.asarray(orders.wanted))
-        return jax.lax.while_loop(
-            lambda carry: carry[1].any() | (carry[0].generations == 0),
-            shift,
-            (course, jnp.asarray(orders.wanted)),
-        )[0]
+        wanted = jnp.asarray(orders.wanted)
+        if not self.layout.reserves:  # an accelerator would stop for the host at one more loop
+            return self._shift(context, orders, course, wanted)
+        return jax.lax.while_loop(goes_on, shift, (course, wanted))[0]
 
     def _shift(self, context: Context, orders: Orders, course: Course, wanted: Array) -> Course:
         """Start the `wanted` lanes, and evolve them all until it is time to refill or to return."""

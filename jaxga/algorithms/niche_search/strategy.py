@@ -100,11 +100,8 @@ class Strategy(NamedTuple):
         limits = jnp.stack([jnp.zeros_like(count), count // 2, count * 3 // 4])
 
         def add(batch: Array, sums: tuple[Array, ...]) -> tuple[Array, ...]:
-            noise, f, rank = (
-                take(generation.noise, batch),
-                take(generation.f, batch),
-                ranks_of(batch),
-            )
+            noise, f = take(generation.noise, batch), take(generation.f, batch)
+            rank = ranks_of(batch)
             weight = stored(take(table.ravel(), (self.batches - 1) * table.shape[1] + rank))
             # Bad samples count as if of average length, which keeps the shape regular.
             scaled = jnp.where(weight > 0, weight, weight * dim / jnp.sum(noise**2, axis=1))
