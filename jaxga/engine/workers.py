@@ -1,14 +1,14 @@
 """Workers fill their lanes from a queue, evolve them, and retire the runs that end."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxga.engine.host import Evaluate
-from jaxga.engine.lane import Lane, Outputs
+from jaxga.engine.lane import Job, Lane, Outputs
 from jaxga.engine.plan import Plan
 from jaxga.engine.queue import Queue
 from jaxga.engine.results import Results
@@ -38,7 +38,6 @@ class Bank:
         blank = _zeros(queue.group.shapes.lane, self.width)
         self.context, lanes = jax.device_put((plan.context, blank), device)
         self.flight = Flight(np.full(self.width, IDLE), lanes)
-        self.jobs = plan.jobs(queue.group, self.flight.runs)
 
     @property
     def busy(self) -> bool:
@@ -68,6 +67,18 @@ class Bank:
             self.results.store(runs[ended], rows)
         return np.where(ended, IDLE, runs)
 
+
+class HostBank(Bank):
+    """A bank whose steps are called one by one, so it keeps its jobs on the device."""
+
+    jobs: Job
+
+    def claim(self) -> tuple[Flight, np.ndarray]:
+        flight, wanted = super().claim()
+        if (flight.runs != self.flight.runs).any():
+            self.jobs = jax.device_put(self.plan.jobs(self.queue.group, flight.runs), self.device)
+        return flight, wanted
+
     def retire(self, lanes: Lane) -> None:
         """Take over the evolved lanes, store the runs that have ended, and free their lanes."""
         runs = self.flight.runs
@@ -81,7 +92,7 @@ class Worker:
 
     def __init__(self, plan: Plan, results: Results, device: Any) -> None:
         self.plan, self.results, self.device = plan, results, device
-        self.banks: list[Bank] = []
+        self.banks: Sequence[Bank] = []
 
     def work(self, queue: Queue) -> Iterator[None]:
         """Empty the queue, yielding whenever it is safe to stop."""
@@ -123,6 +134,8 @@ class Worker:
 class HostWorker(Worker):
     """Evolves a host objective's runs a generation at a time, evaluating all lanes together."""
 
+    banks: list[HostBank]
+
     def __init__(self, plan: Plan, results: Results, device: Any, evaluate: Evaluate) -> None:
         super().__init__(plan, results, device)
         self.evaluate = evaluate
@@ -130,7 +143,7 @@ class HostWorker(Worker):
     def work(self, queue: Queue) -> Iterator[None]:
         program = queue.group.program
         count = -(-min(len(queue), _HOST_LANES) // program.layout.lanes)
-        self.banks = [Bank(self.plan, queue, self.results, self.device) for _ in range(count)]
+        self.banks = [HostBank(self.plan, queue, self.results, self.device) for _ in range(count)]
         while True:
             self._refill()
             banks = [bank for bank in self.banks if bank.busy]
@@ -147,9 +160,6 @@ class HostWorker(Worker):
         starting, firsts = [], []
         for bank in self.banks:
             flight, wanted = bank.claim()
-            if (flight.runs != bank.flight.runs).any():
-                jobs = self.plan.jobs(bank.queue.group, flight.runs)
-                bank.jobs = jax.device_put(jobs, self.device)  # they serve many calls
             if wanted.any():
                 starting.append((bank, flight))
                 firsts.append(bank.program.first(bank.context, bank.jobs, wanted))
