@@ -7,32 +7,18 @@ from typing import Any
 import jax
 from jax import Array
 
-from jaxga import checks
 from jaxga.problems import extras
 from jaxga.problems.benchmark import Benchmark, Entry
 
-_COUNT = 24
+COUNT = 24
 
 
-def bbob(function: int, dim: int = 5, *, instance: int = 1) -> Benchmark:
-    """An instance of a BBOB function. It needs the extra `bbob`.
-
-    The instance is the problem's `args`, so all instances of a function share a compiled program.
-
-    Args:
-        function: Its number, from 1 to 24.
-        dim: The number of variables, at least 2.
-        instance: Picks the shift and the rotations. `bbobax` draws them, so they are not those of
-            COCO's instance of the same number, and the minimum is always 0.
-    """
-    function = checks.whole("function", function, 1, _COUNT)
-    dim = checks.whole("dim", dim, low=2)
-    instance = checks.whole("instance", instance, 1, 2**26)
+def drawn_instance(function: int, dim: int, instance: int) -> Benchmark:
     name = f"bbob-f{function}" + (f"-i{instance}" if instance > 1 else "")
     extras.require("bbobax", "bbob", name)
     sample, fn = _family(function, dim)
     with jax.enable_x64(True):
-        drawn = jax.device_get(sample(jax.random.PRNGKey(instance * _COUNT + function)))
+        drawn = jax.device_get(sample(jax.random.PRNGKey(instance * COUNT + function)))
     return Benchmark(
         fn,
         [(-5, 5)] * dim,
@@ -58,10 +44,10 @@ def _family(function: int, dim: int) -> tuple[Callable[..., Any], Callable[..., 
 
 
 def _build(name: str, dim: int) -> Benchmark:
-    return bbob(int(name.removeprefix("bbob-f")), dim)
+    return drawn_instance(int(name.removeprefix("bbob-f")), dim, instance=1)
 
 
 ENTRIES = {
     f"bbob-f{function}": Entry(_build, 5, "Hansen et al. 2009 (extra: bbob)", min_dim=2)
-    for function in range(1, _COUNT + 1)
+    for function in range(1, COUNT + 1)
 }

@@ -34,6 +34,25 @@ def get(name: str, dim: int | None = None) -> Benchmark:
     return _BUILT[name, dim]
 
 
+def bbob(function: int, dim: int = 5, *, instance: int = 1) -> Benchmark:
+    """An instance of a BBOB function. It needs the extra `bbob`.
+
+    The instance is the problem's `args`, so all instances of a function share a compiled program.
+
+    Args:
+        function: Its number, from 1 to 24.
+        dim: The number of variables, at least 2.
+        instance: Picks the shift and the rotations. `bbobax` draws them, so they are not those of
+            COCO's instance of the same number, and the minimum is always 0.
+    """
+    function = checks.whole("function", function, 1, bbob_suite.COUNT)
+    dim = checks.whole("dim", dim, low=2)
+    instance = checks.whole("instance", instance, 1, 2**26)
+    if instance == 1:
+        return get(f"bbob-f{function}", dim)
+    return bbob_suite.drawn_instance(function, dim, instance)
+
+
 def holds(problem: Problem) -> bool:
     """Whether `get` gives this very problem, and not just one of its name."""
     return _BUILT.get((problem.label, problem.dim)) is problem

@@ -101,8 +101,8 @@ def _algorithm(study: dict[str, Any]) -> str:
 
 def _problem(study: dict[str, Any]) -> str:
     name = study.get("problem", "")
-    if bbob := re.fullmatch(r"bbob-f(\d+)(?:-i(\d+))?", name):
-        return f"jaxga.problems.bbob({bbob[1]}, dim={study['dim']}, instance={bbob[2] or 1})"
+    if bbob := re.fullmatch(r"bbob-f(\d+)-i(\d+)", name):
+        return f"jaxga.problems.bbob({bbob[1]}, dim={study['dim']}, instance={bbob[2]})"
     if study.get("built_in"):
         return f"jaxga.problems.get({name!r}, dim={study['dim']})"
     arguments = [name if name.isidentifier() else "your_function"]

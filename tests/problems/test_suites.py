@@ -87,3 +87,7 @@ for name in "cec2013-f20", "bbob-f24":
     )
     assert "jaxga[niching]" in done.stdout
     assert "jaxga[bbob]" in done.stdout
+
+
+def test_the_first_bbob_instance_is_the_catalogues():
+    assert problems.bbob(3, 2) is problems.get("bbob-f3", 2)
