@@ -95,9 +95,30 @@ class Algorithm(abc.ABC):
     ) -> Any:
         """The next state, given the candidates' values."""
 
+    def tell_constrained(
+        self,
+        key: Array,
+        state: Any,
+        candidates: Candidates,
+        fitness: Array,
+        objective: Array,
+        constraints: Array,
+        space: Space,
+    ) -> Any:
+        """`tell` for a problem with constraints, for an algorithm that can use their values.
+
+        `fitness` ranks feasible points by `objective`, and after them the others by violation.
+        `constraints` is `(n, space.constraints)`, feasible at or below 0, and never NaN.
+        """
+        return self.tell(key, state, candidates, fitness, space)
+
     def members(self, state: Any) -> tuple[Array, Array]:
         """The population and its fitness, with NaN in unused slots."""
         return state.population, state.fitness
+
+    def finalists(self, state: Any) -> Array:
+        """The points among which a noisy run's answer is chosen, with NaN in unused rows."""
+        return self.members(state)[0]
 
     def diagnostics(self, state: Any) -> dict[str, Array]:
         """Scalars of the last state that `run` reports as further variables."""
