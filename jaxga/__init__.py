@@ -22,12 +22,12 @@ if TYPE_CHECKING:
         SawTooth,
     )
     from jaxga.analysis.summary import summary
-    from jaxga.engine.compare import compare
-    from jaxga.engine.run import run
-    from jaxga.optimize import find_optima, minimize
-    from jaxga.problem import Problem
+    from jaxga.calls.compare import compare
+    from jaxga.calls.optimize import find_optima, minimize
+    from jaxga.calls.run import run
+    from jaxga.objective.problem import Problem
+    from jaxga.results.netcdf import load, save
     from jaxga.space import Space
-    from jaxga.storage import load, save
 
 __all__ = [
     "G3PCX",
@@ -62,14 +62,14 @@ __all__ = [
 # Names load on first use, so that `jaxga --help` and worker processes never wait for JAX.
 _SUBMODULES = ("analysis", "operators", "parameters", "plot", "problems")
 _HOMES = {
-    "Problem": "problem",
+    "Problem": "objective.problem",
     "Space": "space",
-    "compare": "engine.compare",
-    "find_optima": "optimize",
-    "load": "storage",
-    "minimize": "optimize",
-    "run": "engine.run",
-    "save": "storage",
+    "compare": "calls.compare",
+    "find_optima": "calls.optimize",
+    "load": "results.netcdf",
+    "minimize": "calls.optimize",
+    "run": "calls.run",
+    "save": "results.netcdf",
     "summary": "analysis.summary",
 }
 

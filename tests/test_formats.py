@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 import jaxga
-from jaxga.engine.checkpoint import Checkpoint
-from jaxga.engine.cluster import Cluster
-from jaxga.engine.results import Results
-from jaxga.engine.run import planned
+from jaxga.calls.run import planned
+from jaxga.engine.driver.cluster import Cluster
+from jaxga.results.checkpoint import Checkpoint
+from jaxga.results.table import Results
 
 pytestmark = pytest.mark.core
 
@@ -53,4 +53,4 @@ def test_its_runs_in_flight_go_on_from_where_they_were(folder):
     plan = planned(**STUDY)
     checkpoint = Checkpoint(folder, plan, Results(plan), every=None, trust_objective=False)
     with plan.study.precision(), checkpoint.opened(Cluster()) as lanes:
-        assert {run: lane.tally.evals for run, lane in lanes.items()} == {2: 24, 5: 24}
+        assert {run: lane.account.evals for run, lane in lanes.items()} == {2: 24, 5: 24}

@@ -6,30 +6,38 @@ import jaxga
 ROOT = Path(jaxga.__file__).parent
 LAYERS = [
     "version checks names files arrays",
-    "draws parameters storage",
+    "draws parameters",
     "space operators",
-    "problem algorithms",
+    "objective algorithms",
     "problems",
-    "engine",
-    "analysis optimize",
+    "engine.compiled",
+    "engine.plan",
+    "results",
+    "engine.driver",
+    "calls",
+    "analysis",
     "plot",
     "report",
     "cli",
-    "__init__ __main__",
+    "__init__ __main__ engine.__init__",
 ]
 LEVEL = {part: level for level, layer in enumerate(LAYERS) for part in layer.split()}
+
+
+def part(words):
+    return ".".join(words[: 2 if words[0] == "engine" else 1]).removesuffix(".py")
 
 
 def imported_parts(path):
     for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
         if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxga"):
-            yield from (f"{node.module}.{alias.name}".split(".")[1] for alias in node.names)
+            yield from (part(f"{node.module}.{alias.name}".split(".")[1:]) for alias in node.names)
 
 
 def test_imports_point_one_way():
     upward = []
     for path in ROOT.rglob("*.py"):
-        own = path.relative_to(ROOT).parts[0].removesuffix(".py")
+        own = part(path.relative_to(ROOT).parts)
         others = set(imported_parts(path)) - {own}
         upward += [(path, other) for other in others if LEVEL[other] >= LEVEL[own]]
     assert upward == []

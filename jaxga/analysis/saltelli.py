@@ -16,7 +16,7 @@ from jaxga.analysis.variance import standardised
 
 if TYPE_CHECKING:
     from jaxga.algorithms import Algorithm
-    from jaxga.problem import Problem
+    from jaxga.objective.problem import Problem
 
 _RESAMPLES, _RESAMPLES_AT_ONCE = 1000, 50
 _MANY_PROGRAMS = 16
@@ -58,7 +58,7 @@ def sobol(
         `indices`, as from `sobol_indices`, and the `runs`. If the study or the estimate fails, the
         exception carries the runs as `jaxga_runs`.
     """
-    from jaxga.engine.run import run  # reading results should not have to load the engine
+    from jaxga.calls.run import run  # reading results should not have to load the engine
 
     estimates.tail(confidence)
     if "sweep" in run_options:

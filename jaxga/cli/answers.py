@@ -12,7 +12,7 @@ from jaxga.cli.arguments import value
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
 
-    from jaxga.problem import Problem
+    from jaxga.objective.problem import Problem
 
 
 def add_options(parser: argparse.ArgumentParser, budget: str) -> None:

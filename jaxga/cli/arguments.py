@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from jaxga.algorithms import Algorithm
-    from jaxga.problem import Problem
+    from jaxga.objective.problem import Problem
 
 PROBLEM_HELP = "a name from `jaxga list`, or file.py:function with --bounds"
 
@@ -37,7 +37,7 @@ def problem(text: str, options: argparse.Namespace) -> "Problem":
     import dataclasses
 
     from jaxga import problems
-    from jaxga.problem import Problem
+    from jaxga.objective.problem import Problem
 
     is_own = ":" in text or text.endswith(".py")
     found = _from_file(text) if is_own else problems.get(text, options.dim)
@@ -121,7 +121,7 @@ def _pairs(flag: str, words: list[str], dim: Any) -> list[tuple[float, float]]:
 
 def _from_file(text: str) -> "Callable[..., Any] | Problem":
     from jaxga import checks
-    from jaxga.problem import Problem
+    from jaxga.objective.problem import Problem
 
     file, _, name = text.rpartition(":")
     if not file.endswith(".py"):

@@ -8,7 +8,7 @@ from jaxga.cli import arguments, studies
 
 if TYPE_CHECKING:
     from jaxga.algorithms import Algorithm
-    from jaxga.problem import Problem
+    from jaxga.objective.problem import Problem
 
 _OWN_FUNCTIONS_ONLY = ("bounds", "init_bounds", "maximize", "host", "vectorized")
 
@@ -35,9 +35,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(options: argparse.Namespace) -> None:
-    from jaxga import checks, storage
+    from jaxga import checks
     from jaxga.analysis.contests import ranks
-    from jaxga.engine.compare import compare
+    from jaxga.calls.compare import compare
+    from jaxga.results import netcdf
 
     checks.distinct("--algorithms", options.algorithms)
     checks.distinct("--problems", options.problems)
@@ -47,7 +48,7 @@ def execute(options: argparse.Namespace) -> None:
     problems = {text: _problem(text, options) for text in options.problems}
     runs = compare(algorithms, problems, sweep=sweep, **run_options)
     studies.finish(runs, options)
-    if len(problems) > 1 and (len(algorithms) > 1 or sweep) and storage.is_writer():
+    if len(problems) > 1 and (len(algorithms) > 1 or sweep) and netcdf.is_writer():
         table = ranks(runs).reset_index(allow_duplicates=True)
         print(f"\n{table.to_string(index=False, float_format='{:g}'.format)}")
 

@@ -18,10 +18,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(options: argparse.Namespace) -> None:
-    from jaxga import storage
     from jaxga.analysis import export
+    from jaxga.results import netcdf
 
-    runs = storage.load(options.result)
+    runs = netcdf.load(options.result)
     out = destination(options.result, options.out, _SUFFIXES[options.format])
     if options.format == "csv":
         export.to_csv(runs, out, history=options.history)

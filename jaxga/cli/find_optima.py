@@ -20,7 +20,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(options: argparse.Namespace) -> None:
-    from jaxga.optimize import find_optima
+    from jaxga.calls.optimize import find_optima
 
     problem, shared = answers.prepare(options)
     result = find_optima(problem, margin=options.margin, max_optima=options.max_optima, **shared)

@@ -14,7 +14,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(options: argparse.Namespace) -> None:
-    from jaxga.optimize import minimize
+    from jaxga.calls.optimize import minimize
 
     if options.set and options.algorithm is None:
         raise ValueError("--set needs to know whose parameter it is: give --algorithm")

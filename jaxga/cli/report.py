@@ -11,9 +11,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(options: argparse.Namespace) -> None:
-    from jaxga import storage
+    from jaxga.results import netcdf
 
-    runs = storage.load(options.result)
+    runs = netcdf.load(options.result)
     out = destination(options.result, options.out, ".html")
     from jaxga import report  # Matplotlib loads only once the paths are known to be good
 

@@ -16,7 +16,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(options: argparse.Namespace) -> None:
-    from jaxga.engine.run import run
+    from jaxga.calls.run import run
 
     algorithm = arguments.algorithm(options.algorithm, options.set)
     sweep = arguments.sweep(options.sweep)

@@ -3,8 +3,9 @@
 import argparse
 from typing import TYPE_CHECKING, Any
 
-from jaxga import files, storage
+from jaxga import files
 from jaxga.cli.arguments import value, values
+from jaxga.results import netcdf
 
 if TYPE_CHECKING:
     import xarray
@@ -45,7 +46,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
 def prepare(options: argparse.Namespace) -> dict[str, Any]:
     """Join any other processes and check `--out`, before JAX computes. Returns `run`'s options."""
     _join(options)
-    if options.out is not None and storage.is_writer():
+    if options.out is not None and netcdf.is_writer():
         files.require_writable(options.out)
     names = (
         "seeds max_evals max_generations target targets history keep_population dtype lanes "
@@ -61,11 +62,11 @@ def finish(runs: "xarray.Dataset", options: argparse.Namespace) -> None:
     """Save the result if that was asked for, and print its summary."""
     from jaxga.analysis.summary import summary
 
-    if not storage.is_writer():
+    if not netcdf.is_writer():
         return
     try:
         if options.out is not None:
-            storage.save(runs, options.out)
+            netcdf.save(runs, options.out)
     finally:  # a full disk should not cost the table too
         table = summary(runs)
         labelled = any(table.index.names)

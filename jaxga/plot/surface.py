@@ -12,7 +12,7 @@ from jaxga.analysis.ensemble import Ensemble
 from jaxga.plot import style
 
 if TYPE_CHECKING:
-    from jaxga.problem import Problem
+    from jaxga.objective.problem import Problem
 
 _SHADES = 96
 _MOST_POINTS = 2000
@@ -98,12 +98,12 @@ def _box(problem: "Problem", points: np.ndarray) -> np.ndarray:
 def _evaluated(problem: "Problem", points: np.ndarray, generation: int) -> np.ndarray:
     import jax
 
-    from jaxga.engine import host, objective
+    from jaxga.objective import host, traced
 
     if problem.bounds is not None:
         points = points.clip(*problem.bounds.T)
     with jax.enable_x64(True):
-        compiled: Any = objective.traced(problem, problem.space())
+        compiled: Any = traced.traced(problem, problem.space())
         if compiled is not None:
             return np.asarray(compiled(points, np.int64(generation), problem.args))
         with host.evaluator(problem, None) as evaluate:

@@ -1,7 +1,7 @@
 """Built-in problems by name."""
 
 from jaxga import checks
-from jaxga.problem import Problem
+from jaxga.objective.problem import Problem
 from jaxga.problems import ballester, bbob_suite, cec2013, cedeno, chaquet, salah, tsutsui
 from jaxga.problems.benchmark import Benchmark, Entry
 

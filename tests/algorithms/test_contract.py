@@ -14,8 +14,8 @@ import jaxga
 from jaxga import draws
 from jaxga.algorithms import BUILT_IN
 from jaxga.algorithms.contract import stack
-from jaxga.engine.run import planned
-from jaxga.engine.segment import Orders
+from jaxga.calls.run import planned
+from jaxga.engine.compiled.loop import Request
 from tests.algorithms.cases import CASES
 
 BOUNDS = np.array([(-3.0, 5.0), (0.25, 0.25), (-4.0, 2.0)])
@@ -187,8 +187,8 @@ def test_segment_lowers_for_accelerators(case, monkeypatch):
         lambda like: jax.ShapeDtypeStruct((width, *like.shape), like.dtype),
         (group.shapes.lane, group.shapes.outputs),
     )
-    orders = Orders(plan.jobs(group, np.zeros(width, int)), one, np.ones(width, bool), one, one)
-    inputs = plan.context, orders, lanes, blank
+    request = Request(plan.jobs(group, np.zeros(width, int)), one, np.ones(width, bool), one, one)
+    inputs = plan.context, request, lanes, blank
     with plan.study.precision():
         exporter = jax.export.export(group.program.segment, platforms=["cuda", "tpu"])
         text = exporter(*inputs).mlir_module()

@@ -12,7 +12,7 @@ from jaxga.algorithms.niche_search.descent import empty_generation
 from jaxga.algorithms.niche_search.frame import Frame
 from jaxga.algorithms.niche_search.strategy import Generation, Strategy, _ranking
 from jaxga.algorithms.niche_search.values import Yardstick
-from tests.optimize.landscapes import HIMMELBLAU, TURN, assert_same_points, problem
+from tests.calls.landscapes import HIMMELBLAU, TURN, assert_same_points, problem
 
 pytestmark = pytest.mark.xdist_group("optima")
 

@@ -3,7 +3,7 @@ import json
 import pytest
 
 from jaxga.cli import main
-from tests.optimize.landscapes import HIMMELBLAU, assert_same_points
+from tests.calls.landscapes import HIMMELBLAU, assert_same_points
 
 pytestmark = pytest.mark.xdist_group("optima")
 
@@ -12,7 +12,7 @@ pytestmark = pytest.mark.xdist_group("optima")
 def file(tmp_path):
     path = tmp_path / "model.py"
     path.write_text(
-        "from tests.optimize.landscapes import problem\n"
+        "from tests.calls.landscapes import problem\n"
         "four = problem('himmelblau', names=('mass', 'drag'))\n"
         "nothing = problem('nothing')\n"
     )

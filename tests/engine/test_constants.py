@@ -3,7 +3,7 @@ import sys
 
 PROGRAM = """
 import jax, jax.numpy as jnp, numpy as np, jaxga
-from jaxga.engine.run import planned
+from jaxga.calls.run import planned
 
 HEIGHTS, WEIGHTS = np.array([0.1, 0.7]), np.arange(2)
 

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import jaxga
-from jaxga.engine import scheduler, workers
-from jaxga.engine.queue import Queue
+from jaxga.engine.driver import scheduler, workers
+from jaxga.engine.driver.queue import Queue
 from tests.studies import BOWL, SMALL_GGA
 
 pytestmark = [pytest.mark.xdist_group("engine"), pytest.mark.core]

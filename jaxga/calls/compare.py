@@ -1,0 +1,148 @@
+"""`jaxga.compare`."""
+
+import contextlib
+import inspect
+import os
+import sys
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from jaxga import checks
+from jaxga import problems as built_in
+from jaxga.algorithms import Algorithm
+from jaxga.calls.run import planned, run
+from jaxga.engine.driver.progress import is_watched
+from jaxga.names import safe_name
+from jaxga.objective.problem import Problem
+from jaxga.results import netcdf
+from jaxga.results.table import Results
+
+if TYPE_CHECKING:
+    import xarray
+
+Pair = tuple[str, str]
+
+_BY_PROBLEM = ("max_evals", "max_generations", "target", "targets", "record")
+
+
+def compare(
+    algorithms: Mapping[str, Algorithm] | Iterable[Algorithm],
+    problems: Mapping[str, Problem | str] | Iterable[Problem | str],
+    **run_options: Any,
+) -> "xarray.Dataset":
+    """Run every algorithm on every problem. All pairs are checked before the first one runs.
+
+    Args:
+        algorithms: By label, or a list, which is labelled by class.
+        problems: By label, or a list. A built-in problem may be given by its name.
+        run_options: Those of `run`. Each of `max_evals`, `max_generations`, `target` and `targets`
+            may also be a function of the problem, and these and `record` a dict by the problems'
+            labels. A `sweep` applies to every algorithm. A `checkpoint` has a subfolder for each
+            pair, so a later call may add algorithms and problems.
+
+    Returns:
+        What `run` returns, with the dimensions `algorithm` and `problem` in front. A problem's
+        `dim`, `maximize`, `optimum`, target and limits are coordinates. What a pair lacks is NaN:
+        variables past its `dim`, and its `history` at the counts that only others noted. If the
+        comparison is cut short by an exception, that carries the Dataset so far as `jaxga_runs`.
+    """
+    from jaxga.results import joining
+
+    for name in run_options.keys() - inspect.signature(run).parameters.keys():
+        spelt = checks.known("option", name, list(inspect.signature(run).parameters)[2:])
+        raise TypeError(f"the option {name!r} is spelt {spelt!r}: use that name")
+    rivals, tasks = _labelled("algorithms", algorithms), _labelled("problems", problems)
+    run_options = {name: _reusable(value) for name, value in run_options.items()}
+    options = {label: _options(run_options, label, tasks) for label in tasks}
+    calls, plans = {}, {}
+    for pair in ((rival, task) for rival in rivals for task in tasks):
+        rival, task = pair
+        calls[pair] = {"algorithm": rivals[rival], "problem": tasks[task], **options[task]}
+        calls[pair]["checkpoint"] = _subfolder(run_options.get("checkpoint"), pair)
+        with _blamed(pair):
+            plans[pair] = planned(**calls[pair])
+            joining.require_free_names(plans[pair].study.sweep.values)
+
+    done: dict[Pair, xarray.Dataset] = {}
+    try:
+        for pair in _announced(list(calls), run_options.get("progress")):
+            with _blamed(pair):
+                done[pair] = run(**calls[pair])
+    except (Exception, KeyboardInterrupt) as error:
+        if hasattr(error, "jaxga_runs"):
+            done[pair] = error.jaxga_runs
+        so_far = {key: done[key] if key in done else Results(plans[key]).dataset() for key in calls}
+        vars(error)["jaxga_runs"] = joining.joined(so_far)
+        raise
+    return joining.joined(done)
+
+
+def _labelled(kind: str, given: Any) -> dict[str, Any]:
+    if isinstance(given, Algorithm | Problem | str):
+        given = [given]
+    items = checks.listed(kind, given.values() if isinstance(given, Mapping) else given)
+    if kind == "problems":
+        items = [built_in.get(item) if isinstance(item, str) else item for item in items]
+    if isinstance(given, Mapping):
+        labels = [str(label) for label in given]
+    else:
+        labels = [getattr(item, "label", type(item).__name__) for item in items]
+    for label in labels:
+        if labels.count(label) > 1:
+            raise ValueError(f"two {kind} are called {label!r}: give a dict with a label for each")
+        if "\0" in label or label.encode(errors="replace").decode() != label:
+            raise ValueError(f"the label {label!r} could not be saved: give plain text")
+    return dict(zip(labels, items, strict=True))
+
+
+def _reusable(value: Any) -> Any:
+    """An option that each pair can read again: an iterator would be spent on the first."""
+    if isinstance(value, Mapping):
+        return {key: _reusable(item) for key, item in value.items()}
+    return list(value) if isinstance(value, Iterator) else value
+
+
+def _options(options: dict[str, Any], label: str, problems: dict[str, Any]) -> dict[str, Any]:
+    """The options of `run` for one problem."""
+    own, problem = dict(options), problems[label]
+    if not isinstance(problem, Problem):
+        raise TypeError(
+            f"the problem {label!r} is not a Problem: give jaxga.Problem(fn, bounds) or a name"
+        )
+    for name in _BY_PROBLEM:
+        given = options.get(name)
+        if callable(given) and name != "record":
+            own[name] = _reusable(given(problem))
+        elif isinstance(given, Mapping):
+            by_label = {str(key): value for key, value in given.items()}
+            if label not in by_label:
+                raise ValueError(f"{name} has no entry for the problem {label!r}: add one, or None")
+            own[name] = by_label[label]
+    if problem.host is False and any(
+        getattr(p, "host", None) is not False for p in problems.values()
+    ):
+        own.pop("workers", None)  # they are meant for the others
+    return own
+
+
+def _subfolder(folder: str | os.PathLike[str] | None, pair: Pair) -> Path | None:
+    return None if folder is None else Path(folder, *map(safe_name, pair))
+
+
+def _announced(pairs: list[Pair], progress: bool | None) -> Iterator[Pair]:
+    """The pairs, each named before its own progress bar appears."""
+    shown = netcdf.is_writer() and (is_watched() if progress is None else progress)
+    for number, pair in enumerate(pairs, 1):
+        if shown:
+            print(f"{number}/{len(pairs)}: {pair[0]} on {pair[1]}", file=sys.stderr)
+        yield pair
+
+
+@contextlib.contextmanager
+def _blamed(pair: Pair) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        error.add_note(f"This was the algorithm {pair[0]!r} on the problem {pair[1]!r}")
+        raise

@@ -1,0 +1,144 @@
+"""A segment: a run's steps, batched over lanes and looped over generations."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxga.arrays import choose, take
+from jaxga.engine.compiled.account import Batch
+from jaxga.engine.compiled.layout import Layout
+from jaxga.engine.compiled.steps import Context, Lane, Outputs, Recorder, Run, Steps, always
+
+Evaluate = Callable[[Context, Batch, Array], Array]
+"""The values of one lane's candidates in a generation. With several lanes it runs under `vmap`."""
+
+IDLE = -1
+
+
+class Flight(NamedTuple):
+    """Lanes, and the run in each. It is replaced whole, so any thread may save it at any time."""
+
+    runs: np.ndarray
+    lanes: Lane
+
+
+class Request(NamedTuple):
+    """What a worker asks of a segment."""
+
+    runs: Run
+    """A row for each lane, then one for each reserve."""
+    used: ArrayLike
+    """How many of those rows are in use."""
+    wanted: ArrayLike
+    """The lanes whose run has yet to start."""
+    length: ArrayLike
+    """The most generations."""
+    fewest: ArrayLike
+    """With fewer runs going, it is time to refill the lanes."""
+
+
+class Reply(NamedTuple):
+    """Where a segment has got to."""
+
+    lanes: Lane
+    rows: Array
+    """The row of `Request.runs` in each lane."""
+    outputs: Outputs
+    """For each of those rows. Those of a reserve that has not started are zero."""
+    generations: Array
+    """Starting some runs counts as one."""
+
+
+class Loop:
+    """A run's steps over all the lanes of a layout. All but `context` have an axis of lanes."""
+
+    def __init__(
+        self, evaluate: Evaluate, layout: Layout, keep_population: bool, recorder: Recorder | None
+    ) -> None:
+        self._evaluate, self.layout = evaluate, layout
+        self.steps = Steps(keep_population, recorder, self._seldom if layout.on_cpu else always)
+
+    def _start(self, context: Context, run: Run, old: Lane, wanted: Array) -> Lane:
+        first = self.steps.first(context, run, wanted)
+        values = self._evaluate(context, first, jnp.zeros_like(old.account.generations))
+        return self.begin(context, run, old, first, values)
+
+    def begin(self, context: Context, run: Run, old: Lane, first: Batch, values: Array) -> Lane:
+        new = self.steps.begin(context, run, first, values)
+        # This runs only if some lane is wanted, and a choice is a kernel to compile for each leaf.
+        return new if self.layout.lanes == 1 else choose(first.mask[0], new, old)
+
+    def _generation(self, context: Context, run: Run, lane: Lane) -> Lane:
+        asked = self.steps.ask(context, run, lane)
+        values = self._evaluate(context, asked, lane.account.generations + 1)
+        return self.steps.tell(context, run, lane, asked, values)
+
+    def segment(self, context: Context, request: Request, lanes: Lane, blank: Outputs) -> Reply:
+        """Evolve the lanes, and refill them with reserves, while reserves and time last."""
+
+        def shift(carry: tuple[Reply, Array]) -> tuple[Reply, Array]:
+            reply, wanted = carry
+            reply = self._shift(context, request, reply, wanted)
+            idle = ~reply.lanes.account.running
+            next_rows = reply.rows.max() + idle.cumsum(dtype=jnp.int32)
+            wanted = idle & (next_rows < request.used) & (reply.generations < request.length)
+            return reply._replace(rows=jnp.where(wanted, next_rows, reply.rows)), wanted
+
+        def goes_on(carry: tuple[Reply, Array]) -> Array:
+            reply, wanted = carry
+            return wanted.any() | (reply.generations == 0)  # the first shift may start nothing
+
+        reply = Reply(lanes, jnp.arange(self.layout.lanes, dtype=jnp.int32), blank, jnp.int32(0))
+        wanted = jnp.asarray(request.wanted)
+        if not self.layout.reserves:  # an accelerator would stop for the host at one more loop
+            return self._shift(context, request, reply, wanted)
+        return jax.lax.while_loop(goes_on, shift, (reply, wanted))[0]
+
+    def _shift(self, context: Context, request: Request, reply: Reply, wanted: Array) -> Reply:
+        """Start the `wanted` lanes, and evolve them all until it is time to refill or to return."""
+        runs = jax.tree.map(lambda leaf: take(leaf, reply.rows), request.runs)
+        start = functools.partial(self.over_lanes(self._start), context, runs)
+        lanes = jax.lax.cond(wanted.any(), start, lambda old, _: old, reply.lanes, wanted)
+        generation, stride = self.over_lanes(self._generation), self.layout.stride
+
+        def goes_on(carry: tuple[Array, Lane]) -> Array:
+            done, lanes = carry
+            return (done <= request.length) & (lanes.account.running.sum() >= request.fewest)
+
+        def advance(carry: tuple[Array, Lane]) -> tuple[Array, Lane]:
+            done, lanes = carry
+            lanes = jax.lax.fori_loop(
+                0, stride, lambda _, old: generation(context, runs, old), lanes
+            )
+            return done + stride, lanes
+
+        done, lanes = jax.lax.while_loop(goes_on, advance, (reply.generations + 1, lanes))
+        outputs = {
+            name: reply.outputs[name]
+            .at[reply.rows]
+            .set(rows, mode="promise_in_bounds", wrap_negative_indices=False)
+            for name, rows in self.over_lanes(self.steps.outputs)(context, runs, lanes).items()
+        }
+        return Reply(lanes, reply.rows, outputs, done)
+
+    def over_lanes(self, step: Callable[..., Any]) -> Callable[..., Any]:
+        def batched(context: Context, *lanes: Any) -> Any:
+            if self.layout.lanes > 1:
+                return jax.vmap(functools.partial(step, context), axis_name="lanes")(*lanes)
+            # vmap would turn every cond into a select, even over one lane.
+            result = step(context, *jax.tree.map(lambda leaf: leaf[0], lanes))
+            return jax.tree.map(lambda leaf: leaf[None], result)
+
+        return batched
+
+    def _seldom(self, due: Array, update: Callable[[Any], Any], value: Any) -> Any:
+        """Skip an update that no lane needs. Lanes agree first, so that it stays a real branch."""
+        if self.layout.lanes > 1:
+            due = jax.lax.psum(due.astype(jnp.int32), "lanes") > 0
+        return jax.lax.cond(due, update, lambda value: value, value)

@@ -1,0 +1,1 @@
+"""The Python around the compiled programs: queue, workers, processes and progress."""

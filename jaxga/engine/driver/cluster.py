@@ -1,0 +1,134 @@
+"""The processes of `jax.distributed`. Runs are independent, so they exchange only results.
+
+With one process, every method here does nothing.
+"""
+
+import concurrent.futures
+import contextlib
+import enum
+import os
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterator
+
+import jax
+import numpy as np
+
+from jaxga.results.table import Results
+
+_BEAT_SECONDS = 0.5
+_EXIT_SECONDS = 3
+_EXCHANGE_BYTES = 2**26
+
+
+class _Phase(enum.IntEnum):
+    WORKING = 0
+    DONE = 1
+    FAILED = 2
+
+
+class Cluster:
+    def __init__(self) -> None:
+        self.index, self.size = jax.process_index(), jax.process_count()
+
+    @property
+    def is_first(self) -> bool:
+        return self.index == 0
+
+    def share(self, runs: np.ndarray, index: int | None = None) -> np.ndarray:
+        """The runs that fall to a process. Taking turns gives each a like mix of settings."""
+        return runs[self.index if index is None else index :: self.size]
+
+    @contextlib.contextmanager
+    def together(self) -> Iterator[None]:
+        """Wait for all processes at the end of the block, and fail if any of them did."""
+        try:
+            yield
+        except BaseException:
+            with contextlib.suppress(RuntimeError):
+                self._report(_Phase.FAILED)
+            raise
+        self._report(_Phase.DONE)
+
+    @contextlib.contextmanager
+    def in_step(self, stop: threading.Event, tend: Callable[[], None]) -> Iterator[None]:
+        """Like `together`, for long work: `stop` is set as soon as another process fails or dies.
+
+        The processes report from a thread twice a second, so that no collective waits for a slow
+        one long enough to time out.
+        """
+        if self.size == 1:
+            yield
+            return
+        phase, pause = _Phase.WORKING, threading.Event()
+
+        def beat() -> None:
+            try:
+                while not self._report(phase):
+                    pause.wait(_BEAT_SECONDS)
+            finally:
+                stop.set()
+
+        with concurrent.futures.ThreadPoolExecutor(1, "jaxga-heartbeat") as pool:
+            heartbeat = pool.submit(beat)
+            try:
+                yield
+                phase = _Phase.DONE
+                while concurrent.futures.wait([heartbeat], _BEAT_SECONDS).not_done:
+                    tend()
+            except BaseException:
+                phase = _Phase.FAILED
+                raise
+        heartbeat.result()
+
+    def agree(self, what: str, digest: Callable[[], str]) -> None:
+        """Fail unless all processes have the same `digest`."""
+        if self.size == 1:
+            return
+        digests = self._gather(np.frombuffer(digest().encode(), np.uint8))
+        if (digests != digests[0]).any():
+            raise ValueError(f"the processes differ in {what}")
+
+    def exchange(self, results: Results, runs: np.ndarray) -> None:
+        """Give every process the others' shares of `runs`."""
+        if self.size == 1:
+            return
+        step = self.size * max(1, _EXCHANGE_BYTES // (results.row_bytes * self.size))
+        for start in range(0, len(runs), step):
+            shares = [self.share(runs[start : start + step], index) for index in range(self.size)]
+            padded = np.resize(shares[self.index], len(shares[0]))
+            rows = {name: self._gather(values) for name, values in results.rows(padded).items()}
+            for index, share in enumerate(shares):
+                results.store(share, {name: rows[name][index, : len(share)] for name in rows})
+
+    def _report(self, phase: _Phase) -> bool:
+        """Whether all are done. Raises if any has failed."""
+        phases = self._gather(np.array([phase], np.uint8))[:, 0]
+        if (phases == _Phase.FAILED).any():
+            raise RuntimeError(f"process {phases.argmax()} of this study stopped: see its output")
+        return bool((phases == _Phase.DONE).all())
+
+    def _gather(self, array: np.ndarray) -> np.ndarray:
+        """Every process's array, stacked. It travels as bytes, whatever JAX's precision."""
+        if self.size == 1 or array.size == 0:
+            return np.broadcast_to(array, (self.size, *array.shape))
+        from jax.experimental import multihost_utils
+
+        try:
+            raw = multihost_utils.process_allgather(array.reshape(1, -1).view(np.uint8), tiled=True)
+        except (jax.errors.JaxRuntimeError, ValueError) as error:
+            threading.Thread(target=_cut_exit_short, daemon=True).start()
+            raise RuntimeError(
+                "lost contact with another process of this study: "
+                "start them all again, and a checkpoint will resume"
+            ) from error
+        return np.ascontiguousarray(raw).view(array.dtype).reshape(self.size, *array.shape)
+
+
+def _cut_exit_short() -> None:
+    """When the program ends, JAX would wait minutes for the dead process and then abort."""
+    threading.main_thread().join()
+    time.sleep(_EXIT_SECONDS)
+    sys.stdout.flush()
+    os._exit(1)

@@ -1,0 +1,1 @@
+"""What was asked, and how it lies on the devices."""

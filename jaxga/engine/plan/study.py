@@ -1,0 +1,152 @@
+"""What `run` was asked to do, checked and in one form."""
+
+import dataclasses
+import json
+import numbers
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxga import checks
+from jaxga.algorithms import Algorithm
+from jaxga.engine.compiled.steps import Recorder
+from jaxga.engine.plan.sweep import Sweep, describe
+from jaxga.objective.problem import Problem
+from jaxga.objective.traced import Pinned
+
+_LARGEST_SEED = 2**63 - 1
+
+
+@dataclasses.dataclass(frozen=True)
+class Study:
+    """Run `i` has setting `i // len(seeds)` and seed `seeds[i % len(seeds)]`."""
+
+    algorithm: Algorithm
+    problem: Problem
+    sweep: Sweep
+    seeds: Sequence[int]
+    dtype: np.dtype
+    max_evals: int | None
+    max_generations: int | None
+    target: float | None
+    targets: tuple[float, ...]
+    history: int
+    keep_population: bool
+    recorder: Recorder | None
+
+    @classmethod
+    def of(
+        cls,
+        algorithm: Any,
+        problem: Any,
+        *,
+        seeds: Any,
+        sweep: Any,
+        dtype: Any,
+        max_evals: Any,
+        max_generations: Any,
+        target: Any,
+        targets: Any,
+        history: Any,
+        keep_population: Any,
+        record: Any,
+        record_every: Any,
+    ) -> "Study":
+        if not isinstance(algorithm, Algorithm):
+            raise TypeError(f"algorithm={algorithm!r} is not an algorithm: give one, such as GGA()")
+        if not isinstance(problem, Problem):
+            raise TypeError(
+                f"problem={problem!r} is not a Problem: "
+                "give jaxga.Problem(fn, bounds) or jaxga.problems.get(name)"
+            )
+        if max_evals is None and max_generations is None:
+            raise ValueError("the runs would never end: give max_evals or max_generations")
+        dtype = _dtype(dtype)
+        largest = np.iinfo(counter_dtype(dtype)).max // 2
+        if max_evals is not None:
+            max_evals = checks.whole("max_evals", max_evals, 1, largest)
+        if max_generations is not None:
+            max_generations = checks.whole("max_generations", max_generations, 0, largest)
+        levels = [] if targets is None else checks.listed("targets", targets)
+        return cls(
+            algorithm,
+            problem,
+            Sweep.of(sweep, algorithm),
+            _seeds(seeds),
+            dtype,
+            max_evals,
+            max_generations,
+            None if target is None else checks.real("target", target),
+            tuple(checks.real("targets", level) for level in levels),
+            checks.whole("history", history, 0, 10_000),
+            checks.flag("keep_population", keep_population),
+            None if record is None else _recorder(record, record_every, max_generations),
+        )
+
+    @property
+    def size(self) -> int:
+        """The number of runs."""
+        return self.sweep.count * len(self.seeds)
+
+    def description(self) -> dict[str, Any]:
+        """All that sets the runs' outcome, but for the objective and the seeds, in JSON's types."""
+        algorithm, problem = self.algorithm, self.problem
+        description = {
+            "algorithm": type(algorithm).__name__,
+            "parameters": {
+                field.name: describe(getattr(algorithm, field.name))
+                for field in dataclasses.fields(algorithm)
+                if field.name not in self.sweep.values
+            },
+            "sweep": {name: describe(tuple(values)) for name, values in self.sweep.values.items()},
+            "bounds": None if problem.bounds is None else problem.bounds.tolist(),
+            "init_bounds": problem.init_bounds.tolist(),
+            "maximize": problem.maximize,
+            "dynamic": problem.dynamic,
+            "max_evals": self.max_evals,
+            "max_generations": self.max_generations,
+            "target": self.target,
+            "record_every": self.recorder and self.recorder.every,
+            "dtype": self.dtype.name,
+        }
+        return json.loads(json.dumps(description))
+
+    def precision(self) -> Any:
+        """The scope in which this study's arrays are made. It holds for one thread."""
+        return jax.enable_x64(self.dtype == np.float64)
+
+
+def counter_dtype(dtype: np.dtype) -> np.dtype:
+    return np.dtype(np.int64 if dtype == np.float64 else np.int32)
+
+
+def _dtype(dtype: Any) -> np.dtype:
+    try:
+        name = dtype if isinstance(dtype, str) else np.dtype(dtype).name
+    except TypeError:
+        name = dtype
+    return np.dtype(checks.known("dtype", name, ("float64", "float32")))
+
+
+def _seeds(seeds: Any) -> Sequence[int]:
+    """A count or a range stays a range, so that an absurd one is refused before it is stored."""
+    if isinstance(checks.plain(seeds), numbers.Number):
+        return range(checks.whole("seeds", seeds, 1, _LARGEST_SEED))
+    if isinstance(seeds, range) and seeds:
+        for end in (seeds[0], seeds[-1]):
+            checks.whole("seed", end, 0, _LARGEST_SEED)
+        return seeds
+    values = [checks.whole("seed", s, 0, _LARGEST_SEED) for s in checks.listed("seeds", seeds)]
+    checks.distinct("seeds", values)
+    return values
+
+
+def _recorder(fn: Callable[..., Any], every: Any, max_generations: int | None) -> Recorder:
+    if not callable(fn):
+        raise TypeError(f"record={fn!r} is not callable: give a function of population and fitness")
+    if max_generations is None:
+        raise ValueError("record needs to know how many slots to keep: give max_generations")
+    every = checks.whole("record_every", every, low=1)
+    return Recorder(Pinned.of(fn), every, max_generations // every + 1)

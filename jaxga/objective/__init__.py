@@ -1,0 +1,1 @@
+"""What is optimised, and how it is called: traced by JAX, or as ordinary Python."""

@@ -1,0 +1,1 @@
+"""Finished runs: in memory, as a Dataset, in netCDF files and in checkpoints."""
