@@ -6,8 +6,7 @@ import math
 from typing import TYPE_CHECKING, Any
 
 from jaxga import files
-from jaxga.cli import arguments
-from jaxga.cli.arguments import value
+from jaxga.cli import arguments, values
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
@@ -20,8 +19,8 @@ def add_options(parser: argparse.ArgumentParser, budget: str) -> None:
     parser.add_argument("problem", metavar="PROBLEM", help=arguments.PROBLEM_HELP)
     arguments.add_problem_options(parser)
     add = parser.add_argument_group("search").add_argument
-    add("--max-evals", type=value, metavar="N", help=f"default: {budget}")
-    add("--seed", type=value, default=0, metavar="N", help="default: 0")
+    add("--max-evals", type=values.count, metavar="N", help=f"default: {budget}")
+    add("--seed", type=values.count, default=0, metavar="N", help="default: 0")
     add("--no-polish", dest="polish", action="store_false", help="use no gradients")
     add("--dtype", default="float64", help="float64 (default) or float32")
     add("--progress", action=argparse.BooleanOptionalAction, help="default: in a terminal")

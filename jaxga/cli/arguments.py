@@ -1,26 +1,29 @@
 """Options that several commands share, and what they stand for."""
 
 import argparse
-import ast
 import contextlib
+import dataclasses
 import importlib.util
-import re
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
+
+from jaxga.cli import values
 
 if TYPE_CHECKING:
     from jaxga.algorithms import Algorithm
     from jaxga.objective.problem import Problem
 
+ALGORITHM_HELP = "a name from `jaxga list`, or file.py:Algorithm"
+SWEEP_HELP = "add an axis to the grid: V1,V2 or, for N values, lin:LOW:HIGH:N or log:LOW:HIGH:N"
 PROBLEM_HELP = "a name from `jaxga list`, or file.py:function with --bounds"
 
 
 def add_problem_options(parser: argparse.ArgumentParser) -> None:
     """The options that `problem` reads."""
     add = parser.add_argument_group("problem").add_argument
-    add("--dim", type=value, metavar="D", help="the number of variables")
+    add("--dim", type=values.count, metavar="D", help="the number of variables")
     for name, purpose in {
         "--bounds": "one pair per variable, or one for all with --dim",
         "--init-bounds": "where the first population is drawn (default: --bounds)",
@@ -29,18 +32,26 @@ def add_problem_options(parser: argparse.ArgumentParser) -> None:
     add("--maximize", action="store_true", help="higher values are better")
     add("--host", action="store_true", help="the function is ordinary Python, not JAX")
     add("--vectorized", action="store_true", help="it takes (n, dim) points and returns (n,)")
-    add("--workers", type=value, metavar="N", help="processes for an ordinary Python function")
+    add(
+        "--workers",
+        type=values.count,
+        metavar="N",
+        help="processes for an ordinary Python function",
+    )
 
 
 def problem(text: str, options: argparse.Namespace) -> "Problem":
     """A built-in problem, or a function or `Problem` from a file. Options override its own."""
-    import dataclasses
-
     from jaxga import problems
     from jaxga.objective.problem import Problem
 
     is_own = ":" in text or text.endswith(".py")
-    found = _from_file(text) if is_own else problems.get(text, options.dim)
+    if is_own:
+        found = _from_file(
+            text, "function", lambda item: callable(item) or isinstance(item, Problem)
+        )
+    else:
+        found = problems.get(text, options.dim)
     dim = found.dim if isinstance(found, Problem) and options.dim is None else options.dim
     given: dict[str, Any] = {
         name: _pairs(f"--{name.replace('_', '-')}", getattr(options, name), dim)
@@ -65,37 +76,66 @@ def problem(text: str, options: argparse.Namespace) -> "Problem":
 def algorithm(name: str, settings: list[str] | None = None) -> "Algorithm":
     """The algorithm of that name, with parameters given as NAME=VALUE."""
     from jaxga import checks
-    from jaxga.algorithms import BUILT_IN
     from jaxga.algorithms.contract import parameter_name
 
-    cls = BUILT_IN[checks.known("algorithm", name, BUILT_IN)]
+    found = named_algorithm(name)
+    cls = found if isinstance(found, type) else type(found)
     pairs = [_assignment("--set", setting) for setting in settings or []]
     names = [parameter_name(cls, name) for name, _ in pairs]
     checks.distinct("--set", names)
-    return cls(**{name: value(text) for name, (_, text) in zip(names, pairs, strict=True)})
+    given = {}
+    for name, (_, text) in zip(names, pairs, strict=True):
+        read = {int: values.count, float: values.number}.get(_kind(cls, name), values.value)
+        with _reading(f"{name}="):
+            given[name] = read(text)
+    return cls(**given) if found is cls else dataclasses.replace(found, **given)
 
 
-def sweep(columns: list[str] | None) -> dict[str, list[Any]] | None:
-    """The grid of options given as NAME=V1,V2."""
+def named_algorithm(name: str) -> Any:
+    """A built-in class, or a class or an instance from a file."""
+    from jaxga import checks
+    from jaxga.algorithms import BUILT_IN, Algorithm
+
+    def is_algorithm(item: Any) -> bool:
+        cls = item if isinstance(item, type) else type(item)
+        return issubclass(cls, Algorithm) and cls is not Algorithm
+
+    if ":" in name or name.endswith(".py"):
+        return _from_file(name, "Algorithm", is_algorithm)
+    return BUILT_IN[checks.known("algorithm", name, BUILT_IN)]
+
+
+def sweep(columns: list[str] | None, of: Iterable["Algorithm"]) -> dict[str, list[Any]] | None:
+    """The grid of options given as NAME=V1,V2, for some algorithms."""
     from jaxga import checks
 
     pairs = [_assignment("--sweep", column) for column in columns or []]
     checks.distinct("--sweep", [name for name, _ in pairs])
-    return {name: values(text) for name, text in pairs} or None
+    grid = {}
+    for name, text in pairs:
+        with _reading(f"--sweep {name}="):
+            grid[name] = values.column(text, any(_kind(type(one), name) is int for one in of))
+    return grid or None
 
 
-def value(text: str) -> Any:
-    """A number, a tuple of numbers, a truth value or None, if the text spells one."""
-    text = text.strip()
-    for read in (int, float, lambda text: ast.literal_eval(text.capitalize())):
-        with contextlib.suppress(ValueError, SyntaxError):
-            return read(text)
-    return text
+def _kind(cls: "type[Algorithm]", name: str) -> Any:
+    """`int` or `float`, if the parameter takes only such numbers."""
+    from jaxga import checks
+
+    with contextlib.suppress(ValueError):  # whoever uses the name will refuse it
+        field = cls.__dataclass_fields__[checks.known("parameter", name, cls.__dataclass_fields__)]
+        check = field.metadata.get("check", checks.real)
+        kinds: dict[Any, type] = {checks.whole: int, checks.real: float}
+        return kinds.get(getattr(check, "func", check))
+    return None
 
 
-def values(text: str) -> list[Any]:
-    """The values between commas. One in brackets, such as (50,20,10), stays together."""
-    return [value(item) for item in re.findall(r"\(.*?\)|\[.*?\]|[^,\s]+", text)]
+@contextlib.contextmanager
+def _reading(option: str) -> Iterator[None]:
+    try:
+        yield
+    except values.Unclear as error:
+        raise ValueError(f"{option}{error}") from None
 
 
 def _assignment(flag: str, text: str) -> tuple[str, str]:
@@ -108,34 +148,25 @@ def _assignment(flag: str, text: str) -> tuple[str, str]:
 def _pairs(flag: str, words: list[str], dim: Any) -> list[tuple[float, float]]:
     from jaxga import checks
 
-    text = " ".join(word.strip() for word in words)
-    try:
-        numbers = iter([float(item) for item in re.findall(r"[^\s,;:()\[\]]+", text)])
-        pairs = list(zip(numbers, numbers, strict=True))
-    except ValueError:
-        raise ValueError(f"{flag} {text} is not pairs of numbers: write {flag} -5,5 0,1") from None
+    with _reading(f"{flag} "):
+        pairs = values.pairs(" ".join(word.strip() for word in words))
     if dim is not None and len(pairs) not in (1, checks.whole("--dim", dim, low=1)):
         raise ValueError(f"{flag} has {len(pairs)} pairs for {dim} variables: give 1 or {dim}")
     return pairs * int(dim) if dim is not None and len(pairs) == 1 else pairs
 
 
-def _from_file(text: str) -> "Callable[..., Any] | Problem":
+def _from_file(text: str, kind: str, suits: Callable[[Any], bool]) -> Any:
     from jaxga import checks
-    from jaxga.objective.problem import Problem
 
     file, _, name = text.rpartition(":")
     if not file.endswith(".py"):
-        raise ValueError(f"{text} names no function in a Python file: write file.py:function")
+        raise ValueError(f"{text} names no {kind} in a Python file: write file.py:{kind}")
     path = Path(file).expanduser()
     if not path.is_file():
         raise FileNotFoundError(f"there is no file {path}: check the path")
-    offered = {
-        key: item
-        for key, item in _executed(path).items()
-        if callable(item) or isinstance(item, Problem)
-    }
+    offered = {key: item for key, item in _executed(path).items() if suits(item)}
     if name not in offered:
-        name = checks.known(f"function of {path}", name, offered)
+        name = checks.known(f"{kind} of {path}", name, offered)
     return offered[name]
 
 

@@ -4,7 +4,7 @@ import argparse
 import re
 from typing import TYPE_CHECKING, Any
 
-from jaxga.cli import arguments, studies
+from jaxga.cli import arguments, studies, values
 
 if TYPE_CHECKING:
     from jaxga.algorithms import Algorithm
@@ -19,14 +19,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
             flag, nargs="+", action="extend", required=True, metavar=metavar, help=purpose
         )
 
-    add("--algorithms", "NAME[:P=V,...]", "names from `jaxga list`, as in gga spc:eta=1.5,nrep=3")
-    add("--problems", "PROBLEM[@DIM]", f"each {arguments.PROBLEM_HELP}, as in ackley sphere@5")
-    parser.add_argument(
-        "--sweep", action="append", metavar="NAME=V1,V2", help="add an axis for every algorithm"
+    add(
+        "--algorithms",
+        "NAME[:P=V,...]",
+        f"each {arguments.ALGORITHM_HELP}, as in gga spc:eta=1.5,nrep=3",
     )
+    add("--problems", "PROBLEM[@DIM]", f"each {arguments.PROBLEM_HELP}, as in ackley sphere@5")
+    parser.add_argument("--sweep", action="append", metavar="NAME=V1,V2", help=arguments.SWEEP_HELP)
     parser.add_argument(
         "--precision",
-        type=arguments.value,
+        type=values.number,
         metavar="F",
         help="aim this close to each built-in problem's optimum, and note first hits on the way",
     )
@@ -42,9 +44,9 @@ def execute(options: argparse.Namespace) -> None:
 
     checks.distinct("--algorithms", options.algorithms)
     checks.distinct("--problems", options.problems)
-    algorithms = {text: _algorithm(text) for text in options.algorithms}
-    sweep = arguments.sweep(options.sweep)
     run_options = studies.prepare(options) | _aims(options)
+    algorithms = _algorithms(options.algorithms)
+    sweep = arguments.sweep(options.sweep, algorithms.values())
     problems = {text: _problem(text, options) for text in options.problems}
     runs = compare(algorithms, problems, sweep=sweep, **run_options)
     studies.finish(runs, options)
@@ -53,10 +55,21 @@ def execute(options: argparse.Namespace) -> None:
         print(f"\n{table.to_string(index=False, float_format='{:g}'.format)}")
 
 
+def _algorithms(texts: list[str]) -> dict[str, "Algorithm"]:
+    """By label, which leaves out the file unless that tells two apart."""
+    labels = [text.rpartition(".py:")[2] for text in texts]
+    return {
+        label if labels.count(label) == 1 else text: _algorithm(text)
+        for label, text in zip(labels, texts, strict=True)
+    }
+
+
 def _algorithm(text: str) -> "Algorithm":
-    name, _, settings = text.partition(":")
+    file, mark, rest = text.rpartition(".py:")
+    name, _, settings = rest.partition(":")
     # A comma within a value, as in (50,20), is followed by no name.
-    return arguments.algorithm(name, re.split(r",(?=\s*[\w-]+=)", settings) if settings else [])
+    each = re.split(r"[,;]\s*(?=[\w-]+=)", settings) if settings else []
+    return arguments.algorithm(file + mark + name, each)
 
 
 def _problem(text: str, options: argparse.Namespace) -> "Problem":

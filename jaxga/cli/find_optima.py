@@ -2,20 +2,19 @@
 
 import argparse
 
-from jaxga.cli import answers
-from jaxga.cli.arguments import value
+from jaxga.cli import answers, values
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add(
         "--margin",
-        type=value,
+        type=values.number,
         default=0.0,
         metavar="F",
         help="also list local optima within this much of the best; inf lists all",
     )
-    add("--max-optima", type=value, default=512, metavar="N", help="default: 512")
+    add("--max-optima", type=values.count, default=512, metavar="N", help="default: 512")
     answers.add_options(parser, "50,000 per variable, or 20,000 for ordinary Python")
 
 

@@ -7,18 +7,19 @@ import textwrap
 from collections import defaultdict
 from collections.abc import Iterable
 
+from jaxga.cli import arguments
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("algorithm", nargs="?", help="explain this algorithm's parameters instead")
 
 
 def execute(options: argparse.Namespace) -> None:
-    from jaxga import checks
     from jaxga.algorithms import BUILT_IN
     from jaxga.problems.catalogue import CATALOGUE
 
     if options.algorithm:
-        print(inspect.getdoc(BUILT_IN[checks.known("algorithm", options.algorithm, BUILT_IN)]))
+        print(inspect.getdoc(arguments.named_algorithm(options.algorithm)))
         return
     print("Algorithms, with their parameters' defaults (`jaxga list NAME` explains them)")
     for name, cls in BUILT_IN.items():

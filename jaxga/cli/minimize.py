@@ -2,13 +2,13 @@
 
 import argparse
 
-from jaxga.cli import answers, arguments
+from jaxga.cli import answers, arguments, values
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("--target", type=arguments.value, metavar="F", help="stop on reaching this value")
-    add("--algorithm", metavar="NAME", help="a name from `jaxga list` (default: niche-search)")
+    add("--target", type=values.number, metavar="F", help="stop on reaching this value")
+    add("--algorithm", metavar="NAME", help=f"{arguments.ALGORITHM_HELP} (default: niche-search)")
     add("--set", action="append", metavar="NAME=V", help="set a parameter of --algorithm")
     answers.add_options(parser, "10,000 per variable")
 

@@ -7,10 +7,10 @@ from jaxga.cli import arguments, studies
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("algorithm", metavar="ALGORITHM", help="a name from `jaxga list`")
+    add("algorithm", metavar="ALGORITHM", help=arguments.ALGORITHM_HELP)
     add("problem", metavar="PROBLEM", help=arguments.PROBLEM_HELP)
     add("--set", action="append", metavar="NAME=V", help="set a parameter")
-    add("--sweep", action="append", metavar="NAME=V1,V2", help="add an axis to the grid")
+    add("--sweep", action="append", metavar="NAME=V1,V2", help=arguments.SWEEP_HELP)
     arguments.add_problem_options(parser)
     studies.add_options(parser)
 
@@ -18,8 +18,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def execute(options: argparse.Namespace) -> None:
     from jaxga.calls.run import run
 
-    algorithm = arguments.algorithm(options.algorithm, options.set)
-    sweep = arguments.sweep(options.sweep)
     run_options = studies.prepare(options)
+    algorithm = arguments.algorithm(options.algorithm, options.set)
+    sweep = arguments.sweep(options.sweep, [algorithm])
     problem = arguments.problem(options.problem, options)
     studies.finish(run(algorithm, problem, sweep=sweep, **run_options), options)

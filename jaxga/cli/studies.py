@@ -4,7 +4,7 @@ import argparse
 from typing import TYPE_CHECKING, Any
 
 from jaxga import files
-from jaxga.cli.arguments import value, values
+from jaxga.cli import values
 from jaxga.results import netcdf
 
 if TYPE_CHECKING:
@@ -16,23 +16,35 @@ DEFAULT_MAX_EVALS = 100_000
 def add_options(parser: argparse.ArgumentParser) -> None:
     """The options that `prepare` and `finish` read."""
     add = parser.add_argument_group("study").add_argument
-    add("--seeds", type=value, default=1, metavar="N", help="a count, or the seeds: 3,5,8")
+    add(
+        "--seeds",
+        type=values.count_or_list,
+        default=1,
+        metavar="N",
+        help="a count, or the seeds: 3,5,8 or 10-19",
+    )
     add(
         "--max-evals",
-        type=value,
+        type=values.count,
         metavar="N",
         help=f"per run (default without --max-generations: {DEFAULT_MAX_EVALS:,})",
     )
-    add("--max-generations", type=value, metavar="N", help="per run")
-    add("--target", type=value, metavar="F", help="a run ends when it reaches this value")
-    add("--targets", type=values, metavar="F1,F2", help="values whose first hit is noted")
-    add("--history", type=value, default=64, metavar="N", help="points kept of each run's curve")
+    add("--max-generations", type=values.count, metavar="N", help="per run")
+    add("--target", type=values.number, metavar="F", help="a run ends when it reaches this value")
+    add("--targets", type=values.numbers, metavar="F1,F2", help="values whose first hit is noted")
+    add(
+        "--history",
+        type=values.count,
+        default=64,
+        metavar="N",
+        help="points kept of each run's curve",
+    )
     add("--keep-population", action="store_true", help="keep each run's last population")
     add("--dtype", default="float64", help="float64 (default) or float32")
-    add("--lanes", type=value, metavar="N", help="runs side by side on each core or device")
+    add("--lanes", type=values.count, metavar="N", help="runs side by side on each core or device")
     add("--out", metavar="FILE.nc", help="save the result")
     add("--checkpoint", metavar="DIR", help="save progress there, and resume from it")
-    add("--checkpoint-every", type=value, metavar="SECONDS", help="time between saves")
+    add("--checkpoint-every", type=values.number, metavar="SECONDS", help="time between saves")
     add("--trust-objective", action="store_true", help="resume though the function was edited")
     add("--progress", action=argparse.BooleanOptionalAction, help="default: in a terminal")
 
