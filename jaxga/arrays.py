@@ -9,6 +9,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxga.target import for_accelerator
+
 Tree = TypeVar("Tree")
 
 
@@ -60,7 +62,7 @@ def bounded_while(
 
     An accelerator takes them all, since it would have to stop for the host to end a loop early.
     """
-    if jax.default_backend() == "cpu":
+    if not for_accelerator():
         return jax.lax.while_loop(goes_on, step, start)
     return jax.lax.fori_loop(0, most, lambda _, old: choose(goes_on(old), step(old), old), start)
 

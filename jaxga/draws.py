@@ -18,6 +18,7 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxga.arrays import stored
+from jaxga.eager import compiled_once, relaxed
 
 Shape = tuple[int, ...]
 
@@ -58,11 +59,13 @@ def normal(key: Array, shape: Shape = ()) -> Array:
     return _drawn(key, shape, lambda words: jax.lax.erf_inv(2 * _unit(words) - 1) * math.sqrt(2))
 
 
+@relaxed
 def bernoulli(key: Array, p: ArrayLike, shape: Shape = ()) -> Array:
     """True with probability `p`."""
     return uniform(key, shape) < jnp.asarray(p, jnp.float32)
 
 
+@compiled_once
 def bit_masks(key: Array, p: ArrayLike, shape: Shape, width: int) -> Array:
     """uint32 words, in which each of the low `width` bits is set with probability `p`."""
     # All 32 bits are drawn and the rest dropped, since a whole number of vectors is 4 times faster.
@@ -73,12 +76,14 @@ def bit_masks(key: Array, p: ArrayLike, shape: Shape, width: int) -> Array:
     return stored(words).reshape(shape) & np.uint32(2**width - 1)
 
 
+@relaxed
 def below(key: Array, limit: ArrayLike, shape: Shape = ()) -> Array:
     """Uniform int32 from 0 to `limit - 1`, with a relative bias under `limit / 2**32`."""
     limit = jnp.asarray(limit).astype(jnp.uint32)
     return stored(_high_product(bits(key, shape), limit).astype(jnp.int32))
 
 
+@compiled_once
 def distinct(key: Array, limit: ArrayLike, count: int) -> Array:
     """`count` different integers below `limit`, in random order. Its cost is `count` squared."""
     position = jnp.arange(count, dtype=jnp.int32)

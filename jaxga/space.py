@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxga import draws
+from jaxga.eager import relaxed
 
 
 @jax.tree_util.register_dataclass
@@ -53,6 +54,7 @@ class Space:
         """The range of each variable, which is zero for a fixed one."""
         return self.high - self.low
 
+    @relaxed
     def clip(self, x: Array) -> Array:
         """The nearest points inside the bounds. A NaN gene goes to its lower bound."""
         return jnp.where(x > self.high, self.high, jnp.where(x >= self.low, x, self.low))
@@ -68,6 +70,7 @@ class Space:
         whole = jnp.clip(jnp.round(x), jnp.floor(self.low) + 1, jnp.ceil(self.high) - 1)
         return jnp.where(self.among(self.integers), whole, x)
 
+    @relaxed
     def sample(self, key: Array, count: int) -> Array:
         """`count` uniform points in the box of the first population."""
         position = draws.uniform(key, (count, self.dim), self.dtype)

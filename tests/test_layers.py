@@ -5,7 +5,8 @@ import jaxga
 
 ROOT = Path(jaxga.__file__).parent
 LAYERS = [
-    "version checks names files arrays",
+    "version checks names files target",
+    "arrays eager",
     "draws parameters",
     "space operators",
     "objective algorithms",

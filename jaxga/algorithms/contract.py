@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple, Self, cast, dataclass_transform
 
 import jax
@@ -12,7 +12,10 @@ import numpy as np
 from jax import Array
 
 from jaxga import checks
+from jaxga.eager import compiled_once, relaxed
 from jaxga.space import Space
+
+_STEPS = {"first_population", "init", "ask", "tell", "members", "diagnostics"}
 
 
 class Candidates(NamedTuple):
@@ -41,6 +44,7 @@ class Population(NamedTuple):
     population: Array
     fitness: Array
 
+    @relaxed
     def replaced_by(self, candidates: Candidates, fitness: Array) -> "Population":
         """Generational replacement: candidate `i`, if it exists, takes slot `i`."""
         return Population(
@@ -134,6 +138,9 @@ class Algorithm(abc.ABC):
     def __init_subclass__(cls) -> None:
         dataclasses.dataclass(frozen=True, kw_only=True)(cls)
         jax.tree_util.register_pytree_with_keys(cls, _flatten_with_keys, _unflatten, _flatten)
+        if _is_built_in(cls):
+            for name in _STEPS & vars(cls).keys():
+                setattr(cls, name, _built_in_step(vars(cls)[name]))
 
     def __new__(cls, *args: Any, **values: Any) -> Self:
         for name in values.keys() - cls.__dataclass_fields__.keys():
@@ -189,6 +196,21 @@ def stack(algorithms: Sequence[Algorithm], dtype: np.dtype) -> Algorithm:
             )
     own["_caps"] = {name: int(own[name].max()) for name in own["_caps"]}
     return stacked
+
+
+def _is_built_in(cls: type[Algorithm]) -> bool:
+    return cls.__module__.startswith("jaxga.algorithms.")
+
+
+def _built_in_step(step: Callable[..., Any]) -> Callable[..., Any]:
+    """Compiled when driven by hand, except in a user's subclass, which need not be traceable."""
+    compiled, plain = compiled_once(step), relaxed(step)
+
+    @functools.wraps(step)
+    def call(self: Algorithm, *args: Any, **kwargs: Any) -> Any:
+        return (compiled if _is_built_in(type(self)) else plain)(self, *args, **kwargs)
+
+    return call
 
 
 def _fixes_shape(field: dataclasses.Field[Any]) -> bool:

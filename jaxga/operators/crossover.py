@@ -5,8 +5,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxga import draws
+from jaxga.eager import compiled_once
 
 
+@compiled_once
 def one_point(key: Array, a: Array, b: Array, p_cross: ArrayLike = 1.0) -> tuple[Array, Array]:
     """With probability `p_cross`, each pair swaps its genes from a uniform cut onward."""
     cross_key, cut_key = draws.split(key)
@@ -17,6 +19,7 @@ def one_point(key: Array, a: Array, b: Array, p_cross: ArrayLike = 1.0) -> tuple
     return jnp.where(head, a, b), jnp.where(head, b, a)
 
 
+@compiled_once
 def intermediate(key: Array, a: Array, b: Array, p_cross: ArrayLike = 1.0) -> tuple[Array, Array]:
     """With probability `p_cross`, each pair becomes `phi a + (1 - phi) b` and its mirror image."""
     cross_key, phi_key = draws.split(key)
@@ -25,11 +28,13 @@ def intermediate(key: Array, a: Array, b: Array, p_cross: ArrayLike = 1.0) -> tu
     return phi * a + (1 - phi) * b, phi * b + (1 - phi) * a
 
 
+@compiled_once
 def pnx(key: Array, centre: Array, other: Array, eta: ArrayLike = 2.0) -> Array:
     """Parent-centric normal crossover (Ballester and Carter 2004, eq. 3)."""
     return centre + draws.normal(key, centre.shape) * jnp.abs(centre - other) * (1 / eta)
 
 
+@compiled_once
 def sbx(key: Array, centre: Array, other: Array, eta: ArrayLike = 1.0) -> Array:
     """Simulated binary crossover (Deb and Agrawal 1995): the child on the side of `centre`."""
     lower, beta = _spread(key, centre, eta)
@@ -37,6 +42,7 @@ def sbx(key: Array, centre: Array, other: Array, eta: ArrayLike = 1.0) -> Array:
     return 0.5 * ((1 + beta) * centre + (1 - beta) * other)
 
 
+@compiled_once
 def vsbx(key: Array, centre: Array, other: Array, eta: ArrayLike = 0.01) -> Array:
     """The variant of SBX that excludes no region (Ballester and Carter 2004, section 3.3)."""
     lower, beta = _spread(key, centre, eta)
@@ -47,6 +53,7 @@ def vsbx(key: Array, centre: Array, other: Array, eta: ArrayLike = 0.01) -> Arra
     return jnp.where(lower, outward, inward)
 
 
+@compiled_once
 def blend(
     key: Array,
     a: Array,
@@ -65,6 +72,7 @@ def blend(
     return a + (b - a) * (0.5 + reach * (2 * draws.uniform(place_key, a.shape) - 1))
 
 
+@compiled_once
 def pcx(
     key: Array,
     centre: Array,

@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 
 from jaxga import checks, draws
 from jaxga.arrays import take
+from jaxga.eager import compiled_once, relaxed
 
 MAX_SLOTS = 2**16
 
@@ -40,6 +41,7 @@ class DiversityGrid:
     resolution: int = dataclasses.field(metadata={"static": True})
 
     @classmethod
+    @relaxed
     def over(
         cls, low: ArrayLike, high: ArrayLike, *, resolution: int = 10, max_slots: int = MAX_SLOTS
     ) -> Self:
@@ -55,6 +57,7 @@ class DiversityGrid:
         dtype = jnp.result_type(low, high, float)
         return cls(jnp.zeros(slots, jnp.int32), low.astype(dtype), high.astype(dtype), resolution)
 
+    @compiled_once
     def visited(self, x: Array, where: ArrayLike = True) -> Self:
         """The grid after a visit by each of the `(n, dim)` points for which `where` holds."""
         if self.resolution == 1:
@@ -62,10 +65,12 @@ class DiversityGrid:
         visits = jnp.broadcast_to(where, x.shape[:-1]).astype(jnp.int32)
         return dataclasses.replace(self, counts=self.counts.at[self._slot(x)].add(visits))
 
+    @compiled_once
     def visits(self, x: Array) -> Array:
         """The count of each point's cell. A grid of resolution 1 does not count."""
         return take(self.counts, self._slot(x))
 
+    @compiled_once
     def draw(self, key: Array, count: int) -> Array:
         """`count` points, each uniform in a cell drawn in proportion to `exp(-visits)`."""
         cell_key, offset_key = draws.split(key)

@@ -6,8 +6,10 @@ from jax.typing import ArrayLike
 
 from jaxga import draws
 from jaxga.arrays import stored
+from jaxga.eager import compiled_once
 
 
+@compiled_once
 def gaussian_mutation(key: Array, x: Array, p_mut: ArrayLike, sigma: ArrayLike) -> Array:
     """With probability `p_mut`, each gene gains normal noise of deviation `sigma`."""
     event_key, noise_key = draws.split(key)
@@ -15,12 +17,14 @@ def gaussian_mutation(key: Array, x: Array, p_mut: ArrayLike, sigma: ArrayLike) 
     return x + jnp.where(mutates, draws.normal(noise_key, x.shape), 0) * jnp.asarray(sigma, x.dtype)
 
 
+@compiled_once
 def grid_coordinates(x: ArrayLike, delta: ArrayLike) -> tuple[Array, Array]:
     """The GGA's genotype `(s, alpha)` of `x = s delta + alpha` (Chaquet and Carmona, eq. 2)."""
     s = jnp.floor(x / jnp.where(delta == 0, jnp.inf, delta))
     return s.astype(int), jnp.asarray(x) - s * delta
 
 
+@compiled_once
 def grid_mutation(
     key: Array,
     x: Array,

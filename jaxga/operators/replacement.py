@@ -9,8 +9,10 @@ from jax.typing import ArrayLike
 
 from jaxga import draws
 from jaxga.arrays import first_least, take
+from jaxga.eager import compiled_once
 
 
+@compiled_once
 def probabilistic_crowding(
     key: Array,
     population: Array,

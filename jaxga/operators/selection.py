@@ -10,8 +10,10 @@ from jax.typing import ArrayLike
 
 from jaxga import draws
 from jaxga.arrays import put, stored, take
+from jaxga.eager import compiled_once
 
 
+@compiled_once
 def tournament(
     key: Array,
     fitness: Array,
@@ -37,6 +39,7 @@ def tournament(
     return stored(jax.lax.fori_loop(1, rounds, challenge, entrants[0], unroll=rounds <= 4))
 
 
+@compiled_once
 def truncation(fitness: Array, count: int) -> Array:
     """The rising indices of the fittest `count`. Of two that tie, the earlier is fitter."""
     if count == 0:

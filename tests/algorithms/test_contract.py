@@ -171,6 +171,20 @@ def test_eager_jit_and_vmap_agree(case):
         )
 
 
+def test_steps_by_hand_compile_once_even_under_strict_promotion(case, counts):
+    algorithm, space, compiles = case.algorithm, problem().space(np.float32), []
+    keys = list(jax.random.split(jax.random.key(2), 5))
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        x = algorithm.first_population(keys[0], space)
+        state = algorithm.init(keys[0], x, np.sum(np.square(np.asarray(x)), 1), space)
+        for key in keys[1:]:
+            asked = algorithm.ask(key, state, space)
+            fitness = np.sum(np.square(np.asarray(asked.x)), 1)
+            state = algorithm.tell(key, state, asked, fitness, space)
+            compiles.append(counts.compiles)
+    assert compiles[0] == compiles[-1]
+
+
 def primitives(jaxpr):
     for equation in jaxpr.eqns:
         yield equation.primitive.name
@@ -179,7 +193,7 @@ def primitives(jaxpr):
 
 
 def test_segment_lowers_for_accelerators(case, monkeypatch):
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setenv("JAXGA_LAYOUT", "accelerator")
     plan = planned(case.algorithm, problem(), max_evals=100, dtype="float32")
     (group,), one = plan.groups, np.int32(1)
     width = group.program.layout.lanes

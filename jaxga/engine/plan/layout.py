@@ -2,11 +2,10 @@
 
 import math
 
-import jax
-
 from jaxga.engine.compiled.layout import Layout
 from jaxga.engine.compiled.steps import Shapes
 from jaxga.engine.plan.memory import size_of
+from jaxga.target import for_accelerator
 
 # A CPU wants just enough genes in a step to hide the cost of launching its kernels, and so stays
 # in cache. With a host objective, each step is also a call from Python, which takes more to hide.
@@ -20,7 +19,7 @@ def choose_layout(
     shapes: Shapes, cpu_lanes: int | None, lanes: int | None, on_host: bool
 ) -> Layout:
     """With the user's `lanes`, or on a CPU the algorithm's `cpu_lanes`, or as many as fit."""
-    genes, on_cpu = shapes.asked.x.size, jax.default_backend() == "cpu"
+    genes, on_cpu = shapes.asked.x.size, not for_accelerator()
     if on_cpu or on_host:
         fit = cpu_lanes or min((_HOST_GENES if on_host else _CPU_GENES) // genes, _CPU_LANES)
     else:

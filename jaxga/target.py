@@ -1,0 +1,28 @@
+"""The one place that decides whether a program is for a CPU or for an accelerator."""
+
+import os
+from contextlib import AbstractContextManager
+
+import jax
+
+# Unlike a plain variable, this is local to a thread and part of the key of JAX's caches.
+_chosen = jax.make_user_context(default_value=None)
+
+
+def for_accelerator() -> bool:
+    """Whether the program that is being traced is laid out for an accelerator."""
+    if _chosen.value is not None:
+        return _chosen.value
+    layout = os.environ.get("JAXGA_LAYOUT", "")
+    if layout not in ("", "accelerator"):
+        raise ValueError(
+            f"JAXGA_LAYOUT={layout!r} is not a layout: set it to 'accelerator' to test an "
+            "accelerator's programs on any device, or unset it"
+        )
+    device = jax.config.jax_default_device or jax.default_backend()
+    return bool(layout) or getattr(device, "platform", device) != "cpu"
+
+
+def compiling_for(accelerator: bool) -> AbstractContextManager[None]:
+    """Settles `for_accelerator` in this thread, whatever the device and the environment."""
+    return _chosen(bool(accelerator))
