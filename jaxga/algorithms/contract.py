@@ -58,7 +58,7 @@ class Algorithm(abc.ABC):
     """A minimiser as pure steps, written for one run.
 
     A subclass becomes a frozen, keyword-only dataclass and a pytree, with its fields declared
-    through `jaxga.parameters`. It never calls the objective and knows nothing of budgets:
+    through `jaxga.parameters`. Its steps never call the objective and know nothing of budgets:
 
         population = algorithm.first_population(key, space)
         state = algorithm.init(key, population, f(population), space)
@@ -127,6 +127,10 @@ class Algorithm(abc.ABC):
     def diagnostics(self, state: Any) -> dict[str, Array]:
         """Scalars of the last state that `run` reports as further variables."""
         return {}
+
+    def for_budget(self, max_evals: int | None, max_generations: int | None, dim: int) -> Self:
+        """The algorithm to use in runs with these limits: override it to fit a schedule to them."""
+        return self
 
     def validate(self) -> None:  # noqa: B027
         """Raise ValueError if the parameters, each valid alone, do not fit together."""

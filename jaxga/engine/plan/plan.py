@@ -60,7 +60,10 @@ class Plan:
             return Steps(study.keep_population, study.recorder).shapes(context, job)
 
         # One setting is enough to refuse a sweep that is too large even to list.
-        settings = study.sweep.settings(study.algorithm)
+        settings = (
+            setting.for_budget(study.max_evals, study.max_generations, space.dim)
+            for setting in study.sweep.settings(study.algorithm)
+        )
         first = next(settings)
         memory.require_room(study, [shapes_of(stack([first], study.dtype))])
         alike: dict[Any, dict[int, Algorithm]] = defaultdict(dict)
