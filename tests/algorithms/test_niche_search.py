@@ -7,10 +7,11 @@ import pytest
 
 import jaxga
 from jaxga import draws
+from jaxga.algorithms.adaptation import ranking
 from jaxga.algorithms.niche_search.archive import Archive
 from jaxga.algorithms.niche_search.descent import empty_generation
 from jaxga.algorithms.niche_search.frame import Frame
-from jaxga.algorithms.niche_search.strategy import Generation, Strategy, _ranking
+from jaxga.algorithms.niche_search.strategy import Generation, Strategy
 from jaxga.algorithms.niche_search.values import Yardstick
 from tests.calls.landscapes import HIMMELBLAU, TURN, assert_same_points, problem
 
@@ -154,6 +155,6 @@ def test_a_full_archive_keeps_the_best_and_notes_what_it_lost():
 @pytest.mark.parametrize("size", [6, 200])
 def test_small_and_large_generations_are_ranked_alike(size):
     keys = np.random.default_rng(0).choice([-1, 0, 2, np.inf], (4, size)).astype(np.float32)
-    ranks_of = _ranking(jnp.asarray(keys), 3 * size)
+    ranks_of = ranking(jnp.asarray(keys), 3 * size)
     expected = keys[:3].ravel().argsort(kind="stable").argsort()
     np.testing.assert_array_equal(np.ravel([ranks_of(batch) for batch in range(3)]), expected)

@@ -7,7 +7,6 @@ batches, up to `MAX_BATCHES`, so the population can grow while no array changes 
 
 import functools
 import math
-from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import jax.numpy as jnp
@@ -15,22 +14,11 @@ import numpy as np
 from jax import Array
 
 from jaxga import draws
+from jaxga.algorithms.adaptation import Rates, expected_length, preference, product, ranking
 from jaxga.algorithms.niche_search.values import void
 from jaxga.arrays import bounded_fori, stored, take
 
 MAX_BATCHES = 20
-_MOST_COMPARED = 128  # in a batch up to this size, comparing all pairs is quicker than sorting
-
-
-class Rates(NamedTuple):
-    """The learning rates for one population size, under their names in the tutorial."""
-
-    mu_eff: Array
-    c_sigma: Array
-    d_sigma: Array
-    c_1: Array
-    c_mu: Array
-    decay: Array
 
 
 class Generation(NamedTuple):
@@ -67,7 +55,7 @@ class Strategy(NamedTuple):
         """A batch of points in mirrored pairs, and their noise."""
         half = draws.normal(key, (math.ceil(size / 2), len(self.mean))).astype(self.mean.dtype)
         noise = stored(jnp.concatenate([half, -half])[:size])
-        return self.mean + width * self.step * _product(noise, self.shape.T), noise
+        return self.mean + width * self.step * product(noise, self.shape.T), noise
 
     def updated(self, generation: Generation, width: Array) -> tuple["Strategy", Standing]:
         """The distribution after a whole generation."""
@@ -81,13 +69,12 @@ class Strategy(NamedTuple):
         length = jnp.sum(path**2)
         # While the step is far too small the path is long, and would distort the shape.
         c_1 = rates.c_1 * jnp.minimum(1, 3 * dim / length)
-        heading, move = _product(jnp.stack([path, shift]), self.shape.T)
+        heading, move = product(jnp.stack([path, shift]), self.shape.T)
         change = c_1 * jnp.outer(heading, path) + rates.c_mu * stretch - rates.decay * self.shape
         shape = stored(self.shape + change / 2)
         size_of_shape = jnp.sqrt(jnp.sum(shape**2) / jnp.sum(width > 0))
 
-        expected = math.sqrt(dim) * (1 - 1 / (4 * dim) + 1 / (21 * dim**2))
-        growth = rates.c_sigma / rates.d_sigma * (jnp.sqrt(length) / expected - 1)
+        growth = rates.c_sigma / rates.d_sigma * (jnp.sqrt(length) / expected_length(dim) - 1)
         step = self.step * size_of_shape * jnp.exp(jnp.minimum(growth, 1))
         mean = self.mean + width * self.step * move
         return Strategy(mean, step, shape / size_of_shape, path, self.batches), standing
@@ -96,7 +83,7 @@ class Strategy(NamedTuple):
         """The weighted sums of `noise` and of `shape @ outer(noise, noise)`, a batch at a time."""
         _, size, dim = generation.noise.shape
         count, nothing = self.batches * size, void(self.mean.dtype)
-        ranks_of = _ranking(generation.keys, count)
+        ranks_of = ranking(generation.keys, count)
         limits = jnp.stack([jnp.zeros_like(count), count // 2, count * 3 // 4])
 
         def add(batch: Array, sums: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -108,7 +95,7 @@ class Strategy(NamedTuple):
             counted = (rank <= limits[:, None]) & (f < nothing)
             return (
                 sums[0] + jnp.sum(jnp.maximum(weight, 0)[:, None] * noise, axis=0),
-                sums[1] + _product(_product(self.shape, noise.T), scaled[:, None] * noise),
+                sums[1] + product(product(self.shape, noise.T), scaled[:, None] * noise),
                 jnp.maximum(sums[2], jnp.max(jnp.where(counted, f, -jnp.inf), axis=1)),
             )
 
@@ -118,40 +105,11 @@ class Strategy(NamedTuple):
         return shift, stretch, Standing(*jnp.where(levels > -jnp.inf, levels, nothing))
 
 
-def _ranking(keys: Array, count: Array) -> Callable[[Array], Array]:
-    """From a batch's number to its ranks among the first `count` keys. The earlier wins a tie."""
-    flat, places = keys.ravel(), jnp.arange(keys.size, dtype=jnp.int32)
-    if keys.shape[1] > _MOST_COMPARED:
-        order = jnp.argsort(jnp.where(places < count, flat, jnp.inf), stable=True)
-        return functools.partial(take, places.at[order].set(places).reshape(keys.shape))
-
-    def ranks_of(batch: Array) -> Array:
-        own, place = take(keys, batch)[:, None], batch * keys.shape[1] + places[: keys.shape[1]]
-        ahead = jnp.where(flat == own, places < place[:, None], flat < own)
-        return jnp.sum(ahead & (places < count), axis=1, dtype=jnp.int32)
-
-    return ranks_of
-
-
-def _product(a: Array, b: Array) -> Array:
-    if len(b) <= 32:  # a library call would cost more than the arithmetic
-        return stored(jnp.sum(a[:, :, None] * b, axis=1))
-    return jnp.matmul(a, b, precision="highest")
-
-
 @functools.cache
 def _tables(size: int, dim: int, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
     """For each number of batches, the weights by rank and the `Rates`."""
     weights, rates = np.zeros((MAX_BATCHES, MAX_BATCHES * size)), []
     for row, count in enumerate(size * np.arange(1, MAX_BATCHES + 1)):
-        raw = np.log((count + 1) / 2) - np.log(np.arange(1, count + 1))
-        good, bad = np.maximum(raw, 0), np.maximum(-raw, 0)
-        mu_eff, mu_bad = (part.sum() ** 2 / np.sum(part**2) for part in (good, bad))
-        c_sigma = (mu_eff + 2) / (dim + mu_eff + 5)
-        d_sigma = 1 + c_sigma + 2 * max(0, math.sqrt((mu_eff - 1) / (dim + 1)) - 1)
-        c_1 = 2 / ((dim + 1.3) ** 2 + mu_eff)
-        c_mu = min(1 - c_1, 2 * (mu_eff - 1.75 + 1 / mu_eff) / ((dim + 2) ** 2 + mu_eff))
-        against = min(1 + c_1 / c_mu, 1 + 2 * mu_bad / (mu_eff + 2), (1 - c_1 - c_mu) / dim / c_mu)
-        weights[row, :count] = good / good.sum() - against * bad / bad.sum()
-        rates.append((mu_eff, c_sigma, d_sigma, c_1, c_mu, c_1 + c_mu * (1 - against)))
+        rates.append(Rates.of(count, dim))
+        weights[row, :count] = rates[-1].weights(preference(count, np.arange(count)))
     return weights.astype(dtype), np.array(rates, dtype)
