@@ -1,5 +1,7 @@
 """Built-in problems by name."""
 
+import re
+
 from jaxga import checks
 from jaxga.objective.problem import Problem
 from jaxga.problems import ballester, bbob_suite, cec2013, cedeno, chaquet, salah, tsutsui
@@ -18,12 +20,21 @@ _BUILT: dict[tuple[str, int], Benchmark] = {}  # the same function finds its pro
 
 
 def names() -> list[str]:
-    """The names that `get` accepts."""
+    """The names of the built-in problems, for `get`."""
     return list(CATALOGUE)
 
 
 def get(name: str, dim: int | None = None) -> Benchmark:
-    """A built-in problem, in `dim` variables or else in as many as its source uses."""
+    """A built-in problem, in `dim` variables or else in as many as its source uses.
+
+    Besides `names()` it takes a numbered problem's label: "bbob-f1-i2" is
+    `bbob(1, instance=2)`, and "random-peaks-7" is `random_peaks(seed=7)`.
+    """
+    spelt = str(name).strip().lower().replace("_", "-")
+    if numbers := re.fullmatch(r"bbob-?f(\d+)-?i(\d+)", spelt):
+        return bbob(int(numbers[1]), 5 if dim is None else dim, instance=int(numbers[2]))
+    if numbers := re.fullmatch(r"random-?peaks-?(\d+)", spelt):
+        return cedeno.random_peaks(dim=2 if dim is None else dim, seed=int(numbers[1]))
     name = checks.known("problem", name, CATALOGUE)
     entry = CATALOGUE[name]
     dim = entry.dim if dim is None else checks.whole("dim", dim, low=entry.min_dim or 1)
@@ -42,14 +53,14 @@ def bbob(function: int, dim: int = 5, *, instance: int = 1) -> Benchmark:
     Args:
         function: Its number, from 1 to 24.
         dim: The number of variables, at least 2.
-        instance: Picks the shift and the rotations. `bbobax` draws them, so they are not those of
-            COCO's instance of the same number, and the minimum is always 0.
+        instance: Picks the shift and the rotations. They are drawn as COCO's are, but are not
+            those of its instance of the same number, and the minimum is always 0.
     """
     function = checks.whole("function", function, 1, bbob_suite.COUNT)
     dim = checks.whole("dim", dim, low=2)
-    instance = checks.whole("instance", instance, 1, 2**26)
+    instance = checks.whole("instance", instance, 1, bbob_suite.MOST_INSTANCES)
     if instance == 1:
-        return get(f"bbob-f{function}", dim)
+        return get(bbob_suite.label(function, 1), dim)
     return bbob_suite.drawn_instance(function, dim, instance)
 
 

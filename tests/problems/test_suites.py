@@ -52,6 +52,71 @@ def test_bbob_instances_differ_and_know_their_minimum(number):
         assert fn(other.optima[0], *own.args) > 0.1
 
 
+def values(problem, x):
+    batched = jax.vmap(problem.fn, (0, *[None] * (problem.dynamic + len(problem.args))))
+    return np.asarray(jax.jit(batched)(x, *[3] * problem.dynamic, *problem.args))
+
+
+def some_or_all(every, some):
+    return [pytest.param(n, marks=() if n in some else pytest.mark.exhaustive) for n in every]
+
+
+@pytest.mark.usefixtures("x64")
+@pytest.mark.parametrize("number", some_or_all(range(1, 25), (4, 5, 8, 15, 20, 21, 22, 24)))
+def test_bbob_instances_are_those_of_bbobax(number):
+    import bbobax
+
+    ours, x = problems.bbob(number, 3, instance=7), np.random.default_rng(0).uniform(-6, 6, (99, 3))
+    family = list(bbobax.BBOB_PROBLEMS.values())[number - 1](num_dims=3)
+    params = family.sample(jax.random.PRNGKey(7 * 24 + number))
+    if number in (9, 19):
+        params = params.replace(x_opt=ours.optima[0])
+    theirs = jax.jit(jax.vmap(lambda x: family.evaluate(params.key, x, params).fitness))(x)
+    np.testing.assert_allclose(ours.optima[0], params.x_opt, rtol=1e-12)
+    np.testing.assert_allclose(values(ours, x), theirs, rtol=1e-8)
+
+
+@pytest.mark.usefixtures("x64")
+@pytest.mark.parametrize(("number", "dim"), [(9, 5), (9, 100), (19, 5), (19, 40)])
+def test_the_rotated_rosenbrocks_are_not_shifted(number, dim):
+    """Their rotations differ from ioh's, so compare what no rotation changes.
+
+    Above 64 variables, the point that ioh gives as f19's optimum is not that of its own function.
+    """
+    ours, theirs = problems.bbob(number, dim, instance=2), ioh.get_problem(number, 2, dim)
+    along = np.linspace(-2, 3, 6)[:, None]
+    expected = np.array(theirs(along * theirs.optimum.x)) - theirs.optimum.y
+    assert np.linalg.norm(ours.optima) == pytest.approx(np.linalg.norm(theirs.optimum.x))
+    np.testing.assert_allclose(values(ours, along * ours.optima), expected, rtol=1e-7, atol=1e-7)
+
+
+@pytest.mark.parametrize("name", some_or_all(problems.names(), ("bbob-f21", "bbob-f22")))
+def test_a_problem_is_the_same_in_both_precisions(name):
+    problem = problems.get(name)
+    x = np.random.default_rng(0).uniform(*problem.init_bounds.T, (200, problem.dim))
+    x = x.astype(np.float32)
+    single = values(problem, x.copy())
+    with jax.enable_x64(True):
+        double = values(problem, x.astype(float))
+    assert (single.dtype, double.dtype) == (np.float32, np.float64)
+    np.testing.assert_allclose(single, double, rtol=1e-3, atol=1e-2 * double.std() + 1e-30)
+
+
+def test_drawing_an_instance_compiles_nothing(counts):
+    problems.bbob(21, 7, instance=4)
+    assert counts.compiles == 0
+
+
+@pytest.mark.parametrize(
+    "build", [lambda: problems.bbob(3, 4, instance=2), lambda: problems.random_peaks(dim=4, seed=7)]
+)
+def test_a_printed_label_is_a_name(build):
+    problem = build()
+    again = problems.get(problem.label, 4)
+    assert again.label == problem.label
+    np.testing.assert_array_equal(again.optima, problem.optima)
+
+
 def test_bbob_numbers_follow_ioh():
     import bbobax
 
