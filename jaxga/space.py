@@ -1,6 +1,7 @@
 """The search space, as algorithms see it."""
 
 import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -27,6 +28,7 @@ class Space:
             half a unit beyond the end values, and `tell` gets them unrounded.
         choices: Those of `integers` that are codes with no order.
         guess: The user's starting point, which is also row 0 of the first population.
+        loose: Whether any variable `is_loose`. It follows from the bounds, unless they are traced.
     """
 
     low: Array
@@ -40,6 +42,20 @@ class Space:
     integers: tuple[int, ...] = dataclasses.field(default=(), metadata={"static": True})
     choices: tuple[int, ...] = dataclasses.field(default=(), metadata={"static": True})
     guess: Array | None = None
+    loose: bool | None = dataclasses.field(default=None, metadata={"static": True})
+
+    def __post_init__(self) -> None:
+        if self.loose is None:
+            ends = self.low, self.high, self.init_low, self.init_high
+            known = not any(isinstance(end, jax.core.Tracer) for end in ends)
+            loose = known and self.is_loose(*_finite_box(np, *map(np.asarray, ends))).any()
+            object.__setattr__(self, "loose", bool(loose))
+
+    @staticmethod
+    def is_loose(low: Array, high: Array) -> Array:
+        """Whether a range spans so many orders of magnitude that it may stand for "no bound"."""
+        nearest_to_zero = low.clip(min=0) - high.clip(max=0)
+        return (high - low) / nearest_to_zero.clip(min=1) > (1e6 if low.dtype.itemsize > 4 else 1e4)
 
     @property
     def dim(self) -> int:
@@ -53,6 +69,11 @@ class Space:
     def width(self) -> Array:
         """The range of each variable, which is zero for a fixed one."""
         return self.high - self.low
+
+    @property
+    def box(self) -> tuple[Array, Array]:
+        """The bounds, with those of the first population in place of infinite ones."""
+        return _finite_box(jnp, self.low, self.high, self.init_low, self.init_high)
 
     @relaxed
     def clip(self, x: Array) -> Array:
@@ -75,3 +96,7 @@ class Space:
         """`count` uniform points in the box of the first population."""
         position = draws.uniform(key, (count, self.dim), self.dtype)
         return self.clip(self.init_low + position * (self.init_high - self.init_low))
+
+
+def _finite_box(xp: Any, low: Any, high: Any, init_low: Any, init_high: Any) -> tuple[Any, Any]:
+    return xp.where(xp.isfinite(low), low, init_low), xp.where(xp.isfinite(high), high, init_high)

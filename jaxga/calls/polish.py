@@ -77,7 +77,7 @@ def _descend(
     """Projected L-BFGS with backtracking, so that each turn of the loop is one evaluation."""
     import optax
 
-    lbfgs, width = optax.scale_by_lbfgs(), Frame.of(space).width
+    lbfgs, width = optax.scale_by_lbfgs(), Frame.of(space).around(start).width
 
     def evaluated(x: Array) -> _Point:
         f, gradient = jax.value_and_grad(lambda x: sign * _value(objective, args, x))(x)

@@ -13,7 +13,7 @@ from jaxga.algorithms.niche_search.descent import empty_generation
 from jaxga.algorithms.niche_search.frame import Frame
 from jaxga.algorithms.niche_search.strategy import Generation, Strategy
 from jaxga.algorithms.niche_search.values import Yardstick
-from tests.calls.landscapes import HIMMELBLAU, TURN, assert_same_points, problem
+from tests.calls.landscapes import HIMMELBLAU, TURN, assert_same_points, landscape, problem
 
 pytestmark = pytest.mark.xdist_group("optima")
 
@@ -76,6 +76,39 @@ def test_units_do_not_matter(name, expected, change):
 def test_tells_apart_optima_that_huddle_in_a_huge_box():
     for x, _ in optima(problem("himmelblau", [(-1e6, 1e6)] * 2), max_evals=60_000):
         assert_same_points(x, HIMMELBLAU, 1e-6)
+
+
+@pytest.mark.parametrize("name", ["penalty", "ramp"])
+@pytest.mark.parametrize("scale", [1e-9, 1e-18, 1e-40])
+def test_a_large_penalty_does_not_hide_tiny_values(name, scale):
+    for x, _ in optima(problem(name, scale=scale), max_evals=24_000):
+        assert_same_points(x, HIMMELBLAU[[0, 1, 3]], 1e-4)
+
+
+@pytest.mark.parametrize(
+    ("bounds", "expected"),
+    [
+        ([(-1e20, 1e20)] * 2, HIMMELBLAU),
+        ([(-1e300, 1e300)] * 2, HIMMELBLAU),
+        ([(0, 1e20), (-6, 6)], HIMMELBLAU[[0, 3]]),
+        ([(-1e30, 1), (-5, 1e300)], HIMMELBLAU[[1, 2]]),
+    ],
+    ids=str,
+)
+@pytest.mark.parametrize("scale", [1, 1e-18])
+def test_huge_bounds_may_stand_for_no_bound(bounds, expected, scale):
+    for x, _ in optima(problem("himmelblau", bounds, scale=scale), max_evals=40_000):
+        assert_same_points(x, expected, 1e-4)
+
+
+@pytest.mark.parametrize("units", [(3e19, 3e19), (3e19, 1), (1e-3, 1e9)], ids=str)
+@pytest.mark.parametrize("bound", [1e20, 1e300])
+def test_an_optimum_may_have_any_magnitude_within_huge_bounds(units, bound):
+    own = jaxga.Problem(
+        landscape, [(-bound, bound)] * 2, args=problem("rosenbrock", units=units).args
+    )
+    for x, _ in optima(own, max_evals=50_000):
+        assert_same_points(x / units, [(1, 1)], 1e-4)
 
 
 def test_finds_uneven_basins_that_no_axis_separates():

@@ -37,6 +37,8 @@ SHAPES = {
     "quartic": lambda x: (x[0] ** 2 - 4) ** 4 + x[1] ** 4,
     "rosenbrock": lambda x: 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2,
     "rastrigin": lambda x: jnp.sum(10 + x**2 - 10 * jnp.cos(2 * jnp.pi * x)),
+    "penalty": lambda x: jnp.where(x @ x < 20, himmelblau(x), 1e24),
+    "ramp": lambda x: himmelblau(x) + 1e24 * jnp.maximum(x @ x - 20, 0) ** 2,
     "chirp": lambda x: jnp.sum(jnp.sin((TURN @ x) ** 2 / 4 + 1) ** 2),
 }
 

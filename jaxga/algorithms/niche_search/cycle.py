@@ -16,16 +16,17 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxga import draws
 from jaxga.algorithms.contract import Candidates
 from jaxga.algorithms.niche_search.archive import Archive, lowest
 from jaxga.algorithms.niche_search.descent import Descent, Verdict
 from jaxga.algorithms.niche_search.frame import Frame
-from jaxga.algorithms.niche_search.scouts import Scouts
+from jaxga.algorithms.niche_search.scouts import Scouts, visited
 from jaxga.algorithms.niche_search.strategy import Generation
 from jaxga.algorithms.niche_search.tactics import Episode, Ledger, Tactic
 from jaxga.algorithms.niche_search.valleys import SCREENINGS, Screen, Trial
 from jaxga.algorithms.niche_search.values import Yardstick, void
-from jaxga.arrays import bounded_while, take
+from jaxga.arrays import bounded_while, choose, take
 from jaxga.operators import DiversityGrid
 
 
@@ -41,6 +42,7 @@ class State(NamedTuple):
         told: How many batches of the descent's `generation` are in.
         settled: Whether the last descent converged.
         best_x, best_f: The best point of all, which need not have reached the archive.
+        reach: Of the episode's window, in a loose space.
     """
 
     phase: Array
@@ -58,10 +60,12 @@ class State(NamedTuple):
     trial: Trial
     best_x: Array
     best_f: Array
+    reach: Array | None = None
 
 
 def batch(key: Array, state: State, frame: Frame) -> Candidates:
     """What the current phase wants evaluated. The notes are a descent's noise."""
+    frame = _window(state, frame)
     scouts, descent, size = state.scouts, state.descent, len(state.scouts.f)
     quiet = jnp.zeros_like(scouts.x)
 
@@ -87,7 +91,7 @@ def advanced(
     """The state after a batch, and after all the steps that come before the next one."""
     phases = [_scouted, _screened, _descended, _tried, lambda state, *_: state]
     phase = jnp.where(told.mask.any(), state.phase, len(phases) - 1)
-    state = _switch(phase, phases, state, told, f, frame)
+    state = _switch(phase, phases, state, told, f, _window(state, frame))
 
     def plan(state: State, frame: Frame) -> State:
         return _plan(key, state, frame, greedy)
@@ -95,10 +99,14 @@ def advanced(
     steps = [_aim_screen, _aim_trial, _file, plan, _launch]
     return bounded_while(
         lambda state: state.phase > Phase.TRY,
-        lambda state: _switch(state.phase - Phase.AIM_SCREEN, steps, state, frame),
+        lambda state: _switch(state.phase - Phase.AIM_SCREEN, steps, state, _window(state, frame)),
         state,
         most=4,  # as from AIM_TRIAL through FILE and PLAN to LAUNCH
     )
+
+
+def _window(state: State, frame: Frame) -> Frame:
+    return frame if state.reach is None else Frame.of(frame.space, state.reach)
 
 
 def _switch(index: Array, steps: list[Callable[..., State]], state: State, *args: Any) -> State:
@@ -109,10 +117,11 @@ def _scouted(state: State, told: Candidates, f: Array, frame: Frame) -> State:
     episode = state.episode
     scouts = state.scouts.joined_by(told.x, f, state.yardstick, episode)
     then = jnp.where(episode.uses(Tactic.FLEE), Phase.LAUNCH, Phase.AIM_SCREEN)
+    explores = told.mask & episode.uses(Tactic.EXPLORE, Tactic.FLEE)
     return state._replace(
         phase=jnp.where(scouts.rounds > 0, Phase.SCOUT, then),
         scouts=scouts,
-        grid=state.grid.visited(told.x, told.mask & episode.uses(Tactic.EXPLORE, Tactic.FLEE)),
+        grid=visited(state.grid, frame, told.x, explores),
     )
 
 
@@ -139,6 +148,9 @@ def _launch(state: State, frame: Frame) -> State:
     flees, screened = episode.uses(Tactic.FLEE), ~episode.uses(Tactic.FLEE, Tactic.SMOOTH)
     chosen = lowest(jnp.where(flees, -episode.remoteness(frame, scouts.x), scouts.f))
     x, f = take(scouts.x, chosen), jnp.where(screened, take(scouts.f, chosen), nothing)
+    if state.reach is not None:  # breeding may have moved a gene to another magnitude
+        reach = jnp.where(episode.uses(Tactic.BREED), frame.magnitudes.reach_around(x), state.reach)
+        state, frame = state._replace(reach=reach), Frame.of(frame.space, reach)
 
     _, room = state.archive.nearest(frame, x, up_to=nothing, beyond=-1)
     step = episode.step * jnp.where(screened, jnp.sqrt(jnp.clip(room, 1e-14, 1)), 1)
@@ -159,13 +171,14 @@ def _descended(state: State, told: Candidates, f: Array, frame: Frame) -> State:
     generation = Generation(*map(write, state.generation, (told.notes, f, keys)))
     descent = state.descent.seen(told.x, f)
     whole = state.told + 1 == descent.strategy.batches
-    descent, verdict = jax.lax.cond(
+    descent, yardstick, verdict = jax.lax.cond(
         whole,
         lambda: descent.advanced(frame, state.yardstick, generation),
-        lambda: (descent, Verdict.GO_ON),
+        lambda: (descent, state.yardstick, Verdict.GO_ON),
     )
     return state._replace(
         phase=jnp.where(verdict == Verdict.GO_ON, Phase.DESCEND, Phase.AIM_TRIAL),
+        yardstick=yardstick,
         descent=descent,
         generation=generation,
         told=jnp.where(whole, 0, state.told + 1),
@@ -176,6 +189,8 @@ def _descended(state: State, told: Candidates, f: Array, frame: Frame) -> State:
 
 def _aim_trial(state: State, frame: Frame) -> State:
     descent, archive = state.descent, state.archive
+    if frame.space.loose:
+        frame = choose(state.trial.ended, frame.around(descent.x), frame)
     trial = state.trial.aimed(frame, state.yardstick, archive, descent.x, descent.f)
     # A wide descent may yet do better than an abandoned one in the same place.
     counts = take(archive.settled, trial.slot) | ~state.episode.uses(Tactic.FLEE, Tactic.SMOOTH)
@@ -196,7 +211,7 @@ def _tried(state: State, told: Candidates, f: Array, frame: Frame) -> State:
 def _file(state: State, frame: Frame) -> State:
     descent, yardstick, ledger = state.descent, state.yardstick, state.ledger
     archive, is_new = state.archive.filed(
-        frame, yardstick, descent.x, descent.f, state.settled, twin=state.trial.slot
+        frame.around(descent.x), yardstick, descent.x, descent.f, state.settled, state.trial.slot
     )
     # The first descent is nobody's merit, and nobody pays for it.
     counts = yardstick.has_best
@@ -214,6 +229,8 @@ def _plan(key: Array, state: State, frame: Frame, greedy: ArrayLike) -> State:
     parent = take(archive.x, episode.parent), take(archive.f, episode.parent)
     scouts = Scouts.around(*parent, size, episode.rounds)
     tries = archive.tries.at[episode.parent].add(episode.uses(Tactic.HOP, Tactic.SMOOTH))
+    if state.reach is not None:
+        state = state._replace(reach=frame.magnitudes.drawn_reach(draws.fold_in(key, 2), parent[0]))
     return state._replace(
         phase=jnp.where(episode.uses(Tactic.SMOOTH), Phase.LAUNCH, Phase.SCOUT),
         archive=archive._replace(tries=tries),

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxga.algorithms.niche_search.archive import leader
-from jaxga.algorithms.niche_search.frame import Frame
+from jaxga.algorithms.niche_search.frame import FAR, Frame
 from jaxga.algorithms.niche_search.strategy import MAX_BATCHES, Generation, Standing, Strategy
 from jaxga.algorithms.niche_search.values import Yardstick, void
 from jaxga.arrays import choose
@@ -90,10 +90,14 @@ class Descent(NamedTuple):
 
     def advanced(
         self, frame: Frame, yardstick: Yardstick, generation: Generation
-    ) -> tuple["Descent", Array]:
-        """The descent after a whole generation, and the `Verdict` on it."""
+    ) -> tuple["Descent", Yardstick, Array]:
+        """The descent and the yardstick after a whole generation, and the `Verdict`."""
         strategy, standing = self.strategy.updated(generation, frame.width)
-        step = jnp.minimum(strategy.step, 0.5 if frame.space.bounded else 1e6)
+        step = jnp.minimum(strategy.step, frame.longest_step)
+        # The scale of the values shows in a first generation, and in one that has left a penalty.
+        rise = standing.median - standing.top
+        fresh = (self.progress.level - standing.median > 1e4 * rise) & ~self.fleeing
+        yardstick = yardstick.rescaled(self.f, rise * fresh, self.strategy.step)
         strategy = strategy._replace(mean=frame.tether(strategy.mean), step=step)
         shrunk = step < self.look_at
         new = self._replace(
@@ -104,6 +108,8 @@ class Descent(NamedTuple):
         converged, stuck, hope = new._outlook(yardstick, standing, generation.f.shape[1])
         astray = standing.top > self.f + yardstick.tie(self.f)
         hopeless = (new.progress.age >= 4) & ~yardstick.is_wanted(self.f - hope)
+        if frame.space.loose:  # the next episodes have windows that suit the place it has reached
+            hopeless |= step == FAR
         verdict = jnp.where(shrunk, Verdict.LOOK_AROUND, Verdict.GO_ON)
         verdict = jnp.where(converged | stuck | hopeless, Verdict.ABANDONED, verdict)
         verdict = jnp.where(converged & ~astray, Verdict.SETTLED, verdict)
@@ -116,7 +122,7 @@ class Descent(NamedTuple):
             lambda: new,
         )
         verdict = jnp.where(goes_back | self.fleeing, Verdict.GO_ON, verdict)
-        return new, verdict
+        return new, yardstick, verdict
 
     def _outlook(
         self, yardstick: Yardstick, standing: Standing, size: int

@@ -5,10 +5,13 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
+from jaxga.algorithms.niche_search.magnitudes import Magnitudes
 from jaxga.space import Space
 
 _BEND = 0.05
 _SNAP = 1e-11
+FAR = 1e6
+"""The longest step of all, in widths of the frame."""
 
 
 class Frame(NamedTuple):
@@ -25,17 +28,38 @@ class Frame(NamedTuple):
     metric: Array
 
     @classmethod
-    def of(cls, space: Space) -> Self:
-        low = jnp.where(jnp.isfinite(space.low), space.low, space.init_low)
-        width = jnp.where(jnp.isfinite(space.high), space.high, space.init_high) - low
-        free = space.high > space.low
+    def of(cls, space: Space, reach: Array | None = None) -> Self:
+        """The whole box, or in a loose space the window that has this `reach`."""
+        low, high = space.box
+        if reach is not None:
+            low, high = Magnitudes.of(low, high).window(reach, low, high)
+        width, free = high - low, space.high > space.low
         width = jnp.where(free & (width == 0), 1, width)  # an unbounded search from one point
         scale = jnp.where(free, width, jnp.inf) * jnp.sqrt(jnp.maximum(free.sum(), 1))
         return cls(space, low, width, (1 / scale).astype(space.dtype))
 
+    @property
+    def magnitudes(self) -> Magnitudes:
+        return Magnitudes.of(*self.space.box)
+
+    def reach_around(self, x: Array) -> Array | None:
+        return self.magnitudes.reach_around(x) if self.space.loose else None
+
+    def around(self, x: Array) -> "Frame":
+        """The frame whose lengths suit a point."""
+        return Frame.of(self.space, self.reach_around(x)) if self.space.loose else self
+
+    @property
+    def longest_step(self) -> Array | float:
+        """Of a descent, which may leave a window but gains nothing by overshooting the bounds."""
+        if self.space.loose:
+            return jnp.minimum(0.5 * jnp.max(self.space.width / self.width.clip(1e-30)), FAR)
+        return 0.5 if self.space.bounded else FAR
+
     def squared_distance(self, a: Array, b: Array) -> Array:
         """The mean square of the offsets along the last axis, each as a fraction of its range."""
-        return jnp.sum(((a - b) * self.metric) ** 2, axis=-1)
+        distance = jnp.sum(((a - b) * self.metric) ** 2, axis=-1)
+        return jnp.minimum(distance, 1e18) if self.space.loose else distance
 
     def fold(self, u: Array) -> Array:
         """Any points, mirrored into the bounds.

@@ -1,5 +1,6 @@
 """The explorer: cheap samples, from which a descent's starting point is chosen."""
 
+import dataclasses
 from typing import NamedTuple, Self
 
 import jax
@@ -25,6 +26,17 @@ def empty_grid(frame: Frame) -> DiversityGrid:
     return DiversityGrid.over(frame.low, high, resolution=resolution, max_slots=_SLOTS)
 
 
+def visited(grid: DiversityGrid, frame: Frame, x: Array, where: Array) -> DiversityGrid:
+    return dataclasses.replace(grid, counts=_laid_over(frame, grid).visited(x, where).counts)
+
+
+def _laid_over(frame: Frame, grid: DiversityGrid) -> DiversityGrid:
+    """In a loose space, the windows of all sizes share one grid."""
+    if not frame.space.loose:
+        return grid
+    return dataclasses.replace(grid, low=frame.low, high=frame.low + frame.width)
+
+
 class Scouts(NamedTuple):
     """The best sample so far in each place of a batch.
 
@@ -47,7 +59,7 @@ class Scouts(NamedTuple):
     def propose(self, key: Array, frame: Frame, episode: Episode, grid: DiversityGrid) -> Array:
         return jax.lax.cond(
             episode.uses(Tactic.EXPLORE, Tactic.FLEE),
-            lambda: grid.draw(key, len(self.f)),
+            lambda: _laid_over(frame, grid).draw(key, len(self.f)),
             lambda: self._offspring(key, frame, episode),
         )
 
@@ -79,4 +91,14 @@ class Scouts(NamedTuple):
         mutation = jnp.where(mutated, 0.025 * 12**scale * frame.width * noise, 0)
         breeds = episode.uses(Tactic.BREED)
         moved = frame.fold(frame.unfold(self.centre) + jnp.where(breeds, mutation, hop))
+        if frame.space.loose:
+            moved = jnp.where(breeds & mutated, self._resized(key, frame, moved), moved)
         return jnp.where(breeds & episode.in_company, jnp.where(noise > 0, mother, father), moved)
+
+    def _resized(self, key: Array, frame: Frame, x: Array) -> Array:
+        """In half of the points, the loose genes are drawn anew in a window of any size."""
+        level, position, chance = draws.uniform(draws.fold_in(key, 2), (3, len(x), 1), x.dtype)
+        magnitudes = frame.magnitudes
+        low, high = magnitudes.window(magnitudes.reach_at(1.05 * level), *frame.space.box)
+        redrawn = (chance < 0.5) & (magnitudes.most > magnitudes.least)
+        return jnp.where(redrawn, low + position * (high - low), x)

@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxga import parameters
 from jaxga.algorithms.contract import Algorithm, Candidates
-from jaxga.algorithms.niche_search import cycle
+from jaxga.algorithms.niche_search import cycle, magnitudes
 from jaxga.algorithms.niche_search.archive import Archive, leader
 from jaxga.algorithms.niche_search.cycle import Phase, State
 from jaxga.algorithms.niche_search.descent import Descent, empty_generation
@@ -51,7 +51,10 @@ class NicheSearch(Algorithm):
     cpu_lanes = 1
 
     def first_population(self, key: Array, space: Space) -> Array:
-        return space.sample(key, _FIRST_BATCHES * self._size(space))
+        count = _FIRST_BATCHES * self._size(space)
+        if space.loose:
+            return space.clip(magnitudes.sample(key, count, space.init_low, space.init_high))
+        return space.sample(key, count)
 
     def init(self, key: Array, population: Array, fitness: Array, space: Space) -> State:
         frame, size, f = Frame.of(space), self._size(space), _finite(fitness)
@@ -70,13 +73,16 @@ class NicheSearch(Algorithm):
             episode=episode,
             scouts=scouts,
             screen=Screen.fresh(scouts.f),
-            descent=Descent.start(frame, best_x, best_f, episode.step, episode.batches, no),
+            descent=Descent.start(
+                frame.around(best_x), best_x, best_f, episode.step, episode.batches, no
+            ),
             generation=empty_generation(size, best_x),
             told=jnp.int32(0),
             settled=no,
             trial=Trial.fresh(no, best_f),
             best_x=best_x,
             best_f=best_f,
+            reach=frame.reach_around(best_x),
         )
 
     def ask(self, key: Array, state: State, space: Space) -> Candidates:

@@ -110,6 +110,6 @@ def _tables(size: int, dim: int, dtype: np.dtype) -> tuple[np.ndarray, np.ndarra
     """For each number of batches, the weights by rank and the `Rates`."""
     weights, rates = np.zeros((MAX_BATCHES, MAX_BATCHES * size)), []
     for row, count in enumerate(size * np.arange(1, MAX_BATCHES + 1)):
-        rates.append(Rates.of(count, dim))
+        rates.append(Rates.of(int(count), dim))
         weights[row, :count] = rates[-1].weights(preference(count, np.arange(count)))
     return weights.astype(dtype), np.array(rates, dtype)

@@ -17,8 +17,9 @@ class Yardstick(NamedTuple):
 
     Attributes:
         best: The best value in the archive.
-        typical: The median of the first population. Tolerances are absolute for an objective
-            that falls more than 1 below it, and relative to that fall for any other.
+        typical: The median of the first population, or less if that proves to be a penalty.
+            Tolerances are absolute for an objective that falls more than 1 below it, and relative
+            to that fall for any other.
         margin: How much worse than the best an optimum may be and still be wanted.
     """
 
@@ -45,6 +46,14 @@ class Yardstick(NamedTuple):
 
     def is_wanted(self, f: Array) -> Array:
         return (f <= self.best + self.tie(self.best) + self.margin) & (f < void(f.dtype))
+
+    def rescaled(self, f: Array, rise: Array, step: Array) -> "Yardstick":
+        """For an objective that rises by only so much within a step of a point with the value `f`.
+
+        A bowl of that curvature, a hundred times over, is as high as a typical value can be.
+        """
+        typical = jnp.minimum(self.typical, f + 100 * rise / step**2)
+        return self._replace(typical=jnp.where((rise > 0) & (step > 1e-4), typical, self.typical))
 
     def _unit(self, f: Array) -> Array:
         return jnp.minimum(jnp.maximum(self.typical, f) - jnp.minimum(self.best, f), 1)
