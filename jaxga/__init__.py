@@ -25,7 +25,9 @@ if TYPE_CHECKING:
     from jaxga.calls.compare import compare
     from jaxga.calls.optimize import find_optima, minimize
     from jaxga.calls.run import run
+    from jaxga.calls.tune import tune
     from jaxga.objective.problem import Problem
+    from jaxga.report import write_report
     from jaxga.results.netcdf import load, save
     from jaxga.space import Space
 
@@ -57,6 +59,8 @@ __all__ = [
     "run",
     "save",
     "summary",
+    "tune",
+    "write_report",
 ]
 
 # Names load on first use, so that `jaxga --help` and worker processes never wait for JAX.
@@ -71,6 +75,8 @@ _HOMES = {
     "run": "calls.run",
     "save": "results.netcdf",
     "summary": "analysis.summary",
+    "tune": "calls.tune",
+    "write_report": "report",
 }
 
 

@@ -104,3 +104,36 @@ def made_up(best_f=None, hits=None, *, evals=1000, coords=None, **attrs):
     }
     labels = {name: list(values) for name, values in names.items()} | {"seed": range(shape[-1])}
     return xr.Dataset({name: (dims, array) for name, array in variables.items()}, labels, attrs)
+
+
+@functools.cache
+def suite(algorithms=5, instances=6):
+    """A comparison on the 24 BBOB functions, in which each algorithm is slower than the last."""
+    shape = algorithms, 24, instances, 2
+    rng = np.random.default_rng(0)
+    hardness = np.arange(algorithms)[:, None] * 0.3 + rng.normal(size=shape[:2]) * 0.4
+    hits = np.exp(5 + hardness[..., None, None] + 0.4 * rng.normal(size=shape)).round()
+    coords = {
+        "algorithm": list("ABCDEFGH")[:algorithms],
+        "problem": [f"bbob-f{function}" for function in range(1, 25)],
+        "instance": range(1, instances + 1),
+    }
+    runs = made_up(
+        rng.random(shape) * (hits > 1000), np.where(hits > 1000, np.nan, hits), coords=coords
+    )
+    return runs.assign(best_x=runs.best_f.expand_dims(variable=["x"], axis=-1))
+
+
+def as_separate_problems(runs):
+    """What a comparison of `bbob(f, dim, instance=i)` for each `i` would give."""
+    flat = runs.rename(problem="function").stack(problem=["function", "instance"])
+    labels = [name + f"-i{number}" * (number > 1) for name, number in flat.problem.values]
+    flat = flat.drop_vars(["problem", "function", "instance"]).assign_coords(problem=labels)
+    return flat.transpose("algorithm", "problem", ...)
+
+
+def constrained():
+    """The lower a setting's values, the fewer of its runs are feasible: none, half and all."""
+    runs = made_up(np.arange(3.0)[:, None] + np.linspace(0, 0.5, 12))
+    violation = np.array([[2.0] * 12, [1, 0] * 6, [0] * 12])
+    return runs.assign(violation=(runs.best_f.dims, violation))

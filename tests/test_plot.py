@@ -5,11 +5,13 @@ import matplotlib
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from matplotlib.figure import Figure
+from scipy.optimize import OptimizeResult
 
 import jaxga
 from jaxga import analysis, plot
-from tests.results import AWKWARD, HOSTILE, comparison, grid, made_up, problem
+from tests.results import AWKWARD, HOSTILE, comparison, grid, made_up, problem, suite
 
 
 @pytest.fixture
@@ -69,10 +71,79 @@ def test_intervals_and_profile_draw_the_summary(ax):
     table = jaxga.summary(grid())
     assert plot.intervals(grid(), ax=ax) is ax
     ends = np.array(ax.collections[0].get_segments())[..., 0]
-    np.testing.assert_allclose(ends, table[["success_low", "success_high"]])
+    np.testing.assert_allclose(
+        ends, table.sort_values("success_rate", ascending=False)[["success_low", "success_high"]]
+    )
     ax.clear()
     assert plot.profile(grid().sel(p_mut=0.4), "n_delta", metric="ert", ax=ax) is ax
     np.testing.assert_allclose(ax.lines[0].get_ydata(), table.ert[:, 0.4])
+
+
+@pytest.mark.parametrize("count", [3, 40])
+def test_intervals_stand_in_the_order_of_what_they_draw(count, ax):
+    """The setting that never succeeds has the best values, and so runs of a good rank."""
+    succeeds = np.arange(50) < np.arange(count)[:, None]
+    plot.intervals(
+        made_up(np.arange(count)[:, None] * ~succeeds, np.where(succeeds, 9, np.nan)), ax=ax
+    )
+    drawn = ax.lines[0].get_xdata()
+    assert (np.diff(drawn) < 0).all()
+    assert (drawn[0], drawn[-1]) == ((count - 1) / 50, 0)
+    assert "success rate" in ax.get_title("left")
+
+
+def test_labels_have_few_digits_and_legends_leave_room():
+    coords = {"p_mut": [0.0315479, 0.125], "sigma_alpha_of_it": [0.00316228, 0.00319]}
+    ax = Figure((7.5, 4.2), layout="constrained").subplots()
+    plot.ecdf(made_up(hits=np.ones((2, 2, 3)), coords=coords), ax=ax)
+    assert legend_of(ax) == [
+        "0.0315, 0.00316",
+        "0.0315, 0.00319",
+        "0.125, 0.00316",
+        "0.125, 0.00319",
+    ]
+    assert ax.get_legend().get_title().get_text() == "p_mut, sigma_alpha_of_it"
+    ax.figure.draw_without_rendering()
+    assert ax.get_position().width > 0.6
+
+
+def test_the_profile_of_a_design_has_a_trend(ax):
+    x, noise = np.random.default_rng(0).random((2, 400))
+    runs = made_up((x + noise)[:, None]).rename(u="config").assign_coords(p=("config", x))
+    plot.profile(runs, "p", ax=ax)
+    centres, medians = ax.lines[0].get_data()
+    assert len(centres) == 10
+    np.testing.assert_allclose(medians, centres + 0.5, atol=4 * 0.5 / np.sqrt(40))
+
+
+def test_convergence_of_one_search(ax):
+    history = xr.DataArray([np.nan, 9.0, 0.1], {"evaluation": [1, 10, 100]})
+    plot.convergence(OptimizeResult(fun=0.1, history=history), ax=ax)
+    np.testing.assert_array_equal(ax.lines[0].get_data(), [[10, 100], [9, 0.1]])
+    ax.clear()
+    plot.convergence(OptimizeResult(history=xr.concat([history, 3 * history], "instance")), ax=ax)
+    np.testing.assert_allclose(ax.lines[0].get_ydata(), [18, 0.2])
+
+
+@pytest.mark.parametrize(("panels", "count"), [("problem", 24), ("group", 5)])
+def test_a_grid_of_ecdfs_draws_the_tables(panels, count):
+    figure = plot.ecdf_grid(suite(), panels=panels, figure=Figure())
+    budgets = figure.axes[0].lines[0].get_xdata()
+    table = analysis.ecdf(suite(), by=[panels, "algorithm"], budgets=budgets).fraction
+    assert len(figure.axes) == count
+    for ax in figure.axes:
+        drawn = np.concatenate([line.get_ydata() for line in ax.lines])
+        np.testing.assert_array_equal(drawn, table[ax.get_title("left")])
+
+
+def test_bars_join_just_the_ranks_that_the_test_cannot_tell_apart(ax):
+    plot.critical_difference(suite(), ax=ax)
+    bars = [bar.get_segments()[0][:, 0] for bar in ax.collections]
+    table = analysis.nemenyi(suite())
+    assert 0 < table.winner.count() < len(table)
+    for pair in table.itertuples():
+        low, high = sorted([pair.rank_a, pair.rank_b])
+        assert any(left < low and high < right for left, right in bars) == pd.isna(pair.winner)
 
 
 def test_sensitivity_bars_lose_no_variance(ax):

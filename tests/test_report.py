@@ -9,7 +9,6 @@ import pytest
 import xarray as xr
 
 import jaxga
-from jaxga import report
 from jaxga.report import recipe
 from tests import results
 from tests.results import AWKWARD, HOSTILE, made_up
@@ -22,7 +21,7 @@ class Page(html.parser.HTMLParser):
     def __init__(self, runs, folder):
         super().__init__()
         self.tags, self.text, self.figures, self.links = set(), "", [], []
-        report.write(runs, folder / "report.html", source="<b>.nc")
+        jaxga.write_report(runs, folder / "report.html", source="<b>.nc")
         self.size = (folder / "report.html").stat().st_size
         self.feed((folder / "report.html").read_text("utf-8"))
 
@@ -69,6 +68,27 @@ def test_labels_stay_text_on_a_page_that_needs_nothing_else(tmp_path):
     assert all(label in page.text for label in labels)
     assert all(label in figure for label in labels[:4] for figure in page.figures)
     assert "Friedman" in page.text
+
+
+def test_a_comparison_opens_with_the_answer(tmp_path):
+    runs = results.suite().isel(problem=[0, 1, 5, 6, 20, 21])
+    page = Page(runs.assign_attrs(studies="{}", maximize=0), tmp_path)
+    first, second = jaxga.analysis.ranks(runs).index[:2]
+    tally = jaxga.analysis.wins(runs).loc[first, second]
+    order = [f"{first} has the best mean rank", "Run times", "Results", "What was run"]
+    assert sorted(order, key=page.text.index) == order
+    assert " / ".join(map(str, tally)) in page.text
+    assert "6 problems, 6 instances: run times" in page.figures[0]
+    assert "critical difference" in page.figures[1]
+    assert "multimodal, weak structure" in page.figures[2]
+    assert "unfinished" not in page.text
+
+
+def test_a_page_says_what_is_feasible_and_when_the_runs_are_too_few(tmp_path):
+    page = Page(results.constrained().isel(seed=slice(4)), tmp_path)
+    assert "The runs of u=2 rank best" in page.text
+    assert "No difference could be significant with 4 runs" in page.text
+    assert "feasible runs" in " ".join(page.figures)
 
 
 def test_the_verdict_names_the_best_and_only_clear_defeats(tmp_path):

@@ -4,14 +4,17 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from jaxga.analysis.anytime import ecdf, fixed_budget, fixed_target, target_ladder
-from jaxga.analysis.contests import pairwise, ranks
+from jaxga.analysis.contests import pairwise, wins
 from jaxga.analysis.export import to_csv, to_iohprofiler
+from jaxga.analysis.instances import by_instance
+from jaxga.analysis.latex import to_latex
 from jaxga.analysis.performance import (
     census,
     offline_performance,
     online_performance,
     organisms_per_peak,
 )
+from jaxga.analysis.ranking import nemenyi, ranks
 from jaxga.analysis.saltelli import sobol, sobol_indices
 from jaxga.analysis.summary import ert, success_rate
 from jaxga.analysis.variance import variance_shares
@@ -20,11 +23,13 @@ if TYPE_CHECKING:
     from jaxga.analysis.niching import peak_ratio
 
 __all__ = [
+    "by_instance",
     "census",
     "ecdf",
     "ert",
     "fixed_budget",
     "fixed_target",
+    "nemenyi",
     "offline_performance",
     "online_performance",
     "organisms_per_peak",
@@ -37,7 +42,9 @@ __all__ = [
     "target_ladder",
     "to_csv",
     "to_iohprofiler",
+    "to_latex",
     "variance_shares",
+    "wins",
 ]
 
 

@@ -8,9 +8,11 @@ import pandas as pd
 import xarray as xr
 
 from jaxga import checks
-from jaxga.analysis import estimates
+from jaxga.analysis import estimates, instances
 from jaxga.analysis.ensemble import Dims, Ensemble
 from jaxga.analysis.summary import ert_columns, success_columns
+
+_POINTS = 200
 
 
 def target_ladder(
@@ -58,8 +60,12 @@ def ecdf(
         runs: A result, or a selection from one.
         budgets: Evaluation counts. By default 200, evenly spaced in the log, up to the longest run.
         by: The dimensions that get a curve each. The others are pooled; by default, `problem`.
+            "group" stands for BBOB's five groups of functions, or for a coordinate of that name.
     """
-    ensemble = Ensemble(runs, Ensemble(runs).dimensions(by))
+    names = None if by is None else [by] if isinstance(by, str) else list(by)
+    if names and "group" in names and "group" not in runs.dims:
+        return _ecdf_by_group(Ensemble(runs), budgets, names)
+    ensemble = Ensemble.of_rivals(runs, names)
     counts, fraction = fractions(ensemble, budgets)
     return ensemble.table({"fraction": fraction}, pd.Index(counts, name="evaluation"))
 
@@ -102,15 +108,11 @@ def fractions(
     ensemble: Ensemble,
     budgets: Iterable[float] | None = None,
     rows: Any = slice(None),
-    points: int = 200,
+    points: int = _POINTS,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The budgets, and the ECDFs of some rows at them."""
     levels, hits = _ladder(ensemble)
-    if budgets is None:
-        longest = np.nanmax(ensemble.matrix("evals"), initial=1)
-        counts = np.unique(np.geomspace(1, longest, points).round().astype(int))
-    else:
-        counts = _budgets(budgets)
+    counts = spaced(ensemble, points) if budgets is None else _budgets(budgets)
     posed = (ensemble.finished[rows, :, None] & ~np.isnan(levels[rows])).sum(axis=(1, 2))
     solved = np.array([np.sort(row, axis=None).searchsorted(counts, "right") for row in hits[rows]])
     return counts, estimates.ratio(solved, posed[:, None])
@@ -119,6 +121,23 @@ def fractions(
 def noted_marks(history: np.ndarray) -> np.ndarray:
     """Where each setting has values. In a comparison, others' marks lie between its own."""
     return ~np.isnan(history).all(axis=1)
+
+
+def _ecdf_by_group(whole: Ensemble, budgets: Any, by: list[str]) -> pd.DataFrame:
+    budgets = spaced(whole, _POINTS) if budgets is None else _budgets(budgets)
+    others = [name for name in by if name != "group"]
+    parts = {
+        group: ecdf(whole.runs.isel(problem=places), budgets=budgets, by=others)
+        for group, places in instances.required_groups(whole.runs).items()
+    }
+    table = pd.concat(parts, names=["group"])
+    return table if others else table.droplevel("algorithm")
+
+
+def spaced(ensemble: Ensemble, points: int) -> np.ndarray:
+    """Budgets up to the longest run, evenly spaced in the log."""
+    longest = np.nanmax(ensemble.matrix("evals"), initial=1)
+    return np.unique(np.geomspace(1, longest, points).round().astype(int))
 
 
 def _ladder(ensemble: Ensemble) -> tuple[np.ndarray, np.ndarray]:

@@ -1,6 +1,7 @@
 """Which setting or algorithm is better, and how sure that is."""
 
 import math
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,7 +13,6 @@ import xarray as xr
 from jaxga import checks
 from jaxga.analysis import estimates, metrics
 from jaxga.analysis.ensemble import Dims, Ensemble
-from jaxga.analysis.summary import costs, value_columns
 
 _MOST_PAIRS = 100_000
 _MOST_EXACT = 50
@@ -26,12 +26,14 @@ def pairwise(
     baseline: Any = None,
     paired: bool | None = None,
     alpha: float = 0.05,
+    correction: str = "problem",
 ) -> pd.DataFrame:
-    """Two-sided tests between settings, with Holm's correction over the whole table.
+    """Two-sided tests between settings, with Holm's correction within each problem.
 
     Runs with one seed share their random numbers, so they are paired: by Wilcoxon's signed-rank
     test on the two settings' joint ranks (Kornbrot, 1990), or by McNemar's exact test for
-    "success". Unpaired runs get the Mann-Whitney test, or Fisher's. Only the order of runs counts.
+    "success". Unpaired runs get the Mann-Whitney test, or Fisher's. Only the order of runs counts,
+    and an infeasible run comes after all others. It warns if the runs are too few for any winner.
 
     Args:
         runs: A result, or a selection from one.
@@ -43,19 +45,59 @@ def pairwise(
         baseline: The one setting that meets all others: a label, or a dict of them by dimension.
         paired: By default, wherever the settings have finished the same seeds.
         alpha: The highest corrected p-value at which a winner is named.
+        correction: With "problem", `alpha` bounds the chance of a false winner on each problem.
+            With "table", it bounds the chance of one anywhere.
 
     Returns:
         A row for each pair `a` and `b`, with the `test`; `a12`, the chance that a run of `a` beats
-        one of `b` (Vargha and Delaney, 2000); `p` and `p_holm`; and the `winner`, if any.
+        one of `b` (Vargha and Delaney, 2000); `p`; `p_holm`, corrected over the whole table;
+        the `winner`, if any; `p_holm_problem`, corrected within the row's problem; and the
+        `correction` by which the winner was named.
     """
     alpha = checks.real("alpha", alpha, high=1, above=0)
     paired = None if paired is None else checks.flag("paired", paired)
-    whole = Ensemble(runs)
-    rivals = Ensemble(runs, whole.dimensions(between))
-    arenas = Ensemble(runs, [dim for dim in whole.dims if dim not in rivals.by])
+    within = checks.known("correction", correction, ("problem", "table")) == "problem"
+    table = uncorrected(runs, metric, between, baseline, paired)
+    least = table.pop("least_p")
+    problems = [name for name in table.index.names if name in ("problem", "instance")]
+    everything = np.zeros(len(table))
+    by_problem = table.p.groupby(problems or everything, sort=False)
+    by_family = by_problem if within else table.p.groupby(everything)
+
+    table["p_holm"] = holm(table.p.to_numpy())
+    own = by_problem.transform(lambda p: holm(p.to_numpy()))
+    decided = ((own if within else table.p_holm) <= alpha) & (table.a12 != 0.5)
+    a, b = (pd.Series(table.index.get_level_values(side), table.index) for side in "ab")
+    table["winner"] = a.where(table.a12 > 0.5, b).where(decided)
+    table["p_holm_problem"] = own
+    family, sizes = by_family.ngroup().to_numpy(), by_family.transform("count")
+    scope = "within the problem" if within else "over the table"
+    table["correction"] = [f"Holm {scope}, {size} test{'s' * (size != 1)}" for size in sizes]
+
+    hopeless = ~((least * sizes <= alpha) | decided).groupby(family).any()
+    if hopeless.any():
+        where = f" on {hopeless.sum()} of {len(hopeless)} problems" * (not hopeless.all())
+        warnings.warn(
+            f"no result could be significant{where}, however far apart the settings are: "
+            f"{shortage(int(sizes.max()), alpha)}, or compare fewer, as with baseline=",
+            stacklevel=2,
+        )
+    return table
+
+
+def uncorrected(
+    runs: xr.Dataset,
+    metric: metrics.Metric = "rank",
+    between: Dims = None,
+    baseline: Any = None,
+    paired: bool | None = None,
+) -> pd.DataFrame:
+    """The tests of `pairwise`, uncorrected, with the `least_p` that so many runs could give."""
+    rivals = Ensemble.of_rivals(runs, between)
+    arenas = Ensemble(rivals.runs, [dim for dim in rivals.dims if dim not in rivals.by])
     meetings = _meetings(rivals, baseline, arenas.count)
     losses = metrics.losses(Ensemble(runs, arenas.by + rivals.by), metric)
-    binary = isinstance(metric, str) and metrics.metric_name(whole, metric) == "success"
+    binary = isinstance(metric, str) and metrics.metric_name(rivals, metric) == "success"
 
     labels, parts = np.array(rivals.labels(), object), []
     for place, arena in enumerate(losses.reshape(arenas.count, rivals.count, -1)):
@@ -67,53 +109,35 @@ def pairwise(
                 pd.DataFrame({"a": labels[a], "b": labels[others], **found}, others * 0 + place)
             )
     table = pd.concat(parts)
-    table["p_holm"] = holm(table.p.to_numpy())
-    decided = (table.p_holm <= alpha) & (table.a12 != 0.5)
-    table["winner"] = table.a.where(table.a12 > 0.5, table.b).where(decided)
     if not arenas.by:
         return table.set_index(["a", "b"])
     return table.set_index(arenas.index[table.index]).set_index(["a", "b"], append=True)
 
 
-def ranks(runs: xr.Dataset, *, metric: str = "ert") -> pd.DataFrame:
-    """Each setting's rank on each problem of a comparison, and its `mean_rank`. The best is 1.
+def shortage(tests: int, alpha: float) -> str:
+    """The remedy for too few runs. With n pairs of runs, p is at least 2 / 2^n."""
+    runs = math.ceil(math.log2(2 * max(tests, 1) / alpha))
+    return f"for {tests:,} test{'s' * (tests != 1)}, give each setting at least {runs} runs"
+
+
+def wins(runs: xr.Dataset, **options: Any) -> pd.DataFrame:
+    """On how many problems each setting `a` is significantly better or worse than each `b`.
 
     Args:
         runs: A result of `compare`.
-        metric: "ert" or "success_rate", with ties settled by the median best value, which so
-            decides alone where there is no target or no success. Or "best_f", for that median.
+        options: Those of `pairwise`, such as `baseline`.
 
     Returns:
-        A row for each setting, best first. With three settings and two problems or more,
-        `attrs["friedman_p"]` is the p-value of Friedman's test that all do equally well.
+        `wins`, `ties` and `losses` of `a`. A tie is a test that named no winner.
     """
-    metric = checks.known("metric", metric, ("ert", "success_rate", "best_f"))
-    rivals = Ensemble(runs, Ensemble(runs).dimensions(None))
-    if "problem" not in rivals.dims:
-        raise ValueError("runs has no dimension 'problem': give a result of jaxga.compare")
-    cells = Ensemble(runs, ["problem", *rivals.by])
-    hits, counted = cells.first_hits(), cells.finished.sum(axis=1)
-    successes = np.isfinite(hits).sum(axis=1)
-    median = cells.sign[:, 0] * value_columns(cells)["f_median"]
-    first = {
-        "ert": estimates.ratio(costs(cells, hits).sum(axis=1), successes),
-        "success_rate": -estimates.ratio(successes, counted),
-        "best_f": median,
-    }[metric]
-    first, median, counted = (part.reshape(-1, rivals.count) for part in (first, median, counted))
-    if not counted.all():
-        raise ValueError(
-            "some settings have no finished run: resume the comparison, or select what it finished"
-        )
-    places = np.array(list(map(metrics.places, first, median)))
-    table = pd.DataFrame(places.T, rivals.index, runs.problem.values)
-    table.insert(0, "mean_rank", places.mean(axis=0), allow_duplicates=True)
-    table = table.iloc[places.mean(axis=0).argsort(kind="stable")]
-    if rivals.count > 2 and len(places) > 1:
-        all_tied = (places == places[0, 0]).all()
-        p = 1 if all_tied else scipy.stats.friedmanchisquare(*places.T).pvalue
-        table.attrs["friedman_p"] = float(p)
-    return table
+    table = pairwise(runs, **options)
+    decided = table.winner.notna()
+    outcomes = {
+        "wins": decided & (table.a12 > 0.5),
+        "ties": ~decided & table.p.notna(),
+        "losses": decided & (table.a12 < 0.5),
+    }
+    return pd.DataFrame(outcomes).groupby(["a", "b"], sort=False).sum()
 
 
 def holm(p: np.ndarray) -> np.ndarray:
@@ -167,7 +191,8 @@ def _tested(a: np.ndarray, others: np.ndarray, paired: bool, binary: bool) -> di
     differ = (np.abs(x - y) > 0).any(axis=1) if paired else (n * m > 0) & (a12 != 0.5)
     if differ.any():
         p[differ] = test(*(both[differ].swapaxes(0, 1) if binary else (x[differ], y[differ])))
-    return {"test": name, "a12": a12, "p": p}
+    least = 2 * 0.5**n if paired else 2 / scipy.special.comb(n + m, n)
+    return {"test": name, "a12": a12, "p": p, "least_p": least}
 
 
 def _wilcoxon(x: np.ndarray, y: np.ndarray) -> Any:

@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from jaxga import checks
+from jaxga.analysis import instances, labels
 
 Dims = str | Iterable[str] | None
 
@@ -18,22 +19,36 @@ _ENDINGS_TO_COME = ("unfinished", "running")
 
 
 class Ensemble:
-    """The rows are the combinations of the dimensions `by`. The others are pooled, as seeds are."""
+    """The rows are the combinations of the dimensions `by`. The others are pooled, as seeds are.
+
+    Attributes:
+        runs: The result as it was `given`, but with a function's instances joined.
+        dims: The dimensions that get rows by default: not `seed`, and `instance` only on request.
+        arenas: Those of them that tell problems apart, as opposed to rivals.
+    """
 
     def __init__(self, runs: xr.Dataset, by: Dims = None) -> None:
         _require_result(runs)
-        self.runs = runs
-        self.dims = [str(dim) for dim in self.runs.best_f.dims if dim != "seed"]
+        self.given, self.runs = runs, instances.pooled(runs)
+        self._every = [str(dim) for dim in self.runs.best_f.dims if dim != "seed"]
+        self.dims = [dim for dim in self._every if dim != "instance" or instances.is_split(runs)]
+        self.arenas = [dim for dim in self.dims if dim in ("problem", "instance")]
         self.by = self.dims if by is None else self.dimensions(by)
-        self.order = [*self.by, *(dim for dim in self.dims if dim not in self.by), "seed"]
+        self.order = [*self.by, *(dim for dim in self._every if dim not in self.by), "seed"]
         self.count = math.prod(self.runs.sizes[dim] for dim in self.by)
 
+    @classmethod
+    def of_rivals(cls, runs: xr.Dataset, by: Dims = None) -> "Ensemble":
+        """By default with a row for each algorithm and setting, and the problems pooled."""
+        whole = cls(runs)
+        return cls(whole.runs, whole.dimensions(by))
+
     def dimensions(self, names: Dims) -> list[str]:
-        """Checked names of dimensions; by default all but `problem`."""
+        """Checked names of dimensions; by default those of the rivals."""
         if names is None:
-            return [dim for dim in self.dims if dim != "problem"]
+            return [dim for dim in self.dims if dim not in self.arenas]
         names = [names] if isinstance(names, str) else names
-        found = [checks.known("dimension", name, self.dims) for name in names]
+        found = [checks.known("dimension", name, self._every) for name in names]
         checks.distinct("the list of dimensions", found)
         return found
 
@@ -64,6 +79,26 @@ class Ensemble:
         return self.matrix(ended)
 
     @cached_property
+    def unfinished(self) -> np.ndarray:
+        """Whether each run has yet to end. A problem may lack an instance, which is no such run."""
+        return ~self.finished & ~np.isnan(self.matrix("evals"))
+
+    @cached_property
+    def violation(self) -> np.ndarray:
+        """How far each run is from feasible. A problem without constraints has none."""
+        if "violation" not in self.runs:
+            return np.zeros(self.finished.shape)
+        violation = self.runs.violation
+        constrained = violation.notnull().any([dim for dim in violation.dims if dim != "problem"])
+        return self.matrix(violation.fillna(np.inf).where(constrained, 0))
+
+    @cached_property
+    def best(self) -> np.ndarray:
+        """Each run's best value. That of an infeasible run is infinitely bad."""
+        values = self.matrix("best_f")
+        return np.where((self.violation > 0) & ~np.isnan(values), self.sign * np.inf, values)
+
+    @cached_property
     def sign(self) -> np.ndarray:
         """What turns each run's values into losses, of which less is better."""
         return np.where(self.fact("maximize") == 1, -1.0, 1.0)
@@ -71,7 +106,7 @@ class Ensemble:
     @cached_property
     def loss(self) -> np.ndarray:
         """The best value of each run as a loss; NaN if it saw no number or has not ended."""
-        return np.where(self.finished, self.sign * self.matrix("best_f"), np.nan)
+        return np.where(self.finished, self.sign * self.best, np.nan)
 
     @cached_property
     def has_target(self) -> bool:
@@ -104,7 +139,10 @@ class Ensemble:
         """The evaluation counts at which the best value was noted, and each run's values there."""
         if "history" not in self.runs:
             raise ValueError("the study noted no history: run it without history=0")
-        return np.atleast_1d(self.runs.evaluation), self.matrix("history", "evaluation")
+        values = self.matrix("history", "evaluation")
+        if self.violation.any():  # a comparison carries `best_f` on past a run's last count
+            values = np.where(self.violation[..., None] > 0, np.nan, values)
+        return np.atleast_1d(self.runs.evaluation), values
 
     def require_target(self) -> None:
         if not self.has_target:
@@ -135,25 +173,47 @@ class Ensemble:
             return str(coord.item())
         return str(self.runs.attrs.get(kind, f"all {kind}s"))
 
-    def labels(self, rows: Any = slice(None)) -> list[str]:
-        """Settings in a few words each."""
+    def problems(self) -> str:
+        """What the runs were run on, for a title."""
+        count, sizes = self.runs.sizes.get("problem", 1), np.unique(self.fact("dim"))
+        words = self.name("problem") if count == 1 else f"{count} problems"
+        words += f" in {sizes[0]:.0f}-D" * bool(len(sizes) == 1 and sizes[0] > 0)
+        if "instance" in self.runs.coords:
+            numbers = self.runs.instance
+            words += (
+                f", {numbers.size} instances"
+                if numbers.size > 1
+                else f", instance {numbers.item()}"
+            )
+        return words
+
+    def settings(self, rows: Any = slice(None)) -> dict[Any, Any]:
+        """Each parameter's values in some rows."""
         columns = dict(self.index[rows].to_frame().items())
         if self.parameters:
             del columns["config"]
             columns |= {name: values[rows] for name, values in self.parameters.items()}
-        return [", ".join(map(_label, columns, row)) for row in zip(*columns.values(), strict=True)]
+        return columns
+
+    def labels(self, rows: Any = slice(None), digits: int = labels.FULL) -> list[str]:
+        """Settings in a few words each."""
+        return labels.told_apart(self.settings(rows), digits)
 
     def table(self, columns: Mapping[str, Any], inner: pd.Index | None = None) -> pd.DataFrame:
         """A row for each setting, or for each setting and entry of `inner`."""
         index = self.index if inner is None else _product(self.index, inner)
         each = len(index) // self.count
         parameters = {name: values.repeat(each) for name, values in self.parameters.items()}
-        return pd.DataFrame(parameters | {k: np.ravel(v) for k, v in columns.items()}, index)
+        table = pd.DataFrame(parameters | {k: np.ravel(v) for k, v in columns.items()}, index)
+        table.attrs["maximize"] = self._senses()
+        return table
 
-
-def text(value: Any) -> str:
-    """A parameter's value or a label, for people to read."""
-    return f"{value:.6g}" if isinstance(value, float | np.floating) else str(value)
+    def _senses(self) -> bool | dict[str, bool]:
+        """Whether more is better; by problem, if they differ."""
+        if (self.sign == self.sign[0, 0]).all():
+            return bool(self.sign[0, 0] < 0)
+        problems = self.matrix("problem")[:, 0].tolist()
+        return dict(zip(problems, (self.sign[:, 0] < 0).tolist(), strict=True))
 
 
 def _product(outer: pd.Index, inner: pd.Index) -> pd.MultiIndex:
@@ -164,10 +224,6 @@ def _product(outer: pd.Index, inner: pd.Index) -> pd.MultiIndex:
     inner_codes, inner_level = inner.factorize()
     codes = (*(code.repeat(len(inner)) for code in codes), np.tile(inner_codes, len(outer)))
     return pd.MultiIndex([*levels, inner_level], codes, names=[*outer.names, inner.name])
-
-
-def _label(name: Any, value: Any) -> str:
-    return text(value) if name in ("algorithm", "problem") else f"{name}={text(value)}"
 
 
 def _require_result(runs: Any) -> None:

@@ -15,6 +15,7 @@ import pandas as pd
 import xarray as xr
 
 from jaxga import checks, files
+from jaxga.analysis import instances
 from jaxga.analysis.ensemble import Ensemble
 from jaxga.names import safe_name
 
@@ -32,7 +33,7 @@ def to_csv(runs: xr.Dataset, path: str | os.PathLike[str], *, history: bool = Fa
         path: The file, which is written whole or not at all.
         history: Write instead a row for each run and noted `evaluation`, with `best_so_far`.
     """
-    ensemble = Ensemble(runs)
+    ensemble = Ensemble(instances.by_instance(runs))
     own_dims = set(runs.best_f.dims)
     coords = [name for name, coord in runs.coords.items() if set(coord.dims) <= own_dims]
     labels = dict.fromkeys([*ensemble.dims, *(name for name in coords if name != "seed"), "seed"])
@@ -61,14 +62,15 @@ def to_iohprofiler(runs: xr.Dataset, folder: str | os.PathLike[str]) -> None:
     A run has a row wherever the result knows its best value: at the counts of `history`, and at
     the first hits of `targets`, which are thus exact. The first hit of `target` is exact too, and
     has the target for its value unless a better one is known there. As `ioh` does, `raw_y` of a
-    built-in problem that is minimised is the value less the optimum.
+    built-in problem that is minimised is the value less the optimum. BBOB's functions and instances
+    keep their numbers. An infeasible run has no value.
 
     Args:
         runs: A result, or a selection from one.
         folder: A new or empty folder, which is filled whole or not at all.
     """
-    rivals = Ensemble(runs, Ensemble(runs).dimensions(None))
-    cells = Ensemble(runs, [*rivals.by, *(dim for dim in rivals.dims if dim == "problem")])
+    rivals = Ensemble.of_rivals(Ensemble(runs).runs.assign_attrs(by_instance=0))
+    cells = Ensemble(rivals.runs, [*rivals.by, *(dim for dim in rivals.dims if dim == "problem")])
     if not cells.finished.any():
         raise ValueError("no run has finished, so there is nothing to export: resume the study")
     folder = Path(folder).expanduser().resolve()
@@ -113,23 +115,23 @@ def _ioh_files(rivals: Ensemble, cells: Ensemble) -> Iterator[tuple[str, str]]:
     labels = _algorithm_names(rivals)
     counts, losses = _milestones(cells)
     seeds, evals = cells.matrix("seed"), cells.matrix("evals")
-    dims, signs, optima = cells.fact("dim")[:, 0], cells.sign[:, 0], cells.fact("optimum")[:, 0]
+    dims, signs, optima = cells.fact("dim")[:, 0], cells.sign[:, 0], cells.fact("optimum")
+    numbers = _instance_numbers(cells, problems)
     points = cells.matrix("best_x", "variable")
 
     for row in np.flatnonzero(cells.finished.any(axis=1)):
         rival, place = divmod(int(row), len(problems))
         dim = int(np.nan_to_num(dims[row], nan=points.shape[2]))
-        offset = np.nan_to_num(optima[row]) if signs[row] > 0 else 0
+        offsets = np.nan_to_num(optima[row]) * (signs[row] > 0)
         entries, lines = [], []
         for run in np.flatnonzero(cells.finished[row]):
-            trace = _trace(counts[row, run], losses[row, run] - offset, int(evals[row, run]))
+            trace = _trace(counts[row, run], losses[row, run] - offsets[run], int(evals[row, run]))
             trace = [(count, float(signs[row] * loss)) for count, loss in trace]
             lines += ["evaluations raw_y", *(f"{count} {y!r}" for count, y in trace)]
             found_at, y = next(step for step in trace if step[1] == trace[-1][1])
             best = {"evals": found_at, "y": y, "x": np.nan_to_num(points[row, run, :dim]).tolist()}
-            entries.append(
-                {"instance": 1, "evals": trace[-1][0], "best": best, "seed": int(seeds[row, run])}
-            )
+            entry = {"instance": int(numbers[row, run]), "evals": trace[-1][0], "best": best}
+            entries.append(entry | {"seed": int(seeds[row, run])})
         number = _function_id(problems[place], place)
         home, stem = safe_name(labels[rival]), f"f{number}_{safe_name(problems[place])}"
         data = f"data_{stem}/IOHprofiler_f{number}_DIM{dim}.dat"
@@ -166,10 +168,21 @@ def _function_id(name: str, place: int) -> int:
     return int(bbob[1]) if bbob else 101 + place
 
 
+def _instance_numbers(cells: Ensemble, problems: list[str]) -> np.ndarray:
+    """For each run. Instances that are labelled with text count from 1."""
+    labels = cells.runs.coords.get("instance")
+    if labels is None:
+        own = [bbob.instance if (bbob := instances.bbob_label(name)) else 1 for name in problems]
+        return np.broadcast_to(np.resize(own, cells.count)[:, None], cells.finished.shape)
+    if labels.dtype.kind not in "iu":
+        labels = xr.DataArray(1 + np.arange(labels.size).reshape(labels.shape), dims=labels.dims)
+    return cells.matrix(labels)
+
+
 def _milestones(cells: Ensemble) -> tuple[np.ndarray, np.ndarray]:
     """For each run, evaluation counts in any order, and a loss that it had reached by each."""
     known = [
-        (cells.matrix("evals"), cells.matrix("best_f")),
+        (cells.matrix("evals"), cells.best),
         (cells.first_hits(), cells.fact("target")),
     ]
     known = [(counts[..., None], values[..., None]) for counts, values in known]

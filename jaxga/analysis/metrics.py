@@ -1,11 +1,13 @@
 """One number for each run, by which runs are compared."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from jaxga import checks
+from jaxga.analysis import instances
 from jaxga.analysis.ensemble import Ensemble
 
 Metric = str | xr.DataArray | Callable[[xr.Dataset], xr.DataArray]
@@ -16,29 +18,28 @@ STANDARD = ("rank", "best_f", "evals", "generations", *AIMED)
 
 def measured(ensemble: Ensemble, metric: Metric) -> np.ndarray:
     """A metric as a matrix of floats, with NaN for the runs that have not ended."""
-    runs = ensemble.runs
     if isinstance(metric, str):
         name = metric_name(ensemble, metric)
         if name in AIMED:
             ensemble.require_target()
-        values = _rank(runs) if name == "rank" else runs[name]
+        if name == "best_f":
+            values = ensemble.best
+        else:
+            values = ensemble.matrix(_rank(ensemble) if name == "rank" else name)
     else:
-        values = metric(runs) if callable(metric) else metric
-        if not (isinstance(values, xr.DataArray) and set(values.dims) == set(runs.best_f.dims)):
-            raise ValueError(
-                f"the metric is not a DataArray with a number for each run: give one with the "
-                f"dimensions {runs.best_f.dims}, such as numpy.log(runs.evals)"
-            )
-        values = values.reindex_like(runs.best_f)
-    return np.where(ensemble.finished, ensemble.matrix(values).astype(float), np.nan)
+        values = ensemble.matrix(_own(ensemble.given, metric))
+    return np.where(ensemble.finished, values.astype(float), np.nan)
 
 
 def losses(ensemble: Ensemble, metric: Metric) -> np.ndarray:
-    """A metric turned so that less is better. NaN, as in a failed run's time, is the worst."""
+    """Numbers in a metric's order, best first. NaN, as in a failed run's time, is the worst."""
     name = metric_name(ensemble, metric) if isinstance(metric, str) else None
     sign = ensemble.sign if name == "best_f" else -1 if name == "success" else 1
     values = sign * measured(ensemble, metric)
-    return np.where(ensemble.finished & np.isnan(values), np.inf, values)
+    values = np.where(np.isnan(values), np.inf, values)
+    if name != "success" and ensemble.violation.any():
+        values = places(ensemble.violation.ravel(), values.ravel()).reshape(values.shape)
+    return np.where(ensemble.finished, values, np.nan)
 
 
 def metric_name(ensemble: Ensemble, name: str) -> str:
@@ -66,23 +67,36 @@ def means(values: np.ndarray) -> np.ndarray:
         return np.nansum(values, axis=1) / (~np.isnan(values)).sum(axis=1)
 
 
-def places(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """Ranks from 1 by `first`, then by `second`. Ties share their mean, and NaN comes last."""
-    major, minor = (np.unique(key, return_inverse=True)[1] for key in (first, second))
-    _, group, sizes = np.unique(major * len(minor) + minor, return_inverse=True, return_counts=True)
+def places(*keys: np.ndarray) -> np.ndarray:
+    """Ranks from 1 by the first key, then by the next. Ties share their mean, and NaN is last."""
+    group = np.zeros(len(keys[0]), int)
+    for key in keys:
+        finer = group * len(key) + np.unique(key, return_inverse=True)[1]
+        _, group, sizes = np.unique(finer, return_inverse=True, return_counts=True)
     return (sizes.cumsum() - (sizes - 1) / 2)[group]
 
 
-def _rank(runs: xr.Dataset) -> xr.DataArray:
+def _own(runs: xr.Dataset, metric: Any) -> xr.DataArray:
+    values = metric(runs) if callable(metric) else metric
+    if not (isinstance(values, xr.DataArray) and set(values.dims) == set(runs.best_f.dims)):
+        raise ValueError(
+            f"the metric is not a DataArray with a number for each run: give one with the "
+            f"dimensions {runs.best_f.dims}, such as numpy.log(runs.evals)"
+        )
+    values = values.reindex_like(runs.best_f).variable
+    return instances.pooled(runs[["evals"]].assign(own_metric=values)).own_metric
+
+
+def _rank(ensemble: Ensemble) -> xr.DataArray:
     """The share of the runs on its problem that beat each run.
 
     As in COCO, successes come first, by their evaluations, and failures follow by their best value.
+    Infeasible runs come last, by their violation.
     """
-    problems = Ensemble(runs, ["problem"] if "problem" in runs.dims else [])
-    shares = np.full(problems.finished.shape, np.nan)
-    for row, hits, loss, ended in zip(
-        shares, problems.first_hits(), problems.loss, problems.finished, strict=True
-    ):
-        rank = places(hits[ended], np.where(np.isnan(hits), loss, 0)[ended])
-        row[ended] = (rank - 0.5) / max(len(rank), 1)
+    problems = Ensemble(ensemble.runs, ensemble.arenas)
+    hits, shares = problems.first_hits(), np.full(problems.finished.shape, np.nan)
+    keys = problems.violation, hits, np.where(np.isnan(hits), problems.loss, 0)
+    for row, ended in enumerate(problems.finished):
+        rank = places(*(key[row, ended] for key in keys))
+        shares[row, ended] = (rank - 0.5) / max(len(rank), 1)
     return problems.labelled(shares)

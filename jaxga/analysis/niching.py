@@ -45,7 +45,9 @@ def peak_ratio(
 
     points = ensemble.matrix("population", "member", "variable")
     values = ensemble.matrix("fitness", "member")
-    labels = ensemble.matrix(runs.coords.get("problem", xr.DataArray(ensemble.name("problem"))))
+    labels = ensemble.matrix(
+        ensemble.runs.coords.get("problem", xr.DataArray(ensemble.name("problem")))
+    )
     dims = ensemble.fact("dim")
     rows = []
     for setting, ended in enumerate(ensemble.finished):

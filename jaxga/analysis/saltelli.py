@@ -1,6 +1,5 @@
 """Which parameters matter over continuous ranges: Sobol indices, by Saltelli et al. (2010)."""
 
-import warnings
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -12,14 +11,13 @@ import xarray as xr
 from jaxga import checks
 from jaxga.analysis import estimates, metrics
 from jaxga.analysis.ensemble import Ensemble
-from jaxga.analysis.variance import standardised
+from jaxga.analysis.variance import standardised, subject
 
 if TYPE_CHECKING:
     from jaxga.algorithms import Algorithm
     from jaxga.objective.problem import Problem
 
 _RESAMPLES, _RESAMPLES_AT_ONCE = 1000, 50
-_MANY_PROGRAMS = 16
 
 
 class Sensitivity(NamedTuple):
@@ -46,8 +44,8 @@ def sobol(
         algorithm: It supplies the other parameters.
         problem: A `Problem`.
         ranges: By parameter, `(low, high)` for a uniform value, which is a whole number with both
-            ends included if the parameter is one; a `range`; or a SciPy distribution, such as
-            `scipy.stats.loguniform(0.001, 1)`.
+            ends included if the parameter is one; a `range`; a list of categories (two numbers
+            go in a set); or a SciPy distribution, such as `scipy.stats.loguniform(0.001, 1)`.
         samples: A power of two. The study has `samples * (len(ranges) + 2)` settings.
         seeds: The seeds of every setting, over which the metric is averaged.
         metric: As in `sobol_indices`.
@@ -58,6 +56,7 @@ def sobol(
         `indices`, as from `sobol_indices`, and the `runs`. If the study or the estimate fails, the
         exception carries the runs as `jaxga_runs`.
     """
+    from jaxga.calls.ranges import announce_programs
     from jaxga.calls.run import run  # reading results should not have to load the engine
 
     estimates.tail(confidence)
@@ -66,7 +65,9 @@ def sobol(
     design = _design(algorithm, ranges, samples)
     if isinstance(metric, str):
         _require_known(metric, algorithm, run_options.get("target"))
-    runs = run(algorithm, problem, sweep=design, seeds=seeds, **run_options)
+    announce_programs(algorithm, design, run_options.get("progress"))
+    sweep = pd.DataFrame(design, dtype=object)
+    runs = run(algorithm, problem, sweep=sweep, seeds=seeds, **run_options)
     try:
         return Sensitivity(sobol_indices(runs, metric=metric, confidence=confidence), runs)
     except Exception as error:
@@ -108,7 +109,9 @@ def sobol_indices(
     ):
         low, high = np.quantile(spread, [tail, 1 - tail], axis=0)
         columns |= {order: estimate, f"{order}_low": low, f"{order}_high": high}
-    return pd.DataFrame(columns, pd.Index(names, name="parameter"))
+    table = pd.DataFrame(columns, pd.Index(names, name="parameter"))
+    table.attrs = subject(ensemble, metric)
+    return table
 
 
 def is_sobol_design(ensemble: Ensemble) -> bool:
@@ -139,38 +142,21 @@ def _indices(blocks: np.ndarray) -> np.ndarray:
     return np.reshape([found.first_order, found.total_order], (2, blocks.shape[1], -1))
 
 
-def _design(algorithm: "Algorithm", ranges: Any, samples: int) -> pd.DataFrame:
-    from jaxga.algorithms.contract import Algorithm, checked, parameter_name
+def _design(algorithm: "Algorithm", ranges: Any, samples: int) -> dict[str, list[Any]]:
+    from jaxga.calls.ranges import drawn, spreads
 
-    if not isinstance(algorithm, Algorithm):
-        raise TypeError(f"algorithm={algorithm!r} is not an algorithm: give one, such as GGA()")
-    if not (isinstance(ranges, Mapping) and ranges):
-        raise ValueError(f"ranges={ranges!r} names no parameter: give, say, {{'p_mut': (0, 0.2)}}")
+    allowed = spreads(algorithm, ranges)
     samples = checks.whole("samples", samples, 2, 2**20)
     if samples.bit_count() != 1:
         raise ValueError(
             f"samples={samples} is not a power of two: give {2 ** samples.bit_length()}"
         )
-    names = [parameter_name(type(algorithm), name) for name in ranges]
-    checks.distinct("ranges", names)
-
-    unit = scipy.stats.qmc.Sobol(2 * len(names), bits=64, rng=0).random(samples)
-    design, static = {}, []
-    for place, (name, spread) in enumerate(zip(names, ranges.values(), strict=True)):
-        field = algorithm.__dataclass_fields__[name]
-        if isinstance(spread, tuple | list) and len(spread) == 2:
-            spread = _uniform(name, *(checked(field, end) for end in spread))
-        a, b = _drawn(name, spread, unit[:, place :: len(names)].T)
-        design[name] = _blocks(a, b, place, len(names))
-        static += [name] * field.metadata.get("static", False)
-    table = pd.DataFrame(design)
-    if static and (programs := len(table[static].drop_duplicates())) > _MANY_PROGRAMS:
-        warnings.warn(
-            f"each value of {' and '.join(static)} compiles a program, {programs} in all: "
-            "give fewer values, as in range(50, 401, 50)",
-            stacklevel=3,
-        )
-    return table
+    count, design = len(allowed), {}
+    unit = scipy.stats.qmc.Sobol(2 * count, bits=64, rng=0).random(samples)
+    for place, (name, spread) in enumerate(allowed.items()):
+        quantiles = _blocks(unit[:, place], unit[:, count + place], place, count)
+        design[name] = drawn(algorithm, name, spread, quantiles)
+    return design
 
 
 def _require_known(metric: str, algorithm: "Algorithm", target: float | None) -> None:
@@ -181,19 +167,3 @@ def _require_known(metric: str, algorithm: "Algorithm", target: float | None) ->
         metric = checks.known("metric", metric, metrics.STANDARD)
     if target is None and metric in metrics.AIMED:
         raise ValueError(f"metric={metric!r} needs a target: give target=")
-
-
-def _uniform(name: str, low: Any, high: Any) -> Any:
-    if checks.real(name, low) >= checks.real(name, high):
-        raise ValueError(f"the range of {name} is ({low}, {high}): give a low end below the high")
-    return range(low, high + 1) if isinstance(low, int) else scipy.stats.uniform(low, high - low)
-
-
-def _drawn(name: str, spread: Any, unit: np.ndarray) -> np.ndarray:
-    if hasattr(spread, "ppf"):
-        return spread.ppf(unit)
-    if isinstance(spread, range) and spread:
-        return spread.start + spread.step * (unit * len(spread)).astype(int)
-    raise ValueError(
-        f"the range of {name} is {spread!r}: give (low, high), a range or a SciPy distribution"
-    )

@@ -25,7 +25,9 @@ def summary(
         `analysis.ert`. The runs' best values, as `f_best`, `f_q25`, `f_median`, `f_q75` and
         `f_worst`, with NaN as the worst of all. `mean_evals`, the evaluations of a run. If there
         are any, the numbers of runs that saw `only_nan`, and of `unfinished` ones, which no other
-        column counts.
+        column counts. With constraints, `feasible_rate` and `violation_median`, and an infeasible
+        run's value is infinitely bad. With noise, `f_se`, the median standard error of a run's
+        value. If evaluations failed, the number of `failures`.
     """
     ensemble = Ensemble(runs)
     estimates.tail(confidence)
@@ -39,13 +41,20 @@ def summary(
             aimless = np.isnan(ensemble.fact("target")[:, 0]) & (reached["successes"] == 0)
             reached = _blanked(reached, aimless)
         columns |= reached
+    if "violation" in runs:
+        columns |= feasibility_columns(ensemble)
     columns |= value_columns(ensemble)
+    if "best_f_se" in runs:
+        columns["f_se"] = _median(ensemble, ensemble.matrix("best_f_se"))
     spent = np.where(ensemble.finished, ensemble.matrix("evals"), 0)
     columns["mean_evals"] = estimates.ratio(spent.sum(axis=1), counted)
     troubled = {
         "only_nan": (ensemble.finished & np.isnan(ensemble.loss)).sum(axis=1),
-        "unfinished": (~ensemble.finished).sum(axis=1),
+        "unfinished": ensemble.unfinished.sum(axis=1),
     }
+    if "failures" in runs:
+        failed = np.where(ensemble.finished, ensemble.matrix("failures"), 0)
+        troubled["failures"] = np.nansum(failed, axis=1).astype(int)
     return ensemble.table(columns | {name: n for name, n in troubled.items() if n.any()})
 
 
@@ -95,15 +104,27 @@ def ert_columns(ensemble: Ensemble, hits: np.ndarray, confidence: float) -> Colu
 
 def value_columns(ensemble: Ensemble) -> Columns:
     least, q25, median, q75, most = estimates.quantiles(
-        ensemble.matrix("best_f"), ensemble.finished, ensemble.sign, (0, 0.25, 0.5, 0.75, 1)
+        ensemble.best, ensemble.finished, ensemble.sign, (0, 0.25, 0.5, 0.75, 1)
     )
     best, worst = np.where(ensemble.sign[:, 0] > 0, (least, most), (most, least))
     return {"f_best": best, "f_q25": q25, "f_median": median, "f_q75": q75, "f_worst": worst}
 
 
+def feasibility_columns(ensemble: Ensemble) -> Columns:
+    feasible = (ensemble.finished & (ensemble.violation == 0)).sum(axis=1)
+    return {
+        "feasible_rate": estimates.ratio(feasible, ensemble.finished.sum(axis=1)),
+        "violation_median": _median(ensemble, ensemble.violation),
+    }
+
+
 def costs(ensemble: Ensemble, hits: np.ndarray) -> np.ndarray:
     """What each run adds to the running time."""
     return np.where(np.isnan(hits), np.where(ensemble.finished, ensemble.matrix("evals"), 0), hits)
+
+
+def _median(ensemble: Ensemble, values: np.ndarray) -> np.ndarray:
+    return estimates.quantiles(values, ensemble.finished, np.ones((len(values), 1)), [0.5])[0]
 
 
 def _aimed(runs: xr.Dataset, target: float | None) -> tuple[Ensemble, np.ndarray]:

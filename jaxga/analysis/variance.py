@@ -1,6 +1,7 @@
 """Which parameters of a grid matter: an analysis of variance."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,10 +22,11 @@ def variance_shares(runs: xr.Dataset, *, metric: metrics.Metric = "rank") -> pd.
 
     Returns:
         A row for each `term`: "a" for a parameter, "a:b" for an interaction, and "seed" for all
-        the variance within settings. Each has its `share`, and these add up to 1. `noise` is the
-        part of a share that the luck of so few seeds explains; it needs two of them.
+        the variance within settings, that of instances too. Each has its `share`, and these add up
+        to 1. `noise` is the part of a share that the luck of so few seeds explains; it needs two.
     """
     ensemble = Ensemble(runs)
+    runs = ensemble.runs
     if "config" in ensemble.dims:
         raise ValueError(
             "the sweep is a table, not a grid: sweep a dict of lists, or use jaxga.analysis.sobol"
@@ -42,7 +44,14 @@ def variance_shares(runs: xr.Dataset, *, metric: metrics.Metric = "rank") -> pd.
     if seeds > 1:
         terms["seed"] = values.var(axis=-1).mean(), np.nan
     table = pd.DataFrame.from_dict(terms, orient="index", columns=["share", "noise"])
+    table.attrs = subject(ensemble, metric)
     return table.rename_axis("term")
+
+
+def subject(ensemble: Ensemble, metric: metrics.Metric) -> dict[Any, str]:
+    """What a table of sensitivities is about, for its figure to say."""
+    name = metric if isinstance(metric, str) else getattr(metric, "name", None) or "the metric"
+    return {"problem": ensemble.problems(), "metric": str(name)}
 
 
 def standardised(ensemble: Ensemble, metric: metrics.Metric) -> np.ndarray:

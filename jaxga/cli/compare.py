@@ -4,13 +4,14 @@ import argparse
 import re
 from typing import TYPE_CHECKING, Any
 
-from jaxga.cli import arguments, studies, values
+from jaxga.cli import arguments, studies, suites, values
 
 if TYPE_CHECKING:
     from jaxga.algorithms import Algorithm
     from jaxga.objective.problem import Problem
 
-_OWN_FUNCTIONS_ONLY = ("bounds", "init_bounds", "maximize", "host", "vectorized")
+_COCO_PRECISION = 1e-8
+_MOST_COLUMNS = 10
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -24,13 +25,25 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "NAME[:P=V,...]",
         f"each {arguments.ALGORITHM_HELP}, as in gga spc:eta=1.5,nrep=3",
     )
-    add("--problems", "PROBLEM[@DIM]", f"each {arguments.PROBLEM_HELP}, as in ackley sphere@5")
+    add(
+        "--problems",
+        "PROBLEM[@DIM]",
+        f"each {arguments.PROBLEM_HELP}, as in ackley sphere@5; "
+        f"or a suite: {', '.join(suites.NAMES)}",
+    )
+    parser.add_argument(
+        "--instances",
+        type=values.count_or_list,
+        metavar="N",
+        help="of each BBOB function: a count, or their numbers: 1-5,71-80",
+    )
     parser.add_argument("--sweep", action="append", metavar="NAME=V1,V2", help=arguments.SWEEP_HELP)
     parser.add_argument(
         "--precision",
         type=values.number,
         metavar="F",
-        help="aim this close to each built-in problem's optimum, and note first hits on the way",
+        help="aim this close to each built-in problem's optimum, and note first hits on the way "
+        "(default for the suite bbob: 1e-8)",
     )
     arguments.add_problem_options(parser)
     studies.add_options(parser)
@@ -38,20 +51,23 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def execute(options: argparse.Namespace) -> None:
     from jaxga import checks
-    from jaxga.analysis.contests import ranks
+    from jaxga.analysis.ranking import ranks
     from jaxga.calls.compare import compare
     from jaxga.results import netcdf
 
     checks.distinct("--algorithms", options.algorithms)
-    checks.distinct("--problems", options.problems)
     run_options = studies.prepare(options) | _aims(options)
     algorithms = _algorithms(options.algorithms)
     sweep = arguments.sweep(options.sweep, algorithms.values())
-    problems = {text: _problem(text, options) for text in options.problems}
+    problems = suites.problems(options)
+    if any(map(suites.suite, options.problems)) and not studies.has_limit(options):
+        run_options["max_evals"] = _budget
     runs = compare(algorithms, problems, sweep=sweep, **run_options)
     studies.finish(runs, options)
     if len(problems) > 1 and (len(algorithms) > 1 or sweep) and netcdf.is_writer():
-        table = ranks(runs).reset_index(allow_duplicates=True)
+        table = ranks(runs)
+        table = table if table.shape[1] <= 1 + _MOST_COLUMNS else table.iloc[:, :1]
+        table = table.reset_index(allow_duplicates=True)
         print(f"\n{table.to_string(index=False, float_format='{:g}'.format)}")
 
 
@@ -72,13 +88,9 @@ def _algorithm(text: str) -> "Algorithm":
     return arguments.algorithm(file + mark + name, each)
 
 
-def _problem(text: str, options: argparse.Namespace) -> "Problem":
-    own = argparse.Namespace(**vars(options))
-    if sized := re.fullmatch(r"(.+)@(\d+)", text):
-        text, own.dim = sized[1], int(sized[2])
-    if ":" not in text and any(":" in other for other in options.problems):
-        vars(own).update(dict.fromkeys(_OWN_FUNCTIONS_ONLY))  # they are meant for the others
-    return arguments.problem(text, own)
+def _budget(problem: "Problem") -> int:
+    """What the problem's source allows."""
+    return getattr(problem, "max_evals", None) or studies.DEFAULT_MAX_EVALS
 
 
 def _aims(options: argparse.Namespace) -> dict[str, Any]:
@@ -86,11 +98,15 @@ def _aims(options: argparse.Namespace) -> dict[str, Any]:
     from jaxga import checks
     from jaxga.analysis.anytime import target_ladder
 
-    if options.precision is None:
-        return {}
+    precision = options.precision
+    if precision is None:
+        is_coco = all(suites.suite(text) == "bbob" for text in options.problems)
+        if not is_coco or options.target is not None:
+            return {}
+        precision = _COCO_PRECISION
     if options.target is not None:
         raise ValueError("--precision and --target both set the target: give one of them")
-    precision = checks.real("--precision", options.precision, above=0)
+    precision = checks.real("--precision", precision, above=0)
 
     def ladder(problem: "Problem") -> Any:
         return target_ladder(problem, easiest=max(1e2, precision), hardest=precision)

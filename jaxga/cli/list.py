@@ -7,7 +7,7 @@ import textwrap
 from collections import defaultdict
 from collections.abc import Iterable
 
-from jaxga.cli import arguments
+from jaxga.cli import arguments, suites
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -33,6 +33,7 @@ def execute(options: argparse.Namespace) -> None:
     for source, names in by_source.items():
         print(f"\n  {source}")
         _print_wrapped(names)
+    print(f"\nSuites, for `jaxga compare --problems`: {' '.join(suites.NAMES)}")
 
 
 def _print_wrapped(items: Iterable[str]) -> None:

@@ -17,7 +17,7 @@ def execute(options: argparse.Namespace) -> None:
     out = destination(options.result, options.out, ".html")
     from jaxga import report  # Matplotlib loads only once the paths are known to be good
 
-    report.write(runs, out, source=Path(options.result).name)
+    report.write_report(runs, out, source=Path(options.result).name)
     print(out)
 
 

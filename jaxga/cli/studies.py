@@ -1,6 +1,7 @@
 """What the commands that run a study have in common: their options, and their output."""
 
 import argparse
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from jaxga import files
@@ -43,6 +44,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add("--dtype", default="float64", help="float64 (default) or float32")
     add("--lanes", type=values.count, metavar="N", help="runs side by side on each core or device")
     add("--out", metavar="FILE.nc", help="save the result")
+    add("--report", metavar="FILE.html", help="write the report too")
     add("--checkpoint", metavar="DIR", help="save progress there, and resume from it")
     add("--checkpoint-every", type=values.number, metavar="SECONDS", help="time between saves")
     add("--trust-objective", action="store_true", help="resume though the function was edited")
@@ -56,22 +58,29 @@ def add_options(parser: argparse.ArgumentParser) -> None:
 
 
 def prepare(options: argparse.Namespace) -> dict[str, Any]:
-    """Join any other processes and check `--out`, before JAX computes. Returns `run`'s options."""
+    """Join other processes and check the paths, before JAX computes. Returns `run`'s options."""
     _join(options)
-    if options.out is not None and netcdf.is_writer():
-        files.require_writable(options.out)
+    paths = [Path(path).expanduser() for path in (options.out, options.report) if path is not None]
+    if len({path.resolve() for path in paths}) < len(paths):
+        raise ValueError(f"--out and --report are both {options.out}: give each a file of its own")
+    for path in paths if netcdf.is_writer() else ():
+        files.require_writable(path)
     names = (
         "seeds max_evals max_generations target targets history keep_population dtype lanes "
         "checkpoint checkpoint_every trust_objective progress workers"
     )
     given = {name: getattr(options, name) for name in names.split()}
-    if options.max_evals is None and options.max_generations is None:
+    if not has_limit(options):
         given["max_evals"] = DEFAULT_MAX_EVALS
     return given
 
 
+def has_limit(options: argparse.Namespace) -> bool:
+    return options.max_evals is not None or options.max_generations is not None
+
+
 def finish(runs: "xarray.Dataset", options: argparse.Namespace) -> None:
-    """Save the result if that was asked for, and print its summary."""
+    """Print the summary, and save the result and its report if that was asked for."""
     from jaxga.analysis.summary import summary
 
     if not netcdf.is_writer():
@@ -83,6 +92,10 @@ def finish(runs: "xarray.Dataset", options: argparse.Namespace) -> None:
         table = summary(runs)
         labelled = any(table.index.names)
         print(table.reset_index(drop=not labelled).to_string(index=False, float_format=_number))
+    if options.report is not None:
+        from jaxga.report import write_report
+
+        write_report(runs, options.report, source=Path(options.out or "runs.nc").name)
 
 
 def _number(number: float) -> str:

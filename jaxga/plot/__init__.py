@@ -1,13 +1,17 @@
-"""Figures of results. Each function draws on `ax`, or on a new figure, and returns the axes."""
+"""Figures of results. Each draws on the axes given, or on a new figure, and returns them."""
 
 from jaxga.plot.bars import sensitivity
-from jaxga.plot.curves import convergence, ecdf, peaks
+from jaxga.plot.curves import convergence, peaks
+from jaxga.plot.ranks import critical_difference
+from jaxga.plot.runtimes import ecdf, ecdf_grid
 from jaxga.plot.surface import landscape
 from jaxga.plot.sweeps import heatmap, intervals, profile
 
 __all__ = [
     "convergence",
+    "critical_difference",
     "ecdf",
+    "ecdf_grid",
     "heatmap",
     "intervals",
     "landscape",

@@ -30,7 +30,9 @@ def sensitivity(table: pd.DataFrame | Sensitivity | xr.Dataset, *, ax: Axes | No
     ax = style.axes(ax, (7.5, 1.4 + 0.45 * min(len(table), _MOST_TERMS)))
     (_variance_bars if "share" in table else _sobol_bars)(ax, table)
     ax.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
-    style.name_axes(ax, "share of variance", "", "what makes the difference")
+    problem, metric = table.attrs.get("problem"), table.attrs.get("metric", "the metric")
+    title = f"{style.short(problem)}: " * bool(problem) + f"what makes the difference to {metric}"
+    style.name_axes(ax, "share of variance", "", title.replace("to rank", "to a run's rank"))
     return ax
 
 

@@ -1,92 +1,84 @@
 """What happens in the course of a run."""
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator, PercentFormatter
+from matplotlib.ticker import MaxNLocator
 
 from jaxga import checks
 from jaxga.analysis import anytime, estimates
-from jaxga.analysis.ensemble import Dims, Ensemble
+from jaxga.analysis.ensemble import Ensemble
 from jaxga.plot import style
 
-_ECDF_POINTS = 1000
 _MOST_PEAKS_NAMED = 12
 
 
-def convergence(runs: xr.Dataset, *, band: float = 0.5, ax: Axes | None = None) -> Axes:
+def convergence(runs: Any, *, band: float = 0.5, ax: Axes | None = None) -> Axes:
     """The median of the best value so far, as a distance from the optimum if that is known.
 
     Of more than eight settings, eight are drawn, spread from the best to the worst.
 
     Args:
-        runs: A result on one problem.
+        runs: A result on one problem, or what `minimize` or `find_optima` returned.
         band: The central share of the runs that is shaded.
         ax: Where to draw.
     """
     band = checks.real("band", band, 0, 1)
-    ensemble = Ensemble(runs, Ensemble(runs).dimensions(None))
+    ensemble = Ensemble.of_rivals(_as_study(runs) if isinstance(runs, dict) else runs)
     style.require_one_problem(ensemble)
     rows, note = style.chosen(ensemble, len(style.COLOURS))
     marks, history = ensemble.history()
     history, sign = history[rows], ensemble.sign[rows]
+    optimum, target = ensemble.fact("optimum")[rows], ensemble.fact("target")[0, 0]
+    is_known = not np.isnan(optimum).any()
+    if is_known:  # each instance may have its own
+        history, target = history - optimum[..., None], abs(target - optimum[0, 0])
     levels = 0.5 - band / 2, 0.5, 0.5 + band / 2
     curves = np.array(estimates.quantiles(history, ensemble.finished[rows], sign, levels))
-    optimum, target = ensemble.fact("optimum")[0, 0], ensemble.fact("target")[0, 0]
-    if not np.isnan(optimum):
-        curves, target = np.abs(curves - optimum), abs(target - optimum)
+    curves = np.abs(curves) if is_known else curves
 
     ax, lines = style.axes(ax), []
     ax.set_xscale("log")
     ax.set_yscale(**style.scale_for(curves))
-    for (low, median, high), noted, colour in zip(
-        curves.swapaxes(0, 1), anytime.noted_marks(history), style.COLOURS, strict=False
-    ):
-        ax.fill_between(marks[noted], low[noted], high[noted], color=colour, alpha=0.15, lw=0)
-        lines += ax.plot(marks[noted], median[noted], color=colour)
-    labels = ensemble.labels(rows)
+    for place, noted in enumerate(anytime.noted_marks(history)):
+        low, median, high = curves[:, place, noted]
+        ax.fill_between(marks[noted], low, high, color=style.COLOURS[place], alpha=0.15, lw=0)
+        lines += ax.plot(marks[noted], median, **style.line(place, marks[noted]))
+    labels, heading = style.named(ensemble, rows)
     if not np.isfinite(curves[1]).any():
-        ax.text(0.5, 0.5, "most runs saw no finite value", ha="center", transform=ax.transAxes)
+        lack = "feasible point" if ensemble.violation.any() else "finite value"
+        ax.text(0.5, 0.5, f"most runs saw no {lack}", ha="center", transform=ax.transAxes)
         ax.set_yticks([])
     elif target > 0 or (not np.isnan(target) and ax.get_yscale() != "log"):
         lines.append(ax.axhline(target, color=style.GREY, linestyle=":", linewidth=1.2))
         labels.append("target")
     ax.set_xlim(min(marks[0], marks[-1] / 2), marks[-1])
     style.grid(ax)
-    style.legend(ax, lines, labels, note)
+    if labels != [""]:
+        style.legend(ax, lines, labels, note, heading)
     spread = f"median and central {band:.0%} of runs" if history.shape[1] > 1 else "a single run"
+    best = "best feasible value" if "violation" in ensemble.runs else "best value"
     style.name_axes(
         ax,
         "evaluations",
-        "best value so far" if np.isnan(optimum) else "best value's distance from the optimum",
-        f"{style.problem_name(ensemble)}: {spread}",
+        "distance from the optimum" if is_known else best,
+        f"{style.problem_name(ensemble)}: {best} so far\n{spread}",
     )
     return ax
 
 
-def ecdf(runs: xr.Dataset, *, by: Dims = None, ax: Axes | None = None) -> Axes:
-    """The curves of `analysis.ecdf`; of more than eight, a spread from the best to the worst."""
-    ensemble = Ensemble(runs, Ensemble(runs).dimensions(by))
-    rows, note = style.chosen(ensemble, len(style.COLOURS))
-    budgets, fractions = anytime.fractions(ensemble, rows=rows, points=_ECDF_POINTS)
-    ax, lines = style.axes(ax), []
-    for fraction, colour in zip(fractions, style.COLOURS, strict=False):
-        lines += ax.step(budgets, fraction, where="post", color=colour)
-    start = budgets[max(int((fractions > 0).any(axis=0).argmax()) - 1, 0)]
-    ax.set_xscale("log")
-    ax.set(xlim=(min(start, budgets[-1] / 10), budgets[-1]), ylim=(-0.02, 1.02))
-    ax.yaxis.set_major_formatter(PercentFormatter(1))
-    style.grid(ax)
-    style.legend(ax, lines, ensemble.labels(rows), note)
-    targets = runs.sizes.get("level", 1)
-    style.name_axes(
-        ax,
-        "evaluations",
-        "runs that have reached the target" if targets == 1 else "(run, target) pairs reached",
-        f"{style.problem_name(ensemble)}: run times" + f" to {targets} targets" * (targets > 1),
-    )
-    return ax
+def _as_study(result: dict[str, Any]) -> xr.Dataset:
+    """The result of one search, with as much of a study as its curve needs."""
+    history = result.get("history")
+    if not (isinstance(history, xr.DataArray) and history.sizes.get("evaluation")):
+        raise ValueError("this result has no history: give one of minimize, find_optima or run")
+    last = history.isel(evaluation=-1, drop=True)
+    ends = {"best_f": last, "evals": xr.ones_like(last), "evals_to_target": last * np.nan}
+    names = {"algorithm": "", "problem": "the search"}
+    return xr.Dataset(ends | {"history": history, "status": "done"}, attrs=names | history.attrs)
 
 
 def peaks(runs: xr.Dataset, *, variable: str = "organisms", ax: Axes | None = None) -> Axes:
@@ -99,6 +91,7 @@ def peaks(runs: xr.Dataset, *, variable: str = "organisms", ax: Axes | None = No
         ax: Where to draw.
     """
     ensemble = Ensemble(runs)
+    runs = ensemble.runs
     if variable not in runs or "generation" not in runs[variable].dims:
         raise ValueError(
             f"the study recorded no {variable!r}: "
@@ -120,14 +113,13 @@ def peaks(runs: xr.Dataset, *, variable: str = "organisms", ax: Axes | None = No
         line.set(color=colour, linestyle="-", linewidth=1 if many else 1.5)
     labels = [*(f"peak {peak + 1}" for peak in range(named)), "no peak"][: len(lines)]
     first = 0 if named <= _MOST_PEAKS_NAMED else named
-    style.legend(ax, lines[first:], labels[first:], f"{named} peaks" if first else None)
+    style.legend(ax, lines[first:], labels[first:], f"{named} peaks" if first else "")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.margins(x=0)
     ax.set_ylim(bottom=0)
     style.grid(ax)
     count = ensemble.finished.sum()
     title = f"mean of {count:,} runs" if count > 1 else "a single run"
-    style.name_axes(
-        ax, "generation", style.short(variable), f"{style.problem_name(ensemble)}: {title}"
-    )
+    title = f"{style.problem_name(ensemble)}: {style.short(variable)} on each peak, {title}"
+    style.name_axes(ax, "generation", style.short(variable), title)
     return ax

@@ -12,6 +12,7 @@ from jaxga.analysis.summary import ert_columns, success_columns, value_columns
 from jaxga.plot import style
 
 _CONFIDENCE = 0.95
+_INTERVAL = f"{_CONFIDENCE:.0%} interval"
 
 
 class Score(NamedTuple):
@@ -28,7 +29,11 @@ def scored(ensemble: Ensemble, metric: str | xr.DataArray | None) -> Score:
     metric = most_telling(ensemble) if metric is None else metric
     if isinstance(metric, str):
         others = metrics.metric_names(ensemble)
-        metric = checks.known("metric", metric, ["success_rate", "ert", *others])
+        metric = checks.known("metric", metric, ["success_rate", "ert", "feasible_rate", *others])
+        if metric == "feasible_rate":
+            feasible = (ensemble.finished & (ensemble.violation == 0)).sum(axis=1)
+            rate, *ends = estimates.proportion(feasible, ensemble.finished.sum(axis=1), _CONFIDENCE)
+            return Score("feasible runs", rate, np.array(ends), _INTERVAL, False, True)
         if metric in ("success_rate", "success", "ert"):
             return _fixed_target(ensemble, is_time=metric == "ert")
         if metric == "best_f":
@@ -60,9 +65,9 @@ def most_telling(ensemble: Ensemble) -> str:
 
 def _fixed_target(ensemble: Ensemble, is_time: bool) -> Score:
     ensemble.require_target()
-    hits, spread = ensemble.first_hits(), f"{_CONFIDENCE:.0%} interval"
+    hits = ensemble.first_hits()
     if is_time:
         time, *ends = ert_columns(ensemble, hits, _CONFIDENCE).values()
-        return Score("expected evaluations to target", time, np.array(ends), spread)
+        return Score("expected evaluations to target", time, np.array(ends), _INTERVAL)
     _, _, rate, *ends = success_columns(ensemble, hits, _CONFIDENCE).values()
-    return Score("success rate", rate, np.array(ends), spread, False, True)
+    return Score("success rate", rate, np.array(ends), _INTERVAL, False, True)

@@ -11,10 +11,12 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
 from jaxga import checks
-from jaxga.analysis.ensemble import Ensemble, text
+from jaxga.analysis.ensemble import Ensemble
+from jaxga.analysis.labels import texts
 from jaxga.plot import scores, style
 
 _MOST_ROWS, _MOST_TICKS = 24, 24
+_LEAST_IN_BIN, _MOST_BINS = 12, 10
 _MOST_WRITTEN = 24, 12  # rows and columns of cells that can hold their numbers
 
 
@@ -32,13 +34,13 @@ def heatmap(
         runs: A result with a grid, or a comparison.
         x: The dimension across; by default the first.
         y: The dimension down; by default the next, if there is one.
-        metric: "success_rate", "ert" or "best_f" (the median). Or the mean of "rank", of another
-            variable or of a DataArray. By default, what tells these settings apart.
+        metric: "success_rate", "feasible_rate", "ert" or "best_f" (the median). Or the mean of
+            "rank", of another variable or of a DataArray. By default, what tells settings apart.
         ax: Where to draw.
     """
     across, *down = _plane(Ensemble(runs), x, y)
     ensemble = Ensemble(runs, [*down, across])
-    score = scores.scored(ensemble, metric)
+    score, runs = scores.scored(ensemble, metric), ensemble.runs
     cells = score.values.reshape(-1, runs.sizes[across])
     palette = colormaps["viridis_r" if score.less_is_better else "viridis"].with_extremes(
         bad="#dddddd"
@@ -65,13 +67,14 @@ def heatmap(
 def intervals(
     runs: xr.Dataset, *, metric: str | xr.DataArray | None = None, ax: Axes | None = None
 ) -> Axes:
-    """Each setting's score, with its 95% interval or else its quartiles.
+    """Each setting's score, with its 95% interval or else its quartiles, from the best down.
 
     `metric` is as in `heatmap`. Of more than 24 settings, a spread from best to worst is drawn.
     """
     ensemble = Ensemble(runs)
-    rows, note = style.chosen(ensemble, _MOST_ROWS)
     score = scores.scored(ensemble, metric)
+    losses = score.values if score.less_is_better else -score.values
+    rows, note = style.chosen(ensemble, _MOST_ROWS, losses)
     values, ends, places = score.values[rows], score.ends[:, rows], np.arange(len(rows))
 
     ax = style.axes(ax, (7.5, 1.4 + 0.28 * len(rows)))
@@ -88,10 +91,11 @@ def intervals(
             "va": "center",
         }
         ax.text(1, place, _number(values[place], False), color=style.GREY, **where)
-    style.name_rows(ax, ensemble.labels(rows))
-    title = style.problem_name(ensemble) + f": {note}" * bool(note)
+    labels, heading = style.named(ensemble, rows)
+    style.name_rows(ax, labels)
+    title = f"{style.problem_name(ensemble)}: {score.title}" + f"\n{note}" * bool(note)
     spread = f", with {score.spread}" * bool(np.any(ends[0] < ends[1]))
-    style.name_axes(ax, score.title + spread, "", title)
+    style.name_axes(ax, score.title + spread, style.short(heading), title)
     return ax
 
 
@@ -100,12 +104,13 @@ def profile(
 ) -> Axes:
     """A score against the swept parameter `x`. `metric` is as in `heatmap`.
 
-    On a grid, the runs of other dimensions are pooled. A table's settings are a point each.
+    On a grid, the runs of other dimensions are pooled. A table's settings are a point each, and
+    many of them, as in a Sobol design, get a line through the medians of equal shares of them.
     """
     whole = Ensemble(runs)
     x = checks.known("swept parameter", x, [*whole.dims, *whole.parameters])
     ensemble = Ensemble(runs, "config" if x in whole.parameters else x)
-    score, values = scores.scored(ensemble, metric), runs[x].values
+    score, values = scores.scored(ensemble, metric), ensemble.runs[x].values
     numeric = values.dtype.kind in "iuf"
     words, places = (None, values) if numeric else np.unique(values, return_inverse=True)
 
@@ -118,6 +123,8 @@ def profile(
     if x in whole.parameters:
         size, alpha = np.clip(np.divide([3000, 500], len(places)), (4, 0.2), (30, 1))
         ax.scatter(places, score.values, size, style.COLOURS[0], alpha=alpha, lw=0, rasterized=True)
+        if len(places) >= 2 * _LEAST_IN_BIN:
+            _trend(ax, places, score.values, score.less_is_better, words is None)
     else:
         order = np.argsort(places)
         ax.plot(places[order], score.values[order], "o-", color=style.COLOURS[0])
@@ -126,9 +133,31 @@ def profile(
             ax.fill_between(places[order], *ends, color=style.COLOURS[0], alpha=0.15, lw=0)
     style.grid(ax)
     missing = np.sum(~np.isfinite(score.values))
-    title = style.problem_name(ensemble) + f": {missing:,} without a finite score" * bool(missing)
+    title = f"{style.problem_name(ensemble)}: {score.title} by {x}"
+    title += f"\n{missing:,} without a finite score" * bool(missing)
     style.name_axes(ax, x, score.title, title + _pooled(ensemble))
     return ax
+
+
+def _trend(ax: Axes, x: np.ndarray, y: np.ndarray, less_is_better: bool, is_line: bool) -> None:
+    """Medians and quartiles in bins of equal counts. A setting without a score is the worst."""
+    count = min(len(x) // _LEAST_IN_BIN, _MOST_BINS)
+    edges = np.unique(x)
+    if is_line and len(edges) > count:
+        edges = np.unique(np.quantile(x, np.arange(count) / count, method="lower"))
+    y = np.where(np.isnan(y), np.inf if less_is_better else -np.inf, y)
+    bins = [np.digitize(x, edges) == place + 1 for place in range(len(edges))]
+    centres = [np.median(x[members]) for members in bins]
+    low, median, high = np.transpose(
+        [np.quantile(y[members], (0.25, 0.5, 0.75), method="nearest") for members in bins]
+    )
+    colour = style.COLOURS[1]
+    lines = ax.plot(centres, median, "o-" if is_line else "o", color=colour, linewidth=2)
+    if is_line:
+        band: Any = ax.fill_between(centres, low, high, color=colour, alpha=0.15, lw=0)
+    else:
+        band = ax.vlines(centres, low, high, color=colour)
+    style.legend(ax, [ax.collections[-2], *lines, band], ["a setting", "median", "quartiles"])
 
 
 def _pooled(ensemble: Ensemble) -> str:
@@ -159,7 +188,7 @@ def heatmap_height(rows: int, columns: np.ndarray) -> float:
 def _plane(ensemble: Ensemble, x: str | None, y: str | None) -> list[str]:
     """The dimension across, and the one down if there is one."""
     given = ensemble.dimensions([name for name in (x, y) if name is not None])
-    if not ensemble.dims or ensemble.dims == ["config"]:
+    if not given and ensemble.dims in ([], ["config"]):
         raise ValueError("a heat map needs a grid: sweep a dict of lists, or use plot.intervals")
     spare = [dim for dim in ensemble.dims if dim not in given]
     spare.sort(key=lambda dim: ensemble.runs.sizes[dim] == 1)
@@ -218,7 +247,8 @@ def _ticks(axis: Any, values: Any) -> None:
 
 def _tick_labels(values: Any) -> dict[int, str]:
     step = max(math.ceil(len(values) / _MOST_TICKS), 1)
-    return {place: style.short(text(values[place])) for place in range(0, len(values), step)}
+    shown = map(style.short, texts(values[::step]))
+    return dict(zip(range(0, len(values), step), shown, strict=True))
 
 
 def _is_crowded(labels: Collection[str]) -> bool:

@@ -3,7 +3,7 @@
 import base64
 import io
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -14,16 +14,16 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from jaxga import plot
-from jaxga.analysis import metrics
+from jaxga.analysis import instances, labels, metrics
 from jaxga.analysis.ensemble import Ensemble
 from jaxga.analysis.saltelli import is_sobol_design, sobol_indices
 from jaxga.analysis.variance import variance_shares
-from jaxga.plot import scores, sweeps
+from jaxga.plot import ranks, runtimes, scores, sweeps
 from jaxga.report import recipe
 from jaxga.report.markup import Html, note, tag
 
 _WIDTH, _HEIGHT = 10.5, 4.4
-_MOST_PROBLEMS, _MOST_ROWS, _MOST_FACTORS, _MOST_PROFILES = 24, 24, 8, 4
+_MOST_PROBLEMS, _MOST_ROWS, _MOST_FACTORS, _MOST_PROFILES = 30, 24, 8, 4
 # Text stays text, so the browser finds a font for every script. Matplotlib only measures it.
 _STYLE = {"svg.fonttype": "none", "svg.hashsalt": "jaxga", "savefig.dpi": 150}
 
@@ -33,15 +33,15 @@ class Picture(NamedTuple):
     draw: Callable[..., Any]
     height: float = _HEIGHT
     width: float = _WIDTH
+    has_panels: bool = False
 
 
-def figures(runs: xr.Dataset) -> Iterator[Html]:
-    for choose in (_settings, _courses, _populations):
-        for item in choose(runs):
-            yield _rendered(item) if isinstance(item, Picture) else note(item)
+def shown(items: Iterable[Picture | str]) -> list[Html]:
+    """Pictures as images, and the remarks between them as notes."""
+    return [_rendered(item) if isinstance(item, Picture) else note(item) for item in items]
 
 
-def _settings(runs: xr.Dataset) -> Iterator[Picture | str]:
+def settings(runs: xr.Dataset) -> Iterator[Picture | str]:
     """Which settings do well, and which parameters make the difference."""
     ensemble = Ensemble(runs)
     factors = [dim for dim in ensemble.dims if runs.sizes[dim] > 1]
@@ -66,6 +66,8 @@ def _settings(runs: xr.Dataset) -> Iterator[Picture | str]:
     elif factors != ["problem"] or telling != "rank":  # ranks within a problem are always even
         for metric in [telling, "ert"] if telling == "success_rate" else [telling]:
             yield _overview(ensemble, factors, metric)
+    if ensemble.violation.any():
+        yield _overview(ensemble, factors, "feasible_rate")
     if shares is not None and len(shares) > 1:
         kind = "Sobol indices, with 95% intervals," if "total" in shares else "Sources of variance"
         draw, height = partial(plot.sensitivity, shares), 1.3 + 0.4 * min(len(shares), 12)
@@ -75,7 +77,8 @@ def _settings(runs: xr.Dataset) -> Iterator[Picture | str]:
 def _shares(ensemble: Ensemble, factors: list[str]) -> pd.DataFrame | None:
     if is_sobol_design(ensemble):
         return sobol_indices(ensemble.runs)
-    is_grid = "problem" not in factors and "config" not in ensemble.dims
+    is_grid = not {*ensemble.arenas} & {*factors} and "config" not in ensemble.dims
+    is_grid &= factors != ["algorithm"]  # the tests answer that better
     return variance_shares(ensemble.runs) if is_grid and len(factors) <= _MOST_FACTORS else None
 
 
@@ -98,11 +101,33 @@ def _overview(ensemble: Ensemble, factors: list[str], metric: str) -> Picture:
     )
 
 
-def _courses(runs: xr.Dataset) -> Iterator[Picture | str]:
-    """How the runs get on."""
-    if np.isfinite(Ensemble(runs).ladder()[1]).any():
-        caption = "How much is solved within each budget, from exact first hits."
+def run_times(runs: xr.Dataset) -> Iterator[Picture]:
+    if _has_hits(runs):
+        caption = "How much is solved within each budget, from exact first hits. Higher is better."
         yield Picture(caption, partial(plot.ecdf, runs))
+
+
+def mean_ranks(runs: xr.Dataset) -> Iterator[Picture]:
+    count = Ensemble.of_rivals(runs).count
+    if 3 <= count <= _MOST_ROWS:
+        caption = "Mean ranks, with the best on the left. Those that no bar joins differ."
+        yield Picture(caption, partial(plot.critical_difference, runs), ranks.diagram_height(count))
+
+
+def panels(runs: xr.Dataset) -> Iterator[Picture]:
+    """Run times by group and by problem."""
+    rivals = Ensemble.of_rivals(runs)
+    problems = Ensemble(runs, rivals.arenas).count
+    counts = {"group": len(instances.groups(runs)), "problem": problems}
+    for kind, count in counts.items():
+        is_news = kind == "problem" or count < problems
+        if 1 < count <= _MOST_PROBLEMS and is_news and _has_hits(runs):
+            draw, height = partial(plot.ecdf_grid, runs, panels=kind), runtimes.grid_height(count)
+            yield Picture(f"Run times by {kind}.", draw, height, has_panels=True)
+
+
+def courses(runs: xr.Dataset) -> Iterator[Picture | str]:
+    """How the best value improves, on each problem."""
     if "history" not in runs:
         return
     problems = recipe.listed(runs.problem) if "problem" in runs.dims else [None]
@@ -115,17 +140,28 @@ def _courses(runs: xr.Dataset) -> Iterator[Picture | str]:
         yield f"jaxga.plot.convergence draws the other {len(problems) - _MOST_PROBLEMS} problems."
 
 
-def _populations(runs: xr.Dataset) -> Iterator[Picture | str]:
+def _has_hits(runs: xr.Dataset) -> bool:
+    return bool(np.isfinite(Ensemble(runs).ladder()[1]).any())
+
+
+def populations(runs: xr.Dataset) -> Iterator[Picture | str]:
     """Where the organisms of the best setting are."""
     ensemble = Ensemble(runs)
     studies = next(iter(recipe.studies(runs).values()))
     study = next(iter(studies.values()))
     is_drawable = study.get("built_in") and study["dim"] <= 2 and not study["dynamic"]
-    if len(studies) > 1 or not ("organisms" in runs or is_drawable):
+    if (
+        len(studies) > 1
+        or runs.sizes.get("instance", 1) > 1
+        or not ("organisms" in runs or is_drawable)
+    ):
         return
     row = metrics.best_first(ensemble)[:1]
     place = np.unravel_index(row[0], [runs.sizes[dim] for dim in ensemble.dims])
-    best, (label,) = runs.isel(dict(zip(ensemble.dims, place, strict=True))), ensemble.labels(row)
+    best, (label,) = (
+        runs.isel(dict(zip(ensemble.dims, place, strict=True))),
+        ensemble.labels(row, labels.BRIEF),
+    )
     if "organisms" in runs:
         yield Picture(f"Organisms per peak, for {label}.", partial(plot.peaks, best))
     if is_drawable and "best_x" in runs:
@@ -148,7 +184,7 @@ def _rendered(picture: Picture) -> Html:
     with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         figure = Figure((picture.width, picture.height), layout="constrained")
-        picture.draw(ax=figure.subplots())
+        picture.draw(**{"figure": figure} if picture.has_panels else {"ax": figure.subplots()})
         figure.savefig(
             content, format="svg", metadata=dict.fromkeys(("Date", "Creator", "Type", "Format"))
         )

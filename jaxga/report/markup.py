@@ -36,5 +36,15 @@ def table(
     return tag("div", tag("table", tag("thead", line(header, "th")), body), class_="scroll")
 
 
+def section(title: str, *children: Any) -> list[Html]:
+    """Nothing, if there is nothing to say."""
+    return [tag("h2", title), *children] if children else []
+
+
+def folded(title: str, *children: Any) -> list[Html]:
+    """A section that the reader opens with a click."""
+    return [tag("details", tag("summary", title), *children)] if children else []
+
+
 def note(text: str) -> Html:
     return tag("p", text, class_="note")

@@ -8,17 +8,29 @@ import xarray as xr
 
 from jaxga import files
 from jaxga.analysis.ensemble import Ensemble
-from jaxga.report import figures, recipe, tables
-from jaxga.report.markup import Html, note, tag
+from jaxga.report import figures, recipe, tables, verdicts
+from jaxga.report.markup import Html, folded, note, section, tag
 
+_MOST_OPEN_ROWS = 30
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
 
-def write(runs: xr.Dataset, path: str | os.PathLike[str], *, source: str = "runs.nc") -> None:
-    """Write the report on a result, whose file the page calls `source`."""
+def write_report(
+    runs: xr.Dataset, path: str | os.PathLike[str], *, source: str = "runs.nc"
+) -> None:
+    """Write a result as one HTML page that needs no other file.
+
+    It opens with the answer: which is best, the ranking and the run-time distributions. Figures
+    that suit the study follow, then the full table, what was run and the call that repeats it.
+
+    Args:
+        runs: A result, or a selection from one.
+        path: The page, which is written whole or not at all.
+        source: What the page calls the result's file.
+    """
     ensemble = Ensemble(runs)
     files.require_writable(path)
-    title = _title(runs)
+    title = _title(ensemble.runs)
     head = tag(
         "head",
         tag("meta", charset="utf-8"),
@@ -43,35 +55,52 @@ def _title(runs: xr.Dataset) -> str:
 
 
 def _sections(ensemble: Ensemble, source: str) -> Iterator[Html]:
-    runs, finished = ensemble.runs, ensemble.finished
+    runs, finished, unfinished = ensemble.runs, ensemble.finished, ensemble.unfinished.sum()
+    rivals = Ensemble.of_rivals(runs)
+    problems = ensemble.count // rivals.count
     spent = int(ensemble.matrix("evals").sum(where=finished))
-    counts = {"run": finished.size, "setting": ensemble.count, "evaluation": spent}
-    yield note(", ".join(f"{n:,} {noun}{'s' * (n != 1)}" for noun, n in counts.items()))
-    if not finished.all():
+    counts = {"run": finished.sum() + unfinished, "setting": rivals.count}
+    counts |= {dim: runs.sizes[dim] for dim in ("problem", "instance") if dim in runs.dims}
+    counts["evaluation"] = spent
+    yield note(", ".join(f"{n:,} {noun}{'s' * bool(n != 1)}" for noun, n in counts.items()))
+    if unfinished:
         warning = (
-            f"This study was cut short: {(~finished).sum():,} runs are unfinished and are left "
+            f"This study was cut short: {unfinished:,} runs are unfinished and are left "
             "out. Short runs finish first, so the rest may look better than the whole would."
         )
         yield tag("p", warning, class_="warning")
-    yield tag("h2", "What was run")
-    yield from tables.what_was_run(runs)
-    yield tag("h2", "Results")
-    yield from tables.results(runs)
 
-    problems = runs.sizes.get("problem", 1)
-    if ensemble.count > problems and finished.any(axis=1).all():
+    is_whole = bool(finished.any(axis=1).all())
+    if rivals.count > 1 and is_whole:
         if problems > 1:
-            yield tag("h2", "Ranks")
-            yield from tables.ranking(runs)
-        if finished.shape[1] > 1:
-            yield tag("h2", "Which is best")
-            yield from tables.duels(runs)
-    if finished.any() and (pictures := list(figures.figures(runs))):
-        yield tag("h2", "Figures")
-        yield from pictures
-    yield tag("h2", "How to repeat it")
-    yield tag("pre", tag("code", recipe.script(runs, source)))
-    yield note(
-        "With the versions above, on the same kind of device. A result holds no code: functions of "
-        "your own, with their args, are yours to supply."
+            yield from section("Ranking", *verdicts.ranking(rivals))
+        elif finished.shape[1] > 1:
+            yield from section("Which is best", *verdicts.duels(rivals))
+    if finished.any():
+        yield from _pictures(runs, problems, is_whole)
+    short = section if ensemble.count <= _MOST_OPEN_ROWS else folded
+    yield from short("Results", *tables.results(runs))
+    if problems > 1 and rivals.count > 1 and is_whole:
+        yield from folded("Ranks on each problem", *tables.ranks(runs))
+    short = section if problems == 1 else folded
+    yield from short("What was run", *tables.what_was_run(ensemble))
+    yield from short(
+        "How to repeat it",
+        tag("pre", tag("code", recipe.script(ensemble.given, source))),
+        note(
+            "With the versions above, on the same kind of device. A result holds no code: "
+            "functions of your own, with their args, are yours to supply."
+        ),
     )
+
+
+def _pictures(runs: xr.Dataset, problems: int, is_whole: bool) -> Iterator[Html]:
+    yield from section("Run times", *figures.shown(figures.run_times(runs)))
+    if problems > 1 and is_whole:
+        yield from section("Which ranks differ", *figures.shown(figures.mean_ranks(runs)))
+    yield from section(
+        "Problem by problem" if problems > 1 else "Settings",
+        *figures.shown([*figures.panels(runs), *figures.settings(runs)]),
+    )
+    courses = figures.shown([*figures.courses(runs), *figures.populations(runs)])
+    yield from (section if problems <= 3 else folded)("Convergence", *courses)

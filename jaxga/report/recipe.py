@@ -9,9 +9,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from jaxga.analysis import instances
+
 Studies = dict[str, dict[str, dict[str, Any]]]
 
 _LONGEST_LIST = 40
+_SIGNS = {"violation": "constraints=your_constraints", "best_f_se": "noisy=True"}
 _FLAGS = ("maximize", "dynamic", "host", "vectorized")
 
 
@@ -23,10 +26,16 @@ def studies(runs: xr.Dataset) -> Studies:
     stored = json.loads(runs.attrs["studies"])
     return {
         algorithm: {
-            problem: stored.get(algorithm, {}).get(problem, {}) for problem in listed(runs.problem)
+            problem: _study(stored.get(algorithm, {}), problem) for problem in listed(runs.problem)
         }
         for algorithm in listed(runs.algorithm)
     }
+
+
+def _study(by_problem: dict[str, Any], label: str) -> dict[str, Any]:
+    """A function whose instances were pooled goes by the first of them."""
+    akin = (study for key, study in by_problem.items() if re.sub(r"-i\d+", "", key) == label)
+    return by_problem.get(label) or next(akin, {})
 
 
 def listed(values: Any) -> list[Any]:
@@ -51,11 +60,15 @@ def script(runs: xr.Dataset, source: str) -> str:
     every = studies(runs)
     problems = next(iter(every.values()))
     algorithms = {label: _algorithm(next(iter(row.values()))) for label, row in every.items()}
+    built = {
+        label: _problem(study, runs.sel(problem=label) if "problem" in runs.dims else runs)
+        for label, study in problems.items()
+    }
     if "studies" in runs.attrs:
         call = "compare"
-        subjects = [_dict(algorithms), _dict({k: _problem(study) for k, study in problems.items()})]
+        subjects = [_dict(algorithms), _dict(built)]
     else:
-        call, subjects = "run", [*algorithms.values(), *map(_problem, problems.values())]
+        call, subjects = "run", [*algorithms.values(), *built.values()]
     options = [f"{name}={value}" for name, value in _options(runs, problems, every).items()]
     body = f"runs = jaxga.{call}{_block('()', subjects + options)}"
     loading = f"saved = jaxga.load({source!r})\n" if "saved[" in body else ""
@@ -99,10 +112,15 @@ def _algorithm(study: dict[str, Any]) -> str:
     return cls + _block("()", parameters(study))
 
 
-def _problem(study: dict[str, Any]) -> str:
+def _problem(study: dict[str, Any], runs: xr.Dataset) -> str:
     name = study.get("problem", "")
-    if bbob := re.fullmatch(r"bbob-f(\d+)-i(\d+)", name):
-        return f"jaxga.problems.bbob({bbob[1]}, dim={study['dim']}, instance={bbob[2]})"
+    bbob = instances.bbob_label(name)
+    if bbob and (bbob.instance > 1 or "instance" in runs.coords):
+        numbers = bbob.instance
+        if "instance" in runs.coords:
+            ran = runs.evals.notnull().any(set(runs.evals.dims) - {"instance"})
+            numbers = np.atleast_1d(runs.instance)[np.atleast_1d(ran)].tolist()
+        return f"jaxga.problems.bbob({bbob.function}, dim={study['dim']}, instance={numbers})"
     if study.get("built_in"):
         return f"jaxga.problems.get({name!r}, dim={study['dim']})"
     arguments = [name if name.isidentifier() else "your_function"]
@@ -110,6 +128,7 @@ def _problem(study: dict[str, Any]) -> str:
     arguments += [f"bounds={_pairs(bounds)}"] if bounds else []
     arguments += [f"init_bounds={_pairs(start)}"] if start != bounds else []
     arguments += [f"{flag}=True" for flag in _FLAGS if study.get(flag)]
+    arguments += [text for key, text in _SIGNS.items() if key in runs and runs[key].notnull().any()]
     return f"jaxga.Problem{_block('()', arguments)}"
 
 

@@ -1,6 +1,5 @@
 """The report's tables. Each function returns the elements of a section."""
 
-import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -8,18 +7,20 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxga.analysis import contests, estimates, metrics
-from jaxga.analysis.ensemble import Ensemble, text
-from jaxga.analysis.summary import costs, summary
+from jaxga.analysis import metrics, ranking
+from jaxga.analysis.ensemble import Ensemble
+from jaxga.analysis.labels import BRIEF, text, texts
+from jaxga.analysis.summary import summary
 from jaxga.report import recipe
 from jaxga.report.markup import Html, note, table, tag
 
-_MOST_ROWS, _MOST_RIVALS, _MOST_VALUES = 500, 12, 12
-_MOST_RANKED = 50
+_MOST_ROWS, _MOST_RANKED, _MOST_VALUES = 500, 20, 12
+_DIGITS = 3
 _LIMITS = {"max_evals": "evaluations", "max_generations": "generations"}
 
 
-def what_was_run(runs: xr.Dataset) -> Iterator[Html]:
+def what_was_run(ensemble: Ensemble) -> Iterator[Html]:
+    runs = ensemble.runs
     studies = recipe.studies(runs)
     facts = []
     for label, row in studies.items():
@@ -28,8 +29,11 @@ def what_was_run(runs: xr.Dataset) -> Iterator[Html]:
         facts.append(("Algorithm", call if label == study.get("algorithm") else f"{label}: {call}"))
     facts += [("Problem", _problem(label, study)) for label, study in row.items()]
     facts += [("Swept", f"{name}: {_values(runs[name])}") for name in recipe.swept(runs)]
+    facts += [("Instances", _values(runs.instance))] if "instance" in runs.coords else []
     facts.append(("Seeds", _values(runs.seed)))
-    endings = pd.Series(runs.status.values.ravel()).value_counts()
+    endings = pd.Series(
+        ensemble.matrix("status")[ensemble.finished | ensemble.unfinished]
+    ).value_counts()
     facts.append(("Runs ended by", ", ".join(f"{word}: {n:,}" for word, n in endings.items())))
     machine = {"jaxga_version": "jaxga ", "jax_version": "JAX ", "dtype": "", "device": "on "}
     facts.append(("With", ", ".join(f"{machine[k]}{study[k]}" for k in machine if k in study)))
@@ -48,7 +52,7 @@ def results(runs: xr.Dataset) -> Iterator[Html]:
         found = found.iloc[metrics.best_first(ensemble)[:_MOST_ROWS]]
         yield note(f"The best {_MOST_ROWS} of {ensemble.count:,} settings; jaxga.summary has all.")
     found = found.reset_index()
-    columns: list[Any] = [(name, "label", map(text, found[name])) for name in labels]
+    columns: list[Any] = [(name, "label", texts(found[name], _DIGITS)) for name in labels]
     for name, (title, spelt) in _COLUMNS.items():
         if name not in found:
             continue
@@ -60,67 +64,18 @@ def results(runs: xr.Dataset) -> Iterator[Html]:
     header, kinds, cells = zip(*columns, strict=True)
     yield table(header, zip(*cells, strict=True), kinds)
     timed = "ERT is the expected number of evaluations to the target, failed runs included. "
-    yield note(timed * ("ert" in found) + "A run's value is the best that it found.")
+    value = "A run's value is the best that it found."
+    value += " Without a feasible point, it is infinitely bad." * ("feasible_rate" in found)
+    yield note(timed * ("ert" in found) + value)
 
 
-def ranking(runs: xr.Dataset) -> Iterator[Html]:
-    """The ranks across problems."""
-    found = contests.ranks(runs)
-    rows = [
-        [", ".join(map(text, key if isinstance(key, tuple) else [key])), *map(_number, places)]
-        for key, places in zip(found.index, found.to_numpy()[:_MOST_RANKED], strict=False)
-    ]
-    yield table([", ".join(found.index.names), "mean rank", *found.columns[1:]], rows)
-    p = found.attrs.get("friedman_p")
-    yield note(
-        "Ranks by ERT, and then by the median best value."
-        + (f" Friedman's test that all do equally well: p = {p:.2g}." if p is not None else "")
-    )
-
-
-def duels(runs: xr.Dataset) -> Iterator[Html]:
-    """The setting whose runs rank best, against its closest rivals on each problem."""
-    rivals = Ensemble(runs, Ensemble(runs).dimensions(None))
-    best, *closest = metrics.best_first(rivals)[: _MOST_RIVALS + 1]
-    found = contests.pairwise(runs, baseline=rivals.index[best])
-    a12, p = (found[name].to_numpy().reshape(-1, rivals.count - 1) for name in ("a12", "p"))
-    # The best was chosen from all, so it is every pair that has to be paid for.
-    p = np.minimum(p * len(p) * math.comb(rivals.count, 2), 1)
-    wins, defeats = (((p <= 0.05) & side).sum(axis=0) for side in (a12 > 0.5, a12 < 0.5))
-
-    lead = ["The runs of ", tag("strong", *rivals.labels([best])), " rank best on average"]
-    columns: dict[str, Any]
-    if len(p) > 1:
-        columns = {"problems won": wins, "undecided": len(p) - wins - defeats, "lost": defeats}
-        yield tag("p", *lead, ".")
-    else:
-        columns = {
-            "chance of doing better": [_percent(chance) for chance in a12[0]],
-            "corrected p": [f"{value:.2g}" for value in p[0]],
-            "verdict": np.select([wins > 0, defeats > 0], ["better", "worse"], "undecided"),
-        }
-        lead.append(f", significantly ahead of {wins.sum():,} of {len(wins):,} others.")
-        yield tag("p", *lead, *_quickest(rivals, best))
-    rows = (
-        [label, *(column[row - (row > best)] for column in columns.values())]
-        for label, row in zip(rivals.labels(closest), closest, strict=True)
-    )
-    yield table(["against", *columns], rows)
-    yield note(
-        "Successful runs rank by their evaluations, and the others by their best value. Rank "
-        "tests at the 5% level, paired by seed where the same seeds finished, with Bonferroni's "
-        "correction for all pairs of settings, since the best was picked from all. Many settings "
-        "need many seeds to be told apart."
-    )
-
-
-def _quickest(rivals: Ensemble, best: int) -> list[str]:
-    """A setting that often fails badly may still reach the target soonest, given restarts."""
-    hits = rivals.first_hits()
-    ert = estimates.ratio(costs(rivals, hits).sum(axis=1), np.isfinite(hits).sum(axis=1))
-    if ert[best] == ert.min():
-        return []
-    return [" The lowest ERT is that of ", tag("strong", *rivals.labels([ert.argmin()])), "."]
+def ranks(runs: xr.Dataset) -> Iterator[Html]:
+    """A row for each problem, and a column for each of the best settings."""
+    rivals, places = ranking.placed(runs, "ert")
+    order = places.mean(axis=0).argsort(kind="stable")[:_MOST_RANKED]
+    names = Ensemble(runs, rivals.arenas).labels()
+    rows = ([name, *map(number, row)] for name, row in zip(names, places[:, order], strict=True))
+    yield table(["problem", *rivals.labels(order, BRIEF)], rows)
 
 
 def _problem(label: str, study: dict[str, Any]) -> str:
@@ -135,15 +90,17 @@ def _problem(label: str, study: dict[str, Any]) -> str:
 def _values(coord: xr.DataArray) -> str:
     values = list(dict.fromkeys(recipe.listed(coord)))
     if len(values) <= _MOST_VALUES:
-        return ", ".join(map(text, values))
-    return f"{len(values):,} values from {text(min(values))} to {text(max(values))}"
+        return ", ".join(texts(values, _DIGITS))
+    return (
+        f"{len(values):,} values from {text(min(values), _DIGITS)} to {text(max(values), _DIGITS)}"
+    )
 
 
-def _percent(share: float) -> str:
+def percent(share: float) -> str:
     return "" if np.isnan(share) else f"{share:.1%}"
 
 
-def _number(value: float) -> str:
+def number(value: float) -> str:
     if np.isinf(value):
         return "∞" if value > 0 else "-∞"
     return f"{value:,.0f}" if 1e2 <= abs(value) < 1e9 else f"{value:.3g}".replace("nan", "NaN")
@@ -151,17 +108,21 @@ def _number(value: float) -> str:
 
 def _value(value: float) -> str:
     """Near 0, three digits tell settings apart. Elsewhere they may all end close to one number."""
-    return f"{value:.6g}" if 1 <= abs(value) < 1e6 else _number(value)
+    return f"{value:.6g}" if 1 <= abs(value) < 1e6 else number(value)
 
 
 _COLUMNS = {
-    "runs": ("runs", _number),
-    "success_rate": ("success", _percent),
-    "ert": ("ERT", _number),
+    "runs": ("runs", number),
+    "success_rate": ("success", percent),
+    "ert": ("ERT", number),
+    "feasible_rate": ("feasible", percent),
+    "violation_median": ("median violation", number),
     "f_median": ("median value", _value),
+    "f_se": ("a value's standard error", number),
     "f_best": ("best value", _value),
-    "only_nan": ("only NaN", _number),
-    "unfinished": ("unfinished", _number),
+    "failures": ("failed evaluations", number),
+    "only_nan": ("only NaN", number),
+    "unfinished": ("unfinished", number),
 }
 _SPREADS = {
     "success_rate": ("95% interval", "success_low", "success_high"),

@@ -1,4 +1,5 @@
 import functools
+import warnings
 
 import jax.numpy as jnp
 import numpy as np
@@ -170,7 +171,8 @@ def test_runs_survive_a_metric_that_fails():
         ({"pmutt": (0, 1)}, {}, "did you mean 'p_mut'"),
         ({"p_mut": (0, 2)}, {}, "p_mut=2"),
         ({"p_mut": (0.5, 0.1)}, {}, "low end below"),
-        ({"p_mut": [0.1, 0.2, 0.3]}, {}, "SciPy distribution"),
+        ({"p_mut": 0.1}, {}, "SciPy distribution"),
+        ({"p_mut": [0.1, 0.2, 3]}, {}, "p_mut=3"),
         ({"p_mut": (0, 1)}, {"samples": 100}, "give 128"),
         ({"p_mut": (0, 1)}, {"metric": "speed"}, "unknown metric"),
         ({"p_mut": (0, 1)}, {"metric": "success"}, "needs a target"),
@@ -182,6 +184,13 @@ def test_bad_designs_are_refused_before_they_run(ranges, options, message):
     assert not hasattr(caught.value, "jaxga_runs")
 
 
-def test_a_design_of_many_programs_warns():
-    with pytest.warns(UserWarning, match="population_size compiles a program"):
-        saltelli._design(GA, {"population_size": (10, 400)}, 32)
+def test_categories_are_drawn_evenly():
+    indices, runs = small_sobol({"p_mut": [0, 0.1, 0.2, 0.9], "p_cross": {0.5, 0.6}})
+    assert np.unique(runs.p_mut, return_counts=True)[1].tolist() == [16] * 4
+    assert set(runs.p_cross.values) == {0.5, 0.6}
+    assert indices.total.idxmax() == "p_mut"
+
+
+def test_a_design_of_many_programs_warns_before_it_runs():
+    with warnings.catch_warnings(action="error"), pytest.raises(UserWarning, match="20 programs"):
+        small_sobol({"population_size": range(10, 201, 10)}, samples=64)

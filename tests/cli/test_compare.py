@@ -1,7 +1,8 @@
 import pytest
 
 import jaxga
-from jaxga.cli import main
+from jaxga.cli import _parser, main, suites
+from jaxga.problems import tsutsui
 from jaxga.report import recipe
 
 SMALL = "gga:population_size=6"
@@ -27,11 +28,34 @@ def test_a_comparison_its_ranks_its_report_and_its_recipe(tmp_path, capsys):
     assert "The best point of each run" in (tmp_path / "runs.html").read_text("utf-8")
 
 
+def test_a_suite_stands_for_its_problems():
+    def problems(words):
+        return suites.problems(_parser().parse_args(f"compare --algorithms gga {words}".split()))
+
+    assert list(problems("--problems tsutsui sphere")) == [*tsutsui.ENTRIES, "sphere"]
+    sized = problems("--problems ballester@2 ballester@3")
+    assert (sized["rosenbrock@2"].dim, sized["rosenbrock@3"].dim) == (2, 3)
+
+
+def test_instances_and_the_report_in_one_command(tmp_path, capsys):
+    command = f"compare --algorithms {SMALL} --problems bbob-f1@2 --instances 2,7 --max-evals 60"
+    files = f"--out {tmp_path / 'runs.nc'} --report {tmp_path / 'runs.html'}"
+    assert main(f"{command} {files}".split()) == 0
+    assert len(capsys.readouterr().out.splitlines()) == 2
+    assert jaxga.summary(jaxga.load(tmp_path / "runs.nc")).runs.item() == 2
+    assert "<dt>Instances</dt><dd>2, 7</dd>" in (tmp_path / "runs.html").read_text("utf-8")
+
+
 @pytest.mark.parametrize(
     ("words", "message"),
     [
         ("--algorithms gga gga --problems sphere", "duplicate value 'gga'"),
         ("--algorithms gga --problems sphere@0 --dim 2", "dim=0"),
+        ("--algorithms gga --problems tsutsui fms", "duplicate value 'fms'"),
+        ("--algorithms gga --problems sphere --instances 3", "sphere is none"),
+        ("--algorithms gga --problems sphere --out a --report a", "a file of its own"),
+        ("--algorithms gga --problems sphere --report no/where.html", "cannot write"),
+        ("--algorithms spc:eta=1,5,nrep=3 --problems sphere", "write 1.5"),
         ("--algorithms gga:p_mut=2 --problems sphere", "p_mut=2"),
         ("--algorithms gga --problems sphere --precision 1 --target 1", "give one of them"),
         ("--algorithms gga spc --problems sphere --sweep n_delta=5", "algorithm 'spc' on"),

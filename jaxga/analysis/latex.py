@@ -1,0 +1,167 @@
+"""Tables for papers."""
+
+import numbers
+import os
+import re
+import warnings
+from collections import defaultdict
+from collections.abc import Iterator
+from itertools import groupby
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxga import checks, files
+from jaxga.analysis import labels
+
+_CONTEXTS = ("problem", "instance", "group", "target", "evaluation", "accuracy", "stage")
+_LESS_IS_BETTER = ("ert", "mean_rank", "violation_median")
+_MORE_IS_BETTER = ("success_rate", "feasible_rate", "fraction", "peak_ratio", "precision")
+_VALUES = re.compile(r"f_(best|median|worst|q\d+)|q[\d.]+")
+_ESCAPES = str.maketrans(
+    {letter: f"\\{letter}" for letter in "&%$#_{}"}
+    | {letter: f"{{{letter}}}" for letter in "[]*`"}  # `\\` would take the first three for its own
+    | {
+        "\\": r"\textbackslash{}",
+        "~": r"\textasciitilde{}",
+        "^": r"\textasciicircum{}",
+        "<": r"\textless{}",
+        ">": r"\textgreater{}",
+        "|": r"\textbar{}",
+    }
+)
+
+
+def to_latex(
+    table: pd.DataFrame | pd.Series,
+    path: str | os.PathLike[str] | None = None,
+    *,
+    best: str | bool = True,
+    digits: int = 3,
+) -> str:
+    """A table as a LaTeX `tabular` for the package booktabs, escaped, with the best in bold.
+
+    Settings compete within each problem (and target or budget), whether these are rows or columns.
+
+    Args:
+        table: A table of `summary` or `analysis`, a part of one, or your own.
+        path: A file to write it to as well.
+        best: By default, the best is bold in the columns that jaxga knows, such as `ert`,
+            `success_rate`, `f_median` and ranks. "min" or "max" says what is best in every
+            column, and False makes nothing bold.
+        digits: Significant digits. Whole numbers, and those below a million, keep all before the
+            decimal point.
+    """
+    if not isinstance(table, pd.DataFrame | pd.Series):
+        raise TypeError(f"table is a {type(table).__name__}: give a DataFrame, such as a summary")
+    frame = table.to_frame() if isinstance(table, pd.Series) else table
+    digits = checks.whole("digits", digits, 1, 17)
+    best = best if isinstance(best, bool) else checks.known("best", best, ("min", "max"))
+    bold = set(_best_cells(frame, best)) if best else set()
+
+    rows = _row_labels(frame.index)
+    for row, cells in enumerate(frame.itertuples(index=False, name=None)):
+        rows[row] += [_cell(cell, digits, (row, at) in bold) for at, cell in enumerate(cells)]
+    kinds = "".join("r" if dtype.kind in "iuf" else "l" for dtype in frame.dtypes)
+    lines = [f"\\begin{{tabular}}{{{'l' * frame.index.nlevels}{kinds}}}", r"\toprule"]
+    lines += [*_header(frame), r"\midrule"]
+    for row, cells in enumerate(rows):
+        is_new_block = row and frame.index.nlevels > 1 and cells[0]
+        lines += [r"\addlinespace"] * bool(is_new_block) + [_line(cells)]
+    written = "\n".join([*lines, r"\bottomrule", r"\end{tabular}", ""])
+    if path is not None:
+        with files.replacing(path) as draft:
+            draft.write_text(written, encoding="utf-8")
+    return written
+
+
+def _best_cells(frame: pd.DataFrame, best: str | bool) -> Iterator[tuple[int, int]]:
+    """The row and the column of each cell that none of its rivals beats, and that beats some."""
+    contests: dict[Any, list[Any]] = defaultdict(list)
+    rows, columns = (
+        [dict(zip(axis.names, _parts(key), strict=True)) for key in axis] for axis in frame.axes
+    )
+    is_ranks = frame.columns.nlevels == 1 and list(frame.columns[:1]) == ["mean_rank"]
+    for (row, column), cell in np.ndenumerate(frame.to_numpy(object)):
+        if _is_number(cell) and not np.isnan(cell):
+            where, score = rows[row] | columns[column], columns[column].get(None)
+            sign = {"min": 1, "max": -1, True: int(is_ranks)}[best] or _sign(frame, score, where)
+            contest = score, *(where.get(name) for name in _CONTEXTS)
+            contests[contest] += [(sign * cell, row, column)] if sign else []
+    if best is True and None not in frame.columns.names:
+        warnings.warn(
+            "the table does not say what its numbers are, so none is bold: "
+            "give best='min' or best='max'",
+            stacklevel=3,
+        )
+    for cells in filter(None, contests.values()):
+        least, most = min(cells)[0], max(cells)[0]
+        yield from ((row, column) for loss, row, column in cells if loss == least < most)
+
+
+def _sign(frame: pd.DataFrame, score: Any, where: dict[Any, Any]) -> int:
+    """1 if less is better, -1 if more is, and 0 if that is not known."""
+    if not _VALUES.fullmatch(str(score)):
+        return (score in _LESS_IS_BETTER) - (score in _MORE_IS_BETTER)
+    maximize = frame.attrs.get("maximize")
+    if isinstance(maximize, dict):
+        maximize = maximize.get(where.get("problem"))
+    return 0 if maximize is None else -1 if maximize else 1
+
+
+def _header(frame: pd.DataFrame) -> Iterator[str]:
+    keys, left = [_parts(key) for key in frame.columns], frame.index.nlevels
+    for level in range(1, frame.columns.nlevels):
+        cells, rules = [""] * left, []
+        for lead, places in groupby(range(len(keys)), lambda place: keys[place][:level]):  # noqa: B023
+            span = [left + place + 1 for place in places]
+            cells.append(f"\\multicolumn{{{len(span)}}}{{c}}{{{_escaped(labels.text(lead[-1]))}}}")
+            rules.append(f"\\cmidrule(lr){{{span[0]}-{span[-1]}}}")
+        yield from (_line(cells), " ".join(rules))
+    names = ["" if name is None else name for name in frame.index.names]
+    yield _line([*map(_escaped, [*names, *labels.texts(key[-1] for key in keys)])])
+
+
+def _row_labels(index: pd.Index) -> list[list[str]]:
+    """Outer labels stand only where they change."""
+    levels = [labels.texts(index.get_level_values(level)) for level in range(index.nlevels)]
+    rows = list(zip(*levels, strict=True))
+    return [
+        [
+            _escaped(label) if depth == len(row) or row[:depth] != above[:depth] else ""
+            for depth, label in enumerate(row, 1)
+        ]
+        for above, row in zip([(), *rows], rows, strict=False)
+    ]
+
+
+def _cell(value: Any, digits: int, is_bold: bool) -> str:
+    if pd.isna(value) is True:
+        return "--"
+    if not _is_number(value):
+        return _escaped(value)
+    if np.isinf(value):
+        spelt = r"-\infty" if value < 0 else r"\infty"
+    elif isinstance(value, numbers.Integral) or 10 ** (digits - 1) <= abs(value) < 1e6:
+        spelt = f"{round(value):,}".replace(",", "{,}")
+    else:
+        spelt = re.sub(r"e\+?(-?)0?(\d+)", r"\\times10^{\1\2}", f"{value:.{digits}g}")
+    return f"\\textbf{{\\boldmath${spelt}$}}" if is_bold else f"${spelt}$"
+
+
+def _line(cells: Any) -> str:
+    return " & ".join(cells) + r" \\"
+
+
+def _escaped(label: Any) -> str:
+    line = "".join(letter if letter.isprintable() else " " for letter in str(label))
+    return line.translate(_ESCAPES).replace("--", "-{}-")
+
+
+def _parts(key: Any) -> tuple[Any, ...]:
+    return key if isinstance(key, tuple) else (key,)
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)

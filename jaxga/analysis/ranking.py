@@ -1,0 +1,100 @@
+"""Which setting does best over many problems, as Demšar (2006) would ask it."""
+
+import numpy as np
+import pandas as pd
+import scipy
+import xarray as xr
+
+from jaxga import checks
+from jaxga.analysis import estimates, metrics
+from jaxga.analysis.ensemble import Ensemble
+from jaxga.analysis.summary import costs, feasibility_columns, value_columns
+
+
+def ranks(runs: xr.Dataset, *, metric: str = "ert") -> pd.DataFrame:
+    """Each setting's rank on each problem of a comparison, and its `mean_rank`. The best is 1.
+
+    Args:
+        runs: A result of `compare`.
+        metric: "ert" or "success_rate", with ties settled by the median best value, which so
+            decides alone where there is no target or no success. Or "best_f", for that median.
+            With constraints, the share of feasible runs counts before the median.
+
+    Returns:
+        A row for each setting, best first. With three settings and two problems or more,
+        `attrs["friedman_p"]` is the p-value of Friedman's test that all do equally well.
+    """
+    rivals, places = placed(runs, metric)
+    arenas = Ensemble(rivals.runs, rivals.arenas)
+    table = pd.DataFrame(places.T, rivals.index, arenas.labels())
+    table.insert(0, "mean_rank", places.mean(axis=0), allow_duplicates=True)
+    table = table.iloc[places.mean(axis=0).argsort(kind="stable")]
+    if rivals.count > 2 and len(places) > 1:
+        table.attrs["friedman_p"] = friedman(places)
+    return table
+
+
+def nemenyi(runs: xr.Dataset, *, metric: str = "ert", alpha: float = 0.05) -> pd.DataFrame:
+    """Which mean ranks differ: Nemenyi's test, after Friedman's (Demšar, 2006).
+
+    Args:
+        runs: A comparison of three settings or more, on two problems or more.
+        metric: As in `ranks`.
+        alpha: The chance of naming any winner when all settings do equally well.
+
+    Returns:
+        A row for each pair `a` and `b`, with their mean ranks `rank_a` and `rank_b`; `p`, which
+        allows for all pairs; and the `winner`, if Friedman's test is significant too. `attrs` has
+        `friedman_p`, and the `critical_difference` that two mean ranks must exceed.
+    """
+    alpha = checks.real("alpha", alpha, high=1, above=0)
+    rivals, places = placed(runs, metric)
+    problems, count = places.shape
+    if count < 3 or problems < 2:
+        raise ValueError(
+            f"Friedman's test needs 3 settings and 2 problems, and there are {count} and "
+            f"{problems}: use pairwise or wins"
+        )
+    # The range of normal variables is the studentised range with infinite degrees of freedom.
+    law = scipy.stats.studentized_range(count, np.inf)
+    unit = np.sqrt(count * (count + 1) / (12 * problems))
+    means, names = places.mean(axis=0), np.array(rivals.labels(), object)
+    a, b = np.triu_indices(count, 1)
+    gaps, where = np.unique(np.abs(means[a] - means[b]), return_inverse=True)
+    table = pd.DataFrame({"a": names[a], "b": names[b], "rank_a": means[a], "rank_b": means[b]})
+    table["p"], overall = law.sf(gaps / unit)[where], friedman(places)
+    decided = (table.p <= alpha) & (overall <= alpha)
+    table["winner"] = table.a.where(table.rank_a < table.rank_b, table.b).where(decided)
+    table.attrs = {"friedman_p": overall, "critical_difference": float(law.isf(alpha) * unit)}
+    return table.set_index(["a", "b"])
+
+
+def placed(runs: xr.Dataset, metric: str) -> tuple[Ensemble, np.ndarray]:
+    """The settings, and their ranks with a row for each problem."""
+    metric = checks.known("metric", metric, ("ert", "success_rate", "best_f"))
+    rivals = Ensemble.of_rivals(runs)
+    if not rivals.arenas:
+        raise ValueError("runs has no dimension 'problem': give a result of jaxga.compare")
+    cells = Ensemble(rivals.runs, [*rivals.arenas, *rivals.by])
+    hits, counted = cells.first_hits(), cells.finished.sum(axis=1)
+    if not counted.all():
+        raise ValueError(
+            "some settings have no finished run: resume the comparison, or select what it finished"
+        )
+    successes = np.isfinite(hits).sum(axis=1)
+    first = {
+        "ert": estimates.ratio(costs(cells, hits).sum(axis=1), successes),
+        "success_rate": -successes / counted,
+        "best_f": 0 * counted,
+    }[metric]
+    feasible, violation = feasibility_columns(cells).values()
+    keys = first, -feasible, cells.sign[:, 0] * value_columns(cells)["f_median"], violation
+    return rivals, np.array(
+        list(map(metrics.places, *(key.reshape(-1, rivals.count) for key in keys)))
+    )
+
+
+def friedman(places: np.ndarray) -> float:
+    """The p-value of Friedman's test, for ranks with a row for each problem."""
+    all_tied = (places == places[0, 0]).all()
+    return 1.0 if all_tied else float(scipy.stats.friedmanchisquare(*places.T).pvalue)

@@ -1,0 +1,73 @@
+"""The problems that the words after `--problems` stand for."""
+
+import argparse
+import importlib
+import re
+from typing import TYPE_CHECKING, Any
+
+from jaxga.cli import arguments
+
+if TYPE_CHECKING:
+    from jaxga.objective.problem import Problem
+
+_MODULES = {"bbob": "bbob_suite"} | {
+    name: name for name in ("cec2013", "chaquet", "ballester", "cedeno", "tsutsui", "salah")
+}
+_OWN_FUNCTIONS_ONLY = ("bounds", "init_bounds", "maximize", "host", "vectorized")
+NAMES = tuple(_MODULES)
+
+
+def suite(text: str) -> str | None:
+    """The suite that a word such as bbob@5 names, if any."""
+    name = re.sub(r"[-_]|@\d+$", "", text.lower())
+    return name if name in _MODULES else None
+
+
+def problems(options: argparse.Namespace) -> dict[str, "Problem"]:
+    """By label. A suite stands for all its problems."""
+    from jaxga import checks
+
+    labelled = []
+    for text in options.problems:
+        sized = re.fullmatch(r"(.+)@(\d+)", text)
+        name, dim = (sized[1], int(sized[2])) if sized else (text, options.dim)
+        if found := suite(text):
+            is_repeated = [suite(other) for other in options.problems].count(found) > 1
+            size = text.removeprefix(name) * is_repeated
+            members = importlib.import_module(f"jaxga.problems.{_MODULES[found]}").ENTRIES
+            labelled += [(member + size, _problem(member, dim, options)) for member in members]
+        else:
+            labelled.append((text, _problem(name, dim, options)))
+    checks.distinct("--problems", [label for label, _ in labelled])
+    return dict(labelled) if options.instances is None else _instances(labelled, options.instances)
+
+
+def _problem(name: str, dim: Any, options: argparse.Namespace) -> "Problem":
+    own = argparse.Namespace(**vars(options) | {"dim": dim})
+    if ":" not in name and any(":" in other for other in options.problems):
+        vars(own).update(dict.fromkeys(_OWN_FUNCTIONS_ONLY))  # they are meant for the others
+    return arguments.problem(name, own)
+
+
+def _instances(labelled: list[tuple[str, "Problem"]], given: Any) -> dict[str, "Problem"]:
+    from jaxga import checks
+    from jaxga.analysis.instances import bbob_label
+    from jaxga.problems import bbob
+
+    if isinstance(given, list):
+        numbers = [
+            checks.whole("--instances", n, low=1) for n in checks.listed("--instances", given)
+        ]
+    else:
+        numbers = list(range(1, checks.whole("--instances", given, 1, 10**6) + 1))
+    checks.distinct("--instances", numbers)
+    found: dict[str, Problem] = {}
+    for label, problem in labelled:
+        parts = bbob_label(problem.label)
+        if parts is None or parts.instance > 1 or ":" in label:
+            raise ValueError(f"--instances is for BBOB's functions, and {label} is none: drop one")
+        size = "".join(label.partition("@")[1:])
+        for number in numbers:
+            instance = bbob(parts.function, problem.dim, instance=number)
+            found[instance.label + size] = instance
+    return found

@@ -1,0 +1,135 @@
+"""The answer with which a report opens."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from jaxga.analysis import contests, estimates, metrics
+from jaxga.analysis.ensemble import Ensemble
+from jaxga.analysis.labels import BRIEF
+from jaxga.analysis.ranking import friedman, placed
+from jaxga.analysis.summary import costs, feasibility_columns
+from jaxga.report.markup import Html, note, table, tag
+from jaxga.report.tables import percent
+
+_ALPHA = 0.05
+_MOST_RIVALS = 12
+
+
+def ranking(rivals: Ensemble) -> Iterator[Html]:
+    """The settings by their mean rank over the problems, and how the first fares against each."""
+    places = placed(rivals.runs, "ert")[1]
+    means = places.mean(axis=0)
+    order = means.argsort(kind="stable")[: _MOST_RIVALS + 1]
+    labels = rivals.labels(order, BRIEF)
+    a12, p = _against(rivals, order[0])
+    won, lost = (((p <= _ALPHA) & side).sum(axis=0) for side in (a12 > 0.5, a12 < 0.5))
+
+    has = "shares" if means[order[0]] == means[order[1]] else "has"
+    answer = f" {has} the best mean rank over {len(places)} problems, {means[order[0]]:.2f}. "
+    answer += f"It is significantly better than the next, {labels[1]}, on {won[order[1]]} of them, "
+    answer += f"and worse on {lost[order[1]]}."
+    yield tag("p", tag("strong", labels[0]), answer, class_="answer")
+
+    columns: dict[str, Any] = {"mean rank": [f"{mean:.2f}" for mean in means]}
+    columns["first on"] = (places == places.min(axis=1, keepdims=True)).sum(axis=0)
+    columns |= _shares(rivals)
+    duel = [f"{w} / {len(p) - w - d} / {d}" for w, d in zip(won, lost, strict=True)]
+    duel[order[0]] = ""
+    columns["the first wins / ties / loses"] = duel
+    yield _table(", ".join(rivals.by), labels, order, columns)
+    measure = "ERT, and then by " * rivals.has_target
+    measure += "the share of feasible runs, and then by " * ("violation" in rivals.runs)
+    overall = (
+        f" Friedman's test that all do equally well: p = {friedman(places):.2g}."
+        if rivals.count > 2
+        else ""
+    )
+    yield note(f"On each problem, ranks go by {measure}the median best value.{overall}")
+    yield from _method(rivals, rivals.finished.shape[1] // len(places))
+
+
+def duels(rivals: Ensemble) -> Iterator[Html]:
+    """The setting whose runs rank best on the one problem, against its closest rivals."""
+    order = metrics.best_first(rivals)[: _MOST_RIVALS + 1]
+    labels = rivals.labels(order, BRIEF)
+    (a12,), (p,) = _against(rivals, order[0])
+    won, lost = ((p <= _ALPHA) & side for side in (a12 > 0.5, a12 < 0.5))
+    answer = (
+        f" rank best on average, significantly ahead of {won.sum():,} of {len(p) - 1:,} others."
+    )
+    lead = "The runs of ", tag("strong", labels[0]), answer
+    yield tag("p", *lead, *_quickest(rivals, order[0]), class_="answer")
+    columns = {
+        "chance of doing better": [percent(chance) for chance in a12],
+        "corrected p": [f"{value:.2g}" for value in p],
+        "verdict": np.select([won, lost], ["better", "worse"], "undecided"),
+    }
+    yield _table("against", labels[1:], order[1:], columns)
+    yield from _method(rivals, rivals.finished.shape[1])
+
+
+def _against(rivals: Ensemble, best: int) -> tuple[np.ndarray, np.ndarray]:
+    """By problem and setting, the chance that a run of the best does better, and the corrected p.
+
+    The best was chosen from all, so it is every pair that has to be paid for.
+    """
+    if _tests_all(rivals):
+        found = contests.uncorrected(rivals.runs)
+        a, b = np.triu_indices(rivals.count, 1)
+        a12, p = (found[name].to_numpy().reshape(-1, len(a)) for name in ("a12", "p"))
+        a12, p = np.where(a == best, a12, 1 - a12), np.array(list(map(contests.holm, p)))
+        a12, p = (part[:, (a == best) | (b == best)] for part in (a12, p))
+    else:
+        found = contests.uncorrected(rivals.runs, baseline=rivals.index[best])
+        a12, p = (found[name].to_numpy().reshape(-1, rivals.count - 1) for name in ("a12", "p"))
+        p = np.minimum(p * math.comb(rivals.count, 2), 1)
+    return np.insert(a12, best, 0.5, axis=1), np.insert(p, best, 1, axis=1)
+
+
+def _tests_all(rivals: Ensemble) -> bool:
+    return rivals.count <= _MOST_RIVALS + 1
+
+
+def _method(rivals: Ensemble, runs: int) -> Iterator[Html]:
+    pairs = math.comb(rivals.count, 2)
+    if 2 * 0.5**runs * pairs > _ALPHA:
+        text = f"No difference could be significant with {runs} run{'s' * (runs != 1)} each: "
+        yield tag("p", f"{text}{contests.shortage(pairs, _ALPHA)}.", class_="warning")
+    yield note(
+        "Successful runs rank by their evaluations, and the others by their best value"
+        + ", with infeasible ones last" * ("violation" in rivals.runs)
+        + f". The tests are rank tests at the {_ALPHA:.0%} level, "
+        "paired where the same seeds finished, "
+        f"with {'Holm' if _tests_all(rivals) else 'Bonferroni'}'s correction for all pairs of "
+        "settings on a problem."
+    )
+
+
+def _shares(rivals: Ensemble) -> dict[str, list[str]]:
+    """Over all problems."""
+    shares, ended = {}, rivals.finished.sum(axis=1)
+    if not np.isnan(rivals.fact("target")).any():
+        shares["successful runs"] = np.isfinite(rivals.first_hits()).sum(axis=1) / ended
+    if "violation" in rivals.runs:
+        shares["feasible runs"] = feasibility_columns(rivals)["feasible_rate"]
+    return {name: list(map(percent, values)) for name, values in shares.items()}
+
+
+def _table(heading: str, labels: list[str], rows: np.ndarray, columns: dict[str, Any]) -> Html:
+    cells = ([column[row] for column in columns.values()] for row in rows)
+    return table(
+        [heading, *columns], ([label, *row] for label, row in zip(labels, cells, strict=True))
+    )
+
+
+def _quickest(rivals: Ensemble, best: int) -> list[str]:
+    """A setting that often fails badly may still reach the target soonest, given restarts."""
+    hits = rivals.first_hits()
+    ert = estimates.ratio(costs(rivals, hits).sum(axis=1), np.isfinite(hits).sum(axis=1))
+    if ert[best] == ert.min():
+        return []
+    label = rivals.labels([ert.argmin(), best], BRIEF)[0]
+    return [" The lowest ERT is that of ", tag("strong", label), "."]
