@@ -114,7 +114,7 @@ def test_a_sobol_design_gets_its_indices_and_profiles(tmp_path):
     runs = jaxga.analysis.sobol(results.GA, results.problem(), ranges, **options).runs
     page = Page(runs.drop_vars("history"), tmp_path)
     assert len(page.figures) == 3
-    assert "with interactions (total)" in page.figures[-1]
+    assert "with interactions (total)" in page.figures[0]
 
 
 @pytest.mark.parametrize(

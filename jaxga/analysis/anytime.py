@@ -112,7 +112,7 @@ def fractions(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The budgets, and the ECDFs of some rows at them."""
     levels, hits = _ladder(ensemble)
-    counts = spaced(ensemble, points) if budgets is None else _budgets(budgets)
+    counts = _spaced(ensemble, points) if budgets is None else _budgets(budgets)
     posed = (ensemble.finished[rows, :, None] & ~np.isnan(levels[rows])).sum(axis=(1, 2))
     solved = np.array([np.sort(row, axis=None).searchsorted(counts, "right") for row in hits[rows]])
     return counts, estimates.ratio(solved, posed[:, None])
@@ -124,7 +124,7 @@ def noted_marks(history: np.ndarray) -> np.ndarray:
 
 
 def _ecdf_by_group(whole: Ensemble, budgets: Any, by: list[str]) -> pd.DataFrame:
-    budgets = spaced(whole, _POINTS) if budgets is None else _budgets(budgets)
+    budgets = _spaced(whole, _POINTS) if budgets is None else _budgets(budgets)
     others = [name for name in by if name != "group"]
     parts = {
         group: ecdf(whole.runs.isel(problem=places), budgets=budgets, by=others)
@@ -134,7 +134,7 @@ def _ecdf_by_group(whole: Ensemble, budgets: Any, by: list[str]) -> pd.DataFrame
     return table if others else table.droplevel("algorithm")
 
 
-def spaced(ensemble: Ensemble, points: int) -> np.ndarray:
+def _spaced(ensemble: Ensemble, points: int) -> np.ndarray:
     """Budgets up to the longest run, evenly spaced in the log."""
     longest = np.nanmax(ensemble.matrix("evals"), initial=1)
     return np.unique(np.geomspace(1, longest, points).round().astype(int))

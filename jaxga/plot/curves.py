@@ -64,7 +64,7 @@ def convergence(runs: Any, *, band: float = 0.5, ax: Axes | None = None) -> Axes
     style.name_axes(
         ax,
         "evaluations",
-        "distance from the optimum" if is_known else best,
+        "best value's distance from the optimum" if is_known else best,
         f"{style.problem_name(ensemble)}: {best} so far\n{spread}",
     )
     return ax

@@ -31,7 +31,9 @@ def critical_difference(
     ax = style.axes(ax, (7.5, diagram_height(count)))
     for level, (first, last) in enumerate(cliques, 1):
         ends = means[first] - count / 150, means[last] + count / 150
-        ax.hlines(level * _BAR_STEP, *ends, color=style.COLOURS[1], linewidth=3.5, zorder=3)
+        ax.hlines(
+            level * _BAR_STEP, *ends, color=style.COLOURS[1], linewidth=3.5, zorder=3, clip_on=False
+        )
     top, half = len(cliques) * _BAR_STEP + 0.8, (count + 1) // 2
     labels, heading = style.named(rivals, order)
     for place, (mean, label) in enumerate(zip(means, labels, strict=True)):
@@ -39,7 +41,8 @@ def critical_difference(
         edge, depth = (1, top + place) if is_left else (count, top + count - 1 - place)
         ax.plot([mean, mean, edge], [0, depth, depth], color="black", lw=0.9, clip_on=False)
         side: dict[str, Any] = {"ha": "right" if is_left else "left", "va": "center"}
-        ax.text(edge, depth, f" {style.short(label)} ({mean:.2f}) ", **side, **style.LITERAL)
+        side |= {"xytext": (-5 if is_left else 5, 0), "textcoords": "offset points"}
+        ax.annotate(f"{style.short(label)} ({mean:.2f})", (edge, depth), **side, **style.LITERAL)
     ax.set(xlim=(1, count), ylim=(top + half - 0.5, 0), yticks=[])
     ax.xaxis.set_major_locator(MaxNLocator(min(count, 12), integer=True))
     ax.xaxis.tick_top()

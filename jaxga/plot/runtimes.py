@@ -22,12 +22,9 @@ def ecdf(runs: xr.Dataset, *, by: Dims = None, ax: Axes | None = None) -> Axes:
     """The curves of `analysis.ecdf`; of more than eight, a spread from the best to the worst."""
     ensemble = Ensemble.of_rivals(runs, by)
     rows, note = style.chosen(ensemble, len(style.COLOURS))
-    budgets, fractions = anytime.fractions(ensemble, rows=rows, points=_POINTS)
+    budgets, fractions = anytime.fractions(ensemble, _budgets(ensemble, rows, _POINTS), rows)
     ax = style.axes(ax)
     lines = _curves(ax, budgets, fractions)
-    start = budgets[max(int((fractions > 0).any(axis=0).argmax()) - 1, 0)]
-    ax.set_xlim(min(start, budgets[-1] / 10), budgets[-1])
-    style.grid(ax)
     labels, heading = style.named(ensemble, rows)
     style.legend(ax, lines, labels, note, heading)
     style.name_axes(ax, "evaluations", _share(runs), _title(ensemble))
@@ -46,7 +43,7 @@ def ecdf_grid(runs: xr.Dataset, *, panels: str = "problem", figure: Figure | Non
     rivals = Ensemble.of_rivals(runs)
     parts = _parts(rivals, checks.known("panels", panels, ("problem", "group")))
     rows, note = style.chosen(rivals, len(style.COLOURS))
-    budgets = anytime.spaced(rivals, _PANEL_POINTS)
+    budgets = _budgets(rivals, rows, _PANEL_POINTS)
     if figure is None:
         from matplotlib import pyplot
 
@@ -56,8 +53,6 @@ def ecdf_grid(runs: xr.Dataset, *, panels: str = "problem", figure: Figure | Non
         ax = style.axes(figure.add_subplot(down, across, place + 1))
         fractions = anytime.fractions(Ensemble(part, rivals.by), budgets, rows)[1]
         lines = _curves(ax, budgets, fractions)
-        ax.set_xlim(min(budgets[0], budgets[-1] / 10), budgets[-1])
-        style.grid(ax)
         ax.xaxis.set_major_locator(LogLocator(numticks=4))
         ax.set_yticks([0, 0.5, 1])
         is_lowest = place + across >= len(parts)
@@ -100,9 +95,17 @@ def _parts(rivals: Ensemble, panels: str) -> dict[str, xr.Dataset]:
     }
 
 
+def _budgets(ensemble: Ensemble, rows: np.ndarray, points: int) -> np.ndarray:
+    """From just before the first hit."""
+    budgets, fractions = anytime.fractions(ensemble, rows=rows, points=points)
+    return budgets[max(int((fractions > 0).any(axis=0).argmax()) - 1, 0) :]
+
+
 def _curves(ax: Axes, budgets: np.ndarray, fractions: np.ndarray) -> list[Any]:
     ax.set(xscale="log", ylim=(-0.02, 1.02))
+    ax.set_xlim(min(budgets[0], budgets[-1] / 10), budgets[-1])
     ax.yaxis.set_major_formatter(PercentFormatter(1))
+    style.grid(ax)
     return [
         ax.step(budgets, fraction, where="post", **style.line(place, budgets))[0]
         for place, fraction in enumerate(fractions)

@@ -158,7 +158,7 @@ def chosen(ensemble: Ensemble, most: int, losses: Any = None) -> tuple[np.ndarra
     if len(rows) <= most:
         return rows, ""
     spread = np.linspace(0, len(rows) - 1, most).round().astype(int)
-    return rows[spread], f"{most} of {len(rows):,} settings, best to worst"
+    return rows[spread], f"{most} of {len(rows):,}, best to worst"
 
 
 def problem_name(ensemble: Ensemble) -> str:

@@ -133,7 +133,7 @@ def profile(
             ax.fill_between(places[order], *ends, color=style.COLOURS[0], alpha=0.15, lw=0)
     style.grid(ax)
     missing = np.sum(~np.isfinite(score.values))
-    title = f"{style.problem_name(ensemble)}: {score.title} by {x}"
+    title = f"{style.problem_name(ensemble)}: {score.title}, against {x}"
     title += f"\n{missing:,} without a finite score" * bool(missing)
     style.name_axes(ax, x, score.title, title + _pooled(ensemble))
     return ax

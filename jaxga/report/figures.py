@@ -58,6 +58,8 @@ def settings(runs: xr.Dataset) -> Iterator[Picture | str]:
         weight = shares["total" if "total" in shares else "share"]
         factors.sort(key=lambda name: -weight[name])
 
+    if shares is not None and "total" in shares:
+        yield _bars(shares, "Sobol indices, with 95% intervals,")
     telling = scores.most_telling(ensemble)
     if ensemble.parameters and ensemble.count > _MOST_ROWS:
         for name in factors[:_MOST_PROFILES]:
@@ -68,10 +70,13 @@ def settings(runs: xr.Dataset) -> Iterator[Picture | str]:
             yield _overview(ensemble, factors, metric)
     if ensemble.violation.any():
         yield _overview(ensemble, factors, "feasible_rate")
-    if shares is not None and len(shares) > 1:
-        kind = "Sobol indices, with 95% intervals," if "total" in shares else "Sources of variance"
-        draw, height = partial(plot.sensitivity, shares), 1.3 + 0.4 * min(len(shares), 12)
-        yield Picture(f"{kind} of the runs' ranks.", draw, height)
+    if shares is not None and "share" in shares and len(shares) > 1:
+        yield _bars(shares, "Sources of variance")
+
+
+def _bars(shares: pd.DataFrame, kind: str) -> Picture:
+    height = 1.3 + 0.4 * min(len(shares), 12)
+    return Picture(f"{kind} of the runs' ranks.", partial(plot.sensitivity, shares), height)
 
 
 def _shares(ensemble: Ensemble, factors: list[str]) -> pd.DataFrame | None:

@@ -8,6 +8,7 @@ import xarray as xr
 
 from jaxga import files
 from jaxga.analysis.ensemble import Ensemble
+from jaxga.analysis.saltelli import is_sobol_design
 from jaxga.report import figures, recipe, tables, verdicts
 from jaxga.report.markup import Html, folded, note, section, tag
 
@@ -74,7 +75,7 @@ def _sections(ensemble: Ensemble, source: str) -> Iterator[Html]:
     if rivals.count > 1 and is_whole:
         if problems > 1:
             yield from section("Ranking", *verdicts.ranking(rivals))
-        elif finished.shape[1] > 1:
+        elif finished.shape[1] > 1 and not is_sobol_design(ensemble):
             yield from section("Which is best", *verdicts.duels(rivals))
     if finished.any():
         yield from _pictures(runs, problems, is_whole)
@@ -95,12 +96,14 @@ def _sections(ensemble: Ensemble, source: str) -> Iterator[Html]:
 
 
 def _pictures(runs: xr.Dataset, problems: int, is_whole: bool) -> Iterator[Html]:
-    yield from section("Run times", *figures.shown(figures.run_times(runs)))
+    times = section("Run times", *figures.shown(figures.run_times(runs)))
     if problems > 1 and is_whole:
-        yield from section("Which ranks differ", *figures.shown(figures.mean_ranks(runs)))
-    yield from section(
+        times += section("Which ranks differ", *figures.shown(figures.mean_ranks(runs)))
+    details = section(
         "Problem by problem" if problems > 1 else "Settings",
         *figures.shown([*figures.panels(runs), *figures.settings(runs)]),
     )
+    # A Sobol design asks which parameters matter, and not which setting is best.
+    yield from details + times if is_sobol_design(Ensemble(runs)) else times + details
     courses = figures.shown([*figures.courses(runs), *figures.populations(runs)])
     yield from (section if problems <= 3 else folded)("Convergence", *courses)

@@ -38,7 +38,7 @@ def ranking(rivals: Ensemble) -> Iterator[Html]:
     columns |= _shares(rivals)
     duel = [f"{w} / {len(p) - w - d} / {d}" for w, d in zip(won, lost, strict=True)]
     duel[order[0]] = ""
-    columns["the first wins / ties / loses"] = duel
+    columns[f"wins / ties / losses of {labels[0]}"] = duel
     yield _table(", ".join(rivals.by), labels, order, columns)
     measure = "ERT, and then by " * rivals.has_target
     measure += "the share of feasible runs, and then by " * ("violation" in rivals.runs)
@@ -99,9 +99,11 @@ def _method(rivals: Ensemble, runs: int) -> Iterator[Html]:
         text = f"No difference could be significant with {runs} run{'s' * (runs != 1)} each: "
         yield tag("p", f"{text}{contests.shortage(pairs, _ALPHA)}.", class_="warning")
     yield note(
-        "Successful runs rank by their evaluations, and the others by their best value"
-        + ", with infeasible ones last" * ("violation" in rivals.runs)
-        + f". The tests are rank tests at the {_ALPHA:.0%} level, "
+        "The tests put successful runs first, by their evaluations, and then the others by their "
+        "best value"
+        + ", with infeasible ones last"
+        * ("violation" in rivals.runs)
+        + f". They are rank tests at the {_ALPHA:.0%} level, "
         "paired where the same seeds finished, "
         f"with {'Holm' if _tests_all(rivals) else 'Bonferroni'}'s correction for all pairs of "
         "settings on a problem."
