@@ -6,10 +6,14 @@ from typing import TYPE_CHECKING, Any
 from jaxga.version import __version__
 
 if TYPE_CHECKING:
-    from jaxga import analysis, operators, parameters, plot, problems
+    from jaxga import analysis, draws, operators, parameters, plot, problems
     from jaxga.algorithms import (
+        CMAES,
+        DE,
         G3PCX,
         GGA,
+        LSHADE,
+        PSO,
         SPC,
         Algorithm,
         BiPopulation,
@@ -18,6 +22,7 @@ if TYPE_CHECKING:
         MultiNiche,
         NicheSearch,
         OptAiNet,
+        RandomSearch,
         RealGA,
         SawTooth,
     )
@@ -32,8 +37,12 @@ if TYPE_CHECKING:
     from jaxga.space import Space
 
 __all__ = [
+    "CMAES",
+    "DE",
     "G3PCX",
     "GGA",
+    "LSHADE",
+    "PSO",
     "SPC",
     "Algorithm",
     "BiPopulation",
@@ -43,12 +52,14 @@ __all__ = [
     "NicheSearch",
     "OptAiNet",
     "Problem",
+    "RandomSearch",
     "RealGA",
     "SawTooth",
     "Space",
     "__version__",
     "analysis",
     "compare",
+    "draws",
     "find_optima",
     "load",
     "minimize",
@@ -64,7 +75,7 @@ __all__ = [
 ]
 
 # Names load on first use, so that `jaxga --help` and worker processes never wait for JAX.
-_SUBMODULES = ("analysis", "operators", "parameters", "plot", "problems")
+_SUBMODULES = ("analysis", "draws", "operators", "parameters", "plot", "problems")
 _HOMES = {
     "Problem": "objective.problem",
     "Space": "space",

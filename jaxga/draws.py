@@ -20,6 +20,8 @@ from jax.typing import ArrayLike, DTypeLike
 from jaxga.arrays import stored
 from jaxga.eager import compiled_once, relaxed
 
+__all__ = ["below", "bernoulli", "bits", "distinct", "fold_in", "normal", "split", "uniform"]
+
 Shape = tuple[int, ...]
 
 _GOLDEN_RATIO = np.uint32(0x9E3779B9)

@@ -65,7 +65,8 @@ def section(module):
 
 
 def page():
-    modules = jaxga, jaxga.problems, jaxga.analysis, jaxga.plot, jaxga.operators, jaxga.parameters
+    names = "problems", "analysis", "plot", "operators", "draws", "parameters"
+    modules = jaxga, *(getattr(jaxga, name) for name in names)
     lines = [line for module in modules for line in section(module)]
     return (INTRODUCTION + "\n".join(lines)).replace("\n\n\n", "\n\n").rstrip() + "\n"
 

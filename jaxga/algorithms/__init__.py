@@ -1,20 +1,29 @@
 """The contract, then one method a file."""
 
 from jaxga.algorithms.bi_population import BiPopulation
+from jaxga.algorithms.cmaes import CMAES
 from jaxga.algorithms.contract import Algorithm, Candidates
+from jaxga.algorithms.de import DE
 from jaxga.algorithms.g3_pcx import G3PCX
 from jaxga.algorithms.gga import GGA
 from jaxga.algorithms.ladder import Ladder
+from jaxga.algorithms.lshade import LSHADE
 from jaxga.algorithms.multi_niche import MultiNiche
 from jaxga.algorithms.niche_search import NicheSearch
 from jaxga.algorithms.opt_ainet import OptAiNet
+from jaxga.algorithms.pso import PSO
+from jaxga.algorithms.random_search import RandomSearch
 from jaxga.algorithms.real_ga import RealGA
 from jaxga.algorithms.saw_tooth import SawTooth
 from jaxga.algorithms.spc import SPC
 
 __all__ = [
+    "CMAES",
+    "DE",
     "G3PCX",
     "GGA",
+    "LSHADE",
+    "PSO",
     "SPC",
     "Algorithm",
     "BiPopulation",
@@ -23,6 +32,7 @@ __all__ = [
     "MultiNiche",
     "NicheSearch",
     "OptAiNet",
+    "RandomSearch",
     "RealGA",
     "SawTooth",
 ]
@@ -38,4 +48,9 @@ BUILT_IN: dict[str, type[Algorithm]] = {
     "opt-ainet": OptAiNet,
     "saw-tooth": SawTooth,
     "niche-search": NicheSearch,
+    "cma-es": CMAES,
+    "de": DE,
+    "l-shade": LSHADE,
+    "pso": PSO,
+    "random-search": RandomSearch,
 }

@@ -14,6 +14,7 @@ from jax import Array
 
 from jaxga.arrays import stored, take
 
+SMALL = 32  # for a matrix up to this size, a library call would cost more than the arithmetic
 _MOST_COMPARED = 128  # in a batch up to this size, comparing all pairs is quicker than sorting
 
 
@@ -93,6 +94,6 @@ def ranking(keys: Array, count: Array | int) -> Callable[[Any], Array]:
 
 def product(a: Array, b: Array) -> Array:
     """`a @ b`."""
-    if len(b) <= 32:  # a library call would cost more than the arithmetic
+    if len(b) <= SMALL:
         return stored(jnp.sum(a[:, :, None] * b[None], axis=1))
     return jnp.matmul(a, b, precision="highest")

@@ -52,6 +52,11 @@ class Population(NamedTuple):
             jnp.where(candidates.mask, fitness, self.fitness),
         )
 
+    def challenged_by(self, candidates: Candidates, fitness: Array) -> "Population":
+        """Candidate `i` takes slot `i` unless it is worse, so members can drift over a plateau."""
+        wins = candidates.mask & (fitness <= self.fitness)
+        return self.replaced_by(candidates._replace(mask=wins), fitness)
+
 
 @dataclass_transform(frozen_default=True, kw_only_default=True)
 class Algorithm(abc.ABC):

@@ -74,4 +74,25 @@ CASES = {
         jaxga.NicheSearch(population_size=7, archive_size=33),
         {"population_size": 8, "archive_size": 5, "margin": 50.0, "greedy": True},
     ),
+    "cma-es": Case(
+        jaxga.CMAES(population_size=5, doublings=2),
+        {"population_size": 8, "sigma": 0.05, "restarts": "none", "doublings": 0, "diagonal": True},
+    ),
+    "de": Case(
+        jaxga.DE(population_size=15),
+        {"strategy": "best1bin", "population_size": 8}
+        | {"mutation": 0.5, "dither": 0.3, "recombination": 0.3},
+    ),
+    "l-shade": Case(
+        jaxga.LSHADE(population_size=21, final_size=5, horizon=3000, memory_size=3),
+        {"population_size": 12, "final_size": 9, "horizon": 500, "memory_size": 2}
+        | {"p_best": 0.5, "archive_rate": 1.0},
+    ),
+    "pso": Case(
+        jaxga.PSO(population_size=15),
+        {"population_size": 8, "inertia": 0.4, "cognitive": 1.0, "social": 1.0},
+    ),
+    "random-search": Case(
+        jaxga.RandomSearch(population_size=21), {"population_size": 8}, target=0.05
+    ),
 }
