@@ -1,7 +1,7 @@
 """Array idioms that operators, algorithms and the engine share."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,10 +13,12 @@ from jaxga.target import for_accelerator
 
 Tree = TypeVar("Tree")
 
+_SHORT = 512
+
 
 def take(array: ArrayLike, index: ArrayLike) -> Array:
     """`array[index]` for indices known to be valid, without the cost of making sure."""
-    return jnp.asarray(array).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return (_take_over_lanes if for_accelerator() else _take)(array, index)
 
 
 def put(array: Array, index: Array, value: Array, where: Array) -> Array:
@@ -45,8 +47,33 @@ def first_least(values: Array) -> Array:
     return last - label_of_least(values, last - jnp.arange(len(values), dtype=jnp.int32))
 
 
+def running_count(mask: Array) -> Array:
+    """`cumsum` of truth values along the last axis, as int32.
+
+    A short mask is packed into words and its bits are counted, which is several times faster.
+    """
+    *leading, size = mask.shape
+    if isinstance(mask, np.ndarray) or not 1 < size <= _SHORT:
+        return mask.cumsum(axis=-1, dtype=np.int32)
+    bit, starts = np.arange(32, dtype=np.uint32), np.arange(0, size, 32)
+    padded = jnp.pad(mask, [(0, 0)] * len(leading) + [(0, -size % 32)])
+    bits = jnp.where(padded.reshape(*leading, -1, 32), 1 << bit, 0)
+    words = stored(bits.sum(axis=-1, dtype=jnp.uint32))
+    so_far = (2 ** np.clip(np.arange(1, size + 1) - starts[:, None], 0, 32) - 1).astype(np.uint32)
+    counts = (jax.lax.population_count(words[..., i, None] & row) for i, row in enumerate(so_far))
+    return sum(counts, np.uint32(0)).astype(jnp.int32)
+
+
 def stored(values: Tree) -> Tree:
-    """`values`, computed once. Left alone, XLA repeats a cheap-looking step inside each user."""
+    """`values`, computed once on a CPU, where XLA repeats a cheap-looking step inside each user.
+
+    An accelerator would rather repeat it than launch a kernel and go through its memory.
+    """
+    return values if for_accelerator() else jax.lax.optimization_barrier(values)
+
+
+def read_first(values: Tree) -> Tree:
+    """`values`, computed before their sources are overwritten, which XLA would otherwise copy."""
     return jax.lax.optimization_barrier(values)
 
 
@@ -75,3 +102,22 @@ def bounded_fori(count: Array, step: Callable[[Array, Tree], Tree], start: Tree,
         (jnp.int32(0), start),
         most,
     )[1]
+
+
+def _take(array: ArrayLike, index: ArrayLike) -> Array:
+    return jnp.asarray(array).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _take_from_all(lanes: int, batched: list[bool], array: Array, index: Array) -> Any:
+    """Lays the lanes end to end. XLA would store each index beside the number of its lane."""
+    if not all(batched) or index.dtype != jnp.int32 or lanes * array.shape[1] >= 2**31:
+        return jax.vmap(_take, [0 if has else None for has in batched])(array, index), True
+    rows, lane = array.shape[1], jax.lax.broadcasted_iota(jnp.int32, index.shape, 0)
+    joined = array.reshape(lanes * rows, *array.shape[2:])
+    return _take(joined, lane * rows + jnp.clip(index, 0, rows - 1)), True
+
+
+_take_batched = jax.custom_batching.custom_vmap(_take)
+_take_batched.def_vmap(_take_from_all)
+_take_over_lanes = jax.custom_jvp(lambda array, index: _take_batched(array, index))
+_take_over_lanes.defjvps(lambda tangent, _, array, index: _take(tangent, index), None)

@@ -19,12 +19,14 @@ from jax.typing import ArrayLike, DTypeLike
 
 from jaxga.arrays import stored
 from jaxga.eager import compiled_once, relaxed
+from jaxga.target import for_accelerator
 
 __all__ = ["below", "bernoulli", "bits", "distinct", "fold_in", "normal", "split", "uniform"]
 
 Shape = tuple[int, ...]
 
 _GOLDEN_RATIO = np.uint32(0x9E3779B9)
+_INVERSE = np.uint32(pow(0x9E3779B9, -1, 2**32))
 _VECTOR = 8
 
 
@@ -42,12 +44,17 @@ def bits(key: Array, shape: Shape = ()) -> Array:
 
 def split(key: Array, count: int = 2) -> Array:
     """`count` independent keys, like `jax.random.split`."""
+    if for_accelerator() and count <= _VECTOR:
+        # As scalars, all the keys of a generation have one shape, and so come from one kernel.
+        return jnp.stack([fold_in(key, index) for index in range(count)])
     return _as_keys(bits(key, (count, 2)))
 
 
 def fold_in(key: Array, index: ArrayLike) -> Array:
     """Key number `index` of `split(key)`."""
     first = 2 * jnp.asarray(index).astype(jnp.uint32)
+    if for_accelerator():
+        return _as_keys(jnp.stack([_words(key, first), _words(key, first + 1)]))
     return _as_keys(_words(key, first + jnp.arange(2, dtype=jnp.uint32)))
 
 
@@ -117,7 +124,9 @@ def _words(key: Array, position: Array) -> Array:
     first, second = data[0], data[-1]
     for middle in data[1:-1]:  # some key types have four words
         first = mix(first) ^ middle
-    return mix(mix((position + 1) * _GOLDEN_RATIO + first) ^ second)
+    # That is `(position + 1) * _GOLDEN_RATIO + first`, with no product of the positions alone,
+    # which an accelerator would give a kernel of its own.
+    return mix(mix((position + (first * _INVERSE + 1)) * _GOLDEN_RATIO) ^ second)
 
 
 def _as_keys(words: Array) -> Array:

@@ -9,8 +9,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxga import draws
-from jaxga.arrays import put, stored, take
+from jaxga.arrays import choose, put, running_count, stored, take
 from jaxga.eager import compiled_once
+from jaxga.target import for_accelerator
 
 
 @compiled_once
@@ -31,12 +32,12 @@ def tournament(
     rounds = operator.index(size) if max_size is None else max_size
     entrants = draws.below(key, len(fitness) if among is None else among, (rounds, count))
 
-    def challenge(turn: Array, winner: Array) -> Array:
-        rival = entrants[turn]
-        wins = (turn < size) & (take(fitness, rival) < take(fitness, winner))
-        return jnp.where(wins, rival, winner)
+    def challenge(turn: Array, leader: tuple[Array, Array]) -> tuple[Array, Array]:
+        rival = entrants[turn], take(fitness, entrants[turn])
+        return choose((turn < size) & (rival[1] < leader[1]), rival, leader)
 
-    return stored(jax.lax.fori_loop(1, rounds, challenge, entrants[0], unroll=rounds <= 4))
+    first = entrants[0], take(fitness, entrants[0])
+    return stored(jax.lax.fori_loop(1, rounds, challenge, first, unroll=rounds <= 4)[0])
 
 
 @compiled_once
@@ -44,12 +45,14 @@ def truncation(fitness: Array, count: int) -> Array:
     """The rising indices of the fittest `count`. Of two that tie, the earlier is fitter."""
     if count == 0:
         return jnp.zeros(0, jnp.int32)
+    if for_accelerator():  # two kernels, instead of seven
+        return jax.lax.sort(jnp.argsort(fitness)[:count].astype(jnp.int32), is_stable=False)
     # Integers in the floats' order, sorted alone, take a fraction of the time of an argsort.
     words = fitness.view(f"int{8 * fitness.dtype.itemsize}")
     words = jnp.where(words < 0, jnp.iinfo(words.dtype).min - words, words)
     cutoff = jax.lax.sort(words, is_stable=False)[count - 1]
     fitter, tied = words < cutoff, words == cutoff
-    so_far = jnp.cumsum(jnp.stack([fitter, tied]), axis=1, dtype=jnp.int32)
+    so_far = running_count(jnp.stack([fitter, tied]))
     room = count - so_far[0, -1]
     place = so_far[0] + jnp.minimum(so_far[1], room) - 1
     index = jnp.arange(len(fitness), dtype=jnp.int32)

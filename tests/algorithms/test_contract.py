@@ -210,5 +210,5 @@ def test_segment_lowers_for_accelerators(case, monkeypatch):
     assert width >= 256
     assert "callback" not in text
     assert "f64>" not in text
-    # Each of these stops for the host. The segment has one of each, outside the generations.
-    assert (used.count("while"), used.count("cond")) == (1, 1)
+    # Each of these stops for the host. They are the loops around the generations, and the start.
+    assert (used.count("while"), used.count("cond")) == (3, 1)

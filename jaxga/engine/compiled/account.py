@@ -10,10 +10,12 @@ import numpy as np
 from jax import Array
 
 from jaxga.algorithms import Candidates
-from jaxga.arrays import take
+from jaxga.arrays import read_first, running_count, take
 
 Seldom = Callable[[Array, Callable[[Any], Any], Any], Any]
 """`seldom(due, update, value)` is `update(value)`, which must change nothing unless it is due."""
+
+_MARKS_AHEAD = 8
 
 
 class Status(enum.IntEnum):
@@ -47,6 +49,8 @@ class Batch(NamedTuple):
     ordinal: Array
     """Which evaluation of the run each one is, from 1."""
     notes: Any = None
+    all_exist: Any = None
+    """A mask of ones, if the algorithm's own is known to be that while tracing."""
 
 
 class Milestones(NamedTuple):
@@ -57,13 +61,23 @@ class Milestones(NamedTuple):
     next_level: Array
 
 
+class Ahead(NamedTuple):
+    """Stands in for the milestones during a stride: of the history, it has only the next marks."""
+
+    history: Array
+    hit_evals: Array
+    hit_f: Array
+    marks: Array
+
+
 class Account(NamedTuple):
     status: Array
     evals: Array
     generations: Array
     best_f: Array
     best_x: Array
-    milestones: Milestones
+    milestones: Any
+    """`Milestones`, or `Ahead` during a stride."""
 
     @property
     def running(self) -> Array:
@@ -86,10 +100,10 @@ def fresh(limits: Limits, x: Array) -> Account:
 
 def admitted(asked: Candidates, limits: Limits, evals: Array, running: Array) -> Batch:
     """Number the candidates, and mask those that lie past the budget or after the run's end."""
-    ordinal = evals + asked.mask.cumsum(dtype=evals.dtype)
-    return Batch(
-        asked.x, running & asked.mask & (ordinal <= limits.max_evals), ordinal, asked.notes
-    )
+    ordinal = evals + running_count(asked.mask)
+    mask = running & asked.mask & (ordinal <= limits.max_evals)
+    all_exist = isinstance(asked.mask, np.ndarray) and asked.mask.all()
+    return Batch(asked.x, mask, ordinal, asked.notes, asked.mask if all_exist else None)
 
 
 def updated(
@@ -98,15 +112,27 @@ def updated(
     """The account after one generation. With `forget`, only this generation can hold the best."""
     values = jnp.where(batch.mask, values, jnp.nan)
     least, place, spent = _survey(values, batch.mask.astype(account.evals.dtype))
-    evals, generations = account.evals + spent, account.generations + (spent > 0)
-    best_before = jnp.where(forget & (spent > 0), jnp.nan, account.best_f)
-    improved = (least < best_before) | (jnp.isnan(best_before) & ~jnp.isnan(least))
+    evals = account.evals + spent
+    best_before = jnp.where(spent > 0, jnp.nan, account.best_f) if forget else account.best_f
 
-    milestones = seldom(
-        (evals >= account.milestones.next_mark) | (least <= account.milestones.next_level),
-        lambda old: _noted(old, limits, batch.ordinal, values, evals, best_before),
-        account.milestones,
-    )
+    def noted(old: Any, marks: Array) -> Any:
+        passed = (account.evals < marks) & (marks <= evals)
+        by_mark = jnp.fmin(best_before, _least_by(marks, batch.ordinal, values))
+        old = old._replace(history=jnp.where(passed, by_mark, old.history))
+        return _with_hits(old, limits.levels, batch.ordinal, values)
+
+    milestones = account.milestones
+    if isinstance(milestones, Ahead):
+        milestones = noted(milestones, milestones.marks)
+    else:
+        due = (evals >= milestones.next_mark) | (least <= milestones.next_level)
+        milestones = seldom(
+            due, lambda old: _awaiting(noted(old, limits.marks), limits, evals), milestones
+        )
+    best_x = jnp.where(_beats(least, best_before), take(batch.x, place), account.best_x)
+
+    least, spent, best_x, history = read_first((least, spent, best_x, milestones.history))
+    evals, generations = account.evals + spent, account.generations + (spent > 0)
     status = account.status
     for ended, reason in (  # later reasons take precedence
         (generations >= limits.max_generations, Status.MAX_GENERATIONS),
@@ -115,14 +141,47 @@ def updated(
         (least <= limits.levels[0], Status.TARGET),
     ):
         status = jnp.where(account.running & ended, reason.value, status)
-    return Account(
-        status,
-        evals,
-        generations,
-        jnp.where(improved, least, best_before),
-        jnp.where(improved, take(batch.x, place), account.best_x),
-        milestones,
+    best_f = jnp.where(_beats(least, best_before), least, best_before)
+    return Account(status, evals, generations, best_f, best_x, milestones._replace(history=history))
+
+
+def _beats(value: Array, best: Array) -> Array:
+    return (value < best) | (jnp.isnan(best) & ~jnp.isnan(value))
+
+
+def has_room(limits: Limits, generations: int, candidates: int, account: Account) -> Array:
+    """Whether the budget allows so many more generations."""
+    return (limits.max_evals - account.evals > (generations - 1) * candidates) & (
+        limits.max_generations - account.generations >= generations
     )
+
+
+def sees_ahead(limits: Limits, evals: int, account: Account) -> Array:
+    """Whether `Ahead` holds all the marks of so many more evaluations."""
+    distance = limits.marks - account.evals
+    return jnp.sum((distance > 0) & (distance <= evals)) <= _MARKS_AHEAD
+
+
+def looking_ahead(limits: Limits, account: Account) -> Account:
+    """The account at the start of a stride."""
+    old, places = account.milestones, _places_ahead(account, limits)
+    history = old.history.at[places].get(mode="fill") if len(old.history) else old.history
+    marks = limits.marks.at[places].get(mode="fill", fill_value=0) if len(history) else limits.marks
+    return account._replace(milestones=Ahead(history, old.hit_evals, old.hit_f, marks))
+
+
+def caught_up(limits: Limits, before: Account, account: Account) -> Account:
+    """The account at the end of a stride, given the one `before` it."""
+    seen, old = account.milestones, before.milestones
+    if len(old.history):
+        places = _places_ahead(before, limits)
+        old = old._replace(history=old.history.at[places].set(seen.history, mode="drop"))
+    new = old._replace(hit_evals=seen.hit_evals, hit_f=seen.hit_f)
+    return account._replace(milestones=_awaiting(new, limits, account.evals))
+
+
+def _places_ahead(account: Account, limits: Limits) -> Array:
+    return jnp.argmax(jnp.append(limits.marks > account.evals, True)) + jnp.arange(_MARKS_AHEAD)
 
 
 def _survey(values: Array, counts: Array) -> tuple[Array, Array, Array]:
@@ -137,27 +196,36 @@ def _survey(values: Array, counts: Array) -> tuple[Array, Array, Array]:
     return jax.lax.reduce((values, places, counts), nothing, merge, (0,))
 
 
-def _noted(
-    old: Milestones, limits: Limits, ordinal: Array, values: Array, evals: Array, best_before: Array
-) -> Milestones:
-    """Note the marks and levels that this generation passes, exact to the evaluation."""
-    # Any number hits the level of infinity, and a mark before that has seen only NaN.
-    levels = jnp.append(limits.levels, jnp.inf)
-    first = jnp.argmax(values <= levels[:, None], axis=1)
-    hit_f = take(values, first)
-    hit_at = jnp.where(hit_f <= levels, take(ordinal, first), limits.max_evals + 1)
-    news = (old.hit_evals == 0) & (hit_at[:-1] <= evals)
-    hit_evals = jnp.where(news, hit_at[:-1], old.hit_evals)
+def _least_by(marks: Array, ordinal: Array, values: Array) -> Array:
+    """For each mark, the least of the values up to that evaluation. NaN only if they all are."""
+    counted = jnp.where(ordinal[:, None] <= marks, values[:, None], jnp.nan)
+    return jax.lax.reduce(counted, np.array(np.nan, values.dtype), _lesser, (0,))
 
-    counts = (ordinal[:, None] <= limits.marks) & ~jnp.isnan(values)[:, None]
-    least = jnp.where(counts, values[:, None], jnp.inf).min(axis=0)
-    by_mark = jnp.where(hit_at[-1] <= limits.marks, least, jnp.nan)
-    passed = (old.next_mark <= limits.marks) & (limits.marks <= evals)
-    ahead = jnp.append(limits.marks, limits.max_evals + 1)
-    return Milestones(
-        history=jnp.where(passed, jnp.fmin(best_before, by_mark), old.history),
-        hit_evals=hit_evals,
-        hit_f=jnp.where(news, hit_f[:-1], old.hit_f),
-        next_mark=take(ahead, jnp.argmax(ahead > evals)),
-        next_level=jnp.nanmax(jnp.where(hit_evals == 0, limits.levels, jnp.nan)),
+
+def _lesser(a: Array, b: Array) -> Array:
+    return jnp.where((a < b) | jnp.isnan(b), a, b)
+
+
+def _with_hits(old: Any, levels: Array, ordinal: Array, values: Array) -> Any:
+    """Note the levels that this generation is the first to hit, exact to the evaluation."""
+
+    def earlier(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
+        return jnp.minimum(a[0], b[0]), jnp.where(a[0] < b[0], a[1], b[1])
+
+    never = np.array(np.iinfo(ordinal.dtype).max, ordinal.dtype)
+    when = jnp.where(values <= levels[:, None], ordinal, never)
+    hits = when, jnp.broadcast_to(values, when.shape)
+    hit_evals, hit_f = jax.lax.reduce(hits, (never, np.zeros((), values.dtype)), earlier, (1,))
+    news = (old.hit_evals == 0) & (hit_evals < never)
+    return old._replace(
+        hit_evals=jnp.where(news, hit_evals, old.hit_evals), hit_f=jnp.where(news, hit_f, old.hit_f)
+    )
+
+
+def _awaiting(milestones: Milestones, limits: Limits, evals: Array) -> Milestones:
+    """With the mark and the level that are due next."""
+    ahead = jnp.where(limits.marks > evals, limits.marks, limits.max_evals + 1)
+    return milestones._replace(
+        next_mark=ahead.min(initial=limits.max_evals + 1),
+        next_level=jnp.nanmax(jnp.where(milestones.hit_evals == 0, limits.levels, jnp.nan)),
     )

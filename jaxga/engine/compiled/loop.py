@@ -11,12 +11,22 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxga.arrays import choose, take
-from jaxga.engine.compiled.account import Batch
+from jaxga.engine.compiled.account import (
+    Batch,
+    Limits,
+    caught_up,
+    has_room,
+    looking_ahead,
+    sees_ahead,
+)
 from jaxga.engine.compiled.layout import Layout
 from jaxga.engine.compiled.steps import Context, Lane, Outputs, Recorder, Run, Steps, always
 
 Evaluate = Callable[[Context, Batch, Array], Array]
 """The values of one lane's candidates in a generation. With several lanes it runs under `vmap`."""
+
+Progress = tuple[Array, Lane]
+"""The generations that a segment has taken, and its lanes after them."""
 
 IDLE = -1
 
@@ -105,20 +115,10 @@ class Loop:
         runs = jax.tree.map(lambda leaf: take(leaf, reply.rows), request.runs)
         start = functools.partial(self.over_lanes(self._start), context, runs)
         lanes = jax.lax.cond(wanted.any(), start, lambda old, _: old, reply.lanes, wanted)
-        generation, stride = self.over_lanes(self._generation), self.layout.stride
-
-        def goes_on(carry: tuple[Array, Lane]) -> Array:
-            done, lanes = carry
-            return (done <= request.length) & (lanes.account.running.sum() >= request.fewest)
-
-        def advance(carry: tuple[Array, Lane]) -> tuple[Array, Lane]:
-            done, lanes = carry
-            lanes = jax.lax.fori_loop(
-                0, stride, lambda _, old: generation(context, runs, old), lanes
-            )
-            return done + stride, lanes
-
-        done, lanes = jax.lax.while_loop(goes_on, advance, (reply.generations + 1, lanes))
+        # One lane sheds its axis for the whole loop, or each generation would copy its state.
+        inner_runs, inner = self._unpacked((runs, lanes))
+        done, inner = self._evolve(context, request, inner_runs, (reply.generations + 1, inner))
+        lanes = self._packed(inner)
         outputs = {
             name: reply.outputs[name]
             .at[reply.rows]
@@ -127,15 +127,65 @@ class Loop:
         }
         return Reply(lanes, reply.rows, outputs, done)
 
+    def _evolve(self, context: Context, request: Request, runs: Run, start: Progress) -> Progress:
+        """Generation after generation; on an accelerator, in strides where that wastes little."""
+        generation = functools.partial(self._each(self._generation, context), runs)
+
+        def goes_on(now: Progress) -> Array:
+            done, lanes = now
+            return (done <= request.length) & (lanes.account.running.sum() >= request.fewest)
+
+        def step(now: Progress) -> Progress:
+            return now[0] + 1, generation(now[1])
+
+        def may_stride(now: Progress) -> Array:
+            return self._may_stride(context.limits, request, *now)
+
+        def stride(now: Progress) -> Progress:
+            return now[0] + self.layout.stride, self._stride(context.limits, generation, now[1])
+
+        def steps_then_strides(now: Progress) -> Progress:
+            now = jax.lax.while_loop(lambda now: goes_on(now) & ~may_stride(now), step, now)
+            return jax.lax.while_loop(lambda now: goes_on(now) & may_stride(now), stride, now)
+
+        return jax.lax.while_loop(
+            goes_on, step if self.layout.stride == 1 else steps_then_strides, start
+        )
+
+    def _may_stride(self, limits: Limits, request: Request, done: Array, lanes: Lane) -> Array:
+        """A stride never looks up, so it must not go far beyond the runs or the time allowed."""
+        account, stride, candidates = lanes.account, self.layout.stride, self.layout.candidates
+        lasting = account.running & has_room(limits, stride, candidates, account)
+        sees = self._each(sees_ahead, limits, stride * candidates)(account)
+        # A target may end the runs at any time, so a stride must be a small part of their life.
+        is_small = jnp.isnan(limits.levels[0]) | (account.generations.max() >= 3 * stride)
+        in_time = request.length - done >= stride - 1
+        return in_time & is_small & lasting.any() & (sees | ~account.running).all()
+
+    def _stride(self, limits: Limits, generation: Callable[[Lane], Lane], lanes: Lane) -> Lane:
+        """Generations with no wait for the host, and with the history written only at the end."""
+        before = lanes.account
+        lanes = lanes._replace(account=self._each(looking_ahead, limits)(before))
+        lanes = jax.lax.fori_loop(0, self.layout.stride, lambda _, old: generation(old), lanes)
+        account = self._each(caught_up, limits)(before, lanes.account)
+        return lanes._replace(account=account)
+
     def over_lanes(self, step: Callable[..., Any]) -> Callable[..., Any]:
         def batched(context: Context, *lanes: Any) -> Any:
-            if self.layout.lanes > 1:
-                return jax.vmap(functools.partial(step, context), axis_name="lanes")(*lanes)
-            # vmap would turn every cond into a select, even over one lane.
-            result = step(context, *jax.tree.map(lambda leaf: leaf[0], lanes))
-            return jax.tree.map(lambda leaf: leaf[None], result)
+            return self._packed(self._each(step, context)(*self._unpacked(lanes)))
 
         return batched
+
+    def _each(self, step: Callable[..., Any], *shared: Any) -> Callable[..., Any]:
+        """`step` for unpacked lanes. `vmap` would turn every cond into a select, even over one."""
+        step = functools.partial(step, *shared)
+        return jax.vmap(step, axis_name="lanes") if self.layout.lanes > 1 else step
+
+    def _unpacked(self, tree: Any) -> Any:
+        return tree if self.layout.lanes > 1 else jax.tree.map(lambda leaf: leaf[0], tree)
+
+    def _packed(self, tree: Any) -> Any:
+        return tree if self.layout.lanes > 1 else jax.tree.map(lambda leaf: leaf[None], tree)
 
     def _seldom(self, due: Array, update: Callable[[Any], Any], value: Any) -> Any:
         """Skip an update that no lane needs. Lanes agree first, so that it stays a real branch."""

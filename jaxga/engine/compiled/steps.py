@@ -114,7 +114,10 @@ class Steps:
     def tell(self, context: Context, run: Run, lane: Lane, batch: Batch, values: Array) -> Lane:
         space, values = context.space, context.sign * values
         key = run.key(lane.account.generations + 1, 1)
-        asked = Candidates(batch.x, batch.mask, batch.notes)
+        # The engine masks only as a run ends. If nobody reads the state after that, the algorithm
+        # need not know, which saves it a pass over its population in every generation.
+        unmasked = batch.all_exist is not None and not self._shows_state(run, lane)
+        asked = Candidates(batch.x, batch.all_exist if unmasked else batch.mask, batch.notes)
         state = run.algorithm.tell(key, lane.state, asked, _fitness(batch, values), space)
         account = updated(lane.account, context.limits, batch, values, space.dynamic, self.seldom)
         return self._recorded(context, run, Lane(state, account, lane.records), batch.mask.any())
@@ -144,6 +147,10 @@ class Steps:
     def shapes(self, context: Context, run: Run) -> Shapes:
         """Trace one run without its objective, compiling nothing."""
         return _dry_run.eval_shape(context._replace(args=()), run, self)
+
+    def _shows_state(self, run: Run, lane: Lane) -> bool:
+        """Whether any output depends on the algorithm's last state."""
+        return bool(self.keep_population or self.recorder or run.algorithm.diagnostics(lane.state))
 
     def _recorded(self, context: Context, run: Run, lane: Lane, advanced: Array) -> Lane:
         if self.recorder is None:

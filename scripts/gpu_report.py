@@ -1,0 +1,252 @@
+"""Compiles every algorithm for an H100 that is not there, and counts what a generation launches.
+
+These are the compiler's counts, not timings. It needs the extra `gpu-report`, and no GPU.
+"""
+
+import argparse
+import collections
+import importlib.util
+import json
+import math
+import os
+import re
+import sys
+from typing import NamedTuple
+
+os.environ["JAX_PLATFORMS"] = "cpu"  # before JAX loads, so that it looks for no real GPU
+os.environ["JAXGA_LAYOUT"] = "accelerator"
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.experimental import topologies
+
+import jaxga
+from jaxga.algorithms import BUILT_IN
+
+DIM, REACH, SEEDS, MAX_EVALS = 10, 10.0, 100_000, 100_000
+EVOSAX = "evosax SimpleGA"
+
+LIMITS = {
+    "gga": {"kernels": 16, "bytes_per_evaluation": 280},
+    "spc": {"kernels": 14},
+    "multi-niche": {"kernels": 450},
+}
+"""The most that `--quick` accepts, in float32. No algorithm may wait for the host."""
+
+H100 = {
+    "cuda_compute_capability": "{ major: 9 }",
+    "core_count": 132,
+    "fpus_per_core": 128,
+    "clock_rate_ghz": 1.98,
+    "device_memory_size": 85 * 10**9,
+    "memory_bandwidth": 3350 * 10**9,
+    "l2_cache_size": 50 * 2**20,
+    "threads_per_warp": 32,
+    "threads_per_block_limit": 1024,
+    "threads_per_core_limit": 2048,
+    "shared_memory_per_block": 48 * 2**10,
+    "shared_memory_per_block_optin": 227 * 2**10,
+    "shared_memory_per_core": 228 * 2**10,
+    "registers_per_block_limit": 2**16,
+    "registers_per_core_limit": 2**16,
+    "block_dim_limit_x": 2**31 - 1,
+    "block_dim_limit_y": 2**16 - 1,
+    "block_dim_limit_z": 2**16 - 1,
+}
+
+_LAUNCH_NOTHING = {"parameter", "constant", "tuple", "get-tuple-element", "bitcast", "after-all"}
+_INSTRUCTION = re.compile(r"\s*(?:ROOT )?(\S+) = (.*?) ([a-z][\w-]*)\((.*?)\)(.*)")
+
+
+class Subject(NamedTuple):
+    """A program whose outermost loop of fixed length takes a generation at each pass."""
+
+    fn: object
+    inputs: tuple
+    lanes: int
+    candidates: int
+
+
+class Instruction(NamedTuple):
+    shape: str
+    op: str
+    operands: list[str]
+    details: str
+
+    def called(self, *attributes):
+        """The computations that these attributes name."""
+        lists = re.findall(rf"(?:{'|'.join(attributes)})=(\{{.*?\}}|[^\s,]+)", self.details)
+        return re.findall(r"%[\w.-]+", " ".join(lists))
+
+    @property
+    def trips(self):
+        """A loop's length, if the compiler knows it. If not, the host decides after each pass."""
+        known = re.search(r'known_trip_count":\{"n":"(\d+)', self.details)
+        return int(known[1]) if known else None
+
+
+class Program:
+    """XLA's optimised text, as computations of named instructions."""
+
+    def __init__(self, text):
+        self.computations = {}
+        for entry, name, body in re.findall(r"(?ms)^(ENTRY )?(%\S+) \([^\n]*\{\n(.*?)^\}", text):
+            lines = [_INSTRUCTION.match(line).groups() for line in body.splitlines()]
+            self.computations[name] = {
+                own: Instruction(shape, op, re.findall(r"%[\w.-]+", operands), details)
+                for own, shape, op, operands, details in lines
+            }
+            if entry:
+                self.entry = name
+
+    def generation(self):
+        """The body of the outermost loop of fixed length; of several, the costliest."""
+        level = [self.entry]
+        while level:
+            steps = [step for name in level for step in self.computations[name].values()]
+            loops = [(step.trips, *step.called("body")) for step in steps if step.op == "while"]
+            if fixed := [body for trips, body in loops if trips]:
+                return max(fixed, key=lambda body: self.cost(body)["kernels"])
+            level = [body for _, body in loops]
+        raise ValueError("the program has no loop of fixed length")
+
+    def cost(self, name):
+        """Kernels, host waits, and the bytes of each kernel's operands and results."""
+        steps, total = self.computations[name], collections.Counter()
+        for step in steps.values():
+            if step.op == "while":
+                inner = self.cost(*step.called("body"))
+                total.update({what: count * (step.trips or 1) for what, count in inner.items()})
+                total["waits"] += step.trips is None
+            elif step.op in ("conditional", "call"):
+                branches = step.called("branch_computations", r"\w+_computation", "to_apply")
+                total.update(max(map(self.cost, branches), key=lambda cost: cost["kernels"]))
+                total["waits"] += step.op == "conditional"
+            elif step.op not in _LAUNCH_NOTHING:
+                shapes = [step.shape, *(steps[operand].shape for operand in step.operands)]
+                total.update(kernels=1, bytes=sum(map(bytes_in, shapes)))
+        return total
+
+
+def bytes_in(shape):
+    """Of an array or a tuple, as XLA writes it: `f32[4096,200]{1,0}`."""
+    return sum(
+        int(bits or 8) // 8 * math.prod(map(int, re.findall(r"\d+", extents)))
+        for bits, extents in re.findall(r"[a-z]+(\d*)\[([\d,]*)\]", shape)
+    )
+
+
+def rastrigin(x):
+    return jnp.sum(10 + x**2 - 10 * jnp.cos(2 * np.pi * x), axis=-1)
+
+
+def jaxga_subject(name, dtype):
+    """The segment that `jaxga.run` would compile. All use of the engine's internals is here."""
+    from jaxga.calls.run import planned
+    from jaxga.engine.compiled.loop import Request
+
+    problem = jaxga.Problem(rastrigin, [(-REACH, REACH)] * DIM)
+    plan = planned(BUILT_IN[name](), problem, seeds=SEEDS, max_evals=MAX_EVALS, dtype=dtype)
+    (group,), one = plan.groups, np.int32(1)
+    layout = group.program.layout
+    lanes, blank = jax.tree.map(
+        lambda like: jax.ShapeDtypeStruct((layout.lanes, *like.shape), like.dtype),
+        (group.shapes.lane, group.shapes.outputs),
+    )
+    runs = plan.jobs(group, np.zeros(layout.lanes, int))
+    request = Request(runs, one, np.ones(layout.lanes, bool), one, one)
+    inputs = plan.context, request, lanes, blank
+    return Subject(group.program.segment, inputs, layout.lanes, layout.candidates)
+
+
+def evosax_subject(dtype, lanes=4096, population=200):
+    """As many lanes and members as the GGA has."""
+    from evosax.algorithms import SimpleGA
+
+    ga = SimpleGA(population_size=population, solution=jnp.zeros(DIM, dtype))
+
+    def generation(state, key):
+        ask_key, tell_key = jax.random.split(key)
+        x, state = ga.ask(ask_key, state, ga.default_params)
+        return ga.tell(tell_key, x, rastrigin(x), state, ga.default_params)[0], None
+
+    def best(seed):
+        first_key, init_key, key = jax.random.split(jax.random.key(seed), 3)
+        x = jax.random.uniform(first_key, (population, DIM), dtype, -REACH, REACH)
+        state = ga.init(init_key, x, rastrigin(x), ga.default_params)
+        return jax.lax.scan(generation, state, jax.random.split(key, 32))[0].best_fitness
+
+    return Subject(jax.jit(jax.vmap(best)), (np.zeros(lanes, np.int32),), lanes, population)
+
+
+def compiled_for_h100(fn, inputs):
+    jax.devices()  # loads the plugin
+    card = " ".join(f"{name}: {value}" for name, value in H100.items())
+    target = (
+        'platform_name: "CUDA" device_description_str: "NVIDIA H100" runtime_version { major: 13 } '
+        f"dnn_version_info {{ major: 9 minor: 12 }} gpu_device_info {{ {card} }}"
+    )
+    topology = topologies.get_topology_desc("h100", "cuda", topology="1x1x1", target_config=target)
+    there = jax.sharding.SingleDeviceSharding(topology.devices[0])
+    shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=there), inputs)
+    return fn.lower(*shapes).compile()
+
+
+def measured(name, dtype):
+    with jax.enable_x64(dtype == "float64"):
+        subject = evosax_subject(dtype) if name == EVOSAX else jaxga_subject(name, dtype)
+        executable = compiled_for_h100(subject.fn, subject.inputs)
+    program = Program(executable.as_text())
+    cost = program.cost(program.generation())
+    return {
+        "algorithm": name,
+        "dtype": dtype,
+        "lanes": subject.lanes,
+        "scratch_megabytes": round(executable.memory_analysis().temp_size_in_bytes / 1e6),
+        "kernels": cost["kernels"],
+        "host_waits": cost["waits"],
+        "bytes_per_evaluation": round(cost["bytes"] / (subject.lanes * subject.candidates)),
+    }
+
+
+def excesses(row):
+    for what, most in (LIMITS[row["algorithm"]] | {"host_waits": 0}).items():
+        if row[what] > most:
+            yield f"{row['algorithm']} has {what}={row[what]}, above its limit of {most}"
+
+
+def main():
+    known = [*BUILT_IN, EVOSAX]
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", help=f"of {', '.join(known)} (default: all)")
+    parser.add_argument("--dtype", choices=["float32", "float64"], help="default: both")
+    parser.add_argument("--json", action="store_true", help="print JSON instead of a table")
+    parser.add_argument("--quick", action="store_true", help="check a few against their limits")
+    options = parser.parse_args()
+    for name in set(options.names) - set(known):
+        parser.error(f"unknown algorithm {name!r}: choose among {', '.join(known)}")
+    if options.quick and (options.names or options.dtype):
+        parser.error("--quick chooses the algorithms and the precision itself")
+    if importlib.util.find_spec("jax_cuda13_plugin") is None:
+        sys.exit("XLA's CUDA compiler is missing: on Linux, pip install '.[gpu-report]'")
+
+    names = LIMITS if options.quick else options.names or known
+    dtypes = ["float32"] if options.quick else ["float32", "float64"]
+    rows = []
+    for dtype in [options.dtype] if options.dtype else dtypes:
+        for name in names:
+            rows.append(row := measured(name, dtype))
+            if not options.json:
+                if len(rows) == 1:
+                    print(f"| {' | '.join(row).replace('_', ' ')} |\n{'|---' * len(row)}|")
+                cells = (f"{cell:,}" if isinstance(cell, int) else cell for cell in row.values())
+                print(f"| {' | '.join(cells)} |", flush=True)
+    if options.json:
+        print(json.dumps(rows, indent=2))
+    if options.quick and (faults := [fault for row in rows for fault in excesses(row)]):
+        sys.exit("\n".join(faults))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,67 @@
+"""The accelerator's layout, executed on the CPU."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import xarray as xr
+
+import jaxga
+from jaxga import draws
+
+BOUNDS = [(-5, 5)] * 3
+
+
+class Darts(jaxga.Algorithm):
+    """Random points, of which a varying number exist."""
+
+    follows_change = True
+
+    def first_population(self, key, space):
+        return space.sample(key, 3)
+
+    def ask(self, key, state, space):
+        one, two = draws.split(key)
+        return jaxga.Candidates(
+            space.sample(one, 5), draws.bernoulli(two, 0.5, (5,)).at[2].set(True)
+        )
+
+    def tell(self, key, state, candidates, fitness, space):
+        return state
+
+
+def terraces(x, generation=0):
+    """Whole numbers, so that rounding cannot tell two programs apart. Half the box is NaN."""
+    return jnp.where(x[0] < 0, jnp.nan, jnp.floor(100 * x @ x) + generation % 7)
+
+
+@pytest.mark.parametrize(
+    ("algorithm", "dynamic", "lanes"),
+    [(jaxga.GGA(population_size=6, p_mut=0.3), False, 4), (Darts(), True, 1)],
+)
+def test_strides_note_what_single_generations_do(algorithm, dynamic, lanes, monkeypatch):
+    problem = jaxga.Problem(terraces, BOUNDS, dynamic=dynamic)
+
+    def studies(layout):
+        monkeypatch.setenv("JAXGA_LAYOUT", layout)
+        options = {"seeds": 9, "lanes": lanes, "targets": [900, 200, 60, 20, 3, -1]}
+        ends = [{"max_evals": 50}, {"max_evals": 2999}, {"max_generations": 333, "target": 5}]
+        return [jaxga.run(algorithm, problem, **options, **end) for end in ends]
+
+    for strided, single in zip(studies("accelerator"), studies(""), strict=True):
+        xr.testing.assert_allclose(strided, single, rtol=0, atol=1e-5)
+
+
+def test_short_runs_compute_little_more_than_they_count(monkeypatch):
+    monkeypatch.setenv("JAXGA_LAYOUT", "accelerator")
+    computed = []
+
+    def counted(x):
+        jax.debug.callback(lambda x: computed.append(len(x)), x)
+        return jnp.sum(x**2, axis=-1)
+
+    problem = jaxga.Problem(counted, BOUNDS, vectorized=True)
+    for end in ({"max_evals": 30}, {"max_evals": 350}, {"max_generations": 70}):
+        computed.clear()
+        runs = jaxga.run(jaxga.GGA(population_size=10), problem, seeds=11, lanes=16, **end)
+        assert runs.evals.sum() <= np.sum(computed) <= 1.6 * runs.evals.sum()
