@@ -66,9 +66,9 @@ def to_latex(
     kinds = "".join("r" if dtype.kind in "iuf" else "l" for dtype in frame.dtypes)
     lines = [f"\\begin{{tabular}}{{{'l' * frame.index.nlevels}{kinds}}}", r"\toprule"]
     lines += [*_header(frame), r"\midrule"]
+    has_blocks = not all(cells[0] for cells in rows)
     for row, cells in enumerate(rows):
-        is_new_block = row and frame.index.nlevels > 1 and cells[0]
-        lines += [r"\addlinespace"] * bool(is_new_block) + [_line(cells)]
+        lines += [r"\addlinespace"] * bool(has_blocks and row and cells[0]) + [_line(cells)]
     written = "\n".join([*lines, r"\bottomrule", r"\end{tabular}", ""])
     if path is not None:
         with files.replacing(path) as draft:
