@@ -52,7 +52,7 @@ def convergence(runs: Any, *, band: float = 0.5, ax: Axes | None = None) -> Axes
         lack = "feasible point" if ensemble.violation.any() else "finite value"
         ax.text(0.5, 0.5, f"most runs saw no {lack}", ha="center", transform=ax.transAxes)
         ax.set_yticks([])
-    elif target > 0 or (not np.isnan(target) and ax.get_yscale() != "log"):
+    elif _is_in_sight(target, ax):
         lines.append(ax.axhline(target, color=style.GREY, linestyle=":", linewidth=1.2))
         labels.append("target")
     ax.set_xlim(min(marks[0], marks[-1] / 2), marks[-1])
@@ -68,6 +68,11 @@ def convergence(runs: Any, *, band: float = 0.5, ax: Axes | None = None) -> Axes
         f"{style.problem_name(ensemble)}: {best} so far\n{spread}",
     )
     return ax
+
+
+def _is_in_sight(target: float, ax: Axes) -> bool:
+    """On a log axis, a target far below every curve would only flatten them."""
+    return target > ax.get_ylim()[0] / 1000 if ax.get_yscale() == "log" else not np.isnan(target)
 
 
 def _as_study(result: dict[str, Any]) -> xr.Dataset:
