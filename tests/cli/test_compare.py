@@ -37,6 +37,25 @@ def test_a_suite_stands_for_its_problems():
     assert (sized["rosenbrock@2"].dim, sized["rosenbrock@3"].dim) == (2, 3)
 
 
+@pytest.mark.parametrize(
+    ("suite", "count", "budget", "target"),
+    [("bbob", 24, 100_000, 1e-8), ("cec2013", 20, 50_000, None)],
+)
+def test_a_suite_brings_its_own_budget_and_targets(suite, count, budget, target, monkeypatch):
+    asked = {}
+
+    def compare(algorithms, problems, **options):
+        asked.update(options, problems=problems)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("jaxga.calls.compare.compare", compare)
+    assert main(["compare", "--algorithms", "gga", "--problems", suite]) == 130
+    first = asked["problems"][f"{suite}-f1"]
+    assert len(asked["problems"]) == count
+    assert asked["max_evals"](first) == budget
+    assert (asked["target"] and asked["target"](first)) == target
+
+
 def test_instances_and_the_report_in_one_command(tmp_path, capsys):
     command = f"compare --algorithms {SMALL} --problems bbob-f1@2 --instances 2,7 --max-evals 60"
     files = f"--out {tmp_path / 'runs.nc'} --report {tmp_path / 'runs.html'}"
