@@ -14,6 +14,7 @@ from jaxga.algorithms.de import binomial_crossover, donors
 from jaxga.arrays import choose, put, stored, take
 from jaxga.space import Space
 
+_MEMBERS_PER_VARIABLE = 18
 _LONGEST = 2**31 - 1
 _TERMINAL = -1.0
 """A remembered crossover rate that stands for 0 from then on."""
@@ -103,13 +104,13 @@ class LSHADE(Algorithm):
         horizon = min(max_evals or _LONGEST, _LONGEST)
         if max_generations is not None:
             # Shrinking in step with evaluations is shrinking exponentially with generations.
-            first, last = self._first_size(dim), self.final_size
+            first, last = self.population_size or _MEMBERS_PER_VARIABLE * dim, self.final_size
             mean_size = (first - last) / math.log(first / last) if first > last else first
             horizon = min(horizon, first + round(max_generations * mean_size))
         return dataclasses.replace(self, horizon=horizon)
 
     def first_population(self, key: Array, space: Space) -> Array:
-        return space.sample(key, self._first_size(space.dim))
+        return space.sample(key, self._size(space))
 
     def init(self, key: Array, population: Array, fitness: Array, space: Space) -> LSHADEState:
         size, halves = len(population), jnp.full(self.memory_size, 0.5, space.dtype)
@@ -173,8 +174,8 @@ class LSHADE(Algorithm):
         enters = lost & (take(claims, places) == rows)
         return put(state.archive, places, state.ranked.population, where=enters), ends[-1]
 
-    def _first_size(self, dim: int) -> int:
-        return self.population_size or 18 * dim
+    def _size(self, space: Space) -> int:
+        return self.population_size or _MEMBERS_PER_VARIABLE * space.dim
 
     def _horizon(self, space: Space) -> Array:
         return jnp.asarray(10_000 * space.dim if self.horizon is None else self.horizon, jnp.int32)

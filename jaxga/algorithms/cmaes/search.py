@@ -58,7 +58,8 @@ class CMAES(Algorithm):
     Attributes:
         population_size: Samples in a generation before any restart (lambda). `None` is
             `4 + 3 ln(dim)`, rounded down.
-        sigma: The first step, as a fraction of each variable's range in `init_bounds`.
+        sigma: The first step, as a fraction of each variable's range in `init_bounds`. No step
+            exceeds a third of the range between the bounds.
         restarts: "ipop" doubles the population at each restart. "bipop" spends as much again on
             small populations with small steps. With "none" a run ends once it has converged.
         doublings: How often the population may double. Later restarts keep that size.
@@ -76,7 +77,7 @@ class CMAES(Algorithm):
     cpu_lanes = 1
 
     def first_population(self, key: Array, space: Space) -> Array:
-        return space.sample(key, self.population_size or 4 + int(3 * math.log(space.dim)))
+        return space.sample(key, self._size(space))
 
     def init(self, key: Array, population: Array, fitness: Array, space: Space) -> CMAState:
         best, one = take(population, jnp.argmin(fitness)), jnp.ones((), space.dtype)
@@ -110,6 +111,9 @@ class CMAES(Algorithm):
 
     def diagnostics(self, state: CMAState) -> dict[str, Array]:
         return {"restarts": state.search.regime.restarts}
+
+    def _size(self, space: Space) -> int:
+        return self.population_size or 4 + int(3 * math.log(space.dim))
 
     @property
     def _most_batches(self) -> int:
