@@ -5,6 +5,7 @@ the root of the covariance from its eigenvectors. Cholesky's triangle searches a
 Arbonès and Igel 2016), and costs far less.
 """
 
+import math
 from typing import NamedTuple, Self
 
 import jax
@@ -13,6 +14,14 @@ from jax import Array
 
 from jaxga.algorithms.adaptation import SMALL, Rates, expected_length, product
 from jaxga.arrays import stored, take
+
+
+def learning_rates(count: int, dim: int, diagonal: bool) -> Rates:
+    """The tutorial's, with pycma 4.6's for sigma, which damp a large population's more."""
+    rates = Rates.of(count, dim, diagonal)
+    c_sigma = min((rates.mu_eff + 2) / (dim + rates.mu_eff + 3), 0.5)
+    excess = max(3 * (1 - 0.5 ** (dim / 9)), 1) * math.sqrt((rates.mu_eff - 1) / (dim + 1)) - 1
+    return rates._replace(c_sigma=c_sigma, d_sigma=1 + c_sigma + 2 * max(excess, 0))
 
 
 class Samples(NamedTuple):

@@ -16,7 +16,7 @@ from jax import Array
 
 from jaxga import checks, draws, parameters
 from jaxga.algorithms.adaptation import Rates, preference, ranking
-from jaxga.algorithms.cmaes.gaussian import Gaussian, Moments, Samples
+from jaxga.algorithms.cmaes.gaussian import Gaussian, Moments, Samples, learning_rates
 from jaxga.algorithms.cmaes.restarts import Progress, Regime
 from jaxga.algorithms.contract import Algorithm, Candidates, Population
 from jaxga.algorithms.niche_search.frame import Frame
@@ -218,4 +218,6 @@ def _is_degenerate(gaussian: Gaussian, scale: Array) -> Array:
 @functools.cache
 def _rates(size: int, most_batches: int, dim: int, diagonal: bool) -> np.ndarray:
     """A row of `Rates` for each number of batches."""
-    return np.array([Rates.of(size * (row + 1), dim, diagonal) for row in range(most_batches)])
+    return np.array(
+        [learning_rates(size * (row + 1), dim, diagonal) for row in range(most_batches)]
+    )
