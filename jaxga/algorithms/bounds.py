@@ -9,10 +9,8 @@ from jaxga.space import Space
 
 
 def anywhere(key: Array, count: int, space: Space) -> Array:
-    """`count` uniform points in the bounds, or in the first population's box if there are none."""
-    finite = jnp.isfinite(space.width)
-    low = jnp.where(finite, space.low, space.init_low)
-    high = jnp.where(finite, space.high, space.init_high)
+    """`count` uniform points in `space.box`, which may be wider than the first population's."""
+    low, high = space.box
     return dataclasses.replace(space, init_low=low, init_high=high).sample(key, count)
 
 

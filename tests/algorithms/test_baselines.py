@@ -67,8 +67,19 @@ def test_leaves_the_first_box_where_there_is_no_bound(name):
 def test_cma_without_restarts_ends_once_it_has_converged():
     runs = run(jaxga.CMAES(restarts="none"))
     assert (runs.status == "converged").all()
-    assert (runs.restarts == 0).all()
+    assert (runs.restart_count == 0).all()
     assert misses(runs, CENTRE).max() < 1e-12
+
+
+@pytest.mark.core
+def test_the_smallest_cma_compiles_and_restarts():
+    algorithm, problem = (
+        jaxga.CMAES(population_size=2, doublings=1),
+        jaxga.problems.get("sphere", 1),
+    )
+    runs = jaxga.run(algorithm, problem, seeds=4, max_evals=3000, dtype="float32")
+    assert (runs.restart_count > 1).all()
+    assert (runs.best_f < 1e-10).all()
 
 
 def test_cma_starts_at_the_best_point_that_it_is_given():
@@ -163,4 +174,4 @@ def test_random_search_is_uniform_in_the_bounds():
     algorithm = jaxga.RandomSearch(population_size=5000)
     x = algorithm.ask(jax.random.key(0), None, space).x
     assert stats.kstest(x[:, 0], stats.uniform(0, 8).cdf).pvalue > 1e-4
-    assert stats.kstest(x[:, 1], stats.uniform(1, 1).cdf).pvalue > 1e-4
+    assert stats.kstest(x[:, 1], stats.uniform(0, 2).cdf).pvalue > 1e-4

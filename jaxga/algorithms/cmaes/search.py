@@ -52,7 +52,7 @@ class CMAES(Algorithm):
     """The evolution strategy that learns a covariance matrix, with active updates and restarts.
 
     It starts at the best point of a uniform first population, and restarts at uniform points.
-    Samples are folded smoothly into the bounds. A result's `restarts` counts the restarts, and its
+    Samples are folded smoothly into the bounds. A result has the variable `restart_count`, and its
     `generations` count batches of `population_size` points.
 
     Attributes:
@@ -110,7 +110,7 @@ class CMAES(Algorithm):
         return state.last
 
     def diagnostics(self, state: CMAState) -> dict[str, Array]:
-        return {"restarts": state.search.regime.restarts}
+        return {"restart_count": state.search.regime.restarts}
 
     def _size(self, space: Space) -> int:
         return self.population_size or 4 + int(3 * math.log(space.dim))
@@ -176,7 +176,9 @@ def _weighed(
         return of_batch(newest, values[0], stored(ranking(values[:1], size)(0)))
 
     def of_several() -> tuple[Moments, Array, Array]:
-        ranks_of = ranking(values, count)
+        # JAX 0.10 fails to compile a loop that has `stored` in it and reads less than a kilobyte.
+        spare_rows = max(math.ceil(256 / size) - len(values), 0)
+        ranks_of = ranking(jnp.pad(values, ((0, spare_rows), (0, 0))), count)
 
         def add(number: Array, sums: tuple[Moments, Array, Array]) -> tuple[Moments, Array, Array]:
             own = of_batch(_batch(search, number, size), take(values, number), ranks_of(number))
