@@ -15,7 +15,16 @@ from jaxga import checks
 from jaxga.eager import compiled_once, relaxed
 from jaxga.space import Space
 
-_STEPS = {"first_population", "init", "ask", "tell", "members", "diagnostics"}
+_STEPS = {
+    "first_population",
+    "init",
+    "ask",
+    "tell",
+    "tell_constrained",
+    "members",
+    "finalists",
+    "diagnostics",
+}
 
 
 class Candidates(NamedTuple):

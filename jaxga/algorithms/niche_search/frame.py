@@ -67,8 +67,7 @@ class Frame(NamedTuple):
         Near a bound the map bends along a parabola, so that an optimum on the bound is a smooth
         one for a search that moves freely. Further in it is the identity.
         """
-        bend = _BEND * self.width
-        low, high = self.space.low, self.space.high
+        bend, low, high = self._bend, self.space.low, self.space.high
         under, over = jnp.abs(u - (low - bend)), jnp.abs(u - (high + bend))
         curve = 1 / jnp.where(bend > 0, 4 * bend, 1)
 
@@ -82,8 +81,7 @@ class Frame(NamedTuple):
 
     def unfold(self, x: Array) -> Array:
         """The nearest points that `fold` takes to `x`."""
-        bend = _BEND * self.width
-        low, high = self.space.low, self.space.high
+        bend, low, high = self._bend, self.space.low, self.space.high
         root = 2 * jnp.sqrt(bend)
         u = jnp.where(x < low + bend, low - bend + root * jnp.sqrt(x - low), x)
         return jnp.where(x > high - bend, high + bend - root * jnp.sqrt(high - x), u)
@@ -91,3 +89,9 @@ class Frame(NamedTuple):
     def tether(self, u: Array) -> Array:
         """Keep a search's centre where `fold` is not flat."""
         return jnp.clip(u, self.space.low - self.width / 2, self.space.high + self.width / 2)
+
+    @property
+    def _bend(self) -> Array:
+        """Integer genes are mirrored without one, lest it squeeze their least deviation."""
+        bend, space = _BEND * self.width, self.space
+        return jnp.where(space.among(space.integers), 0, bend) if space.integers else bend

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxga import draws
+from jaxga.algorithms.niche_search import integers
 from jaxga.algorithms.niche_search.archive import leader
 from jaxga.algorithms.niche_search.frame import Frame
 from jaxga.algorithms.niche_search.tactics import Episode, Tactic
@@ -88,10 +89,15 @@ class Scouts(NamedTuple):
         # Where optima form a lattice, the difference of two leads from any one to another.
         hop = jnp.where(episode.in_company, mother - father, episode.reach * frame.width * noise)
         mutated = jnp.arange(dim) == (gene * dim).astype(jnp.int32)
-        mutation = jnp.where(mutated, 0.025 * 12**scale * frame.width * noise, 0)
+        deviation, space = 0.025 * 12**scale * frame.width, frame.space
+        if space.integers:
+            deviation = jnp.maximum(deviation, space.among(space.integers) * (frame.width > 0))
+        mutation = jnp.where(mutated, deviation * noise, 0)
         breeds = episode.uses(Tactic.BREED)
         moved = frame.fold(frame.unfold(self.centre) + jnp.where(breeds, mutation, hop))
-        if frame.space.loose:
+        if space.choices:
+            moved = integers.redrawn(draws.fold_in(key, 3), space, moved, mutated)
+        if space.loose:
             moved = jnp.where(breeds & mutated, self._resized(key, frame, moved), moved)
         return jnp.where(breeds & episode.in_company, jnp.where(noise > 0, mother, father), moved)
 

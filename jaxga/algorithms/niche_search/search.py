@@ -2,6 +2,7 @@
 
 import math
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -12,6 +13,7 @@ from jaxga.algorithms.niche_search.archive import Archive, leader
 from jaxga.algorithms.niche_search.cycle import Phase, State
 from jaxga.algorithms.niche_search.descent import Descent, empty_generation
 from jaxga.algorithms.niche_search.frame import Frame
+from jaxga.algorithms.niche_search.prices import Prices, Readings
 from jaxga.algorithms.niche_search.scouts import Scouts, empty_grid
 from jaxga.algorithms.niche_search.tactics import Episode, Ledger, Tactic
 from jaxga.algorithms.niche_search.valleys import Screen, Trial
@@ -20,6 +22,8 @@ from jaxga.arrays import choose, take
 from jaxga.space import Space
 
 _FIRST_BATCHES = 6
+_STEP_FROM_GUESS = 0.005
+_FINALISTS = 4
 
 
 class NicheSearch(Algorithm):
@@ -58,31 +62,37 @@ class NicheSearch(Algorithm):
 
     def init(self, key: Array, population: Array, fitness: Array, space: Space) -> State:
         frame, size, f = Frame.of(space), self._size(space), _finite(fitness)
-        best_x, best_f = leader(population, f)
+        best_x, best_f = leader(space.rounded(population), f)
         nothing, no = jnp.full_like(best_f, void(f.dtype)), jnp.array(False)
         typical = take(jnp.sort(f), jnp.sum(f < nothing) // 2)
+        noise = jnp.zeros_like(best_f) if space.noisy else None
         archive = Archive.empty(self.archive_size, best_x)
         episode = Episode.opening(archive)
         scouts = Scouts.around(best_x, best_f, size, episode.rounds)
+        x, start_f, step = best_x, best_f, episode.step
+        if space.guess is not None:
+            guess = space.rounded(population[0]), f[0], jnp.full_like(step, _STEP_FROM_GUESS)
+            x, start_f, step = choose(f[0] < nothing, guess, (x, start_f, step))
+        batches = episode.batches * 2 if space.noisy else episode.batches
         return State(
             phase=jnp.asarray(Phase.DESCEND),
-            yardstick=Yardstick(nothing, typical, jnp.asarray(self.margin, f.dtype)),
+            yardstick=Yardstick(nothing, typical, jnp.asarray(self.margin, f.dtype), noise),
             archive=archive,
             grid=empty_grid(frame),
             ledger=Ledger(*jnp.zeros((2, len(Tactic)), f.dtype)),
             episode=episode,
             scouts=scouts,
             screen=Screen.fresh(scouts.f),
-            descent=Descent.start(
-                frame.around(best_x), best_x, best_f, episode.step, episode.batches, no
-            ),
+            descent=Descent.start(frame.around(x), x, start_f, step, batches, no),
             generation=empty_generation(size, best_x),
             told=jnp.int32(0),
             settled=no,
             trial=Trial.fresh(no, best_f),
             best_x=best_x,
             best_f=best_f,
-            reach=frame.reach_around(best_x),
+            reach=frame.reach_around(x),
+            readings=Readings.none(size, space.constraints, best_f) if space.constraints else None,
+            prices=Prices.none(space.constraints, step) if space.constraints else None,
         )
 
     def ask(self, key: Array, state: State, space: Space) -> Candidates:
@@ -92,13 +102,37 @@ class NicheSearch(Algorithm):
         self, key: Array, state: State, candidates: Candidates, fitness: Array, space: Space
     ) -> State:
         f = _finite(jnp.where(candidates.mask, fitness, jnp.inf))
-        found = leader(candidates.x, f)
-        best_x, best_f = choose(found[1] < state.best_f, found, (state.best_x, state.best_f))
+        found = leader(space.rounded(candidates.x), f)
+        better = found[1] < state.best_f
+        if space.noisy:  # once there is a measured mean, no single value counts
+            better &= ~state.yardstick.has_best
+        best_x, best_f = choose(better, found, (state.best_x, state.best_f))
         spent = state.ledger.spent + state.episode.own * candidates.mask.sum(dtype=f.dtype)
         state = state._replace(
             best_x=best_x, best_f=best_f, ledger=state.ledger._replace(spent=spent)
         )
         return cycle.advanced(key, state, candidates, f, Frame.of(space), self.greedy)
+
+    def tell_constrained(
+        self,
+        key: Array,
+        state: State,
+        candidates: Candidates,
+        fitness: Array,
+        objective: Array,
+        constraints: Array,
+        space: Space,
+    ) -> State:
+        assert state.readings is not None
+        readings = state.readings.with_batch(state.told, objective, constraints, candidates.mask)
+        return self.tell(key, state._replace(readings=readings), candidates, fitness, space)
+
+    def finalists(self, state: State) -> Array:
+        """The best few optima, and the point of the descent that is under way."""
+        archive = state.archive
+        _, slots = jax.lax.top_k(-archive.f, min(_FINALISTS, len(archive.f)))
+        best = jnp.where(take(archive.used, slots)[:, None], take(archive.x, slots), jnp.nan)
+        return jnp.vstack([best, state.descent.x, state.best_x])
 
     def members(self, state: State) -> tuple[Array, Array]:
         archive, yardstick = state.archive, state.yardstick._replace(best=state.best_f)

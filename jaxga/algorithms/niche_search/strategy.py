@@ -51,6 +51,11 @@ class Strategy(NamedTuple):
         shape = jnp.diag(width > 0).astype(mean.dtype)
         return cls(mean, step, shape, jnp.zeros_like(mean), batches)
 
+    @property
+    def deviation(self) -> Array:
+        """Of each variable, as a fraction of its width."""
+        return self.step * jnp.sqrt(jnp.sum(self.shape**2, axis=1))
+
     def sample(self, key: Array, size: int, width: Array) -> tuple[Array, Array]:
         """A batch of points in mirrored pairs, and their noise."""
         half = draws.normal(key, (math.ceil(size / 2), len(self.mean))).astype(self.mean.dtype)

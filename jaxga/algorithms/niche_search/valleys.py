@@ -91,4 +91,4 @@ class Trial(NamedTuple):
 
     def separates(self, yardstick: Yardstick, archive: Archive, f: Array, highest: Array) -> Array:
         worse = jnp.maximum(f, take(archive.f, self.slot))
-        return highest > worse + yardstick.tie(worse)
+        return highest > worse + yardstick.ridge(worse)

@@ -21,20 +21,27 @@ class Yardstick(NamedTuple):
             Tolerances are absolute for an objective that falls more than 1 below it, and relative
             to that fall for any other.
         margin: How much worse than the best an optimum may be and still be wanted.
+        noise: Of a noisy objective, the standard deviation at the best optimum.
     """
 
     best: Array
     typical: Array
     margin: Array
+    noise: Array | None = None
 
     @property
     def has_best(self) -> Array:
         return self.best < void(self.best.dtype)
 
     def tie(self, f: Array) -> Array:
-        """Optima that differ by less are equally good, and a lower ridge is no ridge."""
+        """Optima that differ by less are equally good."""
         eps = float(jnp.finfo(f.dtype).eps)
-        return eps**0.4 * self._unit(f) + 64 * eps * jnp.abs(f)
+        tie = eps**0.4 * self._unit(f) + 64 * eps * jnp.abs(f)
+        return tie if self.noise is None else tie + self.noise
+
+    def ridge(self, f: Array) -> Array:
+        """By how much a single value must exceed `f` to be surely higher."""
+        return self.tie(f) if self.noise is None else self.tie(f) + 3 * self.noise
 
     def precision(self, f: Array) -> Array:
         """A search whose values differ by less has converged."""
