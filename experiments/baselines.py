@@ -3,9 +3,9 @@
 It needs the extra `peers`. The part `speed` needs an idle machine.
 """
 
-import contextlib
 import functools
 import time
+import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -45,6 +45,7 @@ def pycma(f, dim, seed, budget, restarts=0, bipop=False, **options):
 
     rng = np.random.default_rng(seed)
     options |= {"seed": seed + 1, "verbose": -9, "maxfevals": budget, "eval_final_mean": False}
+    warnings.filterwarnings("ignore", module="cma")
     cma.fmin2(
         None,
         lambda: rng.uniform(-4, 4, dim),
@@ -128,10 +129,6 @@ def _on_numpy(args, x):
     return landscape(x, *args, xp=np)
 
 
-class _Finished(Exception):
-    pass
-
-
 def _spent(peer, f, dim, seed, budget, target):
     """The evaluations that a peer takes until it stops, and whether it has hit the target."""
     evals, is_hit = 0, False
@@ -142,11 +139,14 @@ def _spent(peer, f, dim, seed, budget, target):
         is_hit = values.min() <= target
         evals += np.argmax(values <= target) + 1 if is_hit else len(values)
         if is_hit or evals >= budget:
-            raise _Finished
+            raise RuntimeError("finished")
         return values
 
-    with contextlib.suppress(_Finished):
+    try:
         peer(counted, dim, seed, budget)
+    except RuntimeError:  # minionpy turns any other exception into this one
+        if not (is_hit or evals >= budget):
+            raise
     return evals, is_hit
 
 
