@@ -13,7 +13,7 @@ from jaxga.target import for_accelerator
 
 Tree = TypeVar("Tree")
 
-_SHORT = 512
+_FEW, _SHORT = 8, 512
 
 
 def take(array: ArrayLike, index: ArrayLike) -> Array:
@@ -21,7 +21,7 @@ def take(array: ArrayLike, index: ArrayLike) -> Array:
     return (_take_over_lanes if for_accelerator() else _take)(array, index)
 
 
-def put(array: Array, index: Array, value: Array, where: Array) -> Array:
+def put(array: Array, index: Array, value: Array, where: ArrayLike = True) -> Array:
     """Set `array[index]` where `where` holds; the other writes go past the end and are dropped."""
     index = jnp.where(where, index, len(array))
     return jnp.asarray(array).at[index].set(value, mode="drop", wrap_negative_indices=False)
@@ -37,14 +37,49 @@ def label_of_least(values: Array, labels: Array) -> Array:
         least = jnp.minimum(a[0], b[0])
         return least, jnp.maximum(a[1] * (a[0] == least), b[1] * (b[0] == least))
 
-    nothing = np.array(np.inf, values.dtype), np.zeros((), labels.dtype)
-    return jax.lax.reduce((values, labels), nothing, lesser, (values.ndim - 1,))[1]
+    return jax.lax.reduce((values, labels), _nothing(values, labels), lesser, (values.ndim - 1,))[1]
+
+
+def label_and_entry(
+    values: Array, labels: Array, entry: Callable[[Array], Array]
+) -> tuple[Array, Array]:
+    """`label_of_least`, and `entry` of that label.
+
+    An accelerator looks up every label's entry beforehand, which saves it a kernel.
+    """
+    if not for_accelerator():
+        label = label_of_least(values, labels)
+        return label, entry(label)
+
+    def lesser(a: tuple[Array, ...], b: tuple[Array, ...]) -> tuple[Array, ...]:
+        return choose((a[0] < b[0]) | (a[0] == b[0]) & (a[1] > b[1]), a, b)
+
+    parts = values, labels, entry(labels)
+    return jax.lax.reduce(parts, _nothing(*parts), lesser, (values.ndim - 1,))[1:]
 
 
 def first_least(values: Array) -> Array:
-    """`argmin` for a few values, by `label_of_least`."""
+    """`argmin` for a few values, none of them NaN."""
     last = len(values) - 1
+    if for_accelerator() and len(values) <= _FEW:  # unrolled, it needs no kernel of its own
+        place, least = jnp.int32(0), values[0]
+        for index in range(1, len(values)):
+            place = jnp.where(values[index] < least, index, place)
+            least = jnp.minimum(values[index], least)
+        return place
     return last - label_of_least(values, last - jnp.arange(len(values), dtype=jnp.int32))
+
+
+def nan_argmin(values: Array, *addends: Array) -> tuple[Array, ...]:
+    """The least value that is not NaN, its first place, and each addend's sum, in one kernel."""
+
+    def merge(a: tuple[Array, ...], b: tuple[Array, ...]) -> tuple[Array, ...]:
+        keeps = (a[0] < b[0]) | (a[0] == b[0]) & (a[1] < b[1]) | jnp.isnan(b[0])
+        return *choose(keeps, a[:2], b[:2]), *map(jnp.add, a[2:], b[2:])
+
+    nothing = np.array(np.nan, values.dtype), np.int32(0), *(np.zeros((), a.dtype) for a in addends)
+    places = jnp.arange(len(values), dtype=jnp.int32)
+    return jax.lax.reduce((values, places, *addends), nothing, merge, (0,))
 
 
 def running_count(mask: Array) -> Array:
@@ -56,7 +91,7 @@ def running_count(mask: Array) -> Array:
     if isinstance(mask, np.ndarray) or not 1 < size <= _SHORT:
         return mask.cumsum(axis=-1, dtype=np.int32)
     bit, starts = np.arange(32, dtype=np.uint32), np.arange(0, size, 32)
-    padded = jnp.pad(mask, [(0, 0)] * len(leading) + [(0, -size % 32)])
+    padded = stored(jnp.pad(mask, [(0, 0)] * len(leading) + [(0, -size % 32)]))
     bits = jnp.where(padded.reshape(*leading, -1, 32), 1 << bit, 0)
     words = stored(bits.sum(axis=-1, dtype=jnp.uint32))
     so_far = (2 ** np.clip(np.arange(1, size + 1) - starts[:, None], 0, 32) - 1).astype(np.uint32)
@@ -102,6 +137,12 @@ def bounded_fori(count: Array, step: Callable[[Array, Tree], Tree], start: Tree,
         (jnp.int32(0), start),
         most,
     )[1]
+
+
+def _nothing(values: Array, *others: Array) -> tuple[np.ndarray, ...]:
+    """Where a search for the least value starts. A label below all others loses every tie."""
+    most = np.inf if jnp.issubdtype(values.dtype, jnp.floating) else np.iinfo(values.dtype).max
+    return np.array(most, values.dtype), *(np.array(-1, other.dtype) for other in others)
 
 
 def _take(array: ArrayLike, index: ArrayLike) -> Array:

@@ -8,6 +8,7 @@ the same draws in float32 and float64 mode.
 Draws are indexed by position, row by row: a longer first axis leaves the earlier rows unchanged.
 """
 
+import functools
 import math
 from collections.abc import Callable
 
@@ -27,7 +28,7 @@ Shape = tuple[int, ...]
 
 _GOLDEN_RATIO = np.uint32(0x9E3779B9)
 _INVERSE = np.uint32(pow(0x9E3779B9, -1, 2**32))
-_VECTOR = 8
+_VECTOR, _FEW = 8, 64
 
 
 def mix(word: Array) -> Array:
@@ -39,7 +40,7 @@ def mix(word: Array) -> Array:
 
 def bits(key: Array, shape: Shape = ()) -> Array:
     """Uniform uint32 words."""
-    return _words(key, jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape))
+    return _words(_positions(shape), *_halves(key))
 
 
 def split(key: Array, count: int = 2) -> Array:
@@ -47,25 +48,26 @@ def split(key: Array, count: int = 2) -> Array:
     if for_accelerator() and count <= _VECTOR:
         # As scalars, all the keys of a generation have one shape, and so come from one kernel.
         return jnp.stack([fold_in(key, index) for index in range(count)])
-    return _as_keys(bits(key, (count, 2)))
+    return _as_keys(_drawn(lambda words: words, (count, 2), *_halves(key)))
 
 
 def fold_in(key: Array, index: ArrayLike) -> Array:
     """Key number `index` of `split(key)`."""
-    first = 2 * jnp.asarray(index).astype(jnp.uint32)
+    first, second = _halves(key)
+    first += 2 * jnp.asarray(index).astype(jnp.uint32) * _GOLDEN_RATIO  # skips the earlier words
     if for_accelerator():
-        return _as_keys(jnp.stack([_words(key, first), _words(key, first + 1)]))
-    return _as_keys(_words(key, first + jnp.arange(2, dtype=jnp.uint32)))
+        return _as_keys(jnp.stack([_words(np.uint32(half), first, second) for half in (0, 1)]))
+    return _as_keys(_drawn(lambda words: words, (2,), first, second))
 
 
 def uniform(key: Array, shape: Shape = (), dtype: DTypeLike = jnp.float32) -> Array:
     """Uniform on the open interval (0, 1), with 23 random bits in float32 and 32 in float64."""
-    return _drawn(key, shape, lambda words: _unit(words, dtype))
+    return _drawn(lambda words: _unit(words, dtype), shape, *_halves(key))
 
 
 def normal(key: Array, shape: Shape = ()) -> Array:
     """Standard normal float32 noise, which reaches 5.3 standard deviations."""
-    return _drawn(key, shape, lambda words: jax.lax.erf_inv(2 * _unit(words) - 1) * math.sqrt(2))
+    return _drawn(_normal, shape, *_halves(key))
 
 
 @relaxed
@@ -80,16 +82,15 @@ def bit_masks(key: Array, p: ArrayLike, shape: Shape, width: int) -> Array:
     # All 32 bits are drawn and the rest dropped, since a whole number of vectors is 4 times faster.
     bit = jnp.arange(32, dtype=jnp.uint32)
     position = width * jnp.arange(math.prod(shape), dtype=jnp.uint32)[:, None] + bit
-    is_set = _unit(_words(key, position)) < jnp.asarray(p, jnp.float32)
+    is_set = _unit(_words(position, *_halves(key))) < jnp.asarray(p, jnp.float32)
     words = jnp.where(is_set, 1 << bit, 0).sum(axis=-1, dtype=jnp.uint32)
     return stored(words).reshape(shape) & np.uint32(2**width - 1)
 
 
-@relaxed
 def below(key: Array, limit: ArrayLike, shape: Shape = ()) -> Array:
     """Uniform int32 from 0 to `limit - 1`, with a relative bias under `limit / 2**32`."""
     limit = jnp.asarray(limit).astype(jnp.uint32)
-    return stored(_high_product(bits(key, shape), limit).astype(jnp.int32))
+    return _drawn(_high_product, shape, *_halves(key), limit)
 
 
 @compiled_once
@@ -106,11 +107,40 @@ def distinct(key: Array, limit: ArrayLike, count: int) -> Array:
     return jax.lax.fori_loop(0, count - 1, skip_taken, picks, unroll=count <= 4)
 
 
-def _drawn(key: Array, shape: Shape, convert: Callable[[Array], Array]) -> Array:
-    """Converted words, made in one flat loop over whole vectors: a scalar tail would cost more."""
+@relaxed
+def _drawn(convert: Callable[..., Array], shape: Shape, *inputs: Array) -> Array:
+    """`convert(words, *more)`, stored, in loops over whole vectors: scalars would cost far more.
+
+    The inputs are the two halves of a key, and `more`.
+    """
     count = math.prod(shape)
-    padded = count if count <= _VECTOR // 2 else math.ceil(count / _VECTOR) * _VECTOR
-    return stored(convert(bits(key, (padded,))))[:count].reshape(shape)
+
+    def draw(position: Array, first: Array, second: Array, *more: Array) -> Array:
+        return stored(convert(_words(position, first, second), *more))
+
+    def for_one_run(*inputs: Array) -> Array:
+        if for_accelerator() or any(part.ndim for part in inputs):
+            return draw(_positions(shape), *inputs)
+        padded = count if count <= _VECTOR // 2 else math.ceil(count / _VECTOR) * _VECTOR
+        return draw(_positions((padded,)), *inputs)[:count].reshape(shape)
+
+    @relaxed
+    def for_lanes(lanes: int, batched: list[bool], *inputs: Array) -> tuple[Array, bool]:
+        if lanes < _VECTOR:
+            return jax.vmap(for_one_run, [0 if has else None for has in batched])(*inputs), True
+        pairs = zip(inputs, batched, strict=True)
+        innermost = (jnp.moveaxis(part, 0, -1) if has else part[..., None] for part, has in pairs)
+        return jnp.moveaxis(draw(_positions(shape)[..., None], *innermost), -1, 0), True
+
+    if for_accelerator() or count > _FEW:
+        return for_one_run(*inputs)
+    few = jax.custom_batching.custom_vmap(for_one_run)
+    few.def_vmap(for_lanes)
+    return few(*inputs)
+
+
+def _normal(words: Array) -> Array:
+    return jax.lax.erf_inv(2 * _unit(words) - 1) * math.sqrt(2)
 
 
 def _unit(words: Array, dtype: DTypeLike = jnp.float32) -> Array:
@@ -119,22 +149,32 @@ def _unit(words: Array, dtype: DTypeLike = jnp.float32) -> Array:
     return (((words >> 9).astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-23).astype(dtype)
 
 
-def _words(key: Array, position: Array) -> Array:
+def _positions(shape: Shape) -> Array:
+    return jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
+
+
+def _halves(key: Array) -> tuple[Array, Array]:
     data = jax.random.key_data(key)
     first, second = data[0], data[-1]
     for middle in data[1:-1]:  # some key types have four words
         first = mix(first) ^ middle
+    return first, second
+
+
+@functools.partial(jax.jit, inline=True)  # traced once for each shape
+def _words(position: ArrayLike, first: Array, second: Array) -> Array:
     # That is `(position + 1) * _GOLDEN_RATIO + first`, with no product of the positions alone,
     # which an accelerator would give a kernel of its own.
     return mix(mix((position + (first * _INVERSE + 1)) * _GOLDEN_RATIO) ^ second)
 
 
 def _as_keys(words: Array) -> Array:
-    return jax.random.wrap_key_data(stored(words), impl="threefry2x32")
+    return jax.random.wrap_key_data(words, impl="threefry2x32")
 
 
 def _high_product(a: Array, b: Array) -> Array:
     """The upper half of the 64-bit product, from 16-bit pieces."""
     a_high, a_low, b_high, b_low = a >> 16, a & 0xFFFF, b >> 16, b & 0xFFFF
     middle = a_high * b_low + (a_low * b_low >> 16)
-    return a_high * b_high + (middle >> 16) + ((a_low * b_high + (middle & 0xFFFF)) >> 16)
+    high = a_high * b_high + (middle >> 16) + ((a_low * b_high + (middle & 0xFFFF)) >> 16)
+    return high.astype(jnp.int32)

@@ -3,7 +3,14 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxga.arrays import bounded_fori, first_least, label_of_least, running_count, take
+from jaxga.arrays import (
+    bounded_fori,
+    first_least,
+    label_and_entry,
+    label_of_least,
+    running_count,
+    take,
+)
 from jaxga.target import compiling_for
 
 
@@ -14,12 +21,17 @@ def test_bounded_loops_stop_at_their_count_in_any_layout(layout, monkeypatch):
     assert sums(jnp.arange(5)).tolist() == [0, 0, 1, 3, 6]
 
 
-def test_least_values_are_found_among_ties_and_infinities():
+@pytest.mark.parametrize("layout", ["", "accelerator"])
+def test_least_values_are_found_among_ties_and_infinities(layout, monkeypatch):
+    monkeypatch.setenv("JAXGA_LAYOUT", layout)
     values = np.random.default_rng(0).choice([-np.inf, 0, 1, np.inf], (200, 3)).astype(np.float32)
     np.testing.assert_array_equal(jax.vmap(first_least)(values), values.argmin(axis=1))
     labels = np.broadcast_to(np.int32([4, 9, 0]), values.shape)
     highest = np.where(values == values.min(axis=1, keepdims=True), labels, 0).max(axis=1)
     np.testing.assert_array_equal(label_of_least(values, labels), highest)
+    np.testing.assert_array_equal(
+        label_and_entry(values, labels, jnp.negative), (highest, -highest)
+    )
 
 
 @pytest.mark.parametrize("size", [1, 31, 32, 100, 513])

@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 
 from jaxga import draws
+from jaxga.target import compiling_for
 
 LEVEL = 1e-4
 
@@ -74,3 +75,16 @@ def test_a_mask_is_its_bernoulli_draws(width):
     key = jax.random.key(1)
     expected = np.asarray(draws.bernoulli(key, 0.3, (7, 3, width))) @ 2 ** np.arange(width)
     np.testing.assert_array_equal(draws.bit_masks(key, 0.3, (7, 3), width), expected)
+
+
+@pytest.mark.parametrize("lanes", [3, 16])
+def test_draws_are_the_same_in_every_layout(lanes):
+    def drawn(key):
+        keys = draws.split(draws.fold_in(key, 5), 3)
+        return draws.uniform(keys[0], (2, 5)), draws.distinct(keys[2], 9, 3)
+
+    keys = jax.random.split(jax.random.key(0), lanes)
+    one_by_one = jax.lax.map(drawn, keys)
+    for accelerator in (False, True):
+        with compiling_for(accelerator):
+            jax.tree.map(np.testing.assert_array_equal, jax.jit(jax.vmap(drawn))(keys), one_by_one)

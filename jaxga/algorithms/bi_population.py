@@ -94,14 +94,14 @@ class BiPopulation(Algorithm):
         def padded(x: Array) -> Candidates:
             room = self.population_size - len(x)
             x = jnp.concatenate([x, state.explorer.population[:room]])
-            return Candidates(space.clip(x), jnp.arange(len(x)) < len(x) - room)
+            return Candidates(x, jnp.arange(len(x)) < len(x) - room)
 
         def breed(members: Population) -> Candidates:
             return padded(
                 sub_ga.offspring(key, members.population, self.alpha, self.p_mut, self.stretch)
             )
 
-        return jax.lax.switch(
+        asked = jax.lax.switch(
             self._turn(state),
             [
                 lambda: breed(state.explorer),
@@ -109,6 +109,7 @@ class BiPopulation(Algorithm):
                 lambda: breed(state.exploiter),
             ],
         )
+        return asked._replace(x=space.clip(asked.x))
 
     def tell(
         self,

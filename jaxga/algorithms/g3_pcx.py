@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxga import draws, operators, parameters
 from jaxga.algorithms.contract import Algorithm, Candidates
-from jaxga.arrays import put, stored, take
+from jaxga.arrays import nan_argmin, put, read_first, stored, take
 from jaxga.space import Space
 
 
@@ -61,7 +61,7 @@ class G3PCX(Algorithm):
         )
         winners = stored(_best_two(values))
         # Whatever reads the old arrays comes before the writes, or XLA would copy them whole.
-        won, record = stored((take(values, winners), take(state.fitness, state.best)))
+        won, record = read_first((take(values, winners), take(state.fitness, state.best)))
         return G3State(
             put(state.population, slots, take(family, winners), where=told),
             put(state.fitness, slots, won, where=told),
@@ -71,6 +71,6 @@ class G3PCX(Algorithm):
 
 def _best_two(values: Array) -> Array:
     """The indices of the two lowest values. NaN never wins, not even against infinity."""
-    first = jnp.argmax(values == jnp.nanmin(values))
+    first = nan_argmin(values)[1]
     rest = jnp.where(jnp.arange(len(values)) == first, jnp.nan, values)
-    return jnp.stack([first, jnp.argmax(rest == jnp.nanmin(rest))])
+    return jnp.stack([first, nan_argmin(rest)[1]])

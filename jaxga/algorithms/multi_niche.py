@@ -6,9 +6,10 @@ from jax import Array
 
 from jaxga import draws, parameters
 from jaxga.algorithms.contract import Algorithm, Candidates, Population
-from jaxga.arrays import first_least, label_of_least, put, take
+from jaxga.arrays import first_least, label_and_entry, label_of_least, put, stored, take
 from jaxga.operators import chromosomes
 from jaxga.space import Space
+from jaxga.target import for_accelerator
 
 
 class MultiNiche(Algorithm):
@@ -48,10 +49,10 @@ class MultiNiche(Algorithm):
         select_key, cross_key, mutate_key = draws.split(key, 3)
         x = state.population
         groups = self._groups(select_key, "selection_size")
-        mates = _nearest(groups, x, x[:, None])
+        mates = label_of_least(_remoteness(take(x, groups.T), x[:, None]), groups.T)
         genes = chromosomes.encode(x, space.low, space.high)
         genes = chromosomes.cross_each(cross_key, genes, take(genes, mates), self.p_cross)
-        genes = chromosomes.mutation(mutate_key, genes, self.p_mut)
+        genes = stored(chromosomes.mutation(mutate_key, genes, self.p_mut))
         children = space.clip(chromosomes.decode(genes, space.low, space.high))
         return Candidates.all(jnp.concatenate([x, children]) if space.dynamic else children)
 
@@ -65,25 +66,31 @@ class MultiNiche(Algorithm):
             )
         keys = draws.split(key, self.cap("crowding_factor"))
         keys = keys[_repeat_first(len(keys), self.crowding_factor)]
-        groups = jax.vmap(lambda key: self._groups(key, "crowding_size"), out_axes=1)(keys)
+        groups = jax.vmap(lambda key: self._groups(key, "crowding_size"))(keys)
+        children = jnp.column_stack([candidates.x, fitness])[-size:]
+        exists = candidates.mask[-size:]
 
         # With the fitness as a last column, an insertion is one write instead of two.
-        def insert(members: Array, entrant: tuple[Array, ...]) -> tuple[Array, None]:
-            child, exists, groups = entrant
-            similar = _nearest(groups, members[:, :-1], child[:-1])
-            worst = take(similar, first_least(-take(members, similar)[:, -1]))
-            return put(members, worst, child, where=exists), None
+        def insert(turn: Array, members: Array) -> Array:
+            child, drawn = take(children, turn), groups[:, :, turn]
+            similar, values = label_and_entry(
+                _remoteness(take(members[:, :-1], drawn), child[:-1]),
+                drawn,
+                lambda member: take(members, member)[..., -1],
+            )
+            worst = take(similar, first_least(-values))
+            return put(members, worst, child, where=take(exists, turn))
 
-        children = jnp.column_stack([candidates.x, fitness])[-size:]
-        entrants = children, candidates.mask[-size:], groups
-        members, _ = jax.lax.scan(insert, jnp.column_stack(state), entrants)
+        # An accelerator launches a kernel to count each pass of a loop.
+        unroll = 25 if for_accelerator() else 1
+        members = jax.lax.fori_loop(0, size, insert, jnp.column_stack(state), unroll=unroll)
         return Population(members[:, :-1], members[:, -1])
 
     def _groups(self, key: Array, size_name: str) -> Array:
-        """A group of random members, drawn with replacement, for each member or child."""
+        """A column of random members, drawn with replacement, for each member or child."""
         members, slots = self.population_size, self.cap(size_name)
         drawn = draws.below(key, members, (slots, members))
-        return drawn[_repeat_first(slots, getattr(self, size_name))].T
+        return drawn[_repeat_first(slots, getattr(self, size_name))]
 
 
 def _repeat_first(slots: int, used: int) -> Array:
@@ -92,6 +99,7 @@ def _repeat_first(slots: int, used: int) -> Array:
     return jnp.where(index < used, index, 0)
 
 
-def _nearest(groups: Array, population: Array, point: Array) -> Array:
-    """The member of each group (the last axis) that is nearest to the point."""
-    return label_of_least(jnp.sum((take(population, groups) - point) ** 2, axis=-1), groups)
+def _remoteness(points: Array, centre: Array) -> Array:
+    """Integers in the order of the distances, which are quicker to compare than floats."""
+    squares = jnp.sum((points - centre) ** 2, axis=-1)
+    return squares.view(f"int{8 * squares.dtype.itemsize}")

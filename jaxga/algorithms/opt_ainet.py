@@ -9,7 +9,7 @@ from jax import Array
 from jaxga import draws, parameters
 from jaxga.algorithms import infusing
 from jaxga.algorithms.contract import Algorithm, Candidates
-from jaxga.arrays import bounded_fori, put, stored, take
+from jaxga.arrays import bounded_fori, put, running_count, stored, take
 from jaxga.operators import DiversityGrid
 from jaxga.space import Space
 
@@ -153,7 +153,7 @@ class OptAiNet(Algorithm):
         # A cell where the function is undefined marks no optimum, but the network needs one cell.
         useful = (state.fitness < jnp.inf) | (jnp.arange(self.capacity) == state.fitness.argmin())
         kept = state.alive & useful & ~_overshadowed(scaled, state.fitness, state.size, self.radius)
-        place, size = jnp.cumsum(kept) - 1, kept.sum(dtype=jnp.int32)
+        place, size = running_count(kept) - 1, kept.sum(dtype=jnp.int32)
         wanted = jnp.minimum(jnp.maximum(jnp.round(self.newcomers * size), 1), self.capacity - size)
         return state._replace(
             cells=put(state.cells, place, state.cells, where=kept),
@@ -180,7 +180,10 @@ def _selected(state: Network, clones: Candidates, fitness: Array) -> Network:
 
 
 def _joined(state: Network, newcomers: Candidates, fitness: Array) -> Network:
-    place, count = state.size + jnp.cumsum(newcomers.mask) - 1, newcomers.mask.sum(dtype=jnp.int32)
+    place, count = (
+        state.size + running_count(newcomers.mask) - 1,
+        newcomers.mask.sum(dtype=jnp.int32),
+    )
     return _new_cycle(
         state._replace(
             cells=put(state.cells, place, newcomers.x, where=newcomers.mask),

@@ -9,7 +9,7 @@ from jax import Array
 from jaxga import draws, operators, parameters
 from jaxga.algorithms import infusing
 from jaxga.algorithms.contract import Algorithm, Candidates, Population
-from jaxga.arrays import choose, put, stored, take
+from jaxga.arrays import choose, put, running_count, stored, take
 from jaxga.operators import DiversityGrid, chromosomes
 from jaxga.space import Space
 
@@ -84,7 +84,7 @@ class SawTooth(Algorithm):
     ) -> SawToothState:
         told, best = candidates.mask.any(), state.members.fitness.argmin()
         # The best member takes the first slot, and the candidates that exist follow it.
-        place, size = jnp.cumsum(candidates.mask), 1 + candidates.mask.sum(dtype=jnp.int32)
+        place, size = running_count(candidates.mask), 1 + candidates.mask.sum(dtype=jnp.int32)
         population, values = (jnp.broadcast_to(part[best], part.shape) for part in state.members)
         members = Population(
             put(population, place, candidates.x, where=candidates.mask),

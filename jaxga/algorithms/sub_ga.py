@@ -33,8 +33,9 @@ def offspring(key: Array, population: Array, alpha: float, p_mut: float, stretch
     """Two children of each pair, after a shuffle into disjoint pairs."""
     shuffle_key, cross_key = draws.split(key)
     order = _shuffled(shuffle_key, len(population))[: brood_size(len(population))]
-    a, b = stored((take(population, order), take(population, order[::-1])))
-    return operators.blend(cross_key, a, b, alpha, p_mut, stretch)
+    # Flat, the genes fill whole vectors.
+    a, b = stored((take(population, order).ravel(), take(population, order[::-1]).ravel()))
+    return stored(operators.blend(cross_key, a, b, alpha, p_mut, stretch)).reshape(len(order), -1)
 
 
 def _shuffled(key: Array, size: int) -> Array:

@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 from jaxga import checks, draws
 from jaxga.arrays import take
 from jaxga.eager import compiled_once, relaxed
+from jaxga.target import for_accelerator
 
 MAX_SLOTS = 2**16
 
@@ -87,7 +88,10 @@ class DiversityGrid:
         fewest = jnp.min(jnp.where(used, self.counts, self.counts[0]))
         weights = jnp.where(used, jnp.exp((fewest - self.counts).astype(self.low.dtype)), 0)
         ends = jnp.cumsum(weights)
-        slot = jnp.searchsorted(ends, ends[-1] * draws.uniform(slot_key, (count,), ends.dtype))
+        darts = ends[-1] * draws.uniform(slot_key, (count,), ends.dtype)
+        slot = jnp.searchsorted(
+            ends, darts, method="scan_unrolled" if for_accelerator() else "scan"
+        )
 
         # The hashed axes are uniform, and undoing their shift gives the axes that are not.
         cell = draws.below(cell_key, self.resolution, (count, len(self.low)))

@@ -56,4 +56,6 @@ def truncation(fitness: Array, count: int) -> Array:
     room = count - so_far[0, -1]
     place = so_far[0] + jnp.minimum(so_far[1], room) - 1
     index = jnp.arange(len(fitness), dtype=jnp.int32)
-    return put(index[:count], place, index, where=fitter | (tied & (so_far[1] <= room)))
+    # The others go to a spare slot, since dropping their writes would be a mispredicted branch.
+    place = jnp.where(fitter | (tied & (so_far[1] <= room)), place, count)
+    return put(jnp.zeros(count + 1, jnp.int32), place, index)[:count]

@@ -10,12 +10,13 @@ import numpy as np
 from jax import Array
 
 from jaxga.algorithms import Candidates
-from jaxga.arrays import read_first, running_count, take
+from jaxga.arrays import nan_argmin, read_first, running_count, stored, take
+from jaxga.target import for_accelerator
 
 Seldom = Callable[[Array, Callable[[Any], Any], Any], Any]
 """`seldom(due, update, value)` is `update(value)`, which must change nothing unless it is due."""
 
-_MARKS_AHEAD = 8
+_MARKS_AHEAD, _FEW_CANDIDATES = 8, 8
 
 
 class Status(enum.IntEnum):
@@ -110,15 +111,22 @@ def updated(
     account: Account, limits: Limits, batch: Batch, values: Array, forget: bool, seldom: Seldom
 ) -> Account:
     """The account after one generation. With `forget`, only this generation can hold the best."""
-    values = jnp.where(batch.mask, values, jnp.nan)
-    least, place, spent = _survey(values, batch.mask.astype(account.evals.dtype))
+    values = stored(jnp.where(batch.mask, values, jnp.nan))
+    least, place, spent = nan_argmin(values, batch.mask.astype(account.evals.dtype))
     evals = account.evals + spent
     best_before = jnp.where(spent > 0, jnp.nan, account.best_f) if forget else account.best_f
 
     def noted(old: Any, marks: Array) -> Any:
         passed = (account.evals < marks) & (marks <= evals)
-        by_mark = jnp.fmin(best_before, _least_by(marks, batch.ordinal, values))
-        old = old._replace(history=jnp.where(passed, by_mark, old.history))
+
+        def best_by(marks: Array) -> Array:
+            return jnp.fmin(best_before, _least_by(marks, batch.ordinal, values))
+
+        if for_accelerator() or len(values) <= _FEW_CANDIDATES:
+            history = jnp.where(passed, best_by(marks), old.history)
+        else:  # a CPU would spend as long on the other marks as on the generation
+            history = _set_each(old.history, passed, lambda i: best_by(take(marks, i)[None])[0])
+        old = old._replace(history=history)
         return _with_hits(old, limits.levels, batch.ordinal, values)
 
     milestones = account.milestones
@@ -184,16 +192,14 @@ def _places_ahead(account: Account, limits: Limits) -> Array:
     return jnp.argmax(jnp.append(limits.marks > account.evals, True)) + jnp.arange(_MARKS_AHEAD)
 
 
-def _survey(values: Array, counts: Array) -> tuple[Array, Array, Array]:
-    """The least value that is not NaN, its first place, and the sum of `counts`, in one kernel."""
-
-    def merge(a: tuple[Array, ...], b: tuple[Array, ...]) -> tuple[Array, ...]:
-        keeps = (a[0] < b[0]) | (a[0] == b[0]) & (a[1] < b[1]) | jnp.isnan(b[0])
-        return jnp.where(keeps, a[0], b[0]), jnp.where(keeps, a[1], b[1]), a[2] + b[2]
-
-    nothing = np.array(np.nan, values.dtype), np.int32(0), np.zeros((), counts.dtype)
-    places = jnp.arange(len(values), dtype=jnp.int32)
-    return jax.lax.reduce((values, places, counts), nothing, merge, (0,))
+def _set_each(array: Array, where: Array, value: Callable[[Array], Array]) -> Array:
+    """Set `array[i]` to `value(i)` where `where` holds, which is in one unbroken stretch."""
+    if len(array) == 0:
+        return array
+    first = jnp.argmax(where)
+    return jax.lax.fori_loop(
+        first, first + where.sum(), lambda i, old: old.at[i].set(value(i)), array
+    )
 
 
 def _least_by(marks: Array, ordinal: Array, values: Array) -> Array:
