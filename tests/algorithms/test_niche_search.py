@@ -8,6 +8,7 @@ import pytest
 import jaxga
 from jaxga import draws
 from jaxga.algorithms.adaptation import ranking
+from jaxga.algorithms.niche_search import suited_to
 from jaxga.algorithms.niche_search.archive import Archive
 from jaxga.algorithms.niche_search.descent import empty_generation
 from jaxga.algorithms.niche_search.frame import Frame
@@ -126,6 +127,22 @@ def test_the_margin_admits_local_optima():
         np.testing.assert_allclose(np.sort(f), [0, *[0.99495906] * 4], atol=1e-8)
 
 
+def test_an_unlimited_margin_yields_every_minimum():
+    own, algorithm = problem("rastrigin", [(-5.12, 5.12)] * 2), jaxga.NicheSearch(margin=1e37)
+    for x, _ in optima(own, algorithm, max_evals=95_000):
+        assert_same_points(x, list(itertools.product(range(-5, 6), repeat=2)), 0.03)
+
+
+def test_the_state_grows_linearly_with_thousands_of_variables():
+    def numbers(dim):
+        space, x = jaxga.Problem(jnp.sum, [(0, 1)] * dim).space(), np.zeros((8, dim), np.float32)
+        init = suited_to(dim, population_size=32).init
+        state = jax.eval_shape(init, jax.random.key(0), x, x[:, 0], space)
+        return sum(leaf.size for leaf in jax.tree.leaves(state))
+
+    assert numbers(10_000) < 10 * numbers(1000)
+
+
 def test_works_side_by_side_under_vmap():
     for x, _ in optima(jaxga.Problem(lambda x: jnp.sin(x[0]), [(0, 20)]), max_evals=4000, lanes=4):
         assert_same_points(x, np.pi * np.array([[1.5], [3.5], [5.5]]), 1e-6)
@@ -148,10 +165,11 @@ def test_folding_stays_inside_and_can_be_undone():
 
 
 @pytest.mark.usefixtures("x64")
-def test_the_strategy_learns_a_rotated_ellipsoid_at_any_population_size():
+@pytest.mark.parametrize("diagonal", [False, True])
+def test_the_strategy_learns_an_ellipsoid_at_any_population_size(diagonal):
     dim, size, width = 8, 10, np.ones(8)
     rotation = np.linalg.qr(np.random.default_rng(0).normal(size=(dim, dim)))[0]
-    stretch = np.logspace(0, 3, dim)[:, None] * rotation
+    stretch = np.logspace(0, 3, dim)[:, None] * (np.eye(dim) if diagonal else rotation)
 
     def advance(strategy, key):
         x, noise = jax.vmap(strategy.sample, (0, None, None))(draws.split(key, 4), size, width)
@@ -163,13 +181,14 @@ def test_the_strategy_learns_a_rotated_ellipsoid_at_any_population_size():
 
     @jax.jit
     def descend(key, batches):
-        start = Strategy.around(jnp.ones(dim), jnp.array(0.5), batches, width)
+        start = Strategy.around(jnp.ones(dim), jnp.array(0.5), batches, width, diagonal)
         return jax.lax.scan(advance, start, draws.split(key, 450))
 
     for batches, seed in itertools.product((1, 4), range(5)):
         strategy, tops = descend(jax.random.key(seed), np.int32(batches))
         assert tops[-1 if batches == 1 else 200] < 1e-10
-        assert np.linalg.cond(stretch @ np.asarray(strategy.shape)) < 10  # from 1,000
+        shape = np.diag(strategy.shape) if diagonal else np.asarray(strategy.shape)
+        assert np.linalg.cond(stretch @ shape) < 10  # from 1,000
 
 
 def test_a_full_archive_keeps_the_best_and_notes_what_it_lost():

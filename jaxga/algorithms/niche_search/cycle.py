@@ -175,7 +175,15 @@ def _launch(state: State, frame: Frame) -> State:
         step = jnp.maximum(step, integers.LEAST_FIRST_STEP)
     return state._replace(
         phase=jnp.where(screened & (f == nothing), Phase.PLAN, Phase.DESCEND),
-        descent=Descent.start(frame, frame.space.rounded(x), f, step, episode.batches, flees),
+        descent=Descent.start(
+            frame,
+            frame.space.rounded(x),
+            f,
+            step,
+            episode.batches,
+            flees,
+            state.descent.strategy.diagonal,
+        ),
     )
 
 

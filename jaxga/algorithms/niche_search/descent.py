@@ -84,9 +84,16 @@ class Descent(NamedTuple):
 
     @classmethod
     def start(
-        cls, frame: Frame, x: Array, f: Array, step: Array, batches: Array, fleeing: Array
+        cls,
+        frame: Frame,
+        x: Array,
+        f: Array,
+        step: Array,
+        batches: Array,
+        fleeing: Array,
+        diagonal: bool,
     ) -> Self:
-        strategy = Strategy.around(frame.unfold(x), step, batches, frame.width)
+        strategy = Strategy.around(frame.unfold(x), step, batches, frame.width, diagonal)
         look_at, noise = step / _SHRINKAGE, jnp.zeros_like(f) if frame.space.noisy else None
         return cls(strategy, Progress.none(f), x, f, step, fleeing, look_at, jnp.int32(0), noise)
 
@@ -185,7 +192,9 @@ class Descent(NamedTuple):
     def _returned(self, frame: Frame) -> "Descent":
         """A narrower search around the best point, whose basin was too small to hold this one."""
         step, batches = self.step_at_best / 5, self.strategy.batches
-        again = Descent.start(frame, self.x, self.f, step, batches, self.fleeing)
+        again = Descent.start(
+            frame, self.x, self.f, step, batches, self.fleeing, self.strategy.diagonal
+        )
         return again._replace(returns=self.returns + 1)
 
     def fled(self, yardstick: Yardstick, shrunk: Array) -> "Descent":

@@ -1,6 +1,7 @@
 """A search for every optimum, which needs neither a niche radius nor their number."""
 
 import math
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +25,7 @@ from jaxga.space import Space
 _FIRST_BATCHES = 6
 _STEP_FROM_GUESS = 0.005
 _FINALISTS = 4
+_MOST_CORRELATED = 200
 
 
 class NicheSearch(Algorithm):
@@ -53,6 +55,7 @@ class NicheSearch(Algorithm):
 
     needs_box = False
     cpu_lanes = 1
+    _diagonal: ClassVar[bool] = False
 
     def first_population(self, key: Array, space: Space) -> Array:
         count = _FIRST_BATCHES * self._size(space)
@@ -83,7 +86,7 @@ class NicheSearch(Algorithm):
             episode=episode,
             scouts=scouts,
             screen=Screen.fresh(scouts.f),
-            descent=Descent.start(frame.around(x), x, start_f, step, batches, no),
+            descent=Descent.start(frame.around(x), x, start_f, step, batches, no, self._diagonal),
             generation=empty_generation(size, best_x),
             told=jnp.int32(0),
             settled=no,
@@ -152,6 +155,23 @@ class NicheSearch(Algorithm):
 
     def _size(self, space: Space) -> int:
         return self.population_size or max(6, 2 * round(2 + 1.5 * math.log(space.dim)))
+
+
+class DiagonalNicheSearch(NicheSearch):
+    """`NicheSearch` in time and memory that grow linearly with the number of variables.
+
+    Its descents learn a scale for each variable, but not how the variables depend on each other.
+    """
+
+    _diagonal = True
+
+
+def suited_to(dim: int, **settings: Any) -> NicheSearch:
+    """A `NicheSearch`, or a diagonal one where no budget would suffice to learn a full matrix."""
+    if dim <= _MOST_CORRELATED:
+        return NicheSearch(**settings)
+    # So few descents fit into a budget that a larger archive would only cost time.
+    return DiagonalNicheSearch(**{"archive_size": 32, **settings})
 
 
 def _finite(fitness: Array) -> Array:

@@ -38,7 +38,10 @@ class Standing(NamedTuple):
 
 
 class Strategy(NamedTuple):
-    """A normal distribution, `mean + width * step * shape @ noise`, where `shape` has rms row 1."""
+    """A normal distribution, `mean + width * step * shape @ noise`, where `shape` has rms row 1.
+
+    `shape` may be a vector, which stands for a diagonal matrix (Ros and Hansen, 2008).
+    """
 
     mean: Array
     step: Array
@@ -47,25 +50,31 @@ class Strategy(NamedTuple):
     batches: Array
 
     @classmethod
-    def around(cls, mean: Array, step: Array, batches: Array, width: Array) -> Self:
-        shape = jnp.diag(width > 0).astype(mean.dtype)
+    def around(
+        cls, mean: Array, step: Array, batches: Array, width: Array, diagonal: bool = False
+    ) -> Self:
+        shape = (width > 0 if diagonal else jnp.diag(width > 0)).astype(mean.dtype)
         return cls(mean, step, shape, jnp.zeros_like(mean), batches)
+
+    @property
+    def diagonal(self) -> bool:
+        return self.shape.ndim == 1
 
     @property
     def deviation(self) -> Array:
         """Of each variable, as a fraction of its width."""
-        return self.step * jnp.sqrt(jnp.sum(self.shape**2, axis=1))
+        return self.step * (self.shape if self.diagonal else jnp.linalg.norm(self.shape, axis=1))
 
     def sample(self, key: Array, size: int, width: Array) -> tuple[Array, Array]:
         """A batch of points in mirrored pairs, and their noise."""
         half = draws.normal(key, (math.ceil(size / 2), len(self.mean))).astype(self.mean.dtype)
         noise = stored(jnp.concatenate([half, -half])[:size])
-        return self.mean + width * self.step * product(noise, self.shape.T), noise
+        return self.mean + width * self.step * self._shaped(noise), noise
 
     def updated(self, generation: Generation, width: Array) -> tuple["Strategy", Standing]:
         """The distribution after a whole generation."""
         _, size, dim = generation.noise.shape
-        all_weights, all_rates = _tables(size, dim, self.mean.dtype)
+        all_weights, all_rates = _tables(size, dim, self.diagonal, self.mean.dtype)
         rates = Rates(*take(all_rates, self.batches - 1))
         shift, stretch, standing = self._moments(generation, all_weights)
 
@@ -74,9 +83,12 @@ class Strategy(NamedTuple):
         length = jnp.sum(path**2)
         # While the step is far too small the path is long, and would distort the shape.
         c_1 = rates.c_1 * jnp.minimum(1, 3 * dim / length)
-        heading, move = product(jnp.stack([path, shift]), self.shape.T)
-        change = c_1 * jnp.outer(heading, path) + rates.c_mu * stretch - rates.decay * self.shape
-        shape = stored(self.shape + change / 2)
+        heading, move = self._shaped(jnp.stack([path, shift]))
+        if self.diagonal:
+            shape = self.shape * jnp.exp((c_1 * path**2 + rates.c_mu * stretch - rates.decay) / 2)
+        else:
+            change = c_1 * jnp.outer(heading, path) + rates.c_mu * stretch
+            shape = stored(self.shape + (change - rates.decay * self.shape) / 2)
         size_of_shape = jnp.sqrt(jnp.sum(shape**2) / jnp.sum(width > 0))
 
         growth = rates.c_sigma / rates.d_sigma * (jnp.sqrt(length) / expected_length(dim) - 1)
@@ -84,8 +96,17 @@ class Strategy(NamedTuple):
         mean = self.mean + width * self.step * move
         return Strategy(mean, step, shape / size_of_shape, path, self.batches), standing
 
+    def _shaped(self, noise: Array) -> Array:
+        return noise * self.shape if self.diagonal else product(noise, self.shape.T)
+
+    def _stretch(self, noise: Array, weights: Array) -> Array:
+        """The weighted sum of `shape @ outer(noise, noise)`, or if it is diagonal of `noise**2`."""
+        if self.diagonal:
+            return jnp.sum(weights[:, None] * noise**2, axis=0)
+        return product(product(self.shape, noise.T), weights[:, None] * noise)
+
     def _moments(self, generation: Generation, table: np.ndarray) -> tuple[Array, Array, Standing]:
-        """The weighted sums of `noise` and of `shape @ outer(noise, noise)`, a batch at a time."""
+        """The weighted sum of the noise, and the `_stretch`, taken a batch at a time."""
         _, size, dim = generation.noise.shape
         count, nothing = self.batches * size, void(self.mean.dtype)
         ranks_of = ranking(generation.keys, count)
@@ -100,7 +121,7 @@ class Strategy(NamedTuple):
             counted = (rank <= limits[:, None]) & (f < nothing)
             return (
                 sums[0] + jnp.sum(jnp.maximum(weight, 0)[:, None] * noise, axis=0),
-                sums[1] + product(product(self.shape, noise.T), scaled[:, None] * noise),
+                sums[1] + self._stretch(noise, scaled),
                 jnp.maximum(sums[2], jnp.max(jnp.where(counted, f, -jnp.inf), axis=1)),
             )
 
@@ -111,10 +132,10 @@ class Strategy(NamedTuple):
 
 
 @functools.cache
-def _tables(size: int, dim: int, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
+def _tables(size: int, dim: int, diagonal: bool, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
     """For each number of batches, the weights by rank and the `Rates`."""
     weights, rates = np.zeros((MAX_BATCHES, MAX_BATCHES * size)), []
     for row, count in enumerate(size * np.arange(1, MAX_BATCHES + 1)):
-        rates.append(Rates.of(int(count), dim))
+        rates.append(Rates.of(int(count), dim, diagonal))
         weights[row, :count] = rates[-1].weights(preference(count, np.arange(count)))
     return weights.astype(dtype), np.array(rates, dtype)

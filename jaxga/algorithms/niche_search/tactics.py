@@ -115,7 +115,7 @@ class Episode(NamedTuple):
         greedy: ArrayLike,
     ) -> Self:
         own_key, slots_key = draws.split(key)
-        chance, luck = draws.uniform(own_key, (6,)), draws.uniform(slots_key, archive.f.shape)
+        chance, luck = draws.uniform(own_key, (7,)), draws.uniform(slots_key, archive.f.shape)
         habits, top = _habits(frame.space.dim), yardstick.is_top(archive.f)
         rugged = jnp.any(archive.used & ~top)
         tactic = ledger.next_tactic(habits, greedy, rugged)
@@ -123,7 +123,11 @@ class Episode(NamedTuple):
         breeds, hops, flees = (tactic == t.value for t in (Tactic.BREED, Tactic.HOP, Tactic.FLEE))
 
         from_top = breeds | ~rugged | (chance[4] < jnp.where(greedy, 0.75, 0.1 * hops))
-        parent = lowest(-jnp.where(from_top, top * luck, _promise(yardstick, archive, luck)))
+        # If local optima are wanted, the missing ones are seldom near the best or the best scouts.
+        wanted = yardstick.is_wanted(archive.f)
+        anywhere = jnp.any(wanted & ~top) & ~breeds & (chance[6] < 0.7)
+        merit = jnp.where(from_top, top * luck, _promise(yardstick, archive, luck))
+        parent = lowest(-jnp.where(anywhere, wanted * luck / (1 + archive.tries), merit))
         # Hops keep company with the parent's neighbours, and the others with some of the best.
         distance = frame.squared_distance(archive.x, take(archive.x, parent)).astype(luck.dtype)
         eligible, appeal = jnp.where(hops, archive.used, top), jnp.where(hops, -distance, luck)
@@ -147,7 +151,7 @@ class Episode(NamedTuple):
             in_company=(companions > 1 + hops) & (chance[5] < jnp.where(breeds, 0.8, 0.6)),
             patient=flees & ~rugged & (chance[5] < 0.2),
             reach=jnp.where(from_top, 16 * reach**3, reach),  # a twin may hide at any scale
-            rounds=jnp.round(rounds).astype(jnp.int32),
+            rounds=jnp.where(anywhere, 1, jnp.round(rounds)).astype(jnp.int32),
             step=step,
             batches=jnp.clip(jnp.minimum(batches, affordable).astype(jnp.int32), 1, MAX_BATCHES),
         )
