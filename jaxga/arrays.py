@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 from jax.typing import ArrayLike
 
 from jaxga.target import for_accelerator
@@ -104,7 +106,9 @@ def stored(values: Tree) -> Tree:
 
     An accelerator would rather repeat it than launch a kernel and go through its memory.
     """
-    return values if for_accelerator() else jax.lax.optimization_barrier(values)
+    if for_accelerator():
+        return jax.tree.map(lambda leaf: _stored_on_cpu.bind(jnp.asarray(leaf)), values)
+    return jax.lax.optimization_barrier(values)
 
 
 def read_first(values: Tree) -> Tree:
@@ -162,3 +166,13 @@ _take_batched = jax.custom_batching.custom_vmap(_take)
 _take_batched.def_vmap(_take_from_all)
 _take_over_lanes = jax.custom_jvp(lambda array, index: _take_batched(array, index))
 _take_over_lanes.defjvps(lambda tangent, _, array, index: _take(tangent, index), None)
+
+# Nothing at all on an accelerator. A CPU that tests its layout still needs the barrier, or it
+# would take minutes to compile each long chain of hashes.
+_stored_on_cpu = Primitive("stored_on_cpu")
+_stored_on_cpu.def_impl(lambda array: array)
+_stored_on_cpu.def_abstract_eval(lambda array: array)
+ad.deflinear2(_stored_on_cpu, lambda cotangent, _: [cotangent])
+batching.defvectorized(_stored_on_cpu)
+mlir.register_lowering(_stored_on_cpu, lambda _, array: [array])
+mlir.register_lowering(_stored_on_cpu, mlir.lower_fun(jax.lax.optimization_barrier, False), "cpu")

@@ -56,7 +56,8 @@ def fold_in(key: Array, index: ArrayLike) -> Array:
     first, second = _halves(key)
     first += 2 * jnp.asarray(index).astype(jnp.uint32) * _GOLDEN_RATIO  # skips the earlier words
     if for_accelerator():
-        return _as_keys(jnp.stack([_words(np.uint32(half), first, second) for half in (0, 1)]))
+        halves = [_words(np.uint32(half), first, second) for half in (0, 1)]
+        return _as_keys(stored(jnp.stack(halves)))
     return _as_keys(_drawn(lambda words: words, (2,), first, second))
 
 

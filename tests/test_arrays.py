@@ -9,6 +9,7 @@ from jaxga.arrays import (
     label_and_entry,
     label_of_least,
     running_count,
+    stored,
     take,
 )
 from jaxga.target import compiling_for
@@ -44,6 +45,6 @@ def test_take_keeps_lanes_apart_and_has_a_gradient_on_an_accelerator():
     rows, index = np.arange(6.0).reshape(2, 3), np.int32([[2, 3], [-1, 1]])
     with compiling_for(accelerator=True):
         taken = jax.vmap(take)(rows, index)
-        gradient = jax.grad(lambda rows: jax.vmap(take)(rows, index % 3).sum())(rows)
+        gradient = jax.grad(lambda rows: jax.vmap(take)(stored(rows), index % 3).sum())(rows)
     assert taken.tolist() == [[2, 2], [3, 4]]
     assert gradient.tolist() == [[1, 0, 1], [0, 1, 1]]
