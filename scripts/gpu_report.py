@@ -229,7 +229,10 @@ def main():
     if options.quick and (options.names or options.dtype):
         parser.error("--quick chooses the algorithms and the precision itself")
     if importlib.util.find_spec("jax_cuda13_plugin") is None:
-        sys.exit("XLA's CUDA compiler is missing: on Linux, pip install '.[gpu-report]'")
+        sys.exit(
+            "XLA's CUDA compiler is missing: on Linux with Python 3.12 or later, "
+            "pip install '.[gpu-report]'"
+        )
 
     names = LIMITS if options.quick else options.names or known
     dtypes = ["float32"] if options.quick else ["float32", "float64"]
