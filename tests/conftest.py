@@ -1,8 +1,19 @@
+import os
+import shutil
+import tempfile
+
 import jax
 import pytest
 
 _COMPILE_EVENT = "/jax/core/compile/backend_compile_duration"
 _TRACE_EVENT = "/jax/core/compile/jaxpr_trace_duration"
+
+
+def pytest_configure(config):
+    """All the processes of a test run share a cache of programs, which is not the user's own."""
+    if "JAXGA_CACHE" not in os.environ:
+        folder = os.environ["JAXGA_CACHE"] = tempfile.mkdtemp(prefix="jaxga-")
+        config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -7,7 +7,7 @@ ROOT = Path(jaxga.__file__).parent
 LAYERS = [
     "version checks names files target",
     "arrays eager",
-    "draws parameters",
+    "draws parameters cache",
     "space operators",
     "objective algorithms",
     "problems",

@@ -1,0 +1,1 @@
+"""Compiled programs, kept for the life of the process and on disk."""

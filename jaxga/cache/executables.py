@@ -1,0 +1,219 @@
+"""Compiles a function once for a device, and finds it again by a key, without tracing it.
+
+On disk an executable has the form that JAX's own cache gives it. That cache is not used itself: it
+is set up for the whole process, and its key is only known after tracing, which takes seconds.
+"""
+
+import collections
+import contextlib
+import functools
+import hashlib
+import re
+import threading
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxlib import xla_client
+
+from jaxga.cache import store
+
+_MOST_IN_MEMORY = 256
+# Of JAX's settings, those that can change a program.
+_SETTINGS = re.compile(
+    "x64|matmul|prng|threefry|random_seed|promotion|jvp|f16|optimi|effort|fitting|simplified|shardy"
+)
+
+_memory: collections.OrderedDict[Hashable, "Executable"] = collections.OrderedDict()
+_compiling: dict[Hashable, threading.Lock] = {}
+_lock = threading.Lock()
+
+
+class Key(NamedTuple):
+    """What tells a function from all others, given the shapes of its arguments."""
+
+    words: str
+    """In any process."""
+    objects: Hashable = None
+    """Any of the user's classes and functions that it runs. Only tracing shows what they do."""
+
+
+class Executable:
+    """Takes and returns arrays in nested lists, tuples and dicts; in the result, no other nodes."""
+
+    def __init__(self, call: Callable[..., Any], facts: dict[str, Any]) -> None:
+        self._call = call
+        self._tree: Any = jax.tree.structure(facts["result"])
+        self.peak_bytes: int = facts["peak_bytes"]
+
+    def __call__(self, *args: Any) -> Any:
+        return self._tree.unflatten(self._call(*jax.tree.leaves(args)))
+
+
+def executable(
+    fn: Callable[..., Any],
+    key: Key,
+    args: Sequence[Any],
+    device: Any,
+    options: dict[str, Any] | None = None,
+    donated: Sequence[int] = (),
+    wait: bool = True,
+) -> Executable | None:
+    """`fn` for arguments like `args`. Without `wait`, `None` while another thread compiles it."""
+    place = device.id, device.device_kind, device.client.platform_version
+    key = key._replace(words=described(f"{key.words} {place} {options} {donated}", args))
+    identity = key, device
+    with _alone(identity, wait) as may_go_on:
+        if not may_go_on:
+            return None
+        found = _memory.get(identity)
+        if found is None:
+            found = _obtained(key, device, options, lambda: lowered(fn, args, device, donated))
+        with _lock:
+            _memory[identity] = found
+            _memory.move_to_end(identity)
+            if len(_memory) > _MOST_IN_MEMORY:
+                _memory.popitem(last=False)
+    return found
+
+
+def described(words: str, args: Any) -> str:
+    """`words`, with the form of a function's arguments and the settings that it is traced in."""
+    leaves, tree = jax.tree.flatten(args)
+    shapes = [(leaf.shape, leaf.dtype.name) for leaf in leaves]
+    values = jax.config.values
+    settings = [values[name] for name in _setting_names()]
+    return f"{words} {re.sub(' at 0x[0-9a-f]+', '', str(tree))} {shapes} {settings}"
+
+
+def is_compiling() -> bool:
+    return bool(_compiling)
+
+
+def lowered(
+    fn: Callable[..., Any], args: Sequence[Any], device: Any, donated: Sequence[int]
+) -> Any:
+    """`fn` as a function of the leaves of `args`."""
+    leaves, tree = jax.tree.flatten(tuple(args))
+    owners = [index for index, arg in enumerate(args) for _ in jax.tree.leaves(arg)]
+    there = _sharding(device)
+    return jax.jit(
+        lambda *flat: fn(*jax.tree.unflatten(tree, flat)),
+        keep_unused=True,
+        donate_argnums=[place for place, owner in enumerate(owners) if owner in donated],
+    ).lower(*(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=there) for leaf in leaves))
+
+
+@functools.cache
+def calling_cpu() -> Any:
+    """A CPU that computes in the thread that calls it. Waking another takes longer than a step."""
+    try:
+        client: Any = xla_client.make_cpu_client(asynchronous=False, num_devices=1)
+        return client.local_devices()[0]
+    except (AttributeError, TypeError):  # another jaxlib
+        return jax.local_devices(backend="cpu")[0]
+
+
+@contextlib.contextmanager
+def _alone(identity: Hashable, wait: bool) -> Iterator[bool]:
+    with _lock:
+        is_ready = identity in _memory
+        lock = threading.Lock() if is_ready else _compiling.setdefault(identity, threading.Lock())
+    if not lock.acquire(wait):
+        yield False
+        return
+    try:
+        yield True
+    finally:
+        with _lock:
+            _compiling.pop(identity, None)
+        lock.release()
+
+
+def _obtained(key: Key, device: Any, options: Any, lower: Callable[[], Any]) -> Executable:
+    lower = functools.cache(lower)
+    words = key.words
+    if key.objects is not None and store.is_on():
+        words += hashlib.sha256(f"{lower().as_text()}{lower().out_tree}".encode()).hexdigest()
+    if found := _loaded(words, device):
+        return found
+    compiled, text = _compiled(lower(), dict(options or {})), lower().as_text()
+    usage = compiled.memory_analysis()
+    sizes = [
+        getattr(usage, f"{part}_size_in_bytes", 0)
+        for part in ("temp", "argument", "output", "alias")
+    ]
+    facts = {
+        "result": _skeleton(lower().out_info),
+        "peak_bytes": sum(sizes[:3]) - sizes[3],
+        "needs_lapack": "@lapack_" in text,
+    }
+    if store.is_on() and not re.search(r"custom_call @\w*callback", text):
+        with contextlib.suppress(Exception):  # not every device can store its programs
+            store.write(
+                words, facts, device.client.serialize_executable(compiled.runtime_executable())
+            )
+    return Executable(lambda *leaves: jax.tree.leaves(compiled(*leaves)), facts)
+
+
+def _compiled(code: Any, options: dict[str, Any]) -> Any:
+    """Options only tune, so one that this XLA does not know is left out."""
+    while True:
+        try:
+            return code.compile(options or None)
+        except (jax.errors.JaxRuntimeError, ValueError, TypeError) as error:
+            unknown = [name for name in options if name in str(error)]
+            if not unknown:
+                raise
+            del options[max(unknown, key=len)]
+
+
+def _loaded(words: str, device: Any) -> Executable | None:
+    entry = store.read(words)
+    if entry is None:
+        return None
+    facts, content = entry
+    there = _sharding(device)
+
+    def placed(leaf: Any) -> Any:
+        if not isinstance(leaf, np.ndarray | np.generic):
+            return leaf
+        # `jax.device_put` takes ten times as long, which is longer than a step.
+        like = jax.core.ShapedArray(leaf.shape, leaf.dtype)
+        return xla_client.batched_device_put(like, there, [leaf], [device], True, enable_x64=True)
+
+    try:
+        if facts["needs_lapack"]:  # JAX links to it only when it lowers a call
+            jax.jit(jnp.linalg.cholesky).lower(
+                jax.ShapeDtypeStruct((1, 1), np.float32, sharding=there)
+            )
+        placed(np.zeros(1, np.float32))
+        execute = device.client.deserialize_executable(content, executable_devices=[device]).execute
+    except Exception:  # these calls may change with jaxlib, and then it compiles
+        return None
+    return Executable(lambda *leaves: execute([placed(leaf) for leaf in leaves]), facts)
+
+
+def _sharding(device: Any) -> Any:
+    make = getattr(jax.sharding, "make_single_device_sharding", None)
+    return (make or jax.sharding.SingleDeviceSharding)(device)
+
+
+def _skeleton(tree: Any) -> Any:
+    """Its structure in JSON's types."""
+    if isinstance(tree, dict):
+        return {name: _skeleton(item) for name, item in tree.items()}
+    return (
+        [_skeleton(item) for item in tree]
+        if isinstance(tree, tuple | list)
+        else None
+        if tree is None
+        else 0
+    )
+
+
+@functools.cache
+def _setting_names() -> list[str]:
+    return sorted(filter(_SETTINGS.search, jax.config.values))

@@ -1,0 +1,118 @@
+"""The cache folder. Nothing that goes wrong in it is more than a miss."""
+
+import contextlib
+import functools
+import hashlib
+import json
+import os
+import platform
+import sys
+import time
+import zlib
+from pathlib import Path
+from typing import Any
+
+import platformdirs
+
+from jaxga import files
+
+MOST_BYTES = 2**29
+_SUFFIX = ".program"
+_ABANDONED_SECONDS = 3600
+
+
+def read(key: str) -> tuple[dict[str, Any], bytes] | None:
+    """What `write` stored under this key, if it is there and whole."""
+    path = _path(key)
+    with contextlib.suppress(OSError, ValueError, zlib.error):
+        if path is not None and _is_private(path.stat()):
+            stored = path.read_bytes()
+            if stored[:32] == _seal(path, stored[32:]):
+                with contextlib.suppress(OSError):
+                    path.touch()  # the longest unused go first
+                facts, _, content = zlib.decompress(stored[32:]).partition(b"\n")
+                return json.loads(facts), content
+    return None
+
+
+def write(key: str, facts: dict[str, Any], content: bytes = b"") -> None:
+    path = _path(key)
+    if path is None:
+        return
+    packed = zlib.compress(json.dumps(facts).encode() + b"\n" + content, level=1)
+    with contextlib.suppress(OSError):
+        path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+        if len(packed) < MOST_BYTES // 8:
+            with files.replacing(path) as draft:
+                draft.touch(mode=0o600)
+                draft.write_bytes(_seal(path, packed) + packed)
+        _trim(path.parent)
+
+
+def is_on() -> bool:
+    return _folder() is not None
+
+
+def _folder() -> Path | None:
+    given = os.environ.get("JAXGA_CACHE", "").strip()
+    if given.lower() == "off":
+        return None
+    try:
+        return Path(given).expanduser() if given else platformdirs.user_cache_path("jaxga", False)
+    except (OSError, RuntimeError):  # there is no home
+        return None
+
+
+def _path(key: str) -> Path | None:
+    folder = _folder()
+    words = f"{_installation()} {os.environ.get('XLA_FLAGS')} {key}"
+    return folder and folder / (hashlib.sha256(words.encode()).hexdigest()[:40] + _SUFFIX)
+
+
+def _seal(path: Path, packed: bytes) -> bytes:
+    return hashlib.sha256(path.name.encode() + packed).digest()
+
+
+def _is_private(status: os.stat_result) -> bool:
+    """An entry is machine code, so one that somebody else could have written is not run."""
+    return os.name != "posix" or (status.st_uid == os.getuid() and not status.st_mode & 0o022)
+
+
+def _trim(folder: Path) -> None:
+    entries = []
+    for path in (*folder.glob(f"*{_SUFFIX}"), *folder.glob(f".*{_SUFFIX}.*.draft")):
+        with contextlib.suppress(OSError):  # another process may be trimming too
+            status = path.stat()
+            if path.suffix == _SUFFIX:
+                entries.append((status.st_mtime, status.st_size, path))
+            elif status.st_mtime < time.time() - _ABANDONED_SECONDS:
+                path.unlink()
+    total = 0
+    for _, size, path in sorted(entries, reverse=True):
+        total += size
+        if total > MOST_BYTES:
+            path.unlink(missing_ok=True)
+
+
+@functools.cache
+def _installation() -> str:
+    """All that a program depends on besides its key: our source, the libraries and the CPU."""
+    import jax
+    import jaxlib
+    import numpy
+
+    digest = hashlib.sha256()
+    for path in sorted(Path(files.__file__).parent.rglob("*.py")):
+        digest.update(path.read_bytes())
+    versions = jax.__version__, jaxlib.__version__, numpy.__version__, sys.version_info[:2]
+    return f"{digest.hexdigest()} {versions} {sys.platform} {_processor()}"
+
+
+def _processor() -> str:
+    with contextlib.suppress(OSError), open("/proc/cpuinfo") as lines:
+        first = iter(lines.readline, "\n")
+        names = ("model name", "flags", "Features", "CPU part", "cpu\t", "isa")
+        return "".join(
+            line for _, line in zip(range(99), first, strict=False) if line.startswith(names)
+        )
+    return f"{platform.machine()} {platform.processor()} {platform.node()}"
