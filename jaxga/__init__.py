@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     from jaxga.calls.optimize import find_optima, minimize
     from jaxga.calls.run import run
     from jaxga.calls.tune import tune
+    from jaxga.objective.kinds import Choice, Each, Integer, Real
     from jaxga.objective.problem import Problem
     from jaxga.report import write_report
     from jaxga.results.netcdf import load, save
@@ -47,12 +48,16 @@ __all__ = [
     "Algorithm",
     "BiPopulation",
     "Candidates",
+    "Choice",
+    "Each",
+    "Integer",
     "Ladder",
     "MultiNiche",
     "NicheSearch",
     "OptAiNet",
     "Problem",
     "RandomSearch",
+    "Real",
     "RealGA",
     "SawTooth",
     "Space",
@@ -78,6 +83,10 @@ __all__ = [
 _SUBMODULES = ("analysis", "draws", "operators", "parameters", "plot", "problems")
 _HOMES = {
     "Problem": "objective.problem",
+    "Choice": "objective.kinds",
+    "Each": "objective.kinds",
+    "Integer": "objective.kinds",
+    "Real": "objective.kinds",
     "Space": "space",
     "compare": "calls.compare",
     "find_optima": "calls.optimize",

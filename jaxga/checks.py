@@ -3,11 +3,15 @@
 import difflib
 import math
 import numbers
+import sys
+import warnings
 from collections import Counter
 from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
+
+_OURS = "jaxga", "contextlib"
 
 
 def plain(value: Any) -> Any:
@@ -78,6 +82,14 @@ def distinct(name: str, values: Iterable[Hashable]) -> None:
     for value, times in Counter(values).items():
         if times > 1:
             raise ValueError(f"{name} has the duplicate value {value!r}: give each value once")
+
+
+def warn(message: str) -> None:
+    """A warning that points at the user's own line, however deep in jaxga it arises."""
+    level, frame = 1, sys._getframe()
+    while frame.f_back and str(frame.f_globals.get("__name__")).partition(".")[0] in _OURS:
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, stacklevel=level)
 
 
 def _is_number(value: Any) -> bool:

@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 os.environ["JAX_PLATFORMS"] = "cpu"  # before JAX loads, so that it looks for no real GPU
 os.environ["JAXGA_LAYOUT"] = "accelerator"
+os.environ.setdefault("JAXGA_DEVICE_MEMORY", "72e9")
 
 import jax
 import jax.numpy as jnp
@@ -141,23 +142,20 @@ def rastrigin(x):
     return jnp.sum(10 + x**2 - 10 * jnp.cos(2 * np.pi * x), axis=-1)
 
 
-def jaxga_subject(name, dtype):
+def jaxga_subject(name, dtype, problem=None, seeds=SEEDS):
     """The segment that `jaxga.run` would compile. All use of the engine's internals is here."""
-    from jaxga.calls.run import planned
-    from jaxga.engine.compiled.loop import Request
+    from jaxga.calls.run import job_of
 
-    problem = jaxga.Problem(rastrigin, [(-REACH, REACH)] * DIM)
-    plan = planned(BUILT_IN[name](), problem, seeds=SEEDS, max_evals=MAX_EVALS, dtype=dtype)
-    (group,), one = plan.groups, np.int32(1)
-    layout = group.program.layout
-    lanes, blank = jax.tree.map(
-        lambda like: jax.ShapeDtypeStruct((layout.lanes, *like.shape), like.dtype),
-        (group.shapes.lane, group.shapes.outputs),
-    )
-    runs = plan.jobs(group, np.zeros(layout.lanes, int))
-    request = Request(runs, one, np.ones(layout.lanes, bool), one, one)
-    inputs = plan.context, request, lanes, blank
-    return Subject(group.program.segment, inputs, layout.lanes, layout.candidates)
+    problem = problem or jaxga.Problem(rastrigin, [(-REACH, REACH)] * DIM)
+    plan = job_of(BUILT_IN[name](), problem, seeds=seeds, max_evals=MAX_EVALS, dtype=dtype).plan
+    program, inputs = plan.segment(*plan.groups)
+
+    def segment(*inputs):
+        with plan.scope():
+            return program.segment(*inputs)
+
+    jitted = jax.jit(segment, donate_argnums=2)
+    return Subject(jitted, inputs, program.layout.lanes, program.layout.candidates)
 
 
 def evosax_subject(dtype, lanes=4096, population=200):

@@ -7,10 +7,8 @@ import numpy as np
 import pytest
 
 import jaxga
-from jaxga.calls.run import planned
+from jaxga.calls.run import job_of
 from jaxga.engine.driver.cluster import Cluster
-from jaxga.results.checkpoint import Checkpoint
-from jaxga.results.table import Results
 
 pytestmark = pytest.mark.core
 
@@ -50,7 +48,7 @@ def test_a_checkpoint_of_format_1_resumes(folder):
 
 
 def test_its_runs_in_flight_go_on_from_where_they_were(folder):
-    plan = planned(**STUDY)
-    checkpoint = Checkpoint(folder, plan, Results(plan), every=None, trust_objective=False)
-    with plan.study.precision(), checkpoint.opened(Cluster()) as lanes:
-        assert {run: lane.account.evals for run, lane in lanes.items()} == {2: 24, 5: 24}
+    job = job_of(**STUDY, checkpoint=folder)
+    with job.checkpoint.opened(Cluster(), job.values_at) as flights:
+        (flight,) = flights.values()
+    assert dict(zip(flight.runs, flight.lanes[".account.evals"], strict=True)) == {2: 24, 5: 24}

@@ -135,8 +135,9 @@ class Algorithm(abc.ABC):
         return state.population, state.fitness
 
     def finalists(self, state: Any) -> Array:
-        """The points among which a noisy run's answer is chosen, with NaN in unused rows."""
-        return self.members(state)[0]
+        """The points among which a noisy run's answer is chosen: best first, NaN if unused."""
+        population, fitness = self.members(state)
+        return population[jnp.argsort(fitness)]
 
     def diagnostics(self, state: Any) -> dict[str, Array]:
         """Scalars of the last state that `run` reports as further variables."""

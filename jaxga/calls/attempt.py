@@ -1,39 +1,42 @@
-"""One run and the polish after it, on one budget."""
+"""One run for each instance of a problem, and the polish after it, on one budget."""
 
 import dataclasses
-from typing import TYPE_CHECKING, Any, Self
+from collections.abc import Callable
+from typing import Any, Self
 
 import numpy as np
 
 from jaxga import checks
 from jaxga.algorithms import Algorithm
-from jaxga.calls import polish as gradients
-from jaxga.calls.run import planned, run
-from jaxga.engine.plan.plan import Plan
-
-if TYPE_CHECKING:
-    import xarray
-
-    from jaxga.objective.problem import Problem
+from jaxga.calls.launch import parts, salvaged
+from jaxga.calls.polish import Polish
+from jaxga.calls.run import arguments
+from jaxga.engine.driver import scheduler
+from jaxga.engine.driver.job import Job
+from jaxga.engine.driver.progress import Progress
+from jaxga.engine.driver.stop import Stop
+from jaxga.objective.problem import Problem
+from jaxga.results.table import Rows
 
 _MOST_BY_DEFAULT = 500_000
 _POLISH_SHARE = 20
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass
 class Attempt:
-    """`reserve` is the part of `max_evals` that the search leaves for the polish."""
-
-    plan: Plan
+    job: Job
+    stop: Stop
     max_evals: int
-    reserve: int
-    run_options: dict[str, Any]
+    polish: Polish | None
+    progress: bool | None
+    interruption: str | None = None
+    """In words, what has cut the search short."""
 
     @classmethod
     def of(
         cls,
         algorithm: Algorithm,
-        problem: "Problem",
+        problem: Problem,
         *,
         max_evals: float | None,
         per_variable: tuple[int, int],
@@ -42,36 +45,73 @@ class Attempt:
         **run_options: Any,
     ) -> Self:
         """Check the arguments. `per_variable` is the default budget in JAX, and on the host."""
-        polish = checks.flag("polish", polish)
-        run_options |= {"seeds": [seed], "keep_population": True, "history": 0, "lanes": 1}
+        stop, polish = Stop(run_options["max_seconds"]), checks.flag("polish", polish)
         given = _MOST_BY_DEFAULT if max_evals is None else max_evals
-        plan = planned(algorithm, problem, max_evals=given, **run_options)
-        usual = min(per_variable[plan.objective is None] * problem.dim, _MOST_BY_DEFAULT)
+        run_options |= {"seeds": [seed], "lanes": None if problem.instances else 1}
+        study, launch = parts(arguments(algorithm, problem, max_evals=given, **run_options))
+        objective = launch.objective(study)
+        usual = min(per_variable[objective.traced is None] * problem.dim, _MOST_BY_DEFAULT)
         budget = usual if max_evals is None else int(max_evals)
-        with plan.study.precision():
-            polish = (
-                polish
-                and plan.objective is not None
-                and gradients.is_differentiable(plan.objective, problem, plan.context.space)
-            )
-        return cls(plan, budget, budget // _POLISH_SHARE if polish else 0, run_options)
+        finish = (
+            Polish.of(problem, objective, study.dtype)
+            if polish and budget >= _POLISH_SHARE
+            else None
+        )
+        study = dataclasses.replace(
+            study, max_evals=budget - (budget // _POLISH_SHARE if finish else 0)
+        )
+        return cls(launch.job(study, objective), stop, budget, finish, run_options["progress"])
 
-    def search(self) -> "xarray.Dataset":
-        study = self.plan.study
-        # Planning has warned already if the objective falls back to the host.
-        problem = dataclasses.replace(study.problem, host=self.plan.objective is None)
-        max_evals = self.max_evals - self.reserve
-        return run(study.algorithm, problem, max_evals=max_evals, **self.run_options).isel(seed=0)
+    @property
+    def problem(self) -> Problem:
+        return self.job.plan.study.problem
+
+    def answer(
+        self, result: Callable[[Self, bool], Any], callback: Callable[[Any], Any] | None
+    ) -> Any:
+        """Search, and return `result(self, True)`. Callbacks and exceptions get it unpolished."""
+        if callback is not None:
+            if not callable(callback):
+                raise TypeError(
+                    f"callback={callback!r} is not callable: give a function of the result so far"
+                )
+            self.job.watch = self._watcher(lambda: callback(result(self, False)))
+
+        def so_far() -> Any:
+            self.interruption = "An exception stopped the search."
+            return result(self, False)
+
+        with salvaged(jaxga_runs=self.job.results.dataset, jaxga_result=so_far):
+            scheduler.execute([self.job], self.stop, Progress(self.progress, self.max_evals))
+            if self.interruption is None and not self.job.results.finished.all():
+                self.interruption = f"The time ran out after max_seconds={self.stop.seconds:g}."
+            return result(self, self.interruption is None)
+
+    def run(self, instance: int = 0) -> Rows:
+        """The search's results as they stand."""
+        return {name: column[instance].copy() for name, column in self.job.results.columns.items()}
 
     def polished(
-        self, x: np.ndarray, f: np.ndarray, spent: int
+        self, x: np.ndarray, f: np.ndarray, instance: int = 0
     ) -> tuple[np.ndarray, np.ndarray, int]:
-        """The points after the polish, their values, and the evaluations that it used."""
-        plan = self.plan
-        if plan.objective is None or not self.reserve:
+        """The rows after the polish, their values, and the evaluations that it used."""
+        if self.polish is None:
             return x, f, 0
-        with plan.study.precision():
-            budget = self.max_evals - spent
-            return gradients.polished(
-                plan.objective, plan.study.problem, plan.context.space, x, f, budget
-            )
+        left = self.max_evals - int(self.job.results.columns["evals"][instance])
+        return self.polish.improved(x, f, left, instance)
+
+    def _watcher(self, call: Callable[[], Any]) -> Callable[[], bool]:
+        evals, seen = self.job.results.columns["evals"], 0
+
+        def watch() -> bool:
+            nonlocal seen
+            if evals.sum() > seen and self.interruption is None:
+                seen = evals.sum()
+                try:
+                    wants_to_stop = bool(call())
+                except StopIteration:
+                    wants_to_stop = True
+                self.interruption = "The callback stopped the search." if wants_to_stop else None
+            return self.interruption is not None
+
+        return watch

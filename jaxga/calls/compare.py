@@ -1,9 +1,7 @@
 """`jaxga.compare`."""
 
-import contextlib
 import inspect
 import os
-import sys
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -11,12 +9,15 @@ from typing import TYPE_CHECKING, Any
 from jaxga import checks
 from jaxga import problems as built_in
 from jaxga.algorithms import Algorithm
-from jaxga.calls.run import planned, run
-from jaxga.engine.driver.progress import is_watched
+from jaxga.calls.launch import parts, salvaged
+from jaxga.calls.run import arguments, run
+from jaxga.engine.driver import scheduler
+from jaxga.engine.driver.job import Job
+from jaxga.engine.driver.progress import Progress
+from jaxga.engine.driver.stop import Stop
+from jaxga.engine.plan.sharing import with_shared_programs
 from jaxga.names import safe_name
 from jaxga.objective.problem import Problem
-from jaxga.results import netcdf
-from jaxga.results.table import Results
 
 if TYPE_CHECKING:
     import xarray
@@ -55,27 +56,32 @@ def compare(
     rivals, tasks = _labelled("algorithms", algorithms), _labelled("problems", problems)
     run_options = {name: _reusable(value) for name, value in run_options.items()}
     options = {label: _options(run_options, label, tasks) for label in tasks}
-    calls, plans = {}, {}
+    stop = Stop(run_options.get("max_seconds"))
+    jobs: dict[Pair, Job] = {}
+    objectives = {}
     for pair in ((rival, task) for rival in rivals for task in tasks):
         rival, task = pair
-        calls[pair] = {"algorithm": rivals[rival], "problem": tasks[task], **options[task]}
-        calls[pair]["checkpoint"] = _subfolder(run_options.get("checkpoint"), pair)
-        with _blamed(pair):
-            plans[pair] = planned(**calls[pair])
-            joining.require_free_names(plans[pair].study.sweep.values)
+        own = options[task] | {"checkpoint": _subfolder(run_options.get("checkpoint"), pair)}
+        label = f"This was the algorithm {rival!r} on the problem {task!r}"
+        with scheduler.blamed(label):
+            study, launch = parts(arguments(rivals[rival], tasks[task], **own))
+            joining.require_free_names(study.sweep.values)
+            if task not in objectives:
+                objectives[task] = launch.objective(study)
+            jobs[pair] = launch.job(study, objectives[task])
+        jobs[pair].label = label
+    joining.require_same_instances({label: problem.instances for label, problem in tasks.items()})
+    for job, plan in zip(
+        jobs.values(), with_shared_programs([job.plan for job in jobs.values()]), strict=True
+    ):
+        job.plan = plan
 
-    done: dict[Pair, xarray.Dataset] = {}
-    try:
-        for pair in _announced(list(calls), run_options.get("progress")):
-            with _blamed(pair):
-                done[pair] = run(**calls[pair])
-    except (Exception, KeyboardInterrupt) as error:
-        if hasattr(error, "jaxga_runs"):
-            done[pair] = error.jaxga_runs
-        so_far = {key: done[key] if key in done else Results(plans[key]).dataset() for key in calls}
-        vars(error)["jaxga_runs"] = joining.joined(so_far)
-        raise
-    return joining.joined(done)
+    def dataset() -> "xarray.Dataset":
+        return joining.joined({pair: job.results.dataset() for pair, job in jobs.items()})
+
+    with salvaged(jaxga_runs=dataset):
+        scheduler.execute(list(jobs.values()), stop, Progress(run_options.get("progress")))
+    return dataset()
 
 
 def _labelled(kind: str, given: Any) -> dict[str, Any]:
@@ -128,21 +134,3 @@ def _options(options: dict[str, Any], label: str, problems: dict[str, Any]) -> d
 
 def _subfolder(folder: str | os.PathLike[str] | None, pair: Pair) -> Path | None:
     return None if folder is None else Path(folder, *map(safe_name, pair))
-
-
-def _announced(pairs: list[Pair], progress: bool | None) -> Iterator[Pair]:
-    """The pairs, each named before its own progress bar appears."""
-    shown = netcdf.is_writer() and (is_watched() if progress is None else progress)
-    for number, pair in enumerate(pairs, 1):
-        if shown:
-            print(f"{number}/{len(pairs)}: {pair[0]} on {pair[1]}", file=sys.stderr)
-        yield pair
-
-
-@contextlib.contextmanager
-def _blamed(pair: Pair) -> Iterator[None]:
-    try:
-        yield
-    except Exception as error:
-        error.add_note(f"This was the algorithm {pair[0]!r} on the problem {pair[1]!r}")
-        raise

@@ -1,7 +1,8 @@
 """A last few steps of L-BFGS, for objectives that JAX can differentiate."""
 
+import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -10,10 +11,14 @@ from jax import Array
 
 from jaxga.algorithms.niche_search.frame import Frame
 from jaxga.arrays import choose
-from jaxga.objective.constants import copied
+from jaxga.cache.executables import Key, calling_cpu, executable
+from jaxga.objective.coding import Coding
+from jaxga.objective.host import Tags
+from jaxga.objective.objective import Objective
 from jaxga.objective.problem import Problem
-from jaxga.objective.traced import Objective
+from jaxga.objective.traced import Traced, trace
 from jaxga.space import Space
+from jaxga.target import compiling_for
 
 _FIRST_STEP = 1e-3
 """As a fraction of the box. It is short, so that a point stays in its own basin."""
@@ -35,52 +40,100 @@ class _Walk(NamedTuple):
     evals: Array
 
 
-def is_differentiable(objective: Objective, problem: Problem, space: Space) -> bool:
-    """Whether JAX has a reverse-mode gradient for it; a `while_loop` or a callback has none."""
-    gradient = jax.grad(functools.partial(_value, objective, copied(problem.args)))
-    try:
-        jax.eval_shape(gradient, space.init_low)
-    except Exception:
-        return False
-    return True
+@dataclasses.dataclass(frozen=True, eq=False)
+class Polish:
+    problem: Problem
+    objective: Objective
+    gradient: Traced
+    """From a row and its tags to the value and its gradient."""
+    dtype: np.dtype
+
+    @classmethod
+    def of(cls, problem: Problem, objective: Objective, dtype: np.dtype) -> Self | None:
+        """`None` unless JAX has a reverse-mode gradient; a `while_loop` or a callback has none."""
+        traced = objective.traced
+        if traced is None or problem.noisy or objective.constraints:
+            return None
+
+        def gradient(data: Any, row: Array, tags: Tags) -> tuple[Array, Array]:
+            return jax.value_and_grad(lambda row: traced.apply(data, row, tags)[0])(row)
+
+        try:
+            with objective.settings.for_engine().applied():
+                return cls(problem, objective, trace(gradient, traced.data, *traced.inputs), dtype)
+        except Exception:
+            return None
+
+    def improved(
+        self, x: np.ndarray, f: np.ndarray, budget: int, instance: int = 0
+    ) -> tuple[np.ndarray, np.ndarray, int]:
+        """Rows that are no worse than `x`, their values, and how much of `budget` that took.
+
+        A value with its gradient counts as one evaluation. The points take turns, and each may use
+        its share of what is left.
+        """
+        x, f, left, sign = x.copy(), f.copy(), budget, -1 if self.problem.maximize else 1
+        genes = self.objective.function.variables.genes(x).astype(self.dtype)
+        for index in np.flatnonzero(np.isfinite(f)).tolist():
+            share = min(left, max(left // (len(x) - index), 5))
+            if share < 2:
+                break
+            end, value, evals = self._descent(genes[index], np.int32(instance), np.int32(share))
+            left -= int(evals)
+            if value <= sign * f[index]:
+                x[index], f[index] = end, sign * value
+        return x, f, budget - left
+
+    @functools.cached_property
+    def _descent(self) -> Any:
+        problem, settings, device = (
+            self.problem,
+            self.objective.settings.for_engine(),
+            calling_cpu(),
+        )
+        sign = np.array(-1 if problem.maximize else 1, self.dtype)
+        with settings.applied(), compiling_for(False):
+            shared = (
+                self.gradient.data,
+                sign,
+                problem.space(self.dtype),
+                Coding.of(problem, self.dtype),
+            )
+            example = *shared, shared[2].init_low, np.int32(0), np.int32(0)
+            descend = functools.partial(_descend, self.gradient)
+            call: Any = executable(descend, Key(f"polish {self.gradient.key}"), example, device)
+            placed = jax.device_put(shared, device)
+
+        def descent(*args: Any) -> Any:
+            with settings.applied():
+                return jax.device_get(call(*placed, *args))
+
+        return descent
 
 
-def polished(
-    objective: Objective, problem: Problem, space: Space, x: np.ndarray, f: np.ndarray, budget: int
-) -> tuple[np.ndarray, np.ndarray, int]:
-    """Points that are no worse than `x`, their values, and how much of `budget` that took.
-
-    A value with its gradient counts as one evaluation. The points take turns, and each may use
-    its share of what is left.
-    """
-    x, f, left = x.copy(), f.copy(), budget
-    sign, args = space.dtype.type(-1 if problem.maximize else 1), copied(problem.args)
-    for index in np.flatnonzero(np.isfinite(f)).tolist():
-        share = min(left, max(left // (len(x) - index), 5))
-        if share < 2:
-            break
-        end, value, evals = _descend(objective, args, sign, space, x[index], np.int32(share))
-        left -= int(evals)
-        if value <= sign * f[index]:
-            x[index], f[index] = end, sign * value
-    return x, f, budget - left
-
-
-def _value(objective: Objective, args: Any, x: Array) -> Array:
-    return objective(x[None], jnp.zeros((), int), args)[0]
-
-
-@functools.partial(jax.jit, static_argnums=0)
 def _descend(
-    objective: Objective, args: Any, sign: Array, space: Space, start: Array, budget: Array
+    traced: Traced,
+    data: Any,
+    sign: Array,
+    space: Space,
+    coding: Coding | None,
+    start: Array,
+    instance: Array,
+    budget: Array,
 ) -> tuple[Array, Array, Array]:
     """Projected L-BFGS with backtracking, so that each turn of the loop is one evaluation."""
     import optax
 
     lbfgs, width = optax.scale_by_lbfgs(), Frame.of(space).around(start).width
 
+    tags = Tags.blank(counter=traced.inputs[1].ordinal.dtype)._replace(instance=instance)
+
+    def row_of(x: Array) -> Array:
+        return x if coding is None else coding.rows(x, jnp)
+
     def evaluated(x: Array) -> _Point:
-        f, gradient = jax.value_and_grad(lambda x: sign * _value(objective, args, x))(x)
+        f, gradient = (sign * part for part in traced.apply(data, row_of(x), tags))
+        gradient = gradient if coding is None else gradient * coding.slopes(row_of(x), jnp)
         blocked = jnp.where(gradient > 0, x <= space.low, x >= space.high)
         return _Point(x, f, jnp.where(blocked | ~jnp.isfinite(gradient), 0, gradient * width))
 
@@ -116,4 +169,4 @@ def _descend(
     still, zero = jnp.zeros_like(start), jnp.int32(0)
     unknown = _Point(start, jnp.full((), jnp.inf, start.dtype), still)
     walk = jax.lax.while_loop(goes_on, step, _Walk(unknown, lbfgs.init(still), still, zero, zero))
-    return walk.here.x, walk.here.f, walk.evals
+    return row_of(walk.here.x), walk.here.f, walk.evals

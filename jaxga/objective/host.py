@@ -1,111 +1,124 @@
-"""Objectives in ordinary Python. Worker processes import this file, so it does without JAX."""
+"""Calls of an objective in ordinary Python. Workers import this, so it does without JAX."""
 
-import concurrent.futures
-import contextlib
+import dataclasses
 import functools
-import math
-import numbers
-import os
-import reprlib
-from collections.abc import Callable, Iterator, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-if TYPE_CHECKING:
-    from jaxga.objective.problem import Problem
-
-Evaluate = Callable[[np.ndarray, np.ndarray], np.ndarray]
-"""From `(n, dim)` points and the generation of each to `(n,)` values."""
-
-_CHUNKS_PER_WORKER = 4
-_PLAIN = (float, numbers.Real)  # the first is much the quicker test
+from jaxga.objective.function import Function
+from jaxga.objective.returned import objective_values
 
 
-class NotScalarError(ValueError):
-    """The objective did not return one real number per point."""
+class Tags(NamedTuple):
+    """Which evaluation a point is, for an objective that depends on it."""
+
+    generation: Any
+    instance: Any
+    seed: Any
+    """Two uint32 words."""
+    ordinal: Any
+
+    @classmethod
+    def blank(cls, *shape: int, counter: Any = np.int64) -> Self:
+        zeros = functools.partial(np.zeros, shape)
+        return cls(
+            zeros(counter), zeros(np.int32), np.zeros((*shape, 2), np.uint32), zeros(counter)
+        )
 
 
-def require_values(result: Any, shape: tuple[int, ...], asarray: Callable[[Any], Any]) -> Any:
-    """What an objective returned, as a real array of `shape`."""
-    try:
-        values = None if result is None else asarray(result)
-    except (TypeError, ValueError):
-        values = None
-    if values is None or values.dtype.kind not in "fiub":
-        found = reprlib.repr(result) if values is None or values.ndim == 0 else str(values.dtype)
-    elif values.size != math.prod(shape):
-        found = f"shape {values.shape}"
+@dataclasses.dataclass(slots=True)
+class Points:
+    """Rows that want their values, and the `places` in which those belong."""
+
+    rows: np.ndarray
+    tags: Tags | None
+    places: np.ndarray
+    sheet: Any = None
+    """What has those places, and takes the values with `fill(places, values, failed)`."""
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __getitem__(self, part: Any) -> "Points":
+        tags = self.tags and Tags(*(column[part] for column in self.tags))
+        return Points(self.rows[part], tags, self.places[part], self.sheet)
+
+
+def needs_tags(function: Function) -> bool:
+    return function.dynamic or function.noisy or function.has_instances
+
+
+def calls(function: Function, points: Points, most: int | None = None) -> list[Points]:
+    """For a vectorized function, the points that it may take at once."""
+    groups = [points]
+    if points.tags is not None:
+        kinds = [points.tags.instance, points.tags.generation * function.dynamic]
+        if function.noisy:  # each run has its own stream
+            kinds += [*points.tags.seed.T, points.tags.generation]
+        _, group = np.unique(np.column_stack(kinds), axis=0, return_inverse=True)
+        groups = [points[group.ravel() == number] for number in range(group.max() + 1)]
+    size = most or len(points)
+    parts = [
+        group[start : start + size] for group in groups for start in range(0, len(group), size)
+    ]
+    # A square batch would hide it if the function took the columns for the points.
+    is_square = lambda part: len(part) == part.rows.shape[1] > 1  # noqa: E731
+    return [
+        half for part in parts for half in ((part[:1], part[1:]) if is_square(part) else (part,))
+    ]
+
+
+class Caller:
+    """Calls the function in this thread."""
+
+    def __init__(self, function: Function) -> None:
+        self.function = function
+        self._noise = [name for name in ("rng", "key") if function.noisy and function.takes(name)]
+        self._is_bare = not (
+            needs_tags(function) or function.is_constrained or function.variables.form is not None
+        )
+
+    def batch(self, points: Points) -> np.ndarray:
+        """`(n, width)` values, from one call of a vectorized function."""
+        return self._call(points.rows, points.tags, 0)
+
+    def by_index(self, points: Points) -> Callable[[int], Any]:
+        """What gives the value of one of the points: a number, or a vector with the constraints."""
+        if not self._is_bare:
+            return lambda index: self._call(points.rows[index], points.tags, index)
+        fn, args, rows = self.function.fn, self.function.args, points.rows.copy()  # it may write
+
+        def bare(index: int) -> Any:
+            value = fn(rows[index], *args)
+            return value if isinstance(value, float) else objective_values(value, (), 0, np)
+
+        return bare
+
+    def _call(self, rows: np.ndarray, tags: Tags | None, index: int) -> np.ndarray:
+        if tags is None:
+            return self.function(rows, 0, self.function.args, {}, np)
+        generation, instance, seed, ordinal = (column[index].tolist() for column in tags)
+        noise = {name: _randomness(name, [*seed, instance, ordinal]) for name in self._noise}
+        return self.function(rows, generation, self.function.args_of(instance), noise, np)
+
+
+def blame(error: BaseException, function: Function, rows: np.ndarray) -> None:
+    """Tell an exception at which point it arose, or among which `(n, dim)` points."""
+    point = vars(error)["jaxga_point"] = function.variables.point(rows.copy())
+    if rows.ndim > 1:
+        error.add_note(f"The objective failed at one of the points {point!r}")
     else:
-        return values.reshape(shape)
-    wanted = f"shape {shape} for {shape[0]} points" if shape else "a real scalar, such as a sum"
-    raise NotScalarError(f"the objective returned {found}: make it return {wanted}")
+        shown = point.tolist() if isinstance(point, np.ndarray) else point
+        error.add_note(f"The objective failed at x = {shown}")
 
 
-@contextlib.contextmanager
-def evaluator(
-    problem: "Problem", workers: int | concurrent.futures.Executor | None
-) -> Iterator[Evaluate]:
-    """Evaluates in this thread, in the caller's executor, or in processes of its own."""
-    evaluate = functools.partial(
-        _evaluate, problem.fn, problem.args, problem.dynamic, problem.vectorized
+def _randomness(keyword: str, words: list[int]) -> Any:
+    if keyword == "rng":
+        return np.random.default_rng(words)
+    import jax
+
+    return jax.random.wrap_key_data(
+        jax.numpy.asarray(np.random.SeedSequence(words).generate_state(2)), impl="threefry2x32"
     )
-    if workers is None or workers == 1:
-        yield evaluate
-    elif isinstance(workers, int):
-        # Unlike the standard pool, loky takes lambdas and needs neither fork nor a main guard.
-        import loky
-
-        pool = loky.ProcessPoolExecutor(workers)
-        try:
-            yield functools.partial(_spread, evaluate, pool, workers)
-        finally:
-            pool.shutdown(kill_workers=True)
-    else:
-        size = getattr(workers, "_max_workers", None) or os.cpu_count() or 1
-        yield functools.partial(_spread, evaluate, workers, size)
-
-
-def _spread(
-    evaluate: Evaluate,
-    pool: concurrent.futures.Executor,
-    workers: int,
-    points: np.ndarray,
-    generations: np.ndarray,
-) -> np.ndarray:
-    chunks = np.array_split(np.arange(len(points)), min(len(points), workers * _CHUNKS_PER_WORKER))
-    futures = [pool.submit(evaluate, points[chunk], generations[chunk]) for chunk in chunks]
-    try:
-        return np.concatenate([future.result() for future in futures])
-    finally:
-        for future in futures:
-            future.cancel()
-
-
-def _evaluate(
-    fn: Callable[..., Any],
-    args: tuple[Any, ...],
-    dynamic: bool,
-    vectorized: bool,
-    points: np.ndarray,
-    generations: np.ndarray,
-) -> np.ndarray:
-    if not vectorized:
-        places: Sequence[Any] = range(len(points))
-    elif dynamic:
-        places = [generations == generation for generation in np.unique(generations)]
-    else:
-        places = [slice(None)]
-    values, scratch = np.empty(len(points)), points.copy()  # the objective may overwrite its point
-    for place in places:
-        x = scratch[place]
-        try:
-            result = fn(x, int(generations[place].max()), *args) if dynamic else fn(x, *args)
-            is_plain = isinstance(result, _PLAIN) and not vectorized
-            values[place] = result if is_plain else require_values(result, x.shape[:-1], np.asarray)
-        except Exception as error:
-            x = vars(error)["jaxga_point"] = points[place]
-            where = f"one of the points {x!r}" if vectorized else f"x = {x.tolist()}"
-            error.add_note(f"The objective failed at {where}")
-            raise
-    return values

@@ -1,86 +1,159 @@
-"""Users' JAX functions, made ready for the compiled programs."""
+"""A function traced afresh, into code that can be compiled once and the data that it reads."""
 
 import dataclasses
-import functools
-import inspect
-import warnings
-from collections.abc import Callable, Hashable
+import hashlib
+import re
+import uuid
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax.extend import core
 
-from jaxga.objective.constants import call_detached, copied, release_stale
-from jaxga.objective.fingerprint import digest
-from jaxga.objective.host import NotScalarError, require_values
-from jaxga.objective.problem import Problem
-from jaxga.space import Space
+from jaxga.objective import conversions, jaxprs
+from jaxga.objective.callbacks import Callbacks
+from jaxga.objective.cost import Cost, cost_of
+from jaxga.objective.indexing import require_in_range
 
-Objective = Callable[[Array, Array, Any], Array]
-"""From `(n, dim)` points, the generation and the problem's `args` to `(n,)` values."""
+_MOST_NUMBERS = 256  # beyond this, a function is mostly numbers, and better compiled with them
 
-
-@dataclasses.dataclass(frozen=True)
-class Pinned:
-    """A function as a cache key that also changes with the data it reads, such as a global."""
-
-    fn: Callable[..., Any] = dataclasses.field(compare=False)
-    identity: Hashable
-    digest: str
-
-    @classmethod
-    def of(cls, fn: Callable[..., Any]) -> "Pinned":
-        identity = (id(fn.__self__), fn.__func__) if inspect.ismethod(fn) else id(fn)
-        return cls(fn, identity, digest(fn))
-
-    def __call__(self, *args: Any, check: Callable[[Any], Any] = lambda result: result) -> Any:
-        # A jitted function would hold on to its constants, and the caller is compiled anyway.
-        fn = inspect.unwrap(self.fn, stop=lambda fn: not isinstance(fn, jax.stages.Wrapped))
-        release_stale(fn)
-        return call_detached(lambda: check(fn(*args)))
+# Part of the key of JAX's caches, so that no inner `jit` or loop body is remembered from before.
+_attempt = jax.make_user_context(default_value=None)
 
 
-def traced(problem: Problem, space: Space) -> Objective | None:
-    """The problem's objective if it is to run in JAX, and `None` if it is to run on the host."""
-    if problem.host:
-        return None
-    objective, constant = _batched(Pinned.of(problem.fn), problem.dynamic, problem.vectorized)
-    try:
-        points = jax.ShapeDtypeStruct((2, space.dim), space.dtype)
-        generation = jax.ShapeDtypeStruct((), jax.dtypes.canonicalize_dtype(int))
-        objective.eval_shape(points, generation, copied(problem.args))
-    except NotScalarError:
-        raise
-    except Exception as error:
-        if problem.host is False:
-            raise
-        reason = type(error).__name__
-    else:
-        # A function that catches its own exceptions answers a tracer with its penalty value.
-        if problem.host is False or not constant:
-            return objective
-        reason = "it returned a plain constant"
-    warnings.warn(
-        f"JAX cannot trace {problem.label} ({reason}), so it runs as ordinary Python, which is "
-        "slower: write it with jax.numpy, or pass host=True to silence this",
-        stacklevel=4,
+@dataclasses.dataclass(frozen=True, eq=False)
+class Traced:
+    apply: Callable[..., Any]
+    """`apply(data, *inputs)` is the function."""
+    data: tuple[Any, ...]
+    key: str
+    """Equal only for equal `apply`, in any process."""
+    inputs: Any
+    outputs: Any
+    """Their shapes and dtypes."""
+    cost: Cost
+    jaxpr: Any
+    callbacks: Callbacks | None
+
+
+def trace(
+    fn: Callable[..., Any], arrays: Sequence[Any], *inputs: Any, keyed: bool = True
+) -> Traced:
+    """Trace `fn(arrays, *inputs)`. The arrays join the data; of `inputs`, only the shapes count.
+
+    A trace that is not `keyed` is only to be looked at, right after one that is.
+    """
+    inputs = jax.tree.map(_like, inputs)
+    likes = [_like(array) for array in arrays]
+    arrays = [_canonical(array) for array in arrays]
+    callbacks = Callbacks()
+    jaxpr, outputs = _detached(
+        lambda: jax.make_jaxpr(lambda *a: fn(*a), return_shape=True)(likes, *inputs), keyed
     )
-    return None
+    require_in_range(jaxpr, arrays)
+    if any("callback" in equation.params for equation in jaxprs.equations(jaxpr)):
+        jaxpr = jaxprs.rewritten(jaxpr, lambda constant: constant, callbacks.redirected)
+    constants, spread = _gathered(list(jaxprs.data(jaxpr)))
+    count, tree = len(arrays), jax.tree.structure(outputs)
+
+    def apply(data: Sequence[Any], *inputs: Any) -> Any:
+        leaves = jax.tree.leaves(inputs)
+        return jax.tree.unflatten(
+            tree, jaxprs.evaluate(jaxpr, spread(data[count:]), *data[:count], *leaves)
+        )
+
+    data = (*arrays, *constants)
+    key = _key(apply, data, inputs, jaxpr, callbacks) if keyed else uuid.uuid4().hex
+    return Traced(
+        apply,
+        data,
+        key,
+        inputs,
+        outputs,
+        cost_of(jaxpr),
+        jaxpr,
+        callbacks if callbacks.functions else None,
+    )
 
 
-@functools.lru_cache(maxsize=64)
-def _batched(fn: Pinned, dynamic: bool, vectorized: bool) -> tuple[Any, list[bool]]:
-    """The jitted objective, and a list that tracing fills if the value does not come from JAX."""
-    constant: list[bool] = []
+def _like(array: Any) -> jax.ShapeDtypeStruct:
+    if isinstance(array, jax.Array | jax.ShapeDtypeStruct):
+        return jax.ShapeDtypeStruct(array.shape, _dtype(array), weak_type=array.weak_type)
+    is_plain = type(array) in (int, float, complex)
+    return jax.ShapeDtypeStruct(np.shape(array), _dtype(np.asarray(array)), weak_type=is_plain)
 
-    @functools.partial(jax.jit, inline=True)
-    def call(x: Array, generation: Array, args: Any) -> Array:
-        def values(result: Any) -> Array:
-            if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(result)):
-                constant.append(True)
-            return require_values(result, x.shape[:-1], jnp.asarray).astype(x.dtype)
 
-        return fn(x, *((generation, *args) if dynamic else args), check=values)
+def _dtype(array: Any) -> Any:
+    return jax.dtypes.canonicalize_dtype(array.dtype, allow_extended_dtype=True)
 
-    return jax.jit(call if vectorized else jax.vmap(call, (0, None, None)), inline=True), constant
+
+def _canonical(array: Any) -> Any:
+    """In the study's precision, as a new object of which JAX remembers no conversion."""
+    if isinstance(array, jax.Array) and array.dtype == _dtype(array):
+        return array
+    return np.asarray(array, _dtype(np.asarray(array))).view(np.ndarray)
+
+
+def _detached(make: Callable[[], tuple[Any, Any]], is_first: bool) -> tuple[Any, Any]:
+    """A trace that holds its own copies of the NumPy arrays that it read, as they are now."""
+    copies: dict[int, tuple[Any, np.ndarray]] = {}
+
+    def copied(constant: Any) -> Any:
+        if isinstance(constant, np.ndarray) and id(constant) not in copies:
+            copies[id(constant)] = constant, np.array(constant)
+        return copies[id(constant)][1] if id(constant) in copies else constant
+
+    try:
+        with _attempt(uuid.uuid4().int):
+            jaxpr, outputs = make()
+        is_suspect = is_first and any(
+            isinstance(item, np.ndarray) and item.ndim for item in jaxprs.contents(jaxpr)
+        )
+    except TypeError as error:
+        if not (is_first and "dtype" in str(error)):
+            raise
+        is_suspect = True
+    if is_suspect:  # finding what JAX remembers takes a while, so it waits until there is a reason
+        conversions.forget_all()
+        return _detached(make, is_first=False)
+    jaxpr = jaxprs.rewritten(jaxpr, copied, lambda equation: equation)
+    conversions.forget(
+        original for original, _ in copies.values() if type(original) is not np.ndarray
+    )
+    return jaxpr, outputs
+
+
+def _gathered(found: list[Any]) -> tuple[list[Any], Callable[[Sequence[Any]], Any]]:
+    """Each array once, then the numbers as one vector; and what hands them out again in order."""
+    dtype = jax.dtypes.canonicalize_dtype(float)
+    arrays = {id(item): item for item in found if not isinstance(item, core.Literal)}
+    numbers = [
+        i
+        for i, item in enumerate(found)
+        if isinstance(item, core.Literal) and getattr(item.aval, "dtype", None) == dtype
+    ]
+    places = {i: place for place, i in enumerate(numbers if len(numbers) <= _MOST_NUMBERS else ())}
+    slots = {identity: slot for slot, identity in enumerate(arrays)}
+
+    def spread(data: Sequence[Any]) -> Any:
+        for index, item in enumerate(found):
+            if index in places:
+                yield jax.lax.index_in_dim(data[-1], places[index], keepdims=False)
+            else:
+                yield item.val if isinstance(item, core.Literal) else data[slots[id(item)]]
+
+    return [*arrays.values(), np.array([found[index].val for index in places], dtype)], spread
+
+
+def _key(
+    apply: Callable[..., Any], data: Any, inputs: Any, jaxpr: Any, callbacks: Callbacks
+) -> str:
+    """A digest of the lowered code, which unlike a jaxpr's text omits nothing but callbacks."""
+    likes = [jax.ShapeDtypeStruct(array.shape, array.dtype) for array in data]
+    lowered = jax.jit(lambda *args: apply(*args), keep_unused=True).lower(likes, *inputs)
+    text = lowered.as_text() + str(lowered.out_tree)
+    prints = [str(e.params) for e in jaxprs.equations(jaxpr) if e.primitive.name == "debug_print"]
+    if len(re.findall(r"custom_call @\w*callback", text)) > len(callbacks.functions) + len(prints):
+        text += uuid.uuid4().hex  # one is out of our reach, so this code can serve no other
+    return hashlib.sha256(f"{text}{prints}{callbacks.number}".encode()).hexdigest()[:32]

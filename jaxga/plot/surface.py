@@ -96,18 +96,9 @@ def _box(problem: "Problem", points: np.ndarray) -> np.ndarray:
 
 
 def _evaluated(problem: "Problem", points: np.ndarray, generation: int) -> np.ndarray:
-    import jax
+    from jaxga.calls.values import values_at
 
-    from jaxga.objective import host, traced
-
-    if problem.bounds is not None:
-        points = points.clip(*problem.bounds.T)
-    with jax.enable_x64(True):
-        compiled: Any = traced.traced(problem, problem.space())
-        if compiled is not None:
-            return np.asarray(compiled(points, np.int64(generation), problem.args))
-        with host.evaluator(problem, None) as evaluate:
-            return evaluate(points, np.full(len(points), generation))
+    return values_at(problem, points, generation)
 
 
 def _shade(ax: Axes, heights: np.ndarray, box: np.ndarray, maximize: bool) -> None:

@@ -4,32 +4,29 @@
     runs-*.npz     finished runs; such a file is written once and never changed
     lanes-*.npz    the runs that one process of one call had in flight
 
-A run is known by its setting and its seed, so other seeds and process counts reuse the files.
+A run is known by its setting, instance and seed, so other seeds and process counts reuse the files.
 Since a run depends on nothing else, any subset of the `.npz` files is a valid checkpoint.
 """
 
 import contextlib
 import json
-import re
 import time
 import uuid
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Protocol
+from typing import Any, Protocol
 
 import filelock
-import jax
 import numpy as np
 
 from jaxga import files
-from jaxga.engine.compiled.loop import IDLE, Flight
-from jaxga.engine.compiled.steps import Lane
-from jaxga.engine.plan.plan import Plan
-from jaxga.results.identity import differences, identity
+from jaxga.engine.plan.plan import Group, Plan
+from jaxga.results import identity
+from jaxga.results.flights import Flight
 from jaxga.results.table import Results, Rows
 
-FORMAT = 1
+FORMAT = 2
 _RUNS_FILE_BYTES = 2**26
 
 
@@ -56,30 +53,38 @@ class Checkpoint:
         self._seed_order = np.argsort(plan.seeds)
 
     @contextlib.contextmanager
-    def opened(self, cluster: Processes) -> Iterator[dict[int, Lane]]:
-        """Hold the folder, put its finished runs into the results, and yield those in flight."""
+    def opened(
+        self, cluster: Processes, evaluate: identity.Evaluate
+    ) -> Iterator[dict[Group, Flight | None]]:
+        """Hold the folder, put what it has into the results, and yield the runs in flight."""
         self._lanes_file = self.folder / f"lanes-{cluster.index}-{uuid.uuid4().hex}.npz"
         with contextlib.ExitStack() as stack:
             with cluster.together():
                 if cluster.is_first:
                     stack.enter_context(self._lock())
-                    self._claim()
+                    self._claim(identity.identity(self.plan, evaluate))
             with cluster.together():
                 self._load_runs()
-                latest = self._load_lanes()
+                flights, needed = self._load_lanes()
+                if cluster.is_first and not self._trust_objective:
+                    self._refuse([identity.forgotten(self.plan, self.results, evaluate)])
             if cluster.is_first:
-                self._drop_lanes(but={path for _, path in latest.values()})
-            yield {run: lane for run, (lane, _) in latest.items()}
-            if cluster.is_first:
+                self._drop_lanes(but=needed)
+                stack.callback(self._note_objects)
+            yield flights
+            if cluster.is_first and self.results.finished.all():
                 self._drop_lanes(but=set())
 
-    def due(self) -> bool:
-        """By default, after a tenth of the time so far: between a second and a minute."""
-        now = time.monotonic()
-        interval = np.clip((now - self._began) / 10, 1, 60) if self._every is None else self._every
-        return now >= self._saved_at + interval
+    @property
+    def interval(self) -> float:
+        """By default a tenth of the time so far, between a second and a minute."""
+        so_far = time.monotonic() - self._began
+        return min(max(so_far / 10, 1), 60) if self._every is None else self._every
 
-    def save(self, flights: list[Flight]) -> None:
+    def due(self) -> bool:
+        return time.monotonic() >= self._saved_at + self.interval
+
+    def save(self, flights: dict[Group, list[Flight | None]]) -> None:
         fresh = np.flatnonzero(self.results.finished & ~self._written)
         step = max(1, _RUNS_FILE_BYTES // self.results.row_bytes)
         for start in range(0, len(fresh), step):
@@ -88,26 +93,16 @@ class Checkpoint:
             _write(self.folder / f"runs-{uuid.uuid4().hex}.npz", rows)
             self._written[runs] = True
 
-        in_flight: dict[int, Lane] = {}
-        for runs, lanes in flights:
-            lanes = jax.device_get(lanes)
-            in_flight |= {int(runs[i]): _row(lanes, i) for i in np.flatnonzero(runs != IDLE)}
-        self._save_lanes({run: lane for run, lane in in_flight.items() if not self._written[run]})
-        self._saved_at = time.monotonic()
-
-    def _save_lanes(self, lanes: dict[int, Lane]) -> None:
-        arrays = {}
+        arrays: Rows = {}
         for number, group in enumerate(self.plan.groups):
-            runs = np.array(list(lanes), int)
-            runs = runs[np.isin(runs // len(self.plan.seeds), group.settings)]
-            if len(runs):
-                stacked = jax.tree.map(lambda *rows: np.stack(rows), *(lanes[run] for run in runs))
-                for name, array in (self._labels(runs) | _by_path(stacked)).items():
-                    arrays[f"{number}/{name}"] = array
+            if flight := Flight.latest(flights[group], self._written):
+                named = self._labels(flight.runs) | flight.lanes
+                arrays |= {f"{number}/{name}": array for name, array in named.items()}
         if arrays:
             _write(self._lanes_file, arrays)
         else:
             self._lanes_file.unlink(missing_ok=True)
+        self._saved_at = time.monotonic()
 
     @contextlib.contextmanager
     def _lock(self) -> Iterator[None]:
@@ -127,23 +122,38 @@ class Checkpoint:
         finally:
             lock.release()
 
-    def _claim(self) -> None:
+    def _claim(self, given: dict[str, Any]) -> None:
         """Write down what the study is, or make sure that it is the one written down."""
-        path, given = self.folder / "study.json", identity(self.plan)
+        path = self.folder / "study.json"
         if path.exists():
-            found = differences(_read_study(path), given, self._trust_objective)
-            if found:
-                raise ValueError(
-                    f"the checkpoint {self.folder} holds a different study: {'; '.join(found)}. "
-                    "Repeat the earlier call, or choose another folder"
-                )
+            self._refuse(identity.differences(_read_study(path), given, self._trust_objective))
         elif any(self.folder.glob("runs-*.npz")) or any(self.folder.glob("lanes-*.npz")):
             raise ValueError(f"{path} is missing: restore it, or choose another folder")
         else:
-            with files.replacing(path) as draft:
-                draft.write_text(json.dumps({"jaxga_checkpoint": FORMAT, **given}, indent=1))
+            self._write_study({"jaxga_checkpoint": FORMAT, **given})
         for pattern in ("study.json", "runs-*.npz", "lanes-*.npz"):
             files.remove_drafts(self.folder, pattern)
+
+    def _refuse(self, differences: Sequence[str | None]) -> None:
+        if any(differences):
+            raise ValueError(
+                f"the checkpoint {self.folder} holds a different study: "
+                f"{'; '.join(filter(None, differences))}. "
+                "Repeat the earlier call, or choose another folder"
+            )
+
+    def _write_study(self, study: dict[str, Any]) -> None:
+        with files.replacing(self.folder / "study.json") as draft:
+            draft.write_text(json.dumps(study, indent=1))
+
+    def _note_objects(self) -> None:
+        """The same objects resume, whether they are fresh or as this call has left them."""
+        if self.plan.objective.traced is None:
+            with contextlib.suppress(OSError, ValueError):
+                study, now = _read_study(self.folder / "study.json"), identity.objects(self.plan)
+                if (known := study["objective"].get("objects")) and now not in known:
+                    study["objective"]["objects"] = [known[0], now]
+                    self._write_study(study)
 
     def _load_runs(self) -> None:
         for path in sorted(self.folder.glob("runs-*.npz")):
@@ -152,37 +162,49 @@ class Checkpoint:
             self.results.store(runs[wanted], {name: rows[name][wanted] for name in rows})
         self._written = self.results.finished.copy()
 
-    def _load_lanes(self) -> dict[int, tuple[Lane, Path]]:
-        """For each unfinished run, its most advanced lane and the file that holds it."""
-        found = [
-            (run, (lane, path))
-            for path in self.folder.glob("lanes-*.npz")
-            for run, lane in self._lanes_in(path)
-            if not self._written[run]
-        ]
-        return dict(sorted(found, key=lambda entry: entry[1][0].account.evals))
-
-    def _lanes_in(self, path: Path) -> Iterator[tuple[int, Lane]]:
-        """Lanes whose state has another form, from another release, are left to start afresh."""
-        arrays = _read(path)
+    def _load_lanes(self) -> tuple[dict[Group, Flight | None], set[Path]]:
+        """The unfinished runs where they have got furthest, and the files that are not outdone."""
+        stored = {path: _read(path) for path in self.folder.glob("lanes-*.npz")}
+        flights, needed = {}, set()
         for number, group in enumerate(self.plan.groups):
-            likes = _by_path(group.shapes.lane)
-            leaves = [arrays.get(f"{number}/{name}") for name in likes]
-            if all(
-                leaf is not None and (leaf.shape[1:], leaf.dtype) == (like.shape, like.dtype)
-                for leaf, like in zip(leaves, likes.values(), strict=True)
-            ):
-                lanes = jax.tree.unflatten(jax.tree.structure(group.shapes.lane), leaves)
-                runs, wanted = self._runs(arrays[f"{number}/setting"], arrays[f"{number}/seed"])
-                if not wanted.all():
-                    self._shared.add(path)
-                yield from ((int(runs[i]), _row(lanes, i)) for i in np.flatnonzero(wanted))
+            found = {path: self._flight(path, arrays, number) for path, arrays in stored.items()}
+            flights[group] = latest = Flight.latest(found.values(), self._written)
+            if latest is None:
+                continue
+            self.results.store_accounts(latest)
+            furthest = np.full(self.plan.study.size, -1)
+            furthest[latest.runs] = latest.lanes[".account.evals"]
+            for path, flight in found.items():
+                if (
+                    flight
+                    and (is_best := furthest[flight.runs] == flight.lanes[".account.evals"]).any()
+                ):
+                    furthest[flight.runs[is_best]] = -1
+                    needed.add(path)
+        return flights, needed
+
+    def _flight(self, path: Path, arrays: Rows, number: int) -> Flight | None:
+        """Lanes whose state has another form, as of an edited algorithm, start afresh."""
+        # Format 1 called the account a tally.
+        arrays = {
+            name.replace("/.tally.", "/.account.", 1): array for name, array in arrays.items()
+        }
+        lanes = {}
+        for name, like in self.plan.groups[number].shapes.lane.items():
+            lanes[name] = leaf = arrays.get(f"{number}/{name}")
+            if leaf is None or (leaf.shape[1:], leaf.dtype) != (like.shape, like.dtype):
+                return None
+        runs, wanted = self._runs(arrays[f"{number}/setting"], arrays[f"{number}/seed"])
+        if not wanted.all():
+            self._shared.add(path)
+        return Flight(runs, lanes).part(np.flatnonzero(wanted))
 
     def _drop_lanes(self, but: set[Path]) -> None:
         for path in set(self.folder.glob("lanes-*.npz")) - self._shared - but:
             path.unlink(missing_ok=True)
 
     def _labels(self, runs: np.ndarray) -> Rows:
+        """With instances, each setting counts once for each of them."""
         setting, seed = np.divmod(runs, len(self.plan.seeds))
         return {"setting": setting, "seed": self.plan.seeds[seed]}
 
@@ -192,15 +214,6 @@ class Checkpoint:
         rank = np.searchsorted(seeds, seed, sorter=self._seed_order).clip(max=len(seeds) - 1)
         place = self._seed_order[rank]
         return setting * len(seeds) + place, seeds[place] == seed
-
-
-def _row(lanes: Lane, index: np.integer) -> Lane:
-    return jax.tree.map(lambda leaf: leaf[index], lanes)
-
-
-def _by_path(lane: Lane) -> Rows:
-    named = {jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(lane)}
-    return {re.sub(r"^\.account", ".tally", name): leaf for name, leaf in named.items()}
 
 
 def _write(path: Path, arrays: Rows) -> None:

@@ -3,56 +3,138 @@
 import dataclasses
 import reprlib
 import sys
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxga.engine.plan.plan import Plan
-from jaxga.objective.fingerprint import digest
+from jaxga.objective import jaxprs
+from jaxga.objective.digests import digest_of_code, digest_of_data
+from jaxga.objective.host import Points, Tags
+from jaxga.objective.objective import probe_rows
+from jaxga.results.table import Results
+
+Evaluate = Callable[[Points], np.ndarray]
+"""From points to their `(n, width)` values."""
 
 _PROBES = 16
+_REMEDY = "(pass trust_objective=True if it computes what it did)"
+_NEW_IN_FORMAT_2 = "kinds", "x0", "equality_tol", "noisy", "on_error", "instances", "constraints"
+_NOISY_REPEATS, _NOISY_DEVIATIONS = 6, 30
 
 
-def identity(plan: Plan) -> dict[str, Any]:
+def identity(plan: Plan, evaluate: Evaluate) -> dict[str, Any]:
     """A study but for its seeds, in JSON's types."""
-    study, problem = plan.study, plan.study.problem
+    study, problem, traced = plan.study, plan.study.problem, plan.objective.traced
     settings = [getattr(study.algorithm, f.name) for f in dataclasses.fields(study.algorithm)]
     settings += [value for values in study.sweep.values.values() for value in values]
     functions = [value for value in settings if callable(value)]
-    functions += [study.recorder.fn.fn] if study.recorder else []  # type: ignore[attr-defined]
+    functions += [study.recorder.fn] if study.recorder else []
+    constraints = plan.objective.function.constraints
     description = study.description()
+    # Such code and data may change with a release, so only its name and its values count.
+    built_in = str(getattr(problem.fn, "__module__", "")).startswith("jaxga.problems.")
     return {
         "study": description
         | {
             "sweep": [list(column) for column in description["sweep"].items()],
             "sweep dimensions": list(study.sweep.sizes),
+            "instances": problem.instances and len(problem.instances),
+            "constraints": plan.objective.constraints or None,
             "targets": list(study.targets),
             "history": study.history,
             "keep_population": study.keep_population,
-            "args": digest(problem.args),
+            "data": None
+            if built_in
+            else digest_of_data((problem.args, [(c.low, c.high) for c in constraints])),
         },
         "objective": {
             "name": problem.label,
-            # Such code may change with a release, so only its name and its values count.
-            "built_in": str(getattr(problem.fn, "__module__", "")).startswith("jaxga.problems."),
+            "built_in": built_in,
+            "values": None if traced is None else _probed(plan, evaluate),
+            "jax": jax.__version__,
+            "numbers": None if traced is None or built_in else _numbers(traced.jaxpr),
             "python": sys.implementation.cache_tag,
-            "code": digest(problem.fn),
-            "other_code": digest(functions),
-            "algorithm_code": digest(type(study.algorithm)),
-            "values": None if plan.objective is None else _probe(plan),
+            "host_code": None
+            if traced
+            else digest_of_code([problem.fn, [c.fn for c in constraints]], with_data=False),
+            "objects": None if traced else [objects(plan)],
+            "functions": digest_of_code(functions, with_data=True),
+            "algorithm": digest_of_code(type(study.algorithm), with_data=True),
         },
     }
+
+
+def objects(plan: Plan) -> str:
+    """The insides of the objects in `args`. Calls may change them, as by filling a cache."""
+    return digest_of_data(plan.study.problem.args, deep=True)
 
 
 def differences(stored: dict[str, Any], given: dict[str, Any], trust_objective: bool) -> list[str]:
     """In words, how the `given` study departs from the `stored` one."""
     old, new = (_flattened(side["study"]) for side in (stored, given))
+    old = dict.fromkeys(_NEW_IN_FORMAT_2) | old
     # What only one side has is a parameter that a later release added, or shows in "sweep".
     found = [_difference(name, old[name], new[name]) for name in old if name in new]
     if not trust_objective:
         found.append(_objective_difference(stored["objective"], given["objective"]))
     return [difference for difference in found if difference]
+
+
+def forgotten(plan: Plan, stored: Results, evaluate: Evaluate) -> str | None:
+    """Whether the objective has ceased to give the stored values at the stored best points."""
+    problem, columns = plan.study.problem, stored.columns
+    known = np.flatnonzero(np.isfinite(columns["best_f"]))
+    count = min(len(known), _PROBES if plan.objective.traced else 2)
+    scale = _scale(plan, evaluate) if count and plan.objective.traced else 0
+    # The worst of them is the more telling, since many functions are 0 at their optimum.
+    for run in known[np.argsort(columns["best_f"][known])][
+        np.linspace(-1, -len(known), count, dtype=int)
+    ]:
+        tags = Tags.blank(1)
+        tags.generation[0] = columns["generations"][run]
+        tags.instance[0] = np.unravel_index(run, plan.study.shape)[1]
+        point, old = (
+            Points(columns["best_x"][run][None], tags, np.zeros(1, int)),
+            columns["best_f"][run],
+        )
+
+        def value(repeat: int, point: Points = point) -> float:
+            assert point.tags is not None
+            point.tags.ordinal[0] = repeat
+            return float(evaluate(point)[0, 0])
+
+        if not _holds(old, value, scale, plan.study.dtype):
+            return (
+                f"the objective {problem.label} gives other values: {value(0):.6g} where it gave "
+                f"{old:.6g}, at {reprlib.repr(point.rows[0].tolist())} {_REMEDY}"
+            )
+    return None
+
+
+def _holds(old: float, value: Callable[[int], float], scale: float, dtype: np.dtype) -> bool:
+    """A second call tells a noisy function from a changed one. Noise must then explain the gap."""
+    seen, rounding = [value(0)], 1e3 * np.finfo(dtype).eps
+    if abs(seen[0] - old) <= rounding**0.5 * abs(old) + rounding * scale + 1e-24:
+        return True
+    seen.append(value(1))
+    if seen[0] == seen[1] or not np.isfinite(seen).any():
+        return False
+    seen += [value(repeat) for repeat in range(2, _NOISY_REPEATS)]
+    finite = np.array(seen)[np.isfinite(seen)]
+    return bool(abs(finite.mean() - old) <= _NOISY_DEVIATIONS * finite.std() + rounding * abs(old))
+
+
+def _scale(plan: Plan, evaluate: Evaluate) -> float:
+    """A usual size of the values. Another compilation may round a sum of such terms differently."""
+    sizes = np.abs(_probed(plan, evaluate)[:_PROBES])
+    return (
+        float(np.min(sizes, where=np.isfinite(sizes), initial=np.inf))
+        if np.isfinite(sizes).any()
+        else 0
+    )
 
 
 def _flattened(study: dict[str, Any]) -> dict[str, Any]:
@@ -64,8 +146,8 @@ def _flattened(study: dict[str, Any]) -> dict[str, Any]:
 def _difference(name: str, old: Any, new: Any) -> str | None:
     if old == new:
         return None
-    if name == "args":
-        return "args hold other data"
+    if name == "data":
+        return "args or the constraints' limits hold other data"
     if isinstance(old, list) and isinstance(new, list) and len(old) == len(new) > 4:
         index = next(index for index in range(len(old)) if old[index] != new[index])
         name, old, new = f"{name}[{index}]", old[index], new[index]
@@ -73,29 +155,46 @@ def _difference(name: str, old: Any, new: Any) -> str | None:
 
 
 def _objective_difference(old: dict[str, Any], new: dict[str, Any]) -> str | None:
-    probed = old["values"] is not None and new["values"] is not None
-    if probed and not np.allclose(old["values"], new["values"], 1e-5, 0, equal_nan=True):
-        return f"the objective {new['name']} gives other values than {old['name']} did"
+    def differs(name: str, version: str) -> bool:
+        """Digests are compared only within one version, and format 1 has none of them."""
+        both = old.get(name), new[name]
+        return old.get(version) == new[version] and None not in both and both[0] != both[1]
+
+    if old["values"] and new["values"] and len(old["values"]) == len(new["values"]):
+        slack = 1e-5 * np.nanmin(np.abs(np.nan_to_num(old["values"])))
+        if not np.allclose(old["values"], new["values"], 1e-5, slack, equal_nan=True):
+            return (
+                f"the objective {new['name']} gives other values than {old['name']} did {_REMEDY}"
+            )
     if old["built_in"] and new["built_in"] and old["name"] != new["name"]:
         return f"the objective was {old['name']} and is now {new['name']}"
-    remedy = "(pass trust_objective=True if it computes what it did)"
-    if old["python"] != new["python"]:  # bytecode cannot be compared
-        return None if probed else f"the objective ran on {old['python']} {remedy}"
-    if old["code"] != new["code"] and not (old["built_in"] and new["built_in"]):
-        return f"the objective's code, or data that it reads, has changed {remedy}"
-    if old["other_code"] != new["other_code"]:
-        return f"the function given as record or as a parameter has changed {remedy}"
-    if old.get("algorithm_code") not in (None, new["algorithm_code"]):  # not every folder has it
-        return f"the algorithm's code has changed {remedy}"
+    if differs("numbers", "jax"):
+        return f"the data that the objective reads have changed {_REMEDY}"
+    if differs("host_code", "python"):
+        return f"the objective's code has changed {_REMEDY}"
+    if differs("objects", "python") and new["objects"][0] not in old["objects"]:
+        return f"the objects in args hold other data {_REMEDY}"
+    if differs("functions", "python"):
+        return f"the function given as record or as a parameter has changed {_REMEDY}"
+    if differs("algorithm", "python"):
+        return f"the algorithm's code has changed {_REMEDY}"
     return None
 
 
-def _probe(plan: Plan) -> list[float]:
+def _probed(plan: Plan, evaluate: Evaluate) -> list[float]:
     """A JAX objective's values at fixed points, which any version of Python or JAX can compare."""
-    assert plan.objective is not None
-    space = plan.context.space
-    position = np.random.RandomState(0).random_sample((_PROBES, space.dim))  # a frozen stream
-    spread = space.init_low + position * (space.init_high - space.init_low)
-    points = np.clip(spread.astype(space.dtype), space.low, space.high)
-    generation = np.zeros((), jax.dtypes.canonicalize_dtype(int))
-    return np.asarray(plan.objective(points, generation, plan.context.args)).tolist()  # type: ignore[arg-type]
+    rows = probe_rows(plan.study.problem, plan.study.dtype, _PROBES)
+    return evaluate(Points(rows, Tags.blank(_PROBES), np.arange(_PROBES))).T.ravel().tolist()
+
+
+def _numbers(jaxpr: Any) -> str:
+    """The real numbers in a trace, rounded enough to be the same on another processor."""
+    digests = set()
+    for value in jaxprs.contents(jaxpr):
+        is_real = (
+            isinstance(value, float) or getattr(getattr(value, "dtype", None), "kind", "") == "f"
+        )
+        if is_real and (np.ndim(value) or value not in (0, 1)):
+            with np.errstate(over="ignore"):
+                digests.add(digest_of_data(np.asarray(value).astype(np.float32)))
+    return digest_of_data(sorted(digests))

@@ -1,7 +1,8 @@
 """The results of several studies, of any shapes, as one Dataset."""
 
 import json
-from collections.abc import Hashable, Iterable
+import reprlib
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,19 @@ _LABELS = ("algorithm", "problem")
 def require_free_names(names: Iterable[str]) -> None:
     for name in {*_FACTS, *_LABELS}.intersection(names):
         raise ValueError(f"a comparison has a {name!r} of its own: rename that parameter")
+
+
+def require_same_instances(instances: dict[str, Sequence[Any] | None]) -> None:
+    """The dimension `instance` is one for all problems."""
+    (first, labels), *others = (
+        (name, None if own is None else list(own)) for name, own in instances.items()
+    )
+    for name, own in others:
+        if own != labels:
+            raise ValueError(
+                f"the problem {name!r} has the instances {reprlib.repr(own)} and {first!r} has "
+                f"{reprlib.repr(labels)}: give all problems the same, or compare them in two calls"
+            )
 
 
 def joined(studies: dict[tuple[str, str], xr.Dataset]) -> xr.Dataset:

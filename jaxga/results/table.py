@@ -1,6 +1,7 @@
 """Where finished runs are collected, and how they become a Dataset."""
 
 import json
+import os
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -8,7 +9,9 @@ import numpy as np
 
 from jaxga.engine.compiled.account import Status
 from jaxga.engine.plan.plan import Plan
+from jaxga.engine.plan.sweep import labels
 from jaxga.problems import catalogue
+from jaxga.results.flights import Flight
 from jaxga.results.netcdf import FORMAT
 from jaxga.version import __version__
 
@@ -25,16 +28,19 @@ _OWN_DIMS = {
     "population": ("member", "variable"),
     "fitness": ("member",),
 }
+_STATUSES = np.array([status.name.lower().replace("running", "unfinished") for status in Status])
 _ORDER = ("best_f", "best_x", "evals", "generations", "success", "evals_to_target", "status")
 
 
 class Results:
-    """A row for each run. Threads may `store` different runs at once."""
+    """A row for each run, as far as it has got. Threads may `store` different runs at once."""
 
     def __init__(self, plan: Plan) -> None:
         self.plan = plan
         self.finished = np.zeros(plan.study.size, bool)
         self.columns: Rows = {}
+        self.notes: dict[str, Any] = {}
+        """What happened on the way, for the attributes."""
         outputs = [group.shapes.outputs for group in plan.groups]
         for name in dict.fromkeys(name for output in outputs for name in output):
             likes = [output[name] for output in outputs if name in output]
@@ -43,7 +49,8 @@ class Results:
             self.columns[name] = np.full((plan.study.size, *shape), blank, likes[0].dtype)
         # Names that clash are refused now, and not after the study has run.
         _require_free_names(
-            self.columns, {*plan.study.sweep.values, "seed", "generation", "success"}
+            self.columns,
+            {*plan.study.sweep.values, "seed", "generation", "success", *_instance_dim(plan)},
         )
 
     @property
@@ -55,7 +62,22 @@ class Results:
             if name in self.columns:  # smaller populations leave the rest of their row NaN
                 place: tuple[Any, ...] = (runs, *map(slice, values.shape[1:]))
                 self.columns[name][place] = values
-        self.finished[runs] = True
+        self.finished[runs] = rows["status"] > Status.RUNNING.value
+
+    def store_accounts(self, flight: Flight) -> None:
+        """What saved runs have found, until they are back in a lane and report in full."""
+        lanes, context = flight.lanes, self.plan.context
+        best = lanes.get(".best_values", lanes[".account.best_f"][:, None])
+        x = lanes[".account.best_x"]
+        rows = {name: lanes[f".account.{name}"] for name in ("status", "evals", "generations")}
+        excess = np.maximum(best[:, 1:], 0)
+        rows |= {
+            "best_f": context.sign * best[:, 0],
+            "best_x": x if context.coding is None else context.coding.rows(x, np),
+            "violation": excess.sum(axis=1),
+            "maxcv": excess.max(axis=1, initial=0),
+        }
+        self.store(flight.runs, rows | {"status": np.zeros_like(rows["status"])})
 
     def rows(self, runs: np.ndarray) -> Rows:
         return {name: column[runs] for name, column in self.columns.items()}
@@ -66,20 +88,20 @@ class Results:
         plan, study = self.plan, self.plan.study
         columns = self.columns | {
             "success": self.columns["evals_to_target"] > 0,
-            "status": np.array([status.name.lower() for status in Status])[self.columns["status"]],
+            "status": _STATUSES[self.columns["status"]],
             "history": self.columns["history"][:, : len(plan.marks)],
         }
         for name in ("evals_to_target", "hit_evals"):
             columns[name] = np.where(columns[name] > 0, columns[name], np.nan)
 
-        sizes = study.sweep.sizes | {"seed": len(plan.seeds)}
+        sizes = study.sweep.sizes | _instance_dim(plan) | {"seed": len(plan.seeds)}
         variables = {}
         for key in dict.fromkeys((*_ORDER, *columns)):
             column, name = columns[key], key.partition("/")[2] or key
             if column.size:
                 dims = (*sizes, *_own_dims(key, column.ndim - 1))
                 variables[name] = dims, column.reshape(*sizes.values(), *column.shape[1:])
-        runs = xarray.Dataset(variables, attrs=_attributes(plan))
+        runs = xarray.Dataset(variables, attrs=_attributes(plan, self.notes))
         return runs.assign_coords(
             {name: coord for name, coord in _coords(plan).items() if coord[0] in runs.dims}
         )
@@ -92,6 +114,11 @@ def _require_free_names(columns: Rows, taken: set[str]) -> None:
         if name in taken or "/" in name:
             raise ValueError(f"the result cannot have a further variable {name!r}: rename it")
         taken.add(name)
+
+
+def _instance_dim(plan: Plan) -> dict[str, int]:
+    instances = plan.study.problem.instances
+    return {} if instances is None else {"instance": len(instances)}
 
 
 def _own_dims(key: str, count: int) -> tuple[str, ...]:
@@ -110,12 +137,14 @@ def _coords(plan: Plan) -> dict[str, tuple[str, Any]]:
         "evaluation": ("evaluation", plan.marks),
         "targets": ("level", np.array(study.targets)),
     }
+    if problem.instances is not None:
+        coords["instance"] = "instance", labels(list(problem.instances))
     if study.recorder:
         coords["generation"] = "generation", np.arange(study.recorder.slots) * study.recorder.every
     return coords
 
 
-def _attributes(plan: Plan) -> dict[str, Any]:
+def _attributes(plan: Plan, notes: dict[str, Any]) -> dict[str, Any]:
     """What it takes to repeat the study. netCDF holds numbers and text, so the rest is JSON."""
     study, problem = plan.study, plan.study.problem
     description = study.description() | {
@@ -124,15 +153,25 @@ def _attributes(plan: Plan) -> dict[str, Any]:
         "built_in": catalogue.holds(problem),
         "dim": problem.dim,
         "optimum": getattr(problem, "optimum", None),
-        "host": plan.objective is None,
+        "host": plan.objective.traced is None,
         "vectorized": problem.vectorized,
         "lanes": [group.program.layout.lanes for group in plan.groups],
-        "device": jax.local_devices()[0].device_kind,
+        "block": [group.program.layout.block for group in plan.groups],
+        "layout": "cpu" if plan.on_cpu else "accelerator",
+        "device": plan.devices[0].device_kind,
+        # On a CPU a run does not depend on these.
+        "devices": None if plan.on_cpu else len(plan.devices) * jax.process_count(),
+        "device_runtime": None if plan.on_cpu else plan.devices[0].client.platform_version,
+        "xla_flags": None if plan.on_cpu else os.environ.get("XLA_FLAGS", ""),
+        "matmul_precision": plan.objective.settings.values["default_matmul_precision"],
+        "constraints": plan.objective.constraints or None,
         "jaxga_version": __version__,
         "jax_version": jax.__version__,
         "jaxga_format": FORMAT,
     }
-    return {name: _storable(value) for name, value in description.items() if value is not None}
+    return {
+        name: _storable(value) for name, value in (description | notes).items() if value is not None
+    }
 
 
 def _storable(value: Any) -> Any:

@@ -14,8 +14,7 @@ import jaxga
 from jaxga import draws
 from jaxga.algorithms import BUILT_IN
 from jaxga.algorithms.contract import stack
-from jaxga.calls.run import planned
-from jaxga.engine.compiled.loop import Request
+from jaxga.calls.run import job_of
 from tests.algorithms.cases import CASES
 
 BOUNDS = np.array([(-3.0, 5.0), (0.25, 0.25), (-4.0, 2.0)])
@@ -194,19 +193,12 @@ def primitives(jaxpr):
 
 def test_segment_lowers_for_accelerators(case, monkeypatch):
     monkeypatch.setenv("JAXGA_LAYOUT", "accelerator")
-    plan = planned(case.algorithm, problem(), max_evals=100, dtype="float32")
-    (group,), one = plan.groups, np.int32(1)
-    width = group.program.layout.lanes
-    lanes, blank = jax.tree.map(
-        lambda like: jax.ShapeDtypeStruct((width, *like.shape), like.dtype),
-        (group.shapes.lane, group.shapes.outputs),
-    )
-    request = Request(plan.jobs(group, np.zeros(width, int)), one, np.ones(width, bool), one, one)
-    inputs = plan.context, request, lanes, blank
-    with plan.study.precision():
-        exporter = jax.export.export(group.program.segment, platforms=["cuda", "tpu"])
-        text = exporter(*inputs).mlir_module()
-        used = list(primitives(group.program.segment.trace(*inputs).jaxpr))
+    plan = job_of(case.algorithm, problem(), seeds=1000, max_evals=100, dtype="float32").plan
+    program, inputs = plan.segment(*plan.groups)
+    with plan.scope():
+        segment, width = jax.jit(program.segment), program.layout.lanes
+        text = jax.export.export(segment, platforms=["cuda", "tpu"])(*inputs).mlir_module()
+        used = list(primitives(segment.trace(*inputs).jaxpr))
     assert width >= 256
     assert "callback" not in text
     assert "f64>" not in text

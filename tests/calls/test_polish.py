@@ -1,23 +1,34 @@
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxga
-from jaxga.calls.polish import is_differentiable, polished
-from jaxga.objective.traced import traced
+from jaxga.calls.polish import Polish
+from jaxga.objective.objective import objective_of
 from tests.calls.landscapes import HIMMELBLAU, SHAPES, problem
 
 pytestmark = [pytest.mark.usefixtures("x64"), pytest.mark.xdist_group("optima")]
 
 
 def values(own, x):
-    return np.array(traced(own, own.space())(x, np.int64(0), own.args))
+    return np.array(_mapped(own.fn, x, own.args))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _mapped(fn, x, args):
+    return jax.vmap(lambda point: fn(point, *args))(x)
+
+
+def polish_of(own):
+    return Polish.of(own, objective_of(own, np.dtype(float)), np.dtype(float))
 
 
 def polish(own, x, budget):
     x = np.array(x, float)
-    return polished(traced(own, own.space()), own, own.space(), x, values(own, x), budget)
+    return polish_of(own).improved(x, values(own, x), budget)
 
 
 @pytest.mark.parametrize("name", SHAPES)
@@ -65,7 +76,9 @@ def test_counts_every_call():
     own = jaxga.Problem(watched, [(-1, 1), (-5, 5)])
     start = np.array([(0.0, 0.0), (0.5, -3.0)])
     f = np.cosh(start - 2).sum(axis=1)
-    _, _, evals = polished(traced(own, own.space()), own, own.space(), start, f, 13)
+    finish = polish_of(own)
+    seen.clear()
+    _, _, evals = finish.improved(start, f, 13)
     jax.effects_barrier()
     assert len(seen) == evals == 13
     assert np.array(seen)[:, 0].max() <= 1
@@ -76,4 +89,4 @@ def test_a_loop_of_unknown_length_has_no_gradient():
         return jax.lax.while_loop(lambda y: y > 1, lambda y: y / 2, x[0])
 
     for own, expected in [(jaxga.Problem(halved, [(0, 9)]), False), (problem("dome"), True)]:
-        assert is_differentiable(traced(own, own.space()), own, own.space()) == expected
+        assert (polish_of(own) is not None) == expected

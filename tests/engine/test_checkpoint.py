@@ -11,6 +11,8 @@ from tests.studies import BOUNDS, BOWL, CENTRE, SMALL_GGA, bowl, on_host
 
 pytestmark = [pytest.mark.core, pytest.mark.xdist_group("engine")]
 
+CHECKS = 2  # stored best points that a host objective is asked about again
+
 
 def run(problem=BOWL, algorithm=SMALL_GGA, **options):
     return jaxga.run(algorithm, problem, **{"seeds": 4, "max_evals": 120} | options)
@@ -39,14 +41,14 @@ def test_resumes_runs_in_flight_to_the_same_bits(tmp_path):
     interrupted(tmp_path, at=5 * 48 + 1)
     objective = Preempted()
     assert run(on_host(objective), checkpoint=tmp_path).identical(run(on_host(Preempted())))
-    assert objective.calls == 5 * 48
+    assert objective.calls == 5 * 48 + CHECKS
 
 
 def test_other_seeds_reuse_the_finished_runs(tmp_path):
     run(on_host(Preempted()), checkpoint=tmp_path, sweep={"n_delta": [3, 4]})
     objective, options = Preempted(), {"seeds": [9, 2, 0], "sweep": {"n_delta": [3, 4]}}
     runs = run(on_host(objective), checkpoint=tmp_path, **options)
-    assert objective.calls == 2 * 120
+    assert objective.calls == 2 * 120 + CHECKS
     assert runs.equals(run(on_host(), **options))
 
 
@@ -55,7 +57,7 @@ def test_fewer_seeds_leave_the_others_in_flight(tmp_path):
     run(on_host(Preempted()), checkpoint=tmp_path, seeds=1)
     objective = Preempted()
     run(on_host(objective), checkpoint=tmp_path)
-    assert objective.calls == 5 * 36
+    assert objective.calls == 5 * 36 + CHECKS
 
 
 OTHER_STUDIES = {
@@ -142,6 +144,6 @@ def test_a_full_disk_loses_nothing(tmp_path, monkeypatch):
 
 
 def test_a_later_format_is_refused(tmp_path):
-    (tmp_path / "study.json").write_text(json.dumps({"jaxga_checkpoint": 2}))
-    with pytest.raises(ValueError, match=r"format 2.*upgrade"):
+    (tmp_path / "study.json").write_text(json.dumps({"jaxga_checkpoint": 3}))
+    with pytest.raises(ValueError, match=r"format 3.*upgrade"):
         run(checkpoint=tmp_path)

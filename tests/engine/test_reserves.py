@@ -2,8 +2,10 @@ import numpy as np
 import pytest
 
 import jaxga
-from jaxga.engine.driver import scheduler, workers
+from jaxga.engine.driver import segments
 from jaxga.engine.driver.queue import Queue
+from jaxga.engine.plan import devices
+from jaxga.results.flights import Flight
 from tests.studies import BOWL, SMALL_GGA
 
 pytestmark = [pytest.mark.xdist_group("engine"), pytest.mark.core]
@@ -24,21 +26,21 @@ def test_a_run_is_the_same_whether_it_waited_as_a_reserve_or_not(lanes, monkeypa
         assert run([seed], lanes=lanes, sweep=sweep).equals(together.sel(seed=[seed]))
 
     # Segments of one generation give most of their reserves back.
-    monkeypatch.setattr(workers, "_SEGMENT_SECONDS", 0)
-    monkeypatch.setattr(scheduler, "cores", lambda: 3)
+    monkeypatch.setattr(segments, "_SEGMENT_SECONDS", 0)
+    monkeypatch.setattr(devices, "cores", lambda: 3)
     assert run(300, lanes=lanes, sweep=sweep).equals(together)
 
 
 def test_short_runs_share_a_call_from_python(monkeypatch):
     loans, lend = [], Queue.lend
     monkeypatch.setattr(Queue, "lend", lambda *args: loans.append(1) or lend(*args))
-    monkeypatch.setattr(scheduler, "cores", lambda: 1)
+    monkeypatch.setattr(devices, "cores", lambda: 1)
     run(1000, lanes=1)
     assert 0 < len(loans) < 100
 
 
 def test_unused_reserves_are_taken_next_and_count_as_waiting_meanwhile():
-    queue = Queue(None, np.arange(10), {}, workers=2)
+    queue = Queue(np.arange(10), None, workers=2)
     loan = queue.lend(100)
     assert loan.tolist() == [0, 1, 2]
     assert queue.take(100).tolist() == list(range(3, 10))
@@ -49,7 +51,7 @@ def test_unused_reserves_are_taken_next_and_count_as_waiting_meanwhile():
 
 
 def test_a_run_to_resume_is_never_a_reserve():
-    queue = Queue(None, np.arange(6), {4: "its lane"}, workers=1)
+    queue = Queue(np.arange(6), Flight(np.array([4]), {}), workers=1)
     assert not len(queue.lend(100))
     assert queue.take(1).tolist() == [4]
     assert queue.lend(100).tolist() == [0, 1, 2, 3, 5]

@@ -40,11 +40,13 @@ def test_a_run_is_the_same_alone_in_a_grid_and_in_a_table():
     assert alone.equals(table.sel(config=1, seed=[3], drop=True))
 
 
-def test_a_sweep_of_100_compiles_as_often_as_a_sweep_of_2(counts):
+def test_a_sweep_of_100_compiles_as_often_as_a_sweep_of_2(counts, monkeypatch):
+    monkeypatch.setenv("JAXGA_CACHE", "off")
     compiles = []
-    for values in (range(1, 3), range(1, 101)):
-        problem, before = jaxga.Problem(lambda x: x.sum(), BOUNDS), counts.compiles
-        run(problem, sweep={"n_delta": values}, seeds=1)
+    for count in (2, 100):
+        problem = jaxga.Problem(lambda x, power=count: jnp.sum(x**power), BOUNDS)
+        before = counts.compiles
+        run(problem, sweep={"n_delta": range(1, count + 1)}, seeds=1)
         compiles.append(counts.compiles - before)
     assert compiles == [1, 1]
 

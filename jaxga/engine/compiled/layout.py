@@ -8,7 +8,7 @@ _FEW_CANDIDATES = 8
 
 
 class Layout(NamedTuple):
-    """It never depends on the number of runs, so neither do their bits."""
+    """On a CPU it never depends on the number of runs, so neither do their bits."""
 
     lanes: int
     reserves: int
@@ -16,6 +16,8 @@ class Layout(NamedTuple):
     candidates: int
     """Of one run in one generation."""
     on_cpu: bool
+    block: int | None = None
+    """How many points the objective takes at once, if not all of a generation's."""
 
     @property
     def stride(self) -> int:

@@ -1,12 +1,12 @@
 """A segment: a run's steps, batched over lanes and looped over generations."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -19,23 +19,15 @@ from jaxga.engine.compiled.account import (
     looking_ahead,
     sees_ahead,
 )
+from jaxga.engine.compiled.lane import Arrays, Context, Lane, Run
 from jaxga.engine.compiled.layout import Layout
-from jaxga.engine.compiled.steps import Context, Lane, Outputs, Recorder, Run, Steps, always
+from jaxga.engine.compiled.steps import Steps, always
 
-Evaluate = Callable[[Context, Batch, Array], Array]
+Evaluate = Callable[[Context, Run, Batch, Array], Array]
 """The values of one lane's candidates in a generation. With several lanes it runs under `vmap`."""
 
 Progress = tuple[Array, Lane]
 """The generations that a segment has taken, and its lanes after them."""
-
-IDLE = -1
-
-
-class Flight(NamedTuple):
-    """Lanes, and the run in each. It is replaced whole, so any thread may save it at any time."""
-
-    runs: np.ndarray
-    lanes: Lane
 
 
 class Request(NamedTuple):
@@ -59,7 +51,7 @@ class Reply(NamedTuple):
     lanes: Lane
     rows: Array
     """The row of `Request.runs` in each lane."""
-    outputs: Outputs
+    outputs: Arrays
     """For each of those rows. Those of a reserve that has not started are zero."""
     generations: Array
     """Starting some runs counts as one."""
@@ -68,28 +60,23 @@ class Reply(NamedTuple):
 class Loop:
     """A run's steps over all the lanes of a layout. All but `context` have an axis of lanes."""
 
-    def __init__(
-        self, evaluate: Evaluate, layout: Layout, keep_population: bool, recorder: Recorder | None
-    ) -> None:
+    def __init__(self, evaluate: Evaluate, layout: Layout, steps: Steps) -> None:
         self._evaluate, self.layout = evaluate, layout
-        self.steps = Steps(keep_population, recorder, self._seldom if layout.on_cpu else always)
+        self.steps = dataclasses.replace(steps, seldom=self._seldom if layout.on_cpu else always)
 
     def _start(self, context: Context, run: Run, old: Lane, wanted: Array) -> Lane:
         first = self.steps.first(context, run, wanted)
-        values = self._evaluate(context, first, jnp.zeros_like(old.account.generations))
-        return self.begin(context, run, old, first, values)
-
-    def begin(self, context: Context, run: Run, old: Lane, first: Batch, values: Array) -> Lane:
+        values = self._evaluate(context, run, first, jnp.zeros_like(old.account.generations))
         new = self.steps.begin(context, run, first, values)
         # This runs only if some lane is wanted, and a choice is a kernel to compile for each leaf.
         return new if self.layout.lanes == 1 else choose(first.mask[0], new, old)
 
     def _generation(self, context: Context, run: Run, lane: Lane) -> Lane:
         asked = self.steps.ask(context, run, lane)
-        values = self._evaluate(context, asked, lane.account.generations + 1)
+        values = self._evaluate(context, run, asked, lane.account.generations + 1)
         return self.steps.tell(context, run, lane, asked, values)
 
-    def segment(self, context: Context, request: Request, lanes: Lane, blank: Outputs) -> Reply:
+    def segment(self, context: Context, request: Request, lanes: Lane, blank: Arrays) -> Reply:
         """Evolve the lanes, and refill them with reserves, while reserves and time last."""
 
         def shift(carry: tuple[Reply, Array]) -> tuple[Reply, Array]:

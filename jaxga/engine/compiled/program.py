@@ -1,42 +1,178 @@
-"""The jitted functions of one layout."""
+"""The functions that are compiled for a group of runs. To Python, lanes are arrays by name."""
 
+import dataclasses
 import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
-from jaxga.engine.compiled.account import Batch
+from jaxga.cache.executables import Executable, Key, executable
+from jaxga.engine.compiled import evaluation
+from jaxga.engine.compiled.account import Batch, Status
+from jaxga.engine.compiled.lane import Arrays, Context, Lane, Run, by_path, like
 from jaxga.engine.compiled.layout import Layout
-from jaxga.engine.compiled.loop import Loop
-from jaxga.engine.compiled.steps import Context, Recorder
-from jaxga.objective.traced import Objective
+from jaxga.engine.compiled.loop import Loop, Request
+from jaxga.engine.compiled.steps import Steps
+from jaxga.objective.traced import Traced
 
 
+@dataclasses.dataclass(frozen=True)
 class Program:
-    """`segment` contains the objective. A host objective is instead evaluated by a worker,
-    between `first` and `begin`, and between `ask` and `tell`.
+    """`segment` contains the objective. The other functions leave its evaluation to a worker.
+
+    They are called in every generation, where each array costs a microsecond. So they keep the
+    lanes and their pending candidates packed in one array for each dtype.
     """
 
-    def __init__(
-        self,
-        objective: Objective | None,
-        layout: Layout,
-        keep_population: bool,
-        recorder: Recorder | None,
-    ) -> None:
-        self.objective, self.layout = objective, layout
-        loop = Loop(self._evaluate, layout, keep_population, recorder)
-        jit = functools.partial(jax.jit, compiler_options=layout.compiler_options())
-        self.segment = jit(loop.segment)
-        self.first = jit(loop.over_lanes(loop.steps.first))
-        self.begin = jit(loop.over_lanes(loop.begin))
-        self.ask = jit(loop.over_lanes(loop.steps.ask))
-        self.tell = jit(loop.over_lanes(loop.steps.tell))
-        self.outputs = jit(loop.over_lanes(loop.steps.outputs))
+    steps: Steps
+    layout: Layout
+    key: Key
+    """What tells the algorithm and the steps from others."""
+    objective: Traced | None = None
 
-    def _evaluate(self, context: Context, candidates: Batch, generation: Array) -> Array:
-        assert self.objective is not None
-        return self.objective(candidates.x, generation, context.args)
+    def compiled(
+        self, name: str, args: tuple[Any, ...], device: Any, wait: bool = True
+    ) -> Executable | None:
+        """The function of this name, for arguments like `args`."""
+        code = self.objective and self.objective.key
+        key = self.key._replace(words=f"{name} {self.key.words} {self.layout} {code}")
+        # An accelerator's lanes are large, and would otherwise be held twice.
+        donated = (2,) if name == "segment" and not self.layout.on_cpu else ()
+        options = self.layout.compiler_options()
+        return executable(getattr(self, name), key, args, device, options, donated, wait)
+
+    def segment(self, context: Context, request: Request, lanes: Arrays) -> tuple[Any, ...]:
+        """The lanes, and the other parts of the loop's `Reply`."""
+        _, _, lane = self._dry_run(context, request.runs)
+        loop, rows = self._loop(), len(request.runs.seed)
+        outputs = jax.eval_shape(loop.steps.outputs, context, _one(request.runs), lane)
+        blank = {name: jnp.zeros((rows, *out.shape), out.dtype) for name, out in outputs.items()}
+        reply = loop.segment(context, request, like(lane, lanes), blank)
+        return by_path(reply.lanes), *reply[1:]
+
+    def first(self, context: Context, runs: Run) -> tuple[Array, ...]:
+        """The first population's genes, their rows and their mask."""
+        loop = self._loop()
+        first = loop.over_lanes(loop.steps.first)(context, runs, jnp.ones(len(runs.seed), bool))
+        return first.x, context.rows(first.x), first.mask
+
+    def begin(self, context: Context, runs: Run, packed: Arrays, x: Array, news: "News") -> Arrays:
+        """Start the lanes that are ready, from their first population `x`."""
+        loop, (lanes, pending) = self._loop(), self._unpacked(context, runs, packed)
+
+        def begun(context: Context, run: Run, old: Lane, x: Array, news: News) -> Lane:
+            first = news.of(Batch(x, news.known, news.known), 0 * old.account.evals)
+            new = news.counted(loop.steps.begin(context, run, first, news.values))
+            is_alone = self.layout.lanes == 1
+            return (
+                new
+                if is_alone
+                else jax.tree.map(functools.partial(jnp.where, news.ready), new, old)
+            )
+
+        return _packed(loop.over_lanes(begun)(context, runs, lanes, x, news), pending)
+
+    def step(self, context: Context, runs: Run, packed: Arrays, news: "News") -> tuple[Any, ...]:
+        """Tell the lanes that are ready, and ask them all. The others ask the same again."""
+        loop = self._loop()
+
+        def stepped(
+            context: Context, run: Run, lane: Lane, batch: Batch, news: News
+        ) -> tuple[Lane, Batch]:
+            status = lane.account.status
+            paused = _with_status(lane, jnp.where(news.ready, status, Status.UNFINISHED.value))
+            batch = news.of(batch, lane.account.evals)
+            lane = news.counted(loop.steps.tell(context, run, paused, batch, news.values))
+            lane = _with_status(lane, jnp.where(news.ready, lane.account.status, status))
+            return lane, loop.steps.ask(context, run, lane)._replace(all_exist=None)
+
+        lanes, asked = loop.over_lanes(stepped)(
+            context, runs, *self._unpacked(context, runs, packed), news
+        )
+        account = lanes.account
+        counts = jnp.stack([account.status, account.generations, account.evals], axis=1)
+        return _packed(lanes, asked), context.rows(asked.x), asked.mask, counts
+
+    def outputs(self, context: Context, runs: Run, packed: Arrays) -> Arrays:
+        loop = self._loop()
+        return loop.over_lanes(loop.steps.outputs)(
+            context, runs, self._unpacked(context, runs, packed)[0]
+        )
+
+    def _loop(self) -> Loop:
+        apply: Any = self.objective and self.objective.apply
+        return Loop(
+            functools.partial(evaluation.evaluate, apply, self.layout), self.layout, self.steps
+        )
+
+    def _dry_run(self, context: Context, runs: Run) -> tuple[Batch, Batch, Lane]:
+        return self.steps.dry_run(jax.tree.map(_shape, context), _one(runs))
+
+    def _unpacked(self, context: Context, runs: Run, packed: Arrays) -> tuple[Lane, Batch]:
+        _, asked, lane = self._dry_run(context, runs)
+        asked = asked._replace(all_exist=None)
+        arrays = unpack(packed, by_path(lane) | by_path(asked))
+        return like(lane, arrays), like(asked, arrays)
 
 
-program = functools.lru_cache(maxsize=64)(Program)
+class News(NamedTuple):
+    """What a worker has found out about each lane's candidates."""
+
+    values: Any
+    known: Any
+    """Which of the values are there."""
+    failed: Any
+    """Which of those stand for a failure, if failures are counted."""
+    ready: Any
+    """Whether the lane is to take them now."""
+
+    def of(self, batch: Batch, evals: Array) -> Batch:
+        mask = batch.mask & self.known & self.ready
+        return batch._replace(mask=mask, ordinal=evals + mask.cumsum(dtype=evals.dtype))
+
+    def counted(self, lane: Lane) -> Lane:
+        if lane.failures is None:
+            return lane
+        count = jnp.sum(self.failed & self.known & self.ready, dtype=lane.failures.dtype)
+        return lane._replace(failures=lane.failures + count)
+
+
+def pack(arrays: Arrays, concatenate: Callable[..., Any]) -> Arrays:
+    """Arrays with a row for each lane, side by side by dtype."""
+    kinds: dict[str, list[Any]] = {}
+    for name in sorted(arrays):
+        array = arrays[name]
+        kinds.setdefault(array.dtype.name, []).append(
+            array.reshape(len(array), math.prod(array.shape[1:]))
+        )
+    return {kind: concatenate(parts, axis=1) for kind, parts in kinds.items()}
+
+
+def unpack(packed: Arrays, shapes: Arrays) -> Arrays:
+    """The inverse of `pack`, given the shapes for one lane."""
+    arrays, starts = {}, dict.fromkeys(packed, 0)
+    for name in sorted(shapes):
+        shape, kind = shapes[name].shape, shapes[name].dtype.name
+        start, starts[kind] = starts[kind], starts[kind] + math.prod(shape)
+        arrays[name] = packed[kind][:, start : starts[kind]].reshape(len(packed[kind]), *shape)
+    return arrays
+
+
+def _packed(lanes: Lane, pending: Batch) -> Arrays:
+    return pack(by_path(lanes) | by_path(pending), jnp.concatenate)
+
+
+def _with_status(lane: Lane, status: Array) -> Lane:
+    return lane._replace(account=lane.account._replace(status=status))
+
+
+def _shape(array: Any) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(array.shape, array.dtype)
+
+
+def _one(runs: Run) -> Run:
+    return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), runs)

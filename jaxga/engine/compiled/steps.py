@@ -1,78 +1,22 @@
 """The life of one run, as pure steps. The objective is evaluated between them."""
 
 import dataclasses
-import functools
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxga import draws
-from jaxga.algorithms import Algorithm, Candidates
-from jaxga.arrays import stored
-from jaxga.engine.compiled.account import (
-    Account,
-    Batch,
-    Limits,
-    Seldom,
-    Status,
-    admitted,
-    fresh,
-    updated,
-)
+from jaxga.algorithms import Candidates
+from jaxga.algorithms.feasibility import folded, violation_of
+from jaxga.arrays import choose, stored
+from jaxga.engine.compiled import race
+from jaxga.engine.compiled.account import Batch, Seldom, Status, admitted, fresh, updated
+from jaxga.engine.compiled.lane import Arrays, Context, Lane, Recorder, Run
 from jaxga.space import Space
-
-Outputs = dict[str, Array]
-
-
-class Context(NamedTuple):
-    """What all the runs of a study share. It is traced, so changing it compiles nothing."""
-
-    space: Space
-    limits: Limits
-    sign: Array
-    args: Any
-
-
-class Run(NamedTuple):
-    """What sets one run apart."""
-
-    algorithm: Algorithm
-    seed: ArrayLike
-    """Two uint32 words."""
-
-    def key(self, generation: Array | int, step: int) -> Array:
-        """The key of a generation's first or second step."""
-        root = jax.random.wrap_key_data(jnp.asarray(self.seed), impl="threefry2x32")
-        return draws.fold_in(root, 2 * generation + step)
-
-
-class Lane(NamedTuple):
-    """All that changes in a run."""
-
-    state: Any
-    account: Account
-    records: dict[str, Array]
-
-
-class Recorder(NamedTuple):
-    """A function of the population, noted every so many generations in so many slots."""
-
-    fn: Callable[[Array, Array], Any]
-    every: int
-    slots: int
-
-
-class Shapes(NamedTuple):
-    """The shapes and dtypes of one run."""
-
-    first: Batch
-    asked: Batch
-    lane: Lane
-    outputs: Outputs
 
 
 def always(due: Array, update: Callable[[Any], Any], value: Any) -> Any:
@@ -81,22 +25,38 @@ def always(due: Array, update: Callable[[Any], Any], value: Any) -> Any:
 
 @dataclasses.dataclass(frozen=True)
 class Steps:
-    """`first`, `begin`, then `ask` and `tell` in turn; `outputs` at the end."""
+    """`first`, `begin`, then `ask` and `tell` in turn; `outputs` at the end.
 
-    keep_population: bool
-    recorder: Recorder | None
+    A batch's values are `(n, width)`: the objective in the user's sign, then the constraints.
+    """
+
+    keep_population: bool = False
+    recorder: Recorder | None = None
+    counts_failures: bool = False
     seldom: Seldom = always
 
     def first(self, context: Context, run: Run, wanted: Array) -> Batch:
-        x = run.algorithm.first_population(run.key(0, 0), context.space)
+        key, space = run.key(0, 0), context.space
+        x = run.algorithm.first_population(key, space)
+        if space.guess is not None:
+            x = _around(space.guess, run.key(-1, 0), x, space)
         return _admitted(context, Candidates.all(x), jnp.zeros((), int), wanted)
 
     def begin(self, context: Context, run: Run, first: Batch, values: Array) -> Lane:
-        values = context.sign * values
-        state = run.algorithm.init(run.key(0, 1), first.x, _fitness(first, values), context.space)
+        values, score = _scored(context, values)
+        state = run.algorithm.init(run.key(0, 1), first.x, _fitness(first, score), context.space)
         account = fresh(context.limits, first.x)
-        account = updated(account, context.limits, first, values, False, always)
-        lane = Lane(state, account, {})
+        lane = Lane(
+            state,
+            account,
+            records={},
+            best_values=jnp.full_like(values[0], jnp.nan) if context.space.constraints else None,
+            race=race.unstarted(account, values.shape[1]) if context.space.noisy else None,
+            failures=account.evals if self.counts_failures else None,
+        )
+        lane = dataclasses.replace(self, seldom=always)._accounted(
+            context, run, lane, first, values, score
+        )
         if self.recorder is None:
             return lane
         slots = self.recorder.slots
@@ -107,46 +67,123 @@ class Steps:
         return lane._replace(records=records)
 
     def ask(self, context: Context, run: Run, lane: Lane) -> Batch:
-        key = run.key(lane.account.generations + 1, 0)
-        asked = run.algorithm.ask(key, lane.state, context.space)
-        return _admitted(context, asked, lane.account.evals, lane.account.running)
+        account = lane.account
+        asked = run.algorithm.ask(run.key(account.generations + 1, 0), lane.state, context.space)
+        batch = _admitted(context, asked, account.evals, account.running)
+        if lane.race is None:
+            return batch
+        entrants = race.asked(lane.race, len(batch.x))
+        entrants = entrants._replace(x=context.space.clip(entrants.x))
+        finals = admitted(entrants, context.limits, account.evals, account.running)
+        return Batch(*choose(lane.race.is_on, finals[:3], batch[:3]), batch.notes)
 
     def tell(self, context: Context, run: Run, lane: Lane, batch: Batch, values: Array) -> Lane:
-        space, values = context.space, context.sign * values
-        key = run.key(lane.account.generations + 1, 1)
+        space, key = context.space, run.key(lane.account.generations + 1, 1)
+        values, score = _scored(context, values)
+        own = batch if lane.race is None else batch._replace(mask=batch.mask & ~lane.race.is_on)
         # The engine masks only as a run ends. If nobody reads the state after that, the algorithm
         # need not know, which saves it a pass over its population in every generation.
         unmasked = batch.all_exist is not None and not self._shows_state(run, lane)
-        asked = Candidates(batch.x, batch.all_exist if unmasked else batch.mask, batch.notes)
-        state = run.algorithm.tell(key, lane.state, asked, _fitness(batch, values), space)
-        account = updated(lane.account, context.limits, batch, values, space.dynamic, self.seldom)
-        return self._recorded(context, run, Lane(state, account, lane.records), batch.mask.any())
+        asked = Candidates(own.x, own.all_exist if unmasked else own.mask, own.notes)
+        told = key, lane.state, asked, _fitness(own, score)
+        if space.constraints:
+            limits = jnp.where(own.mask[:, None], values[:, 1:], jnp.inf)
+            state = run.algorithm.tell_constrained(
+                *told, _fitness(own, values[:, 0]), limits, space
+            )
+        else:
+            state = run.algorithm.tell(*told, space)
+        lane = self._accounted(context, run, lane._replace(state=state), batch, values, score)
+        return self._recorded(context, run, lane, batch.mask.any())
 
-    def outputs(self, context: Context, run: Run, lane: Lane) -> Outputs:
-        """The run's entries in the result, in the user's sign."""
+    def outputs(self, context: Context, run: Run, lane: Lane) -> Arrays:
+        """The run's entries in the result, in the user's units and sign."""
         account, milestones, sign = lane.account, lane.account.milestones, context.sign
-        only_nan = (account.status > Status.RUNNING.value) & jnp.isnan(account.best_f)
-        reached = context.limits.marks <= account.evals
-        outputs = {
-            "status": jnp.where(only_nan, Status.ONLY_NAN.value, account.status).astype(jnp.int8),
-            "best_f": sign * account.best_f,
-            "best_x": account.best_x,
+        has_ended = account.status > Status.RUNNING.value
+        x, best, success_at = account.best_x, account.best_f[None], milestones.hit_evals[0]
+        best = best if lane.best_values is None else lane.best_values
+        outputs = {}
+        if lane.race is not None and context.reserve is not None:
+            x, best = choose(lane.race.has_answer, (lane.race.x[0], lane.race.means[0]), (x, best))
+            x = jnp.where(lane.race.has_answer, context.space.clip(x), x)
+            is_hit = has_ended & (best[0] <= context.reserve.target) & (best[1:] <= 0).all()
+            success_at = jnp.where(is_hit, account.evals, 0)
+            outputs["best_f_se"] = lane.race.standard_error
+        if context.space.constraints:
+            excess = jnp.maximum(best[1:], 0)
+            outputs["violation"], outputs["maxcv"] = excess.sum(), excess.max()
+        if lane.failures is not None:
+            outputs["failures"] = lane.failures
+        history = jnp.where(
+            context.limits.marks <= account.evals, milestones.history, account.best_f
+        )
+        status = jnp.where(has_ended & jnp.isnan(best[0]), Status.ONLY_NAN.value, account.status)
+        outputs |= {
+            "status": status.astype(jnp.int8),
+            "best_f": sign * best[0],
+            "best_x": context.rows(x),
             "evals": account.evals,
             "generations": account.generations,
-            "history": sign * jnp.where(reached, milestones.history, account.best_f),
-            "evals_to_target": milestones.hit_evals[0],
+            "history": _shown(context, history),
+            "evals_to_target": success_at,
             "hit_evals": milestones.hit_evals[1:],
-            "hit_f": sign * milestones.hit_f[1:],
+            "hit_f": _shown(context, milestones.hit_f[1:]),
         }
         if self.keep_population:
-            outputs["population"], outputs["fitness"] = _members(context, run, lane)
+            outputs["population"], outputs["fitness"] = members(context, run, lane)
         diagnostics = run.algorithm.diagnostics(lane.state)
         outputs |= {f"diagnostic/{name}": jnp.asarray(value) for name, value in diagnostics.items()}
         return outputs | {f"record/{name}": value for name, value in lane.records.items()}
 
-    def shapes(self, context: Context, run: Run) -> Shapes:
-        """Trace one run without its objective, compiling nothing."""
-        return _dry_run.eval_shape(context._replace(args=()), run, self)
+    def dry_run(self, context: Context, run: Run) -> tuple[Batch, Batch, Lane]:
+        """The shapes of the first batch, of a later one and of the lane. It compiles nothing."""
+        return _dry_run.eval_shape(
+            context._replace(data=()), run, dataclasses.replace(self, seldom=always)
+        )
+
+    def _accounted(
+        self, context: Context, run: Run, lane: Lane, batch: Batch, values: Array, score: Array
+    ) -> Lane:
+        old, forget = lane.account, context.space.dynamic
+        lane = lane._replace(
+            account=updated(old, context.limits, batch, score, forget, self.seldom)
+        )
+        if lane.best_values is not None:
+            is_best = batch.mask & (score == lane.account.best_f)
+            is_new = is_best.any() & (forget | (lane.account.best_f != old.best_f))
+            lane = lane._replace(
+                best_values=jnp.where(is_new, values[is_best.argmax()], lane.best_values)
+            )
+        return lane if lane.race is None else self._raced(context, run, lane, batch, values)
+
+    def _raced(self, context: Context, run: Run, lane: Lane, batch: Batch, values: Array) -> Lane:
+        """Go on with the race, or start it once the search has ended."""
+        account, old, reserve = lane.account, lane.race, context.reserve
+        assert old is not None
+        assert reserve is not None
+        search = race.search_limits(context.limits, reserve)
+        is_spent = (account.evals >= search.max_evals) | (
+            account.generations >= search.max_generations
+        )
+        has_converged = account.status == Status.CONVERGED.value
+        starts = ~old.is_on & (account.running & is_spent | has_converged)
+
+        def start(same: race.Race) -> race.Race:
+            size = len(
+                jax.eval_shape(run.algorithm.ask, run.key(0, 0), lane.state, context.space).x
+            )
+            finalists = run.algorithm.finalists(lane.state)
+            new = race.started(
+                same, finalists, context.space.guess, account, context.limits, reserve, size
+            )
+            return choose(starts, new, same)
+
+        def tell(same: race.Race) -> race.Race:
+            return choose(old.is_on & batch.mask.any(), race.told(same, batch.mask, values), same)
+
+        new = self.seldom(starts, start, self.seldom(old.is_on, tell, old))
+        status = jnp.where(starts, Status.RUNNING.value, account.status)
+        return lane._replace(account=account._replace(status=status), race=new)
 
     def _shows_state(self, run: Run, lane: Lane) -> bool:
         """Whether any output depends on the algorithm's last state."""
@@ -169,21 +206,55 @@ class Steps:
 
     def _observed(self, context: Context, run: Run, lane: Lane) -> dict[str, Array]:
         assert self.recorder is not None
-        observed = self.recorder.fn(*_members(context, run, lane))
+        observed = self.recorder.fn(*members(context, run, lane))
         named = observed if isinstance(observed, Mapping) else {"record": observed}
         return {name: jnp.asarray(value, context.space.dtype) for name, value in named.items()}
 
 
-@functools.partial(jax.jit, static_argnames="steps")
-def _dry_run(context: Context, run: Run, steps: Steps) -> Shapes:
+def members(context: Context, run: Run, lane: Lane) -> tuple[Array, Array]:
+    """The population and its values, as the user sees them."""
+    population, fitness = run.algorithm.members(lane.state)
+    # A budget smaller than the first population leaves some of it unevaluated.
+    unseen = (
+        (lane.account.generations == 0) & (lane.account.evals < len(fitness)) & (fitness == jnp.inf)
+    )
+    return (
+        jnp.where(unseen[:, None], jnp.nan, context.rows(population)),
+        jnp.where(unseen, jnp.nan, _shown(context, fitness)),
+    )
+
+
+@jax.jit(static_argnames="steps")
+def _dry_run(context: Context, run: Run, steps: Steps) -> tuple[Batch, Batch, Lane]:
     first = steps.first(context, run, jnp.array(True))
-    lane = steps.begin(context, run, first, first.x[:, 0])
-    return Shapes(first, steps.ask(context, run, lane), lane, steps.outputs(context, run, lane))
+    values = jnp.zeros((len(first.x), 1 + context.space.constraints), first.x.dtype)
+    lane = steps.begin(context, run, first, values)
+    return first, steps.ask(context, run, lane), lane
+
+
+def _around(guess: Array, key: Array, x: Array, space: Space) -> Array:
+    """The guess first, and a quarter of the population near it, at several distances."""
+    count = len(x) // 4
+    spreads = np.geomspace(0.1, 0.001, count)[:, None].astype(x.dtype)
+    reach = space.init_high - space.init_low
+    near = guess + spreads * reach * draws.normal(key, (count, space.dim))
+    return jnp.vstack([guess, near, x[1 + count :]])
 
 
 def _admitted(context: Context, asked: Candidates, evals: Array, running: Array) -> Batch:
     x = stored(context.space.clip(asked.x).astype(context.space.dtype))
-    return admitted(asked._replace(x=x), context.limits, evals, running)
+    limits = race.search_limits(context.limits, context.reserve)
+    return admitted(asked._replace(x=x), limits, evals, running)
+
+
+def _scored(context: Context, values: Array) -> tuple[Array, Array]:
+    """The values in the sign that is minimised, and one number to rank each point by."""
+    objective = context.sign * values[:, 0]
+    if not context.space.constraints:
+        return objective[:, None], objective
+    limits = jnp.where(jnp.isnan(values[:, 1:]), jnp.inf, values[:, 1:])
+    score = folded(objective, jnp.maximum(limits, 0).sum(axis=1))
+    return jnp.column_stack([objective, limits]), jnp.where(jnp.isnan(objective), jnp.nan, score)
 
 
 def _fitness(batch: Batch, values: Array) -> Array:
@@ -191,13 +262,8 @@ def _fitness(batch: Batch, values: Array) -> Array:
     return jnp.where(batch.mask & ~jnp.isnan(values), values, jnp.inf)
 
 
-def _members(context: Context, run: Run, lane: Lane) -> tuple[Array, Array]:
-    population, fitness = run.algorithm.members(lane.state)
-    # A budget smaller than the first population leaves some of it unevaluated.
-    unseen = (
-        (lane.account.generations == 0) & (lane.account.evals < len(fitness)) & (fitness == jnp.inf)
-    )
-    return (
-        jnp.where(unseen[:, None], jnp.nan, population),
-        jnp.where(unseen, jnp.nan, context.sign * fitness),
-    )
+def _shown(context: Context, scores: Array) -> Array:
+    """Scores as the objective's values, with NaN for an infeasible point."""
+    if context.space.constraints:
+        scores = jnp.where(violation_of(scores) > 0, jnp.nan, scores)
+    return context.sign * scores

@@ -52,8 +52,8 @@ class Cluster:
         self._report(_Phase.DONE)
 
     @contextlib.contextmanager
-    def in_step(self, stop: threading.Event, tend: Callable[[], None]) -> Iterator[None]:
-        """Like `together`, for long work: `stop` is set as soon as another process fails or dies.
+    def in_step(self, stop: Callable[[], None], tend: Callable[[], None]) -> Iterator[None]:
+        """Like `together`, for long work: `stop` is called once another process fails or dies.
 
         The processes report from a thread twice a second, so that no collective waits for a slow
         one long enough to time out.
@@ -68,7 +68,7 @@ class Cluster:
                 while not self._report(phase):
                     pause.wait(_BEAT_SECONDS)
             finally:
-                stop.set()
+                stop()
 
         with concurrent.futures.ThreadPoolExecutor(1, "jaxga-heartbeat") as pool:
             heartbeat = pool.submit(beat)

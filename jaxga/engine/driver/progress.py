@@ -1,63 +1,108 @@
 """The progress bar."""
 
+import contextlib
 import sys
+import threading
 import time
 import warnings
-from collections.abc import Callable
-from typing import Any, Self
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
-from jaxga.engine.compiled.loop import IDLE, Flight
-from jaxga.engine.plan.plan import Plan
-from jaxga.results.table import Results
+from jaxga.cache.executables import is_compiling
+from jaxga.engine.driver.job import Job
 
 _REFRESH_SECONDS = 0.2
-_STYLE = "{percentage:3.0f}%|{bar}| {n:,.0f}/{total:,} runs [{elapsed}<{remaining}]"
+_SECONDS_TO_JUDGE_BY = 0.5
 
 
 class Progress:
-    """Counts the `counted` runs that have finished, and the spent share of those in flight.
+    """With `wanted=None` it appears in terminals and notebooks, once a call has taken a second.
 
-    With `shown=None` it appears in terminals and notebooks, once a study has taken a second.
+    It counts runs, or for a search with a `budget` the evaluations, beside the best value.
     """
 
-    def __init__(self, plan: Plan, results: Results, counted: np.ndarray, shown: bool | None):
-        self._limits, self._results, self._refreshed = plan.context.limits, results, 0.0
-        self._bar: Any = None
-        if shown or (shown is None and is_watched()):
-            with warnings.catch_warnings(action="ignore"):  # without ipywidgets the bar is text
-                from tqdm.auto import tqdm
-            self._bar = tqdm(
-                total=int(counted.sum()),
-                initial=int(results.finished.sum()),
-                bar_format=_STYLE,
-                delay=0 if shown else 1,
-            )
+    def __init__(self, wanted: bool | None, budget: int | None = None) -> None:
+        self._wanted, self._budget = wanted, budget
 
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *error: object) -> None:
-        if self._bar is not None:
-            self._show(self._results.finished.sum())
-            self._bar.close()
-
-    def update(self, flights: Callable[[], list[Flight]]) -> None:
-        if self._bar is None or time.monotonic() < self._refreshed + _REFRESH_SECONDS:
+    @contextlib.contextmanager
+    def shown(self, jobs: Sequence[Job], processes: int, is_first: bool) -> Iterator[None]:
+        """A thread of its own keeps it moving while the others compile or wait for an objective."""
+        if not is_first or not (self._wanted or (self._wanted is None and _is_watched())):
+            yield
             return
-        self._refreshed, done = time.monotonic(), self._results.finished.sum()
-        for runs, lanes in flights():
-            evals = np.asarray(lanes.account.evals) / self._limits.max_evals
-            generations = np.asarray(lanes.account.generations) / max(
-                self._limits.max_generations, 1
-            )
-            done += np.maximum(evals, generations)[runs != IDLE].sum()
-        self._show(done)
+        with warnings.catch_warnings(action="ignore"):  # without ipywidgets the bar is text
+            from tqdm.auto import tqdm
+        self._jobs, self._processes = jobs, processes
+        self._start = self._runs_done()
+        self._seconds, self._looked_at = 0.0, time.monotonic()
+        style = "{percentage:3.0f}%|{bar}| {desc}"
+        share, words = self._words()
+        bar = tqdm(
+            total=1.0,
+            initial=share,
+            desc=words,
+            bar_format=style,
+            miniters=0,
+            delay=0 if self._wanted else 1,
+        )
+        done = threading.Event()
 
-    def _show(self, done: float) -> None:
-        self._bar.update(min(float(done), self._bar.total) - self._bar.n)
+        def refresh() -> None:
+            while not done.wait(_REFRESH_SECONDS):
+                self._show(bar)
+
+        thread = threading.Thread(target=refresh, name="jaxga-progress", daemon=True)
+        thread.start()
+        try:
+            yield
+        finally:
+            done.set()
+            thread.join()
+            self._show(bar)
+            bar.close()
+
+    def _show(self, bar: Any) -> None:
+        share, words = self._words(
+            bar.format_interval(bar.format_dict["elapsed"]), bar.format_interval
+        )
+        bar.set_description_str(words, refresh=False)
+        bar.update(share - bar.n)
+
+    def _words(self, elapsed: str = "00:00", spelt: Any = str) -> tuple[float, str]:
+        total = sum(job.plan.study.size for job in self._jobs)
+        # The other processes are taken to be as far as this one.
+        gained = (self._runs_done() - self._start) * self._processes
+        done, now = min(self._start + gained, total), time.monotonic()
+        self._seconds += 0 if is_compiling() else now - self._looked_at
+        self._looked_at = now
+        if is_compiling():
+            clock = f"{elapsed}, compiling"
+        elif gained and self._seconds >= _SECONDS_TO_JUDGE_BY:
+            clock = f"{elapsed}<{spelt(self._seconds * (total - done) / gained)}"
+        else:
+            clock = elapsed
+        return done / total, f"{self._count(done, total)} [{clock}]"
+
+    def _count(self, done: float, total: int) -> str:
+        if self._budget is None or total > 1:
+            return f"{int(done):,}/{total:,} runs"
+        columns = self._jobs[0].results.columns
+        best = f", best {columns['best_f'][0]:.6g}" if columns["evals"][0] else ""
+        infeasible = " (infeasible)" if columns.get("violation", [0])[0] > 0 else ""
+        return f"{columns['evals'][0]:,}/{self._budget:,} evaluations{best}{infeasible}"
+
+    def _runs_done(self) -> float:
+        """Those that have finished, and the spent share of the others."""
+        done = 0.0
+        for job in self._jobs:
+            columns, limits = job.results.columns, job.plan.context.limits
+            evals = columns["evals"] / limits.max_evals
+            spent = np.maximum(evals, columns["generations"] / max(limits.max_generations, 1))
+            done += np.where(job.results.finished, 1, spent.clip(max=0.999)).sum()
+        return done
 
 
-def is_watched() -> bool:
+def _is_watched() -> bool:
     return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())

@@ -4,26 +4,28 @@ import threading
 
 import numpy as np
 
-from jaxga.engine.compiled.steps import Lane
-from jaxga.engine.plan.plan import Group
+from jaxga.engine.compiled.lane import Arrays
+from jaxga.results.flights import Flight
 
 
 class Queue:
-    """The runs of a group that have not started. Those that a checkpoint holds come first."""
+    """Some runs of a group that are in no lane. Those that have `saved` lanes come first."""
 
-    def __init__(
-        self, group: Group, runs: np.ndarray, saved: dict[int, Lane], workers: int
-    ) -> None:
-        self.group, self.saved, self._workers = group, saved, workers
-        resumes = np.isin(runs, list(saved))
-        self._runs = np.concatenate([runs[resumes], runs[~resumes]])
-        self._next, self._lent, self._resumes = 0, 0, int(resumes.sum())
-        self._lock = threading.RLock()
+    def __init__(self, runs: np.ndarray, saved: Flight | None, workers: int) -> None:
+        self._workers, self._lock = workers, threading.RLock()
+        self._runs, self._next, self._lent = runs, 0, 0
+        self.share = -(-len(runs) // workers)
+        """Of the runs, for each worker."""
+        self._put_first(saved)
 
     def __len__(self) -> int:
         """Runs on loan count, since they may come back."""
         with self._lock:
-            return len(self._runs) - self._next + self._lent
+            return self.waiting + self._lent
+
+    @property
+    def waiting(self) -> int:
+        return len(self._runs) - self._next
 
     def take(self, count: int) -> np.ndarray:
         with self._lock:
@@ -31,10 +33,29 @@ class Queue:
             self._next += len(taken)
         return taken
 
+    def restored(
+        self, runs: np.ndarray, slots: np.ndarray, lanes: Arrays
+    ) -> tuple[Arrays, np.ndarray]:
+        """`lanes` with the saved ones of `runs[slots]` put in, and which slots those are."""
+        saved = self.saved
+        if saved is None or not (slots := slots[np.isin(runs[slots], saved.runs)]).size:
+            return lanes, slots[:0]
+        rows = np.searchsorted(saved.runs, runs[slots])
+        lanes = {name: np.array(leaf) for name, leaf in lanes.items()}
+        for name, leaf in lanes.items():
+            leaf[slots] = saved.lanes[name][rows]
+        return lanes, slots
+
+    def give_back(self, runs: np.ndarray, saved: Flight | None) -> None:
+        """Runs that have lost their lanes. `saved` replaces what was saved before."""
+        with self._lock:
+            self._runs, self._next = np.concatenate([runs, self._runs[self._next :]]), 0
+            self._put_first(saved)
+
     def lend(self, most: int) -> np.ndarray:
         """Fresh runs for a segment's reserves, few enough that the other workers keep busy."""
         with self._lock:
-            share = (len(self._runs) - self._next) // (2 * self._workers - 1)
+            share = self.waiting // (2 * self._workers - 1)
             loan = self.take(min(most, share) if self._next >= self._resumes else 0)
             self._lent += len(loan)
         return loan
@@ -43,5 +64,13 @@ class Queue:
         """End a loan. The runs that did not start are the next to be taken."""
         with self._lock:
             self._lent -= len(loan)
-            self._next -= len(unused)
-            self._runs[self._next : self._next + len(unused)] = unused
+            if len(unused) and len(unused) > self._next - self._resumes:
+                self.give_back(unused, self.saved)
+            else:
+                self._next -= len(unused)
+                self._runs[self._next : self._next + len(unused)] = unused
+
+    def _put_first(self, saved: Flight | None) -> None:
+        resumes = np.isin(self._runs, () if saved is None else saved.runs)
+        self._runs = np.concatenate([self._runs[resumes], self._runs[~resumes]])
+        self.saved, self._resumes = saved, int(resumes.sum())

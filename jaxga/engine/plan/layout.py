@@ -1,30 +1,113 @@
-"""How many runs lie side by side on a device."""
+"""How many runs lie side by side on a device, and how many points the objective takes at once."""
 
 import math
 
 from jaxga.engine.compiled.layout import Layout
-from jaxga.engine.compiled.steps import Shapes
-from jaxga.engine.plan.memory import size_of
-from jaxga.target import for_accelerator
+from jaxga.engine.plan.memory import LANE_COPIES
+from jaxga.engine.plan.shapes import Shapes, size_of
+from jaxga.objective.cost import Cost
 
 # A CPU wants just enough genes in a step to hide the cost of launching its kernels, and so stays
-# in cache. With a host objective, each step is also a call from Python, which takes more to hide.
-# An accelerator wants enough to fill it.
-_CPU_GENES, _HOST_GENES, _CPU_LANES = 2**10, 2**15, 32
-_ACCELERATOR_GENES, _ACCELERATOR_LANES, _ACCELERATOR_BYTES = 2**23, 2**14, 2**30
+# in cache. A step from Python takes more to hide. An accelerator wants enough to fill it.
+_CPU_GENES, _STEPWISE_GENES, _CPU_LANES = 2**10, 2**12, 32
+_ACCELERATOR_GENES, _ACCELERATOR_LANES = 2**23, 2**14
 _RESERVES_PER_LANE, _RESERVE_BYTES = 32, 2**20
 
+# Work is counted in additions, of which a core does a few in a nanosecond.
+COSTLY_POINT = 4e3
+"""From here on it pays to pick out the points that are wanted."""
+COSTLY_GENERATION = 1e7
+"""From here on it pays to share one run's generation among the cores."""
+_NARROWEST_BLOCK, _WIDEST_BLOCK = 4, 32
+_WORTH_COMPILING = 1e13  # a few seconds of an accelerator
 
-def choose_layout(
-    shapes: Shapes, cpu_lanes: int | None, lanes: int | None, on_host: bool
+
+def stepwise_layout(shapes: Shapes, cpu_lanes: int | None, lanes: int | None) -> Layout:
+    """For runs that are stepped from Python."""
+    return Layout(
+        lanes or _cpu_lanes(shapes, cpu_lanes, _STEPWISE_GENES), 0, shapes.candidates, True
+    )
+
+
+def cpu_layout(
+    shapes: Shapes, cpu_lanes: int | None, lanes: int | None, cost: Cost, room: int
 ) -> Layout:
-    """With the user's `lanes`, or on a CPU the algorithm's `cpu_lanes`, or as many as fit."""
-    genes, on_cpu = shapes.asked.x.size, not for_accelerator()
-    if on_cpu or on_host:
-        fit = cpu_lanes or min((_HOST_GENES if on_host else _CPU_GENES) // genes, _CPU_LANES)
-    else:
-        room = _ACCELERATOR_BYTES // size_of(shapes.lane)
-        fit = min(_ACCELERATOR_GENES // genes, _ACCELERATOR_LANES, room)
-    lanes = lanes or 2 ** math.floor(math.log2(max(fit, 1)))
+    lanes = lanes or _cpu_lanes(shapes, cpu_lanes, _CPU_GENES)
     rounds = min(_RESERVES_PER_LANE, _RESERVE_BYTES // (lanes * size_of(shapes.outputs)))
-    return Layout(lanes, rounds * lanes if on_cpu else 0, len(shapes.asked.x), on_cpu)
+    layout = Layout(lanes, rounds * lanes, shapes.candidates, True)
+    if cost.work >= COSTLY_POINT and lanes * shapes.candidates > 1:
+        return layout._replace(block=min(cpu_block(shapes, cost, room), lanes * shapes.candidates))
+    return _within(layout, shapes, cost, room)
+
+
+def cpu_block(shapes: Shapes, cost: Cost, room: int) -> int:
+    """Narrow enough for a single run to waste little, and wide enough to use the vector units."""
+    usual = min(max(-(-shapes.candidates // 8), _NARROWEST_BLOCK), _WIDEST_BLOCK)
+    return max(min(usual, room // (2 * cost.scratch + 1)), 1)
+
+
+def accelerator_layout(
+    shapes: Shapes, lanes: int | None, runs: int, cost: Cost, room: int
+) -> Layout:
+    """`runs` is the device's share. A power of two lets studies of a like size share a program."""
+    fit = min(
+        _ACCELERATOR_GENES // shapes.asked[".x"].size,
+        _ACCELERATOR_LANES,
+        room // (2 * _lane_bytes(shapes)),
+    )
+    lanes = lanes or min(_power_below(fit), _power_above(runs))
+    return _within(Layout(lanes, 0, shapes.candidates, False), shapes, cost, room)
+
+
+def for_tail(layout: Layout, running: int, generations: int, work: float) -> Layout:
+    """A narrower one for the last runs of a study, if what it saves them is worth compiling."""
+    lanes = _power_above(running)
+    saved = (layout.lanes - lanes) * layout.candidates * generations * work
+    if 4 * lanes > layout.lanes or saved < _WORTH_COMPILING:
+        return layout
+    return _with_lanes(layout, lanes)
+
+
+def halved(layout: Layout, shapes: Shapes, cost: Cost) -> Layout | None:
+    """With half of whichever takes more memory, the lanes or a block. `None` if that is the end."""
+    points = layout.block or layout.lanes * max(shapes.candidates, shapes.first_count)
+    if layout.lanes > 1 and (
+        points == 1 or layout.lanes * _lane_bytes(shapes) > points * cost.scratch
+    ):
+        return _with_lanes(layout, layout.lanes // 2)
+    return layout._replace(block=points // 2) if points > 1 else None
+
+
+def _with_lanes(layout: Layout, lanes: int) -> Layout:
+    block = layout.block and min(layout.block, lanes * layout.candidates)
+    return layout._replace(
+        lanes=lanes, reserves=layout.reserves // layout.lanes * lanes, block=block
+    )
+
+
+def _within(layout: Layout, shapes: Shapes, cost: Cost, room: int) -> Layout:
+    """In even blocks, if the objective's scratch memory for all points would not fit."""
+    left = room - layout.lanes * _lane_bytes(shapes)
+    fit = max(left // (2 * cost.scratch + 1), 1)  # the compiler may hold an array in two forms
+    if fit >= layout.lanes * max(shapes.candidates, shapes.first_count):
+        return layout
+    points = layout.lanes * shapes.candidates
+    return layout._replace(block=-(-points // -(-points // fit)))
+
+
+def _cpu_lanes(shapes: Shapes, cpu_lanes: int | None, genes: int) -> int:
+    return _power_below(cpu_lanes or min(genes // shapes.asked[".x"].size, _CPU_LANES))
+
+
+def _lane_bytes(shapes: Shapes) -> int:
+    return LANE_COPIES * size_of((shapes.lane, shapes.asked)) + size_of(
+        (shapes.first, shapes.outputs)
+    )
+
+
+def _power_below(count: int) -> int:
+    return 2 ** math.floor(math.log2(max(count, 1)))
+
+
+def _power_above(count: int) -> int:
+    return 2 ** math.ceil(math.log2(max(count, 1)))

@@ -1,19 +1,18 @@
 """Refuses a study that cannot fit in memory, before anything is allocated."""
 
 import contextlib
-import math
 from pathlib import Path
 from typing import Any
 
-import jax
 import psutil
 
-from jaxga.engine.compiled.steps import Shapes
+from jaxga.engine.plan.shapes import Shapes, size_of
 from jaxga.engine.plan.study import Study
+from jaxga.objective.objective import Objective
 
 _BOOKKEEPING_PER_RUN = 112  # the status as a word, the seed, and the run's place in the queue
 _BYTES_PER_SETTING = 600
-_LANE_COPIES = 4  # a step holds its inputs, its outputs and scratch space
+LANE_COPIES = 4  # a step holds its inputs, its outputs and scratch space
 _REMEDIES = {
     "history": "history=0",
     "population": "keep_population=False",
@@ -23,14 +22,9 @@ _REMEDIES = {
 }
 
 
-def size_of(tree: Any) -> int:
-    """The bytes of a pytree of arrays, or of their shapes."""
-    return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
-
-
 def require_room(study: Study, groups: list[Shapes]) -> None:
     free = available()
-    lane = _LANE_COPIES * max(size_of((shapes.lane, shapes.asked)) for shapes in groups)
+    lane = LANE_COPIES * max(size_of((shapes.lane, shapes.asked)) for shapes in groups)
     if lane > free:
         raise MemoryError(
             f"a single run needs {_gigabytes(lane)} of memory and {_gigabytes(free)} is free: "
@@ -52,9 +46,40 @@ def require_room(study: Study, groups: list[Shapes]) -> None:
         )
 
 
+def require_room_for(objective: Objective, device: Any, room: int) -> int:
+    """What is left of a device's `room` after the objective's data, if one point fits in that."""
+    assert objective.traced is not None
+    data = size_of(objective.traced.data)
+    if data > room:
+        raise too_large("the objective's data", data, room)
+    # The estimate ignores what the compiler fuses away, so only the compiler may refuse.
+    if (
+        data + objective.traced.cost.scratch > room
+        and (needed := objective.peak_bytes(device)) > room
+    ):
+        raise too_large("the objective at one point", needed, room)
+    return room - data
+
+
+def too_large(what: str, size: int, room: int) -> MemoryError:
+    return MemoryError(
+        f"{what} takes {_gigabytes(size)} of memory, and the device allows {_gigabytes(room)}: "
+        "use less data, a smaller population or dtype='float32', or raise JAXGA_DEVICE_MEMORY"
+    )
+
+
 def available() -> int:
-    """Free bytes, within the limit that a container or a cluster job has set."""
-    limits = [psutil.virtual_memory().available]
+    """Free bytes."""
+    return _limited(psutil.virtual_memory().available)
+
+
+def total() -> int:
+    return _limited(psutil.virtual_memory().total)
+
+
+def _limited(size: int) -> int:
+    """Within the limit that a container or a cluster job has set."""
+    limits = [size]
     with contextlib.suppress(OSError):
         group = Path(Path("/proc/self/cgroup").read_text().rpartition(":")[2].strip())
         for level in (group, *group.parents):
@@ -64,4 +89,4 @@ def available() -> int:
 
 
 def _gigabytes(size: int) -> str:
-    return f"{size / 1e9:,.1f} GB"
+    return f"{size / 1e9:,.1f} GB" if size >= 1e8 else f"{size / 1e6:,.3g} MB"

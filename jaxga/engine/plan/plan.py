@@ -1,8 +1,12 @@
-"""A study laid out for the machine: its compiled programs, and which runs each one takes."""
+"""A study laid out for the machine: its programs, its devices, and which runs each one takes."""
 
+import contextlib
 import dataclasses
+import functools
 import itertools
+import os
 from collections import defaultdict
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -11,19 +15,27 @@ import numpy as np
 from jaxga import checks
 from jaxga.algorithms import Algorithm
 from jaxga.algorithms.contract import stack, structure
-from jaxga.engine.compiled import program
-from jaxga.engine.compiled.account import Limits
+from jaxga.cache.executables import Key, calling_cpu
+from jaxga.engine.compiled.lane import Context, Recorder, Run
+from jaxga.engine.compiled.layout import Layout
+from jaxga.engine.compiled.loop import Request
 from jaxga.engine.compiled.program import Program
-from jaxga.engine.compiled.steps import Context, Run, Shapes, Steps
-from jaxga.engine.plan import memory
-from jaxga.engine.plan.layout import choose_layout
-from jaxga.engine.plan.study import Study, counter_dtype
-from jaxga.objective.constants import copied
-from jaxga.objective.traced import Objective, traced
+from jaxga.engine.compiled.steps import Steps
+from jaxga.engine.plan import devices, layout, memory
+from jaxga.engine.plan.context import context_of, marks, most_evals
+from jaxga.engine.plan.shapes import Shapes, key_of, shapes_of, size_of, zeros
+from jaxga.engine.plan.study import Study
+from jaxga.objective.digests import digest_of_data
+from jaxga.objective.objective import Objective
+from jaxga.objective.traced import Traced, trace
 from jaxga.space import Space
+from jaxga.target import compiling_for, for_accelerator
+
+IDLE = -1
+"""Stands for the run in a lane that has none."""
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Group:
     """The settings that share a compiled program."""
 
@@ -35,64 +47,170 @@ class Group:
     program: Program
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Plan:
     study: Study
-    objective: Objective | None
-    """`None` for an objective that runs on the host."""
+    objective: Objective
+    code: Traced | None
+    """The objective as the programs contain it, or `None` if Python steps the runs."""
     context: Context
     groups: list[Group]
     seeds: np.ndarray
     marks: np.ndarray
     """The evaluation counts of the result's history."""
+    devices: list[Any]
+    has_fixed_lanes: bool
 
     @classmethod
-    def of(cls, study: Study, lanes: int | None, on_host: bool) -> "Plan":
-        """Check all that is left to check. Nothing is compiled."""
+    def of(cls, study: Study, objective: Objective, lanes: int | None) -> "Plan":
+        """Check all that is left to check. No program is compiled."""
         lanes = None if lanes is None else checks.whole("lanes", lanes, 1, 2**20)
-        space = study.problem.space(study.dtype)
-        _require_fit(study.algorithm, space)
-        objective = None if on_host else traced(study.problem, space)
-
-        def shapes_of(algorithms: Algorithm) -> Shapes:
-            job = Run(jax.tree.map(lambda leaf: leaf[0], algorithms), np.zeros(2, np.uint32))
-            context = _context(study, space, np.ones(1, int), ())
-            return Steps(study.keep_population, study.recorder).shapes(context, job)
-
-        # One setting is enough to refuse a sweep that is too large even to list.
-        settings = (
-            setting.for_budget(study.max_evals, study.max_generations, space.dim)
-            for setting in study.sweep.settings(study.algorithm)
+        assert objective.constraints is not None
+        context = context_of(study, objective.constraints)
+        _require_fit(study.algorithm, context.space)
+        with objective.settings.for_engine().applied():
+            drafts = _drafts(study, objective, context)
+            memory.require_room(study, [draft.shapes for draft in drafts])
+            places, code, groups = _laid_out(study, objective, drafts, lanes)
+        most = max(most_evals(study, group.shapes) for group in groups)
+        context = context_of(study, objective.constraints, most)._replace(
+            data=code.data if code else ()
         )
-        first = next(settings)
-        memory.require_room(study, [shapes_of(stack([first], study.dtype))])
-        alike: dict[Any, dict[int, Algorithm]] = defaultdict(dict)
-        for index, setting in enumerate(itertools.chain([first], settings)):
-            alike[structure(setting)][index] = setting
+        seeds = np.array(study.seeds, np.int64)
+        return cls(
+            study,
+            objective,
+            code,
+            context,
+            groups,
+            seeds,
+            marks(most, study.history),
+            places,
+            lanes is not None,
+        )
 
-        groups = []
-        for members in alike.values():
-            algorithms = stack(list(members.values()), study.dtype)
-            shapes = shapes_of(algorithms)
-            layout = choose_layout(shapes, algorithms.cpu_lanes, lanes, on_host=objective is None)
-            built = program.program(objective, layout, study.keep_population, study.recorder)
-            groups.append(Group(np.array(list(members)), algorithms, shapes, built))
-        memory.require_room(study, [group.shapes for group in groups])
+    @property
+    def is_stepwise(self) -> bool:
+        """Whether Python steps the runs, and has their candidates evaluated between the steps."""
+        return self.code is None
 
-        marks = _marks(max(_most_evals(study, group.shapes) for group in groups), study.history)
-        context = _context(study, space, marks, copied(study.problem.args) if objective else ())
-        return cls(study, objective, context, groups, np.array(study.seeds, np.int64), marks)
+    @property
+    def on_cpu(self) -> bool:
+        return self.groups[0].program.layout.on_cpu
+
+    @contextlib.contextmanager
+    def scope(self) -> Iterator[None]:
+        """In which a thread may compile and call this plan's programs."""
+        with self.objective.settings.for_engine().applied(), compiling_for(not self.on_cpu):
+            yield
+
+    def segment(
+        self, group: Group, chosen: Layout | None = None
+    ) -> tuple[Program, tuple[Any, ...]]:
+        """A group's program, in its own layout or another, and arguments with no run in them."""
+        chosen = chosen or group.program.layout
+        runs, zero = self.inputs(group, np.full(chosen.lanes + chosen.reserves, IDLE)), np.int32(0)
+        request = Request(runs, zero, np.zeros(chosen.lanes, bool), zero, zero)
+        program = dataclasses.replace(group.program, layout=chosen, objective=self.code)
+        return program, (self.context, request, zeros(group.shapes.lane, chosen.lanes))
 
     def runs(self, group: Group) -> np.ndarray:
         """The indices of a group's runs."""
-        return (group.settings[:, None] * len(self.seeds) + np.arange(len(self.seeds))).ravel()
+        each = self.study.size // self.study.sweep.count
+        return (group.settings[:, None] * each + np.arange(each)).ravel()
 
-    def jobs(self, group: Group, runs: np.ndarray) -> Run:
-        """The jobs of some runs of a group. An idle lane, -1, gets an arbitrary one."""
-        setting, seed = np.divmod(runs, len(self.seeds))
-        row = np.searchsorted(group.settings, setting)
+    def inputs(self, group: Group, runs: np.ndarray) -> Run:
+        """What sets some runs of a group apart. An idle lane gets those of any run."""
+        setting, instance, seed = np.unravel_index(runs % self.study.size, self.study.shape)
+        row = np.searchsorted(group.settings, setting).clip(max=len(group.settings) - 1)
         words = np.stack(np.divmod(self.seeds[seed], 2**32), axis=-1).astype(np.uint32)
-        return Run(jax.tree.map(lambda leaf: leaf[row], group.algorithms), words)
+        algorithms = jax.tree.map(lambda leaf: leaf[row], group.algorithms)
+        return Run(algorithms, words, instance.astype(np.int32))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Draft:
+    """A group that has no layout yet."""
+
+    settings: np.ndarray
+    algorithms: Algorithm
+    steps: Steps
+    key: Key
+    shapes: Shapes
+
+
+def _drafts(study: Study, objective: Objective, context: Context) -> list[_Draft]:
+    def draft(members: dict[int, Algorithm]) -> _Draft:
+        algorithms = stack(list(members.values()), study.dtype)
+        one = jax.tree.map(lambda leaf: leaf[0], algorithms)
+        run = Run(one, np.zeros(2, np.uint32), np.int32(0))
+        steps = Steps(study.keep_population, None, study.problem.on_error == "nan")
+        shapes = shapes_of(steps, key := key_of(one, steps, None), context, run)
+        if study.recorder is not None:
+            recorder, words = _as_it_is_now(study.recorder, objective, shapes)
+            steps = dataclasses.replace(steps, recorder=recorder)
+            shapes = shapes_of(steps, key := key_of(one, steps, words), context, run)
+        return _Draft(np.array(list(members)), algorithms, steps, key, shapes)
+
+    # One setting is enough to refuse a sweep that is too large even to list.
+    settings = (
+        setting.for_budget(study.max_evals, study.max_generations, context.space.dim)
+        for setting in study.sweep.settings(study.algorithm)
+    )
+    first = next(settings)
+    if study.sweep.count > 1:
+        memory.require_room(study, [draft({0: first}).shapes])
+    alike: dict[Any, dict[int, Algorithm]] = defaultdict(dict)
+    for index, setting in enumerate(itertools.chain([first], settings)):
+        alike[structure(setting)][index] = setting
+    return [draft(members) for members in alike.values()]
+
+
+def _as_it_is_now(recorder: Recorder, objective: Objective, shapes: Shapes) -> tuple[Recorder, str]:
+    """With the data that its function reads at this moment, and the words that identify it."""
+    with objective.settings.applied():
+        traced = trace(lambda _, *members: recorder.fn(*members), [], *shapes.members.values())
+    words = f"{traced.key} {digest_of_data(traced.data)} {recorder.every} {recorder.slots}"
+    return recorder._replace(fn=functools.partial(_applied, traced)), words
+
+
+def _applied(traced: Traced, *members: Any) -> Any:
+    return traced.apply(traced.data, *members)
+
+
+def _laid_out(
+    study: Study, objective: Objective, drafts: list[_Draft], lanes: int | None
+) -> tuple[list[Any], Traced | None, list[Group]]:
+    places, traced = devices.local_devices(), objective.traced
+    on_cpu, cpu_lanes = not for_accelerator(), study.algorithm.cpu_lanes
+    work = 0 if traced is None else traced.cost.work * min(d.shapes.candidates for d in drafts)
+    is_chosen = jax.default_device.value is not None or bool(os.environ.get("JAXGA_LAYOUT"))
+    if not (on_cpu or is_chosen) and study.size == 1 and work < layout.COSTLY_GENERATION:
+        on_cpu, places = True, [calling_cpu()]  # it would only wait for one kernel after another
+    if traced is not None:
+        devices.require_dtype(places[0], study.dtype)
+        room = memory.require_room_for(objective, places[0], devices.room_on(places[0]))
+    is_shared = (
+        on_cpu and work >= layout.COSTLY_GENERATION and all(d.shapes.candidates > 4 for d in drafts)
+    )
+    is_stepwise = traced is None or is_shared or objective.settings.checks_values
+
+    def group(draft: _Draft) -> Group:
+        shapes, runs = draft.shapes, len(draft.settings) * study.size // study.sweep.count
+        if is_stepwise or traced is None:
+            chosen = layout.stepwise_layout(shapes, cpu_lanes, lanes)
+        elif on_cpu:
+            chosen = layout.cpu_layout(shapes, cpu_lanes, lanes, traced.cost, room)
+        else:
+            share = -(-runs // (len(places) * jax.process_count()))
+            chosen = layout.accelerator_layout(shapes, lanes, share, traced.cost, room)
+        if traced is not None and memory.LANE_COPIES * size_of(shapes.lane) > room:
+            raise memory.too_large("a single run", memory.LANE_COPIES * size_of(shapes.lane), room)
+        program = Program(draft.steps, chosen, draft.key)
+        return Group(draft.settings, draft.algorithms, shapes, program)
+
+    groups = [group(draft) for draft in drafts]
+    return ([calling_cpu()], None, groups) if is_stepwise else (places, traced, groups)
 
 
 def _require_fit(algorithm: Algorithm, space: Space) -> None:
@@ -108,32 +226,3 @@ def _require_fit(algorithm: Algorithm, space: Space) -> None:
             f"{name} keeps old values, so it cannot follow a dynamic problem: "
             "use MultiNiche, GGA or RealGA"
         )
-
-
-def _most_evals(study: Study, shapes: Shapes) -> int:
-    most = np.iinfo(counter_dtype(study.dtype)).max // 2
-    if study.max_generations is not None:
-        most = min(most, len(shapes.first.x) + study.max_generations * len(shapes.asked.x))
-    return min(most, study.max_evals or most)
-
-
-def _marks(most: int, count: int) -> np.ndarray:
-    """Up to `count` whole numbers from 1 to `most`, as evenly spaced in the log as they can be."""
-    count = min(count, most)
-    marks = np.geomspace(most, 1, count)[::-1].round().astype(np.int64)
-    marks[-1:] = most
-    return np.maximum.accumulate(marks - np.arange(count)) + np.arange(count)
-
-
-def _context(study: Study, space: Space, marks: np.ndarray, args: Any) -> Context:
-    counter, sign = counter_dtype(study.dtype), -1 if study.problem.maximize else 1
-    unlimited = np.iinfo(counter).max // 2
-    generations = unlimited if study.max_generations is None else study.max_generations
-    levels = [np.nan if study.target is None else study.target, *study.targets]
-    limits: Any = (
-        np.array(study.max_evals or unlimited, counter),
-        np.array(generations, counter),
-        sign * np.array(levels, study.dtype),
-        np.resize(marks, study.history).astype(counter),  # one shape for every budget
-    )
-    return Context(space, Limits(*limits), np.array(sign, study.dtype), args)  # type: ignore[arg-type]

@@ -2,26 +2,26 @@
 
 import dataclasses
 import json
+import math
 import numbers
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax
+import jax.extend
 import numpy as np
 
 from jaxga import checks
 from jaxga.algorithms import Algorithm
-from jaxga.engine.compiled.steps import Recorder
+from jaxga.engine.compiled.lane import Recorder
 from jaxga.engine.plan.sweep import Sweep, describe
-from jaxga.objective.problem import Problem
-from jaxga.objective.traced import Pinned
+from jaxga.objective.problem import Problem, function_of, guess_of
 
 _LARGEST_SEED = 2**63 - 1
 
 
 @dataclasses.dataclass(frozen=True)
 class Study:
-    """Run `i` has setting `i // len(seeds)` and seed `seeds[i % len(seeds)]`."""
+    """Its runs are numbered through its `shape`, with the seed changing fastest."""
 
     algorithm: Algorithm
     problem: Problem
@@ -54,16 +54,10 @@ class Study:
         record: Any,
         record_every: Any,
     ) -> "Study":
-        if not isinstance(algorithm, Algorithm):
-            raise TypeError(f"algorithm={algorithm!r} is not an algorithm: give one, such as GGA()")
-        if not isinstance(problem, Problem):
-            raise TypeError(
-                f"problem={problem!r} is not a Problem: "
-                "give jaxga.Problem(fn, bounds) or jaxga.problems.get(name)"
-            )
+        require_call(algorithm, problem)
         if max_evals is None and max_generations is None:
             raise ValueError("the runs would never end: give max_evals or max_generations")
-        dtype = _dtype(dtype)
+        dtype = float_dtype(dtype)
         largest = np.iinfo(counter_dtype(dtype)).max // 2
         if max_evals is not None:
             max_evals = checks.whole("max_evals", max_evals, 1, largest)
@@ -86,13 +80,19 @@ class Study:
         )
 
     @property
+    def shape(self) -> tuple[int, int, int]:
+        """The numbers of settings, instances and seeds."""
+        return self.sweep.count, len(self.problem.instances or [None]), len(self.seeds)
+
+    @property
     def size(self) -> int:
         """The number of runs."""
-        return self.sweep.count * len(self.seeds)
+        return math.prod(self.shape)
 
     def description(self) -> dict[str, Any]:
         """All that sets the runs' outcome, but for the objective and the seeds, in JSON's types."""
         algorithm, problem = self.algorithm, self.problem
+        function, guess = function_of(problem), guess_of(problem)
         description = {
             "algorithm": type(algorithm).__name__,
             "parameters": {
@@ -101,10 +101,15 @@ class Study:
                 if field.name not in self.sweep.values
             },
             "sweep": {name: describe(tuple(values)) for name, values in self.sweep.values.items()},
-            "bounds": None if problem.bounds is None else problem.bounds.tolist(),
+            "bounds": None if problem.bounds is None else function.variables.bounds.tolist(),
             "init_bounds": problem.init_bounds.tolist(),
             "maximize": problem.maximize,
             "dynamic": problem.dynamic,
+            "kinds": function.variables.kinds(),
+            "x0": None if guess is None else guess.tolist(),
+            "equality_tol": problem.equality_tol if function.is_constrained else None,
+            "noisy": problem.noisy or None,
+            "on_error": None if problem.on_error == "raise" else problem.on_error,
             "max_evals": self.max_evals,
             "max_generations": self.max_generations,
             "target": self.target,
@@ -113,16 +118,28 @@ class Study:
         }
         return json.loads(json.dumps(description))
 
-    def precision(self) -> Any:
-        """The scope in which this study's arrays are made. It holds for one thread."""
-        return jax.enable_x64(self.dtype == np.float64)
+
+def require_call(algorithm: Any, problem: Any) -> None:
+    """Refuse what no option could mend, before the objective is touched."""
+    if type(jax.extend.core.find_top_trace(())).__name__ != "EvalTrace":
+        raise TypeError(
+            "this call drives its runs from Python, so it cannot be traced by jit, vmap or grad: "
+            "use jaxga.evolve there, or outside them seeds=, sweep= and jaxga.Each"
+        )
+    if not isinstance(algorithm, Algorithm):
+        raise TypeError(f"algorithm={algorithm!r} is not an algorithm: give one, such as GGA()")
+    if not isinstance(problem, Problem):
+        raise TypeError(
+            f"problem={problem!r} is not a Problem: "
+            "give jaxga.Problem(fn, bounds) or jaxga.problems.get(name)"
+        )
 
 
 def counter_dtype(dtype: np.dtype) -> np.dtype:
     return np.dtype(np.int64 if dtype == np.float64 else np.int32)
 
 
-def _dtype(dtype: Any) -> np.dtype:
+def float_dtype(dtype: Any) -> np.dtype:
     try:
         name = dtype if isinstance(dtype, str) else np.dtype(dtype).name
     except TypeError:
@@ -149,4 +166,4 @@ def _recorder(fn: Callable[..., Any], every: Any, max_generations: int | None) -
     if max_generations is None:
         raise ValueError("record needs to know how many slots to keep: give max_generations")
     every = checks.whole("record_every", every, low=1)
-    return Recorder(Pinned.of(fn), every, max_generations // every + 1)
+    return Recorder(fn, every, max_generations // every + 1)

@@ -61,7 +61,7 @@ class Sweep:
 
     def coords(self) -> dict[str, tuple[str, np.ndarray]]:
         coords = {
-            name: ("config" if self.is_table else name, _labels(values))
+            name: ("config" if self.is_table else name, labels(values))
             for name, values in self.values.items()
         }
         return ({"config": ("config", np.arange(self.count))} if self.is_table else {}) | coords
@@ -76,7 +76,7 @@ def describe(value: Any) -> Any:
     return getattr(value, "__qualname__", type(value).__name__)
 
 
-def _labels(values: list[Any]) -> np.ndarray:
+def labels(values: list[Any]) -> np.ndarray:
     """Numbers as they are, and anything else as text, which netCDF can store."""
     if all(isinstance(value, numbers.Real) for value in values):
         return np.array(values)

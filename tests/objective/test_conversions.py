@@ -3,7 +3,6 @@ import sys
 
 PROGRAM = """
 import jax, jax.numpy as jnp, numpy as np, jaxga
-from jaxga.calls.run import planned
 
 HEIGHTS, WEIGHTS = np.array([0.1, 0.7]), np.arange(2)
 
@@ -11,12 +10,11 @@ def fn(x):
     return jnp.sum(0 * x + WEIGHTS * jnp.asarray(HEIGHTS)) + (0 * x * HEIGHTS * WEIGHTS).sum()
 
 def value_in_run(fn, dtype):
-    plan = planned(jaxga.SPC(), jaxga.Problem(fn, [(0, 1)] * 2), max_evals=1, dtype=dtype)
-    with plan.study.precision():
-        return plan.objective(jnp.zeros((1, 2)), 0, ()).item()
+    problem = jaxga.Problem(fn, [(0, 1)] * 2)
+    return jaxga.run(jaxga.RandomSearch(), problem, max_evals=1, dtype=dtype).best_f.item()
 
 jitted, single = jax.jit(fn), float(np.float32(0.7))
-for objective in (fn, jitted):
+for objective in (fn, jitted, lambda x: jitted(x)):
     assert value_in_run(objective, "float64") == 0.7
     assert fn(jnp.zeros(2)).item() == single
     assert value_in_run(objective, "float32") == single

@@ -1,0 +1,119 @@
+"""From the arguments of `run` to jobs, and from jobs to results."""
+
+import contextlib
+import dataclasses
+import functools
+import inspect
+import os
+from collections.abc import Callable, Iterator
+from concurrent.futures import Executor
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxga import checks
+from jaxga.engine.driver.job import Job, host_evaluator
+from jaxga.engine.driver.stepwise import Bank
+from jaxga.engine.plan import devices
+from jaxga.engine.plan.plan import Plan
+from jaxga.engine.plan.study import Study
+from jaxga.objective.host import Points, Tags
+from jaxga.objective.objective import Objective, objective_of
+from jaxga.objective.problem import Problem
+from jaxga.results.checkpoint import Checkpoint
+
+
+@dataclasses.dataclass(frozen=True)
+class Launch:
+    """How a study is to be carried out, which does not change what it is."""
+
+    workers: int | Executor | None = None
+    lanes: int | None = None
+    checkpoint: str | os.PathLike[str] | None = None
+    checkpoint_every: float | None = None
+    trust_objective: bool = False
+
+    def objective(self, study: Study) -> Objective:
+        on_host = self._workers(study.problem) is not None
+        vet = functools.partial(Plan.of, study, lanes=self.lanes)
+        return objective_of(study.problem, study.dtype, on_host, vet)
+
+    def job(self, study: Study, objective: Objective) -> Job:
+        workers, every = self._workers(study.problem), self.checkpoint_every
+        every = None if every is None else checks.real("checkpoint_every", every, low=0)
+        evaluated: dict[bytes, np.ndarray | None] = {}
+        if objective.constraints is None:
+            objective = self._with_count(study, objective, evaluated)
+        job = Job(Plan.of(study, objective, self.lanes), workers)
+        job.evaluated = evaluated
+        if self.checkpoint is not None:
+            folder = Path(self.checkpoint).expanduser().absolute()
+            job.checkpoint = Checkpoint(folder, job.plan, job.results, every, self.trust_objective)
+        return job
+
+    def _workers(self, problem: Problem) -> int | Executor | None:
+        workers = self.workers
+        if workers is None:
+            return None
+        if problem.host is False:
+            raise ValueError(
+                f"workers={workers!r} is for host objectives, and {problem.label} runs in JAX on "
+                "every core already: leave workers out"
+            )
+        if not hasattr(workers, "submit"):  # -1 is as in SciPy
+            return (
+                devices.cores()
+                if checks.plain(workers) == -1
+                else checks.whole("workers", workers, low=1)
+            )
+        if problem.eval_timeout is not None:
+            raise ValueError(
+                "eval_timeout ends a worker that takes too long, which an executor does not allow: "
+                "give workers a number of processes"
+            )
+        return workers
+
+    def _with_count(
+        self, study: Study, objective: Objective, evaluated: dict[bytes, Any]
+    ) -> Objective:
+        """Count the constraints at the first run's first points, whose values it then reuses."""
+        job = Job(Plan.of(study, dataclasses.replace(objective, constraints=1), self.lanes))
+        group = job.plan.groups[0]
+        bank = Bank(job, group, slice(None))
+        bank.assign(runs := np.zeros(group.program.layout.lanes, int))
+        rows, seed = (
+            np.asarray(bank("first")[1])[0],
+            np.asarray(job.plan.inputs(group, runs).seed)[:1],
+        )
+        evaluator = host_evaluator(study.problem, objective, self._workers(study.problem))
+        with contextlib.closing(evaluator), objective.settings.applied():
+            for ordinal, row in enumerate(rows[: study.max_evals], 1):
+                tags = Tags.blank(1)._replace(seed=seed, ordinal=np.array([ordinal]))
+                (values,) = evaluator.now(Points(row[None], tags, np.zeros(1, int)))
+                evaluated[row.tobytes()] = values
+                if values is not None:
+                    return dataclasses.replace(objective, constraints=len(values) - 1)
+        raise RuntimeError(
+            f"{study.problem.label} failed at all of its first {len(evaluated)} points: "
+            "see why with on_error='raise', or give an x0 at which it works"
+        )
+
+
+def parts(options: dict[str, Any]) -> tuple[Study, Launch]:
+    """From all the arguments of `run`, by name."""
+    study = Study.of(**{name: options[name] for name in inspect.signature(Study.of).parameters})
+    return study, Launch(
+        **{field.name: options[field.name] for field in dataclasses.fields(Launch)}
+    )
+
+
+@contextlib.contextmanager
+def salvaged(**makers: Callable[[], Any]) -> Iterator[None]:
+    """Whatever cuts this block short carries what the `makers` give, as attributes."""
+    try:
+        yield
+    except BaseException as error:
+        for name, make in makers.items():
+            vars(error)[name] = make()
+        raise

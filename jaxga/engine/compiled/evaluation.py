@@ -1,0 +1,71 @@
+"""A traced objective inside the loop over lanes."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxga.arrays import take
+from jaxga.engine.compiled.account import Batch
+from jaxga.engine.compiled.lane import Context, Run
+from jaxga.engine.compiled.layout import Layout
+from jaxga.objective.host import Tags
+
+Apply = Callable[[Any, Array, Tags], Array]
+"""From the objective's data, one row and its tags to `(width,)` values."""
+
+
+def evaluate(
+    apply: Apply, layout: Layout, context: Context, run: Run, batch: Batch, generation: Array
+) -> Array:
+    """The values of one lane's candidates. With several lanes it runs under `vmap`."""
+    rows, tags = context.rows(batch.x), Tags(generation, run.instance, run.seed, batch.ordinal)
+    if layout.block is None:
+        return jax.vmap(apply, (None, 0, Tags(None, None, None, 0)))(context.data, rows, tags)
+    shared = (jnp.broadcast_to(tag, (len(rows), *jnp.shape(tag))) for tag in tags[:3])
+    points = rows, Tags._make([*shared, tags.ordinal]), jnp.asarray(batch.mask)
+
+    @jax.custom_batching.custom_vmap
+    def of_lane(data: Any, points: Any) -> Array:
+        return _in_blocks(apply, layout, data, *points)
+
+    @of_lane.def_vmap
+    def of_all_lanes(lanes: int, is_batched: Any, data: Any, points: Any) -> tuple[Array, bool]:
+        def joined(array: Array, has_lanes: bool) -> Array:
+            array = array if has_lanes else jnp.broadcast_to(array, (lanes, *array.shape))
+            return array.reshape(-1, *array.shape[2:])
+
+        values = _in_blocks(apply, layout, data, *jax.tree.map(joined, points, is_batched[1]))
+        return values.reshape(lanes, -1, values.shape[-1]), True
+
+    return of_lane(context.data, points)
+
+
+def _in_blocks(
+    apply: Apply, layout: Layout, data: Any, rows: Array, tags: Tags, mask: Array
+) -> Array:
+    """A block at a time, which bounds the scratch memory. A CPU skips the points that are masked.
+
+    Every block has one width, so a point's value does not depend on which others there are.
+    """
+    assert layout.block is not None
+    size, width = (
+        layout.block,
+        jax.eval_shape(apply, data, rows[0], Tags(*(t[0] for t in tags))).size,
+    )
+    blocks = -(-len(rows) // size)
+    places = jnp.arange(blocks * size, dtype=jnp.int32).clip(max=len(rows) - 1)
+    if layout.on_cpu:
+        places = take(
+            jnp.argsort(~mask, stable=True), jnp.minimum(places, jnp.maximum(mask.sum() - 1, 0))
+        )
+    places = places.reshape(blocks, size)
+
+    def block(number: Array, values: Array) -> Array:
+        own = jax.tree.map(lambda leaf: take(leaf, places[number]), (rows, tags))
+        return values.at[places[number]].set(jax.vmap(apply, (None, 0, 0))(data, *own))
+
+    used = -(-mask.sum() // size) if layout.on_cpu else blocks
+    return jax.lax.fori_loop(0, used, block, jnp.full((len(rows), width), jnp.nan, rows.dtype))

@@ -1,0 +1,77 @@
+"""What one run is given, and all that changes in it."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxga import draws
+from jaxga.algorithms import Algorithm
+from jaxga.engine.compiled.account import Account, Limits
+from jaxga.engine.compiled.race import Race, Reserve
+from jaxga.objective.coding import Coding
+from jaxga.space import Space
+
+Arrays = dict[str, Any]
+
+
+class Context(NamedTuple):
+    """What all the runs of a study share. It is traced, so changing it compiles nothing."""
+
+    space: Space
+    limits: Limits
+    sign: Any
+    coding: Coding | None = None
+    reserve: Reserve | None = None
+    data: Any = ()
+    """The arrays that the objective reads."""
+
+    def rows(self, genes: Array) -> Array:
+        """Genes in the user's units."""
+        return genes if self.coding is None else self.coding.rows(genes, jnp)
+
+
+class Run(NamedTuple):
+    """What sets one run apart."""
+
+    algorithm: Algorithm
+    seed: Any
+    """Two uint32 words."""
+    instance: Any
+
+    def key(self, generation: Array | int, step: int) -> Array:
+        """The key of a generation's first or second step."""
+        root = jax.random.wrap_key_data(jnp.asarray(self.seed), impl="threefry2x32")
+        return draws.fold_in(root, 2 * generation + step)
+
+
+class Lane(NamedTuple):
+    """The state of a run in flight. The last three are `None` unless the problem needs them."""
+
+    state: Any
+    account: Account
+    records: dict[str, Array]
+    best_values: Array | None = None
+    """The objective and the constraints at the best point."""
+    race: Race | None = None
+    failures: Array | None = None
+
+
+class Recorder(NamedTuple):
+    """A function of the population, noted every so many generations in so many slots."""
+
+    fn: Callable[[Array, Array], Any]
+    every: int
+    slots: int
+
+
+def by_path(tree: Any) -> Arrays:
+    """A pytree's leaves by names such as `.account.evals`, which is how Python handles lanes."""
+    return {jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(tree)}
+
+
+def like(tree: Any, arrays: Arrays) -> Any:
+    """The inverse of `by_path`, given any tree of that structure."""
+    return jax.tree.unflatten(jax.tree.structure(tree), [arrays[name] for name in by_path(tree)])

@@ -1,0 +1,213 @@
+"""The worker for a JAX objective: it fills lanes, runs a compiled segment, and stores what ends."""
+
+import math
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxga.cache.executables import Executable
+from jaxga.engine.compiled.account import Status
+from jaxga.engine.compiled.lane import Arrays
+from jaxga.engine.compiled.layout import Layout
+from jaxga.engine.compiled.loop import Request
+from jaxga.engine.driver.job import Job
+from jaxga.engine.driver.queue import Queue
+from jaxga.engine.driver.stop import Stop
+from jaxga.engine.plan import devices, layout, memory
+from jaxga.engine.plan.context import most_evals
+from jaxga.engine.plan.plan import IDLE, Group
+from jaxga.results.flights import Flight
+
+_SEGMENT_SECONDS = 0.1
+_WATCHED_GENERATIONS = 10
+_REFILL_SHARE = 1 / 8  # of the lanes may lie idle before a segment stops for more runs
+_FALLBACK_SECONDS = 30  # between copies of an accelerator's lanes, if no checkpoint wants them
+_WORK_PER_GENE = 100
+
+
+class SegmentWorker:
+    """Evolves the runs of one queue on one device."""
+
+    _segment: Executable | None
+    _runs: np.ndarray
+    _lanes: Arrays
+
+    def __init__(self, job: Job, group: Group, queue: Queue, device: Any) -> None:
+        self._job, self._group, self._queue, self._device = job, group, queue, device
+        self._lay_out(group.program.layout)
+
+    def prepare(self, wait: bool) -> bool:
+        """Compile. Unless it may `wait`, it gives up if another worker is compiling the same."""
+        while self._segment is None:
+            try:
+                self._segment = self._program.compiled("segment", self._example, self._device, wait)
+                if self._segment is None:
+                    return False
+                if self._segment.peak_bytes > devices.room_on(self._device):
+                    self._shrink(self._segment.peak_bytes)
+            except jax.errors.JaxRuntimeError as error:
+                self._recover(error)
+        return True
+
+    def work(self, stop: Stop, between: Callable[[], None]) -> None:
+        """Until the queue and the lanes are empty, or it is time to stop."""
+        while self._queue.waiting or (self._runs != IDLE).any():
+            self.prepare(wait=True)
+            with stop.held():
+                try:
+                    self._advance()
+                except jax.errors.JaxRuntimeError as error:
+                    self._recover(error)
+                    continue
+            between()
+            if stop.is_due():
+                break
+            self._narrow()
+
+    def offer(self) -> None:
+        """Let the checkpoint have the lanes as they are."""
+        if not self._lanes or any(
+            getattr(leaf, "is_deleted", bool)() for leaf in self._lanes.values()
+        ):
+            return
+        lanes = self._lanes
+        if not self._layout.on_cpu:  # the next segment overwrites them, and need not wait for this
+            lanes = jax.device_put(lanes, _host(self._device), may_alias=False)
+        self._job.flights[self._group, self] = Flight(self._runs, lanes)
+        self._offered_at = time.monotonic()
+
+    @property
+    def _layout(self) -> Layout:
+        return self._program.layout
+
+    def _lay_out(self, chosen: Layout) -> None:
+        self._program, self._example = self._job.plan.segment(self._group, chosen)
+        self._segment = None
+        self._runs, self._lanes = (
+            np.full(chosen.lanes, IDLE),
+            self._example[2],
+        )
+        self._length, self._offered_at, self._is_interrupted = 1, time.monotonic(), False
+        self._claimed = self._runs
+
+    def _advance(self) -> None:
+        """One segment, with the lanes' runs and some reserves."""
+        runs, lanes, wanted = self._claim()
+        if (runs == IDLE).all():
+            return
+        reserves = self._queue.lend(self._layout.reserves if self._is_full(runs) else 0)
+        rows = np.concatenate(
+            [runs, reserves, np.full(self._layout.reserves - len(reserves), IDLE)]
+        )
+        counts = len(runs) + len(reserves), self._length, self._fewest(runs)
+        used, length, fewest = map(np.int32, counts)
+        request = Request(self._job.plan.inputs(self._group, rows), used, wanted, length, fewest)
+        unused, began = reserves, time.perf_counter()
+        try:
+            assert self._segment is not None
+            lanes, *reply = self._segment(self._job.context_on(self._device), request, lanes)
+            places, outputs, generations = jax.device_get(reply)
+            unused = rows[places.max() + 1 : used]
+        finally:
+            self._queue.settle(reserves, unused)
+        started = (rows != IDLE) & (np.arange(len(rows)) <= places.max())
+        self._job.results.store(
+            rows[started], {name: column[started] for name, column in outputs.items()}
+        )
+        goes_on = outputs["status"] == Status.RUNNING.value
+        self._is_interrupted = bool(goes_on[places].sum() >= fewest)
+        self._lanes, self._runs = lanes, np.where(goes_on, rows, IDLE)[places]
+        self._claimed, self._evals = self._runs, outputs["evals"][places]
+        self._pace(int(generations), time.perf_counter() - began)
+        checkpoint = self._job.checkpoint
+        pause = checkpoint.interval / 2 if checkpoint else _FALLBACK_SECONDS
+        if self._layout.on_cpu or time.monotonic() >= self._offered_at + pause:
+            self.offer()
+
+    def _claim(self) -> tuple[np.ndarray, Arrays, np.ndarray]:
+        """Give idle lanes a run each. Returns the runs, the lanes, and which are yet to start."""
+        runs, wanted = self._runs.copy(), np.zeros(len(self._runs), bool)
+        idle = np.flatnonzero(runs == IDLE)
+        # On an accelerator, when a run starts must not depend on the clock: see `_narrow`.
+        count = 0 if self._is_interrupted and not self._layout.on_cpu else len(idle)
+        if self._layout.on_cpu and self._layout.block:  # idle lanes cost little, so use every core
+            count = min(count, max(self._queue.share - (len(runs) - len(idle)), 0))
+        taken = self._queue.take(count)
+        slots = idle[: len(taken)]
+        runs[slots], wanted[slots], self._claimed = taken, True, runs
+        lanes, resumed = self._queue.restored(runs, slots, self._lanes)
+        wanted[resumed] = False
+        is_placed = not any(isinstance(leaf, np.ndarray) for leaf in lanes.values())
+        return (
+            runs,
+            lanes if is_placed else jax.device_put(lanes, self._device, may_alias=False),
+            wanted,
+        )
+
+    def _is_full(self, runs: np.ndarray) -> bool:
+        return bool((runs != IDLE).all())
+
+    def _fewest(self, runs: np.ndarray) -> int:
+        """With fewer runs going, the segment returns for more, or for narrower lanes."""
+        going, lanes = int((runs != IDLE).sum()), self._layout.lanes
+        if self._layout.on_cpu:
+            return max(going - int(lanes * _REFILL_SHARE), 1) if self._queue else 1
+        if self._queue:
+            return max(lanes - int(lanes * _REFILL_SHARE), 1)
+        marks = [lanes // 4**power + 1 for power in range(1, 8) if going > lanes // 4**power]
+        return max(marks, default=1)
+
+    def _pace(self, generations: int, seconds: float) -> None:
+        most = _WATCHED_GENERATIONS if self._job.watch else 2**30
+        self._length = int(min(max(generations / seconds * _SEGMENT_SECONDS, 1), most))
+
+    def _narrow(self) -> None:
+        """Give an accelerator's last runs fewer lanes. Another width may round differently, so this
+        follows from the counts of runs and evaluations, and not from the time that they take."""
+        going, study, shapes = self._runs != IDLE, self._job.plan.study, self._group.shapes
+        if self._layout.on_cpu or self._queue or self._is_interrupted or not going.any():
+            return
+        assert self._program.objective is not None
+        left = (most_evals(study, shapes) - int(self._evals[going].min())) // shapes.candidates
+        work = self._program.objective.cost.work + _WORK_PER_GENE * study.problem.dim
+        narrower = layout.for_tail(self._layout, int(going.sum()), left, work)
+        if narrower != self._layout and not self._job.plan.has_fixed_lanes:
+            self._move_to(narrower)
+
+    def _recover(self, error: jax.errors.JaxRuntimeError) -> None:
+        if not any(words in str(error) for words in ("RESOURCE_EXHAUSTED", "Out of memory")):
+            raise error
+        self._shrink(None, error)
+
+    def _shrink(self, needed: int | None, cause: Exception | None = None) -> None:
+        assert self._program.objective is not None
+        room, smaller = devices.room_on(self._device), self._layout
+        # Each halving saves half of the larger part at best, so this does not go too far.
+        for _ in range(math.ceil(math.log2(needed / room)) if needed else 1):
+            smaller = (
+                layout.halved(smaller, self._group.shapes, self._program.objective.cost) or smaller
+            )
+        if smaller == self._layout:
+            size = needed or (self._segment.peak_bytes if self._segment else room)
+            raise memory.too_large("one run, at one point at a time,", size, room) from cause
+        self._job.results.notes["shrunk_to"] = {"lanes": smaller.lanes, "block": smaller.block}
+        self._move_to(smaller)
+
+    def _move_to(self, chosen: Layout) -> None:
+        """Queue the runs again with their lanes, or with the last copy if the lanes are lost."""
+        self.offer()
+        copies = self._job.flights.get((self._group, self)), self._queue.saved
+        self._queue.give_back(
+            self._claimed[self._claimed != IDLE], Flight.latest(copies, self._job.results.finished)
+        )
+        self._lay_out(chosen)
+
+
+def _host(device: Any) -> Any:
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:  # JAX_PLATFORMS leaves it out
+        return device

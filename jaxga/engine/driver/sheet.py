@@ -1,0 +1,62 @@
+"""Candidates that wait for their values."""
+
+from typing import Any
+
+import numpy as np
+
+
+class Sheet:
+    """A row of candidates for each lane. A *place* numbers them through all the lanes."""
+
+    def __init__(self, lanes: int, count: int, dim: int, width: int, dtype: np.dtype) -> None:
+        self.rows, self.values = (np.zeros((lanes, count, last), dtype) for last in (dim, width))
+        self.asked, self.known, self.failed = np.zeros((3, lanes, count), bool)
+        self.open = np.zeros(lanes, bool)
+        """The lanes whose candidates have been posted."""
+        self.flat_rows, self._values = self.rows.reshape(-1, dim), self.values.reshape(-1, width)
+        self._known, self._failed = self.known.reshape(-1), self.failed.reshape(-1)
+        self._missing = np.zeros(lanes, int)
+
+    def post(self, lanes: np.ndarray) -> np.ndarray:
+        """Open some lanes, whose rows have been written. Returns the places that want a value."""
+        wanted = self.asked & lanes[:, None]
+        self.known[lanes] = self.failed[lanes] = False
+        self.open |= lanes
+        self._missing += wanted.sum(axis=1)
+        return wanted.ravel().nonzero()[0]
+
+    def ready(self) -> np.ndarray | None:
+        """The open lanes that have all their values, if there are any."""
+        ready = self.open & (self._missing == 0)
+        return ready if ready.any() else None
+
+    def fill(self, places: np.ndarray, values: Any, failed: bool = False) -> None:
+        if not len(places):
+            return
+        width = self._values.shape[1]
+        if not failed:
+            values = _rows(values, len(places), width)
+        with np.errstate(over="ignore"):  # float32 may round a value to infinity
+            self._values[places] = values
+        self._known[places], self._failed[places] = True, failed
+        self._missing -= np.bincount(places // self.asked.shape[1], minlength=len(self.open))
+
+    def fill_in(self, evaluated: dict[bytes, np.ndarray | None], places: np.ndarray) -> np.ndarray:
+        """Use up the values that are there already, by row. Returns the other places."""
+        for place in places[: len(evaluated), None]:
+            if (row := self.flat_rows[place[0]].tobytes()) in evaluated:
+                values = evaluated.pop(row)
+                self.fill(place, np.nan if values is None else values[None], failed=values is None)
+        evaluated.clear()
+        return places[~self._known[places]]
+
+
+def _rows(values: Any, count: int, width: int) -> np.ndarray:
+    try:
+        return np.asarray(values, float).reshape(count, width)
+    except ValueError:
+        other = next(size - 1 for size in map(np.size, values) if size != width)
+        raise ValueError(
+            f"the constraints gave {width - 1} values at one point and {other} at another: "
+            "make them return as many at every point"
+        ) from None

@@ -1,0 +1,278 @@
+"""The worker that steps runs from Python, and has their candidates evaluated in between."""
+
+import concurrent.futures
+import contextlib
+import threading
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxga.engine.compiled.account import Status
+from jaxga.engine.compiled.lane import Arrays
+from jaxga.engine.compiled.program import News, pack, unpack
+from jaxga.engine.driver.job import Job
+from jaxga.engine.driver.queue import Queue
+from jaxga.engine.driver.sheet import Sheet
+from jaxga.engine.driver.stop import Stop
+from jaxga.engine.plan.plan import IDLE, Group
+from jaxga.engine.plan.shapes import zeros
+from jaxga.objective.host import Points, Tags, needs_tags
+from jaxga.results.flights import Flight
+
+_RUNS_AT_ONCE = 64
+_REPORT_SECONDS = 0.2
+
+
+class Bank:
+    """One program's worth of lanes, which is a `part` of the worker's."""
+
+    def __init__(self, job: Job, group: Group, part: slice) -> None:
+        self.part, self._job, self._group = part, job, group
+        self._shapes = group.shapes.lane | group.shapes.asked
+        self._calls: dict[str, Any] = {}
+        self.put(zeros(self._shapes, group.program.layout.lanes))
+
+    def assign(self, runs: np.ndarray) -> None:
+        plan, (device,) = self._job.plan, self._job.plan.devices
+        with plan.scope():
+            self._inputs = (
+                self._job.context_on(device),
+                jax.device_put(plan.inputs(self._group, runs), device),
+            )
+        self._leaves = jax.tree.leaves(self._inputs)
+
+    def arrays(self) -> Arrays:
+        return unpack(jax.device_get(self.packed), self._shapes)
+
+    def put(self, arrays: Arrays) -> None:
+        self.packed = pack(arrays, np.concatenate)
+
+    def prepare(self, name: str, *args: Any) -> None:
+        plan = self._job.plan
+        with plan.scope():
+            self._calls[name] = self._group.program.compiled(
+                name, (*self._inputs, *args), plan.devices[0]
+            )
+
+    def __call__(self, name: str, *args: Any) -> Any:
+        """The program's function of this name."""
+        if name not in self._calls:
+            self.prepare(name, *args)
+        return self._calls[name](self._leaves, *args)
+
+
+class StepWorker:
+    """Each run moves on as soon as its own values are in, so a slow call holds up no other run."""
+
+    def __init__(self, job: Job, group: Group, queue: Queue) -> None:
+        self._job, self._group, self._queue = job, group, queue
+        plan, shapes, width = job.plan, group.shapes, group.program.layout.lanes
+        count = -(-min(len(queue), max(_RUNS_AT_ONCE, 2 * job.evaluator.size)) // width)
+        self._banks = [Bank(job, group, slice(n * width, (n + 1) * width)) for n in range(count)]
+        self._runs = np.full(count * width, IDLE)
+        self._has_begun = np.zeros(count * width, bool)
+        self._counts = np.zeros((count * width, 3), np.int64)
+        """Each lane's status, generations and evaluations."""
+        sizes = plan.study.problem.dim, 1 + plan.context.space.constraints, plan.study.dtype
+        self._first = Sheet(count * width, shapes.first_count, *sizes)
+        self._later = Sheet(count * width, shapes.candidates, *sizes)
+        self._genes = np.zeros_like(self._first.rows)
+        self._needs_tags = needs_tags(plan.objective.function)
+        self._reported_at, self._is_steady = time.monotonic(), True
+
+    def work(self, stop: Stop, between: Callable[[], None]) -> None:
+        """Until the queue and the lanes are empty, or it is time to stop."""
+        self._prepare()
+        evaluator, watched, began = (
+            self._job.evaluator,
+            self._job.watch is not None,
+            time.monotonic(),
+        )
+        is_main = threading.current_thread() is threading.main_thread()
+        settings = self._job.plan.objective.settings
+        # The objective runs under the user's settings, which are seldom other than the engine's.
+        own = contextlib.nullcontext if settings == settings.for_engine() else settings.applied
+        with settings.for_engine().applied():
+            try:
+                while self._change(stop, is_main):
+                    if watched or time.monotonic() >= self._reported_at + _REPORT_SECONDS:
+                        if self._report(stop):
+                            between()
+                        if stop.is_set:
+                            break
+                    with own():
+                        evaluator.wait(stop.is_due)
+                    if stop.is_due() and (stop.is_set or self._has_tried(began, stop)):
+                        break
+            finally:
+                if self._is_steady:
+                    with stop.held():
+                        self._report_halfway()
+
+    def _prepare(self) -> None:
+        """Compile the four functions side by side."""
+        bank = self._banks[0]
+        for each in self._banks:
+            each.assign(self._runs[each.part])
+        first, later = (self._news(sheet, bank, sheet.open) for sheet in (self._first, self._later))
+        calls = {
+            "step": (bank.packed, later),
+            "begin": (bank.packed, self._genes[bank.part], first),
+        }
+        calls |= {"outputs": (bank.packed,), "first": ()}
+        with concurrent.futures.ThreadPoolExecutor(2, "jaxga") as pool:
+            list(pool.map(lambda name: bank.prepare(name, *calls[name]), calls))
+
+    def _has_tried(self, began: float, stop: Stop) -> bool:
+        """Compiling may use up the time, but should not leave the caller with no point at all."""
+        has_value = (
+            self._has_begun.any() or self._first.known.any() or self._job.results.finished.any()
+        )
+        return bool(has_value or time.monotonic() > began + stop.seconds)
+
+    def _change(self, stop: Stop, is_main: bool) -> bool:
+        """Move on every lane that can, and refill. Returns whether any has a run."""
+        stop.holds_signals, self._is_steady = is_main, False
+        try:
+            while self._advance(self._first.ready(), self._later.ready()):
+                pass
+            while self._queue.waiting and (self._runs == IDLE).any():
+                self._refill()
+        finally:
+            stop.holds_signals = False
+        self._is_steady = True
+        return self._runs.max() != IDLE
+
+    def _advance(
+        self, begins: np.ndarray | None, steps: np.ndarray | None, resumes: Any = None
+    ) -> bool:
+        """Returns whether a lane has asked for nothing, and so is ready again."""
+        moves = (
+            steps if begins is None and resumes is None else self._either(begins, steps, resumes)
+        )
+        if moves is None:
+            return False
+        later = self._later
+        for bank in self._banks:
+            part = bank.part
+            if len(self._banks) == 1 or moves[part].any():
+                if begins is not None and begins[part].any():
+                    bank.packed = bank(
+                        "begin",
+                        bank.packed,
+                        self._genes[part],
+                        self._news(self._first, bank, begins),
+                    )
+                bank.packed, rows, mask, counts = bank(
+                    "step", bank.packed, self._news(later, bank, steps)
+                )
+                later.rows[part], later.asked[part], self._counts[part] = rows, mask, counts
+        if begins is not None:
+            self._first.open &= ~begins
+            self._has_begun |= begins
+        ended = moves & (self._counts[:, 0] != Status.RUNNING.value)
+        if ended.any():
+            self._store(ended)
+            self._runs, moves = np.where(ended, IDLE, self._runs), moves & ~ended
+            self._has_begun &= ~ended
+            later.open &= ~ended
+        return self._submit(later, moves)
+
+    def _either(self, *masks: np.ndarray | None) -> np.ndarray:
+        return np.any([mask for mask in masks if mask is not None], axis=0)
+
+    def _refill(self) -> None:
+        idle = np.flatnonzero(self._runs == IDLE)
+        runs, starts, resumes = self._runs.copy(), *np.zeros((2, len(self._runs)), bool)
+        taken = self._queue.take(len(idle))
+        runs[idle[: len(taken)]], starts[idle[: len(taken)]] = taken, True
+        self._runs = runs
+        for bank in (bank for bank in self._banks if starts[bank.part].any()):
+            part = bank.part
+            bank.assign(runs[part])
+            if self._queue.saved is not None:
+                arrays = bank.arrays()
+                own = {name: arrays[name] for name in self._group.shapes.lane}
+                lanes, slots = self._queue.restored(runs[part], np.flatnonzero(starts[part]), own)
+                bank.put(arrays | lanes)
+                resumes[part][slots] = True
+            self._genes[part], self._first.rows[part], self._first.asked[part] = bank("first")
+        self._has_begun |= resumes
+        self._counts[starts] = Status.RUNNING.value, -1, 0
+        self._submit(self._first, starts & ~resumes)
+        again = resumes.any() and self._advance(None, None, resumes)
+        while again or self._first.ready() is not None:
+            again = self._advance(self._first.ready(), self._later.ready())
+
+    def _submit(self, sheet: Sheet, lanes: np.ndarray) -> bool:
+        places = sheet.post(lanes)
+        if self._job.evaluated:
+            places = sheet.fill_in(self._job.evaluated, places)
+        if len(places):
+            tags = self._tags(sheet, places) if self._needs_tags else None
+            self._job.evaluator.submit(Points(sheet.flat_rows[places], tags, places, sheet))
+        return sheet.ready() is not None
+
+    def _tags(self, sheet: Sheet, places: np.ndarray) -> Tags:
+        lane = places // sheet.asked.shape[1]
+        runs = self._job.plan.inputs(self._group, self._runs)
+        ordinal = self._counts[lane, 2] + sheet.asked.cumsum(axis=1).ravel()[places]
+        return Tags(
+            self._counts[lane, 1] + 1,
+            np.asarray(runs.instance)[lane],
+            np.asarray(runs.seed)[lane],
+            ordinal,
+        )
+
+    def _news(self, sheet: Sheet, bank: Bank, ready: np.ndarray | None) -> News:
+        part = bank.part
+        failed = sheet.failed[part] if self._group.program.steps.counts_failures else None
+        ready = np.zeros(len(self._runs), bool) if ready is None else ready
+        return News(sheet.values[part], sheet.known[part], failed, ready[part])
+
+    def _store(self, lanes: np.ndarray, packed: dict[Bank, Arrays] | None = None) -> None:
+        for bank in self._banks:
+            if (own := lanes[bank.part]).any():
+                outputs = bank("outputs", packed[bank] if packed else bank.packed)
+                rows = {name: np.asarray(column)[own] for name, column in outputs.items()}
+                if packed:
+                    rows["status"] = np.zeros_like(rows["status"])
+                self._job.results.store(self._runs[bank.part][own], rows)
+
+    def _report(self, stop: Stop) -> bool:
+        """Let the results and the checkpoint see the lanes. Returns whether any has begun."""
+        with stop.held():
+            self._store(self._has_begun)
+            self._offer()
+        self._reported_at = time.monotonic()
+        return bool(self._has_begun.any())
+
+    def _offer(self) -> None:
+        for bank in self._banks if self._job.checkpoint else ():
+            arrays, runs = bank.arrays(), np.where(self._has_begun, self._runs, IDLE)[bank.part]
+            self._job.flights[self._group, bank] = Flight(
+                runs, {name: arrays[name] for name in self._group.shapes.lane}
+            )
+
+    def _report_halfway(self) -> None:
+        """The results get the values of unfinished generations too. A checkpoint repeats those."""
+        begins, steps = (
+            sheet.open & sheet.known.any(axis=1) for sheet in (self._first, self._later)
+        )
+        if not (begins | self._has_begun).any():
+            return
+        self._offer()
+        packed = {}
+        for bank in self._banks:
+            packed[bank] = bank("step", bank.packed, self._news(self._later, bank, steps))[0]
+            if begins[bank.part].any():
+                packed[bank] = bank(
+                    "begin",
+                    packed[bank],
+                    self._genes[bank.part],
+                    self._news(self._first, bank, begins),
+                )
+        self._store(begins | self._has_begun, packed)

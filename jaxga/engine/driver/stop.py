@@ -1,0 +1,111 @@
+"""What ends a study early: a signal, a deadline, a callback, or a failure in another thread."""
+
+import contextlib
+import math
+import os
+import signal
+import socket
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from jaxga import checks
+
+_GRACE_SECONDS = 10
+
+
+class Stop:
+    def __init__(self, max_seconds: float | None = None) -> None:
+        """The time counts from now."""
+        self.seconds = (
+            math.inf if max_seconds is None else checks.real("max_seconds", max_seconds, low=0)
+        )
+        self.deadline, self.is_set = time.monotonic() + self.seconds, False
+        self.holds_signals = False
+        """While the caller's thread is between two consistent states, a first signal waits."""
+        self._signalled: BaseException | None = None
+
+    def set(self) -> None:
+        self.is_set = True
+
+    def is_due(self) -> bool:
+        return self.is_set or time.monotonic() > self.deadline
+
+    @contextlib.contextmanager
+    def held(self) -> Iterator[None]:
+        if threading.current_thread() is not threading.main_thread():
+            yield
+            return
+        before, self.holds_signals = self.holds_signals, True
+        try:
+            yield
+        finally:
+            self.holds_signals = before
+
+    @contextlib.contextmanager
+    def on_signals(self) -> Iterator[None]:
+        """Ctrl-C and SIGTERM unwind the stack, even if an objective swallows their exception.
+
+        A handler of the program's own is left alone.
+        """
+        usual: dict[int, Any] = {
+            signal.SIGINT: signal.default_int_handler,
+            signal.SIGTERM: signal.SIG_DFL,
+        }
+        is_main = threading.current_thread() is threading.main_thread()
+        taken = [
+            number for number in usual if is_main and signal.getsignal(number) == usual[number]
+        ]
+        try:
+            for number in taken:
+                signal.signal(number, self._handle)
+            yield
+        finally:
+            for number in taken:
+                signal.signal(number, usual[number])
+        if self._signalled is not None:
+            raise self._signalled
+
+    @contextlib.contextmanager
+    def enforced(self, last_words: Callable[[], None]) -> Iterator[None]:
+        """End the process if this block outlasts a SIGTERM, as in an endless compiled loop."""
+        if (
+            threading.current_thread() is not threading.main_thread()
+            or signal.getsignal(signal.SIGTERM) != self._handle
+        ):
+            yield
+            return
+        reader, writer = socket.socketpair()
+        writer.setblocking(False)
+        done, earlier = threading.Event(), signal.set_wakeup_fd(writer.fileno())
+
+        def watch() -> None:
+            with reader:
+                while numbers := reader.recv(64):
+                    if earlier != -1:  # an event loop's
+                        with contextlib.suppress(OSError):
+                            os.write(earlier, numbers)
+                    if signal.SIGTERM in numbers and not done.wait(_GRACE_SECONDS):
+                        with contextlib.suppress(Exception):
+                            last_words()
+                            sys.stdout.flush()
+                        os._exit(128 + signal.SIGTERM)
+
+        threading.Thread(target=watch, name="jaxga-sigterm", daemon=True).start()
+        try:
+            yield
+        finally:
+            done.set()
+            signal.set_wakeup_fd(earlier)
+            writer.close()
+
+    def _handle(self, number: int, frame: Any) -> None:
+        may_wait = self.holds_signals and self._signalled is None
+        self._signalled = (
+            KeyboardInterrupt() if number == signal.SIGINT else SystemExit(128 + number)
+        )
+        self.set()
+        if not may_wait:
+            raise self._signalled

@@ -1,0 +1,97 @@
+"""The arrays of one run. Finding them takes a trace of the algorithm, so they are cached too."""
+
+import functools
+import json
+import math
+from collections.abc import Hashable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxga.algorithms import Algorithm
+from jaxga.cache import store
+from jaxga.cache.executables import Key, described
+from jaxga.engine.compiled.lane import Arrays, Context, Run, by_path
+from jaxga.engine.compiled.steps import Steps, members
+
+
+class Shapes(NamedTuple):
+    """Each is a dict of `jax.ShapeDtypeStruct` by name."""
+
+    first: Arrays
+    asked: Arrays
+    lane: Arrays
+    members: Arrays
+    outputs: Arrays
+
+    @property
+    def first_count(self) -> int:
+        return self.first[".x"].shape[0]
+
+    @property
+    def candidates(self) -> int:
+        return self.asked[".x"].shape[0]
+
+
+def size_of(tree: Any) -> int:
+    """The bytes of a pytree of arrays, or of their shapes."""
+    return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
+
+
+def zeros(shapes: Arrays, rows: int) -> Arrays:
+    return {name: np.zeros((rows, *like.shape), like.dtype) for name, like in shapes.items()}
+
+
+def key_of(algorithm: Algorithm, steps: Steps, recorder: str | None) -> Key:
+    """Our own code is known by its name, since the cache is of one version of it."""
+    fields = algorithm.__dataclass_fields__
+    static = [vars(algorithm)[name] for name in fields if fields[name].metadata.get("static")]
+    is_ours = type(algorithm).__module__.startswith("jaxga.") and _is_plain(tuple(static))
+    words = f"{steps.keep_population} {steps.counts_failures} {recorder}"
+    return Key(words, None if is_ours else jax.tree.structure(algorithm))
+
+
+def shapes_of(steps: Steps, key: Key, context: Context, run: Run) -> Shapes:
+    context = context._replace(data=())
+    words = described(f"shapes {key.words}", (context, run))
+    found = _remembered(words, key.objects)
+    if not found:
+        stored = store.read(words) if key.objects is None else None
+        facts = stored[0] if stored else _traced(steps, context, run)
+        if key.objects is None and not stored:
+            store.write(words, facts)
+        parts = (
+            {name: jax.ShapeDtypeStruct(*like) for name, like in facts[part].items()}
+            for part in Shapes._fields
+        )
+        found.append(Shapes(*parts))
+    return found[0]
+
+
+@functools.lru_cache(maxsize=256)
+def _remembered(words: str, objects: Hashable) -> list[Shapes]:
+    return []
+
+
+def _traced(steps: Steps, context: Context, run: Run) -> dict[str, Any]:
+    context, run = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), (context, run))
+    first, asked, lane = steps.dry_run(context, run)
+    shapes = Shapes(
+        by_path(first),
+        by_path(asked._replace(all_exist=None)),
+        by_path(lane),
+        by_path(jax.eval_shape(members, context, run, lane)),
+        jax.eval_shape(steps.outputs, context, run, lane),
+    )
+    facts = {
+        part: {name: (like.shape, like.dtype.name) for name, like in arrays.items()}
+        for part, arrays in shapes._asdict().items()
+    }
+    return json.loads(json.dumps(facts))
+
+
+def _is_plain(value: Any) -> bool:
+    if type(value) is tuple:
+        return all(map(_is_plain, value))
+    return value is None or type(value) in (bool, int, float, str)

@@ -1,0 +1,81 @@
+"""One program for an algorithm on many cheap problems, which a `lax.switch` tells apart."""
+
+import dataclasses
+import hashlib
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxga.cache.executables import described
+from jaxga.engine.plan.plan import Plan
+from jaxga.engine.plan.shapes import size_of
+from jaxga.objective.traced import Traced
+
+_MOST_BYTES = 2**20  # each problem carries blanks for the others' data
+_MOST_FUNCTIONS = 32
+
+
+def with_shared_programs(plans: Sequence[Plan]) -> list[Plan]:
+    """The same plans, of which those that differ only in their objective have one program."""
+    families: dict[Any, list[int]] = defaultdict(list)
+    for index, plan in enumerate(plans):
+        code = plan.code
+        # On an accelerator a switch would stop for the host in every generation.
+        if code and plan.on_cpu and code.callbacks is None and size_of(code.data) <= _MOST_BYTES:
+            families[_all_but_objective(plan)].append(index)
+    shared = list(plans)
+    for family in families.values():
+        codes = [plans[index].code for index in family]
+        distinct = list({code.key: code for code in codes if code}.values())
+        for start in range(0, len(distinct) * (len(distinct) > 1), _MOST_FUNCTIONS):
+            switch = _Switch(distinct[start : start + _MOST_FUNCTIONS])
+            for index, code in zip(family, codes, strict=True):
+                if code and code.key in switch.keys:
+                    shared[index] = _running(plans[index], switch.set_to(code))
+    return shared
+
+
+class _Switch:
+    """Its data are the number of a function, then slots that the functions share by shape."""
+
+    def __init__(self, codes: list[Traced]) -> None:
+        self._codes, self.keys = codes, [code.key for code in codes]
+        self._numbers = max(len(code.data[-1]) for code in codes)
+        self._slots = list(dict.fromkeys(slot for code in codes for slot in self._filled(code)))
+
+    def set_to(self, code: Traced) -> Traced:
+        own = self._filled(code)
+        slots = (own[slot] if slot in own else np.zeros(*slot[:2]) for slot in self._slots)
+        data = np.int32(self.keys.index(code.key)), *slots
+        key = hashlib.sha256(" ".join(self.keys).encode()).hexdigest()[:32]
+        return dataclasses.replace(code, apply=self._apply, data=data, key=key)
+
+    def _apply(self, data: Any, *inputs: Any) -> Any:
+        def branch(code: Traced) -> Any:
+            own = [data[1 + self._slots.index(slot)] for slot in self._filled(code)]
+            return lambda *inputs: code.apply(own, *inputs)
+
+        return jax.lax.switch(data[0], [branch(code) for code in self._codes], *inputs)
+
+    def _filled(self, code: Traced) -> dict[tuple[Any, ...], Any]:
+        *arrays, numbers = code.data
+        slots, seen = {}, Counter[Any]()
+        for array in (*arrays, np.pad(numbers, (0, self._numbers - len(numbers)))):
+            kind = array.shape, array.dtype
+            slots[(*kind, seen[kind])] = array
+            seen[kind] += 1
+        return slots
+
+
+def _all_but_objective(plan: Plan) -> Any:
+    programs = [
+        (g.program.key, g.program.layout, jax.tree.structure(g.algorithms)) for g in plan.groups
+    ]
+    return *programs, described("", plan.context._replace(data=()))
+
+
+def _running(plan: Plan, code: Traced) -> Plan:
+    return dataclasses.replace(plan, code=code, context=plan.context._replace(data=code.data))

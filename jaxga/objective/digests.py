@@ -1,0 +1,156 @@
+"""Digests of data and code, with which a checkpoint notices that its study has changed."""
+
+import collections
+import contextlib
+import functools
+import hashlib
+import inspect
+import numbers
+import random
+import types
+from collections.abc import Callable, Iterable, Mapping
+from pathlib import PurePath
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxga.objective.kinds import Each
+
+_SIMPLE = type(None), numbers.Number, str, bytes, range, PurePath, np.dtype
+_UNSTEADY = np.random.Generator, np.random.RandomState, random.Random
+
+
+def digest_of_data(value: Any, *, deep: bool = False) -> str:
+    """By value, in time that follows the size of the data, and alike in every version of Python.
+
+    Objects other than containers, arrays and tables count by their class alone, unless it is
+    `deep`. Then they count as they would be pickled, which may change with a library's version.
+    """
+    return _digest(value, functools.partial(_data_parts, deep=deep))
+
+
+def digest_of_code(value: Any, *, with_data: bool) -> str:
+    """Of functions and classes, and of those in their own module that they name. Bytecode is only
+    comparable within one version of Python. `with_data` adds the plain data that they name."""
+    return _digest(value, functools.partial(_code_parts, with_data=with_data))
+
+
+def _digest(root: Any, parts: Callable[[Any], Iterable[Any]]) -> str:
+    """A walk that visits each object once and does not recurse, so that any graph will do."""
+    hasher, waiting = hashlib.sha256(), collections.deque([root])
+    seen: dict[int, tuple[int, Any]] = {}
+    while waiting:
+        value = waiting.popleft()
+        value = value.item() if isinstance(value, np.generic) else value
+        if isinstance(value, _SIMPLE):
+            hasher.update(f"{value!r}\0".encode(errors="backslashreplace"))
+        elif type(value) is np.ndarray and not value.dtype.hasobject:
+            hasher.update(f"{value.dtype}{value.shape}".encode())
+            hasher.update(np.ascontiguousarray(value).reshape(-1).view(np.uint8).data)
+        elif (
+            type(value) is tuple
+            and len(value) < 8
+            and all(isinstance(item, _SIMPLE) for item in value)
+        ):
+            waiting.extend((len(value), *value))  # Python may or may not share equal ones
+        elif id(value) in seen:
+            hasher.update(f"seen {seen[id(value)][0]}".encode())
+        else:
+            seen[id(value)] = len(seen), value
+            children = list(parts(value))
+            hasher.update(f"{len(children)} parts".encode())
+            waiting.extend(children)
+    return hasher.hexdigest()[:16]
+
+
+def _data_parts(value: Any, deep: bool) -> Iterable[Any]:
+    if isinstance(value, tuple | list):
+        return value
+    if isinstance(value, Mapping):
+        return (*value.keys(), *value.values())
+    if isinstance(value, set | frozenset):
+        return sorted(
+            repr(item) if isinstance(item, _SIMPLE) else digest_of_data(item) for item in value
+        )
+    if isinstance(value, Each):
+        return value.labels, value.values
+    if isinstance(value, jax.Array):
+        is_key = jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
+        return [np.asarray(jax.random.key_data(value) if is_key else value)]
+    if isinstance(value, np.ma.MaskedArray):
+        return np.asarray(value.filled()), np.ma.getmaskarray(value)
+    if isinstance(value, np.ndarray):
+        return value.ravel().tolist() if value.dtype.hasobject else [np.asarray(value)]
+    if type(value).__module__.startswith("pandas") and hasattr(value, "to_numpy"):
+        import pandas
+
+        with contextlib.suppress(TypeError):  # cells that have no hash
+            rows = pandas.util.hash_pandas_object(value).to_numpy()
+            return [*map(str, getattr(value, "columns", ())), rows]
+    name = getattr(value, "__qualname__", type(value).__qualname__)
+    return [str(name), *(_state(value) if deep else ())]
+
+
+def _state(value: Any) -> list[Any]:
+    if isinstance(value, (type, types.ModuleType, *_UNSTEADY)):
+        return []
+    if inspect.isfunction(value):
+        return [digest_of_code(value, with_data=False), value.__defaults__, *_closure(value)]
+    try:
+        reduced = value.__reduce_ex__(4)
+        return (
+            [reduced]
+            if isinstance(reduced, str)
+            else [*reduced[1:3], *(list(i or ()) for i in reduced[3:5])]
+        )
+    except Exception:  # such as a file or a lock
+        return []
+
+
+def _code_parts(value: Any, with_data: bool) -> Iterable[Any]:
+    if isinstance(value, types.CodeType):
+        return value.co_code, *value.co_names, *value.co_consts
+    if isinstance(value, frozenset):
+        return sorted(map(repr, value))
+    if isinstance(value, tuple | list):
+        return value
+    if isinstance(value, functools.partial):
+        return [value.func, *((digest_of_data((value.args, value.keywords)),) if with_data else ())]
+    if inspect.ismethod(value):
+        return value.__func__, type(value.__self__)
+    if hasattr(value, "__wrapped__"):
+        return [value.__wrapped__]
+    module = str(getattr(value, "__module__", ""))
+    if module.partition(".")[0] in ("jaxga", "builtins", "abc", "numpy", "scipy", "jax"):
+        return [str(getattr(value, "__name__", ""))]
+    if inspect.isclass(value):
+        return *filter(inspect.isfunction, vars(value).values()), *value.__bases__
+    if not inspect.isfunction(value):
+        return [type(value)]
+    named = [
+        value.__globals__[name] for name in _names(value.__code__) if name in value.__globals__
+    ]
+    named += [*_closure(value), *(value.__defaults__ or ())]
+    helpers = [
+        item for item in named if callable(item) and getattr(item, "__module__", None) == module
+    ]
+    plain = [
+        item
+        for item in named
+        if with_data and isinstance(item, (*_SIMPLE, np.ndarray, jax.Array, dict, list, tuple))
+    ]
+    return value.__code__, *helpers, digest_of_data(plain)
+
+
+def _names(code: types.CodeType) -> list[str]:
+    inner = (name for item in code.co_consts if inspect.iscode(item) for name in _names(item))
+    return [*code.co_names, *inner]
+
+
+def _closure(fn: types.FunctionType) -> list[Any]:
+    contents = []
+    for cell in fn.__closure__ or ():
+        with contextlib.suppress(ValueError):  # not yet assigned
+            contents.append(cell.cell_contents)
+    return contents

@@ -1,0 +1,224 @@
+"""What gives points their values, in this thread or in a `concurrent.futures` executor."""
+
+import collections
+import concurrent.futures
+import math
+import os
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxga import checks
+from jaxga.objective import remote
+from jaxga.objective.function import Function
+from jaxga.objective.host import Caller, Points, blame, calls
+from jaxga.objective.returned import BadReturnError
+from jaxga.objective.settings import Settings
+
+POLL_SECONDS = 0.05
+_TASK_SECONDS = 0.005  # long enough to hide the cost of sending it
+
+
+class _Found(dict[int, np.ndarray | None]):
+    def fill(self, places: np.ndarray, values: Any, failed: bool = False) -> None:
+        for index, place in enumerate(places):
+            self[place] = None if failed else np.atleast_1d(np.asarray(values[index], float))
+
+
+class Evaluator:
+    """Takes points with `submit`, and fills in the values of some of them in each `wait`."""
+
+    size = 1
+    """How many calls it makes at once."""
+
+    def __init__(self, function: Function, settings: Settings, on_error: str) -> None:
+        self.function, self.settings, self._on_error = function, settings, on_error
+        self._waiting: collections.deque[Points] = collections.deque()
+        self._has_failed = False
+        self._seconds = math.inf  # for one point
+
+    def submit(self, points: Points) -> None:
+        if self.function.vectorized:
+            self._waiting.extend(calls(self.function, points, -(-len(points) // self.size)))
+        else:
+            self._waiting.append(points)
+
+    def wait(self, is_over: Callable[[], bool]) -> None:
+        """It returns early once the search `is_over`."""
+        raise NotImplementedError
+
+    def now(self, points: Points) -> list[np.ndarray | None]:
+        """The values of some points while no others are out, with `None` for a failure."""
+        found = _Found()
+        self.submit(Points(points.rows, points.tags, np.arange(len(points)), found))
+        while len(found) < len(points):
+            self.wait(lambda: False)
+        return [found[place] for place in range(len(points))]
+
+    def close(self) -> None:
+        self._waiting.clear()
+
+    def settle(self, points: Points, done: int, error: BaseException | None) -> None:
+        """Deal with the `error` of the call after those `done`, and queue the rest again."""
+        if error is not None:
+            end = len(points) if self.function.vectorized else done + 1
+            self._fail(points[done:end], error)
+            done = end
+        if done < len(points):
+            self._waiting.appendleft(points[done:])
+
+    def _fail(self, points: Points, error: BaseException) -> None:
+        blame(error, self.function, points.rows if self.function.vectorized else points.rows[0])
+        is_fault = isinstance(error, Exception) and not isinstance(error, BadReturnError)
+        if self._on_error == "raise" or not is_fault:
+            raise error
+        if not self._has_failed:
+            self._has_failed = True
+            checks.warn(
+                f"{error.__notes__[-1]}, with {type(error).__name__}: {error}. This and later "
+                "failures count as NaN, and the result's `failures` says how many there were"
+            )
+        points.sheet.fill(points.places, np.nan, failed=True)
+
+    def next_task(self) -> Points:
+        """Few enough points that a slow one holds up no others for long."""
+        points = self._waiting.popleft()
+        if self.function.vectorized:
+            return points
+        share = (len(points) + sum(map(len, self._waiting))) // (2 * self.size)
+        count = max(1, min(int(_TASK_SECONDS / self._seconds), share))
+        if count < len(points):
+            self._waiting.appendleft(points[count:])
+        return points[:count]
+
+    def timed(self, seconds: float) -> None:
+        """Note how long a call took. A slow one is remembered for a while."""
+        earlier = 0 if self._seconds == math.inf else 0.9 * self._seconds
+        self._seconds = max(seconds, earlier, 1e-6)
+
+
+class InThread(Evaluator):
+    """The caller's own thread, where signals arrive and where an objective expects to be."""
+
+    def __init__(self, function: Function, settings: Settings, on_error: str) -> None:
+        super().__init__(function, settings, on_error)
+        self._caller = Caller(function)
+
+    def wait(self, is_over: Callable[[], bool]) -> None:
+        while self._waiting:
+            points = self._waiting.popleft()
+            if self.function.vectorized:
+                try:
+                    points.sheet.fill(points.places, self._caller.batch(points))
+                except Exception as error:
+                    self.settle(points, 0, error)
+            else:
+                self._one_by_one(points, is_over)
+            if is_over():
+                return
+
+    def _one_by_one(self, points: Points, is_over: Callable[[], bool]) -> None:
+        value_of, values, failure = self._caller.by_index(points), [], None
+        try:
+            for index in range(len(points)):
+                values.append(value_of(index))
+                if is_over():
+                    break
+        except Exception as error:
+            failure = error
+        finally:
+            points.sheet.fill(points.places[: len(values)], values)
+        self.settle(points, len(values), failure)
+
+
+class InExecutor(Evaluator):
+    """The user's executor. A worker that lacks the objective asks for it, so each gets it once."""
+
+    def __init__(
+        self,
+        function: Function,
+        settings: Settings,
+        on_error: str,
+        executor: concurrent.futures.Executor,
+    ) -> None:
+        super().__init__(function, settings, on_error)
+        self._executor, self._parcel = executor, remote.Parcel(function, settings)
+        self.size = getattr(executor, "_max_workers", None) or os.cpu_count() or 1
+        self._running: dict[concurrent.futures.Future[remote.Report | None], Points] = {}
+
+    def wait(self, is_over: Callable[[], bool]) -> None:
+        while self._waiting and len(self._running) < 2 * self.size:
+            self._start(self.next_task(), None)
+        for future in self._finished():
+            points = self._running.pop(future)
+            try:
+                report = future.result()
+            except Exception as error:  # its worker died, and took the executor with it
+                rows = np.concatenate([task.rows for task in (points, *self._running.values())])
+                blame(error, self.function, rows)
+                raise
+            if report is None:
+                self._start(points, self._parcel.content())
+            else:
+                self._take(points, report)
+
+    def close(self) -> None:
+        super().close()
+        for future in self._running:
+            future.cancel()
+        self._parcel.close()
+
+    def _start(self, points: Points, content: bytes | None) -> None:
+        bare = Points(points.rows, points.tags, points.places)
+        self._running[self._executor.submit(remote.task, self._parcel.token, content, bare)] = (
+            points
+        )
+
+    def _finished(self) -> list[concurrent.futures.Future[remote.Report | None]]:
+        # Some executors have futures of their own, which `concurrent.futures.wait` does not take.
+        if all(isinstance(future, concurrent.futures.Future) for future in self._running):
+            concurrent.futures.wait(self._running, POLL_SECONDS, concurrent.futures.FIRST_COMPLETED)
+        else:
+            time.sleep(POLL_SECONDS / 50)
+        return [future for future in self._running if future.done()]
+
+    def _take(self, points: Points, report: remote.Report) -> None:
+        done = len(report.values)
+        points.sheet.fill(points.places[:done], report.values)
+        self.timed(report.seconds / max(done, 1))
+        self.settle(points, done, report.error())
+
+
+class InBlocks(Evaluator):
+    """A costly JAX objective, with the blocks of each generation shared out among threads."""
+
+    def __init__(
+        self,
+        function: Function,
+        settings: Settings,
+        evaluate: Callable[[Points], np.ndarray],
+        block: int,
+        cores: int,
+    ) -> None:
+        super().__init__(function, settings, "raise")
+        self._evaluate, self._block, self.size = evaluate, block, cores
+        self._threads = concurrent.futures.ThreadPoolExecutor(cores, "jaxga")
+        self._running: dict[concurrent.futures.Future[np.ndarray], Points] = {}
+
+    def submit(self, points: Points) -> None:
+        blocks = -(-len(points) // self._block)
+        step = self._block * min(-(-blocks // self.size), 64)
+        for start in range(0, len(points), step):
+            part = points[start : start + step]
+            self._running[self._threads.submit(self._evaluate, part)] = part
+
+    def wait(self, is_over: Callable[[], bool]) -> None:
+        first = concurrent.futures.FIRST_COMPLETED
+        for future in concurrent.futures.wait(self._running, POLL_SECONDS, first).done:
+            points = self._running.pop(future)
+            points.sheet.fill(points.places, future.result())
+
+    def close(self) -> None:
+        self._threads.shutdown(cancel_futures=True)

@@ -1,0 +1,85 @@
+"""The user's functions as one, from a row of numbers to the value and the constraints.
+
+JAX traces this, and the host calls it. Worker processes import it, so it does without JAX.
+"""
+
+import dataclasses
+import inspect
+import reprlib
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxga.objective import trees
+from jaxga.objective.constraints import Constraint
+from jaxga.objective.kinds import Each
+from jaxga.objective.returned import BadReturnError, objective_values
+from jaxga.objective.variables import Variables
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Function:
+    fn: Callable[..., Any]
+    args: tuple[Any, ...]
+    variables: Variables
+    constraints: tuple[Constraint, ...]
+    returns_constraints: bool
+    equality_tol: float
+    dynamic: bool
+    vectorized: bool
+    noisy: bool
+    has_instances: bool
+
+    @property
+    def is_constrained(self) -> bool:
+        return self.returns_constraints or bool(self.constraints)
+
+    def takes(self, keyword: str) -> bool:
+        """Whether `fn` has a parameter of this name."""
+        try:
+            return keyword in inspect.signature(self.fn).parameters
+        except (TypeError, ValueError):
+            return False
+
+    def args_of(self, instance: int) -> tuple[Any, ...]:
+        if not self.has_instances:
+            return self.args
+        return trees.mapped(
+            lambda _, a: a.values[instance] if isinstance(a, Each) else a, self.args
+        )
+
+    def __call__(
+        self, row: Any, generation: Any, args: tuple[Any, ...], noise: dict[str, Any], xp: Any
+    ) -> Any:
+        """The value, then each constraint. If `vectorized`, of each of `(n, dim)` rows."""
+        batch, args = row.shape[:-1], (generation, *args) if self.dynamic else args
+        result = self.fn(self._point(row), *args, **noise)
+        excesses = self.excesses(row, args, xp)
+        if self.returns_constraints:
+            if not (isinstance(result, tuple | list) and len(result) == 2):
+                raise BadReturnError(
+                    f"the objective returned {reprlib.repr(result)}: with constraints='returned', "
+                    "make it return a pair, (value, constraints)"
+                )
+            result, limits = result
+            second = Constraint("the objective's second part", self.fn)
+            excesses = second.excess(limits, batch, self.equality_tol, xp)
+        value = objective_values(result, batch, row.shape[-1], xp)[..., None]
+        return xp.concatenate([part.astype(float) for part in (value, *excesses)], axis=-1)
+
+    def excesses(self, row: Any, args: tuple[Any, ...], xp: Any) -> list[Any]:
+        """The values of the constraints that have functions of their own."""
+        return [side for each in self.constraints for side in self._excess(each, row, args, xp)]
+
+    def _excess(self, each: Constraint, row: Any, args: tuple[Any, ...], xp: Any) -> list[Any]:
+        if row.ndim > 1 and each.args is not None and not each.takes_row:  # SciPy's take one point
+            sides = zip(*(self._excess(each, one, args, xp) for one in row), strict=True)
+            return [xp.stack(side) for side in sides]
+        point = row if each.takes_row else self._point(row)
+        result = each.fn(point, *(args if each.args is None else each.args))
+        return each.excess(result, row.shape[:-1], self.equality_tol, xp)
+
+    def _point(self, row: Any) -> Any:
+        """A function may overwrite its point, which the next one must not see."""
+        return self.variables.point(row.copy() if isinstance(row, np.ndarray) else row)

@@ -1,0 +1,52 @@
+"""What an objective returned, as numbers."""
+
+import math
+import numbers
+import reprlib
+from typing import Any
+
+import numpy as np
+
+
+class BadReturnError(ValueError):
+    """A user's function returned something of the wrong kind or shape."""
+
+
+def real_array(result: Any, xp: Any) -> Any:
+    """A real array of NumPy or `jax.numpy`, with NaN for a masked value, or else `None`."""
+    if isinstance(result, np.ma.MaskedArray):
+        result = np.ma.filled(result.astype(float), np.nan)
+    elif isinstance(result, list | tuple) and any(item is np.ma.masked for item in result):
+        result = [np.nan if item is np.ma.masked else item for item in result]
+    elif isinstance(result, numbers.Real) and not isinstance(result, bool | np.generic):
+        result = float(result)
+    try:
+        values = None if result is None else xp.asarray(result)
+    except (TypeError, ValueError):
+        return None
+    return values if values is not None and values.dtype.kind in "fiub" else None
+
+
+def objective_values(result: Any, batch: tuple[int, ...], dim: int, xp: Any) -> Any:
+    """One value, or with a `batch` of `(n,)` points, one for each."""
+    values = real_array(result, xp)
+    if values is not None and values.size == math.prod(batch):
+        return values.reshape(batch)
+    wanted = f"shape {batch} for {batch[0]} points" if batch else "a real scalar, such as a sum"
+    if isinstance(result, tuple) and len(result) == 2:
+        raise BadReturnError(
+            "the objective returned a pair: return the value alone, without a gradient or details. "
+            "If the second part holds constraints, pass constraints='returned'"
+        )
+    if batch and values is not None and values.size == dim:
+        raise BadReturnError(
+            f"the objective returned shape {values.shape} for {batch[0]} points in {dim}-D, "
+            f"so it reads them the wrong way round: make it return {wanted}. With vectorized=True "
+            "each row of x is a point, so write x[:, 0] where SciPy's convention has x[0]"
+        )
+    dtype = getattr(result, "dtype", None)
+    if values is not None:
+        found = f"shape {values.shape}"
+    else:
+        found = str(dtype) if dtype is not None and np.ndim(result) else reprlib.repr(result)
+    raise BadReturnError(f"the objective returned {found}: make it return {wanted}")

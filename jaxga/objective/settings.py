@@ -1,0 +1,56 @@
+"""JAX's settings hold for one thread. This carries the caller's to other threads and processes."""
+
+import contextlib
+import dataclasses
+import os
+import sys
+from collections.abc import Iterator
+from typing import Any, Self
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    values: dict[str, Any]
+    """By the name of their `with` block in the `jax` module."""
+
+    @classmethod
+    def current(cls, x64: bool) -> Self:
+        """The caller's, in a study's precision. Products are exact unless the caller chose so."""
+        import jax
+
+        kind = type(jax.enable_x64)
+        values = {name: item.value for name, item in vars(jax).items() if isinstance(item, kind)}
+        precision = values["default_matmul_precision"] or "highest"  # a GPU's default is TF32
+        return cls(values | {"enable_x64": x64, "default_matmul_precision": precision})
+
+    @property
+    def checks_values(self) -> bool:
+        """Whether the user wants JAX to raise where a NaN or an infinity arises."""
+        return bool(self.values["debug_nans"] or self.values["debug_infs"])
+
+    def for_engine(self) -> Self:
+        """The engine computes with NaN and mixed types on purpose, and moves its own data."""
+        guards = {
+            name: "allow" for name, v in self.values.items() if v and "transfer_guard" in name
+        }
+        relaxed = {"numpy_rank_promotion": "allow", "numpy_dtype_promotion": "standard"}
+        return type(self)(
+            self.values | guards | relaxed | {"debug_nans": False, "debug_infs": False}
+        )
+
+    def for_process(self) -> Self:
+        """Without what only this process understands, such as a device."""
+        return type(self)({name: v for name, v in self.values.items() if type(v) in (bool, str)})
+
+    @contextlib.contextmanager
+    def applied(self) -> Iterator[None]:
+        """In this thread. A process that has not imported JAX gets them if and when it does."""
+        jax = sys.modules.get("jax")
+        if jax is None:
+            for name in ("enable_x64", "default_matmul_precision", "debug_nans", "debug_infs"):
+                os.environ[f"JAX_{name.upper()}"] = str(self.values[name])
+        with contextlib.ExitStack() as stack:
+            for name, value in self.values.items() if jax else ():
+                if (setting := getattr(jax, name)).value != value:
+                    stack.enter_context(setting(value))
+            yield

@@ -1,0 +1,45 @@
+"""Nested data as users write it. Unlike JAX's own functions, these keep a dict's order."""
+
+import sys
+from collections.abc import Callable, Iterable
+from typing import Any
+
+Path = tuple[Any, ...]
+
+
+def mapped(fn: Callable[[Path, Any], Any], tree: Any, path: Path = ()) -> Any:
+    """`tree` with `fn(path, leaf)` in place of each leaf. `None` is a leaf too."""
+    if type(tree) is dict:
+        return {key: mapped(fn, item, (*path, key)) for key, item in tree.items()}
+    children, rebuilt = _opened(tree)
+    if rebuilt is None:
+        return fn(path, tree)
+    return rebuilt([mapped(fn, item, (*path, key)) for key, item in children])
+
+
+def leaves(tree: Any) -> dict[Path, Any]:
+    """The leaves by path, in the order in which `mapped` meets them."""
+    found: dict[Path, Any] = {}
+    mapped(lambda path, leaf: found.setdefault(path, leaf), tree)
+    return found
+
+
+def label(path: Path, index: Iterable[int] = ()) -> str:
+    """A place in a tree, and in the array there, as in `layers[0].weight[1,2]`."""
+    words = "".join(f"[{key}]" if isinstance(key, int) else f".{key}" for key in path)
+    inner = ",".join(map(str, index))
+    return words.removeprefix(".") + (f"[{inner}]" if inner else "")
+
+
+def _opened(tree: Any) -> tuple[Iterable[tuple[Any, Any]], Callable[[list[Any]], Any] | None]:
+    """A node's children by key, and what builds a like node from others. A leaf has neither."""
+    if type(tree) in (list, tuple):
+        return enumerate(tree), type(tree)
+    jax = sys.modules.get("jax")  # without it, nothing else can be a pytree
+    if jax is None or tree is None or not jax.tree_util.is_tree_node(type(tree)):
+        return (), None
+    children, node = jax.tree.flatten_with_path(tree, is_leaf=lambda item: item is not tree)
+    keys = (
+        getattr(key, "name", getattr(key, "idx", getattr(key, "key", 0))) for (key,), _ in children
+    )
+    return zip(keys, (child for _, child in children), strict=True), node.unflatten
