@@ -186,7 +186,7 @@ def compiled_for_h100(fn, inputs):
         f"dnn_version_info {{ major: 9 minor: 12 }} gpu_device_info {{ {card} }}"
     )
     topology = topologies.get_topology_desc("h100", "cuda", topology="1x1x1", target_config=target)
-    there = jax.sharding.SingleDeviceSharding(topology.devices[0])
+    there = jax.sharding.make_single_device_sharding(topology.devices[0])
     shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=there), inputs)
     return fn.lower(*shapes).compile()
 
