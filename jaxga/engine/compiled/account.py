@@ -196,7 +196,9 @@ def _set_each(array: Array, where: Array, value: Callable[[Array], Array]) -> Ar
     """Set `array[i]` to `value(i)` where `where` holds, which is in one unbroken stretch."""
     if len(array) == 0:
         return array
-    first = jnp.argmax(where)
+    # Not `argmax`: a sort keeps XLA from making one kernel of the whole loop over generations,
+    # in which it leaves some objectives unvectorised and three times slower.
+    first = jax.lax.sort(jnp.where(where, jnp.arange(len(array)), len(array)), is_stable=False)[0]
     return jax.lax.fori_loop(
         first, first + where.sum(), lambda i, old: old.at[i].set(value(i)), array
     )
