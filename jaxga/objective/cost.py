@@ -9,7 +9,7 @@ from jaxga.objective import jaxprs
 
 _DEAR = {"exp", "log", "log1p", "expm1", "pow", "sin", "cos", "tan", "tanh", "erf", "erf_inv"}
 _DEAR |= {"logistic", "atan2", "lgamma", "sort", "random_bits", "gather", "scatter"}
-_DEAR_WORK, _LOOP_WORK, _CALLBACK_WORK = 20, 50, 100_000
+_DEAR_WORK, _LOOP_WORK, _CALLBACK_WORK = 20, 50, 5_000
 _UNKNOWN_TRIPS = 100
 
 
@@ -46,7 +46,7 @@ def _work(equation: jaxprs.Equation, called: float) -> float:
     name, params = equation.primitive.name, equation.params
     if name in ("scan", "while"):
         return params.get("length", _UNKNOWN_TRIPS) * (called + _LOOP_WORK)
-    if "callback" in params:
+    if name == "pure_callback":
         return _CALLBACK_WORK
     made = sum(map(_size, equation.outvars))
     if name == "dot_general":

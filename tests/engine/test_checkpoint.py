@@ -1,12 +1,19 @@
 import dataclasses
+import datetime
 import errno
+import functools
 import json
 import os
+import time
 
+import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
+import scipy.stats
 
 import jaxga
+from jaxga.objective.digests import digest_of_data
 from tests.studies import BOUNDS, BOWL, CENTRE, SMALL_GGA, bowl, on_host
 
 pytestmark = [pytest.mark.core, pytest.mark.xdist_group("engine")]
@@ -147,3 +154,93 @@ def test_a_later_format_is_refused(tmp_path):
     (tmp_path / "study.json").write_text(json.dumps({"jaxga_checkpoint": 3}))
     with pytest.raises(ValueError, match=r"format 3.*upgrade"):
         run(checkpoint=tmp_path)
+
+
+CONFIG = {"centre": 1.0}
+
+
+def from_config(x, _=None):
+    out = np.empty(1)
+    out[0] = x[0] - CONFIG["centre"]
+    return out @ out
+
+
+class Model:
+    def __init__(self, cap):
+        self.cap, self.calls = cap, []
+
+
+def capped(x, model):
+    model.calls.append(1)
+    return min(x @ x, model.cap)
+
+
+CHANGED_ARGS = {
+    "distribution": (lambda x, d: -d.logpdf(x[0]), scipy.stats.norm),
+    "date": (lambda x, d: (x[0] - d.day) ** 2, functools.partial(datetime.date, 2026, 1)),
+    "table": (lambda x, t: x @ x, lambda n: pd.DataFrame({"site": ["a", "b" * n], "y": 1.0})),
+    "object, far from the best point": (capped, lambda n: Model(10 + n)),
+}
+
+
+@pytest.mark.parametrize("kind", CHANGED_ARGS)
+def test_args_of_any_kind_count_by_value(kind, tmp_path):
+    fn, make = CHANGED_ARGS[kind]
+    study = {"checkpoint": tmp_path, "seeds": 1, "max_evals": 24}
+    first = run(on_host(fn, args=(used := make(1),)), **study)
+    for same in (used, make(1)):
+        assert run(on_host(fn, args=(same,)), **study).identical(first)
+    with pytest.raises(ValueError, match="different study"):
+        run(on_host(fn, args=(make(3),)), **study)
+
+
+@pytest.mark.parametrize("finished", [True, False])
+def test_data_that_a_host_objective_reads_show_in_its_values(finished, tmp_path, monkeypatch):
+    limit = {} if finished else {"max_seconds": 0.2, "max_evals": 1e9}
+    run(on_host(from_config), checkpoint=tmp_path, **limit)
+    monkeypatch.setitem(CONFIG, "centre", 3.0)
+    with pytest.raises(ValueError, match="gives other values"):
+        run(on_host(from_config), checkpoint=tmp_path, **limit)
+
+
+def test_noise_is_not_taken_for_a_change_but_hides_none(tmp_path, monkeypatch):
+    rng = np.random.default_rng(0)
+    noisy = on_host(lambda x, _: from_config(x) + rng.normal(0, 0.01))
+    first = run(noisy, checkpoint=tmp_path)
+    assert run(noisy, checkpoint=tmp_path).identical(first)
+    monkeypatch.setitem(CONFIG, "centre", 3.0)
+    with pytest.raises(ValueError, match="gives other values"):
+        run(noisy, checkpoint=tmp_path)
+
+
+def test_a_jax_objective_is_known_by_its_data_and_not_by_its_wording(tmp_path):
+    def walled(wall):
+        return jaxga.Problem(lambda x: jnp.where(x[0] > wall, 9, x @ x), BOUNDS)
+
+    first = run(walled(4.9999), checkpoint=tmp_path)
+    reworded = jaxga.Problem(lambda y: jnp.where(y[0] <= 4.9999, jnp.dot(y, y), 9), BOUNDS)
+    assert run(reworded, checkpoint=tmp_path).equals(first)
+    with pytest.raises(ValueError, match="data that the objective reads"):
+        run(walled(4.9998), checkpoint=tmp_path)
+
+
+def test_another_python_resumes_an_unchanged_study_and_refuses_a_changed_one(tmp_path, monkeypatch):
+    first = run(on_host(from_config), checkpoint=tmp_path)
+    study = json.loads((tmp_path / "study.json").read_text())
+    study["objective"] |= {"python": "cpython-310", "host_code": "0", "objects": ["0"]}
+    (tmp_path / "study.json").write_text(json.dumps(study))
+    assert run(on_host(from_config), checkpoint=tmp_path).identical(first)
+    monkeypatch.setitem(CONFIG, "centre", 3.0)
+    with pytest.raises(ValueError, match="gives other values"):
+        run(on_host(from_config), checkpoint=tmp_path)
+
+
+def test_args_with_many_links_take_time_in_proportion():
+    ring = [Model(1) for _ in range(5000)]
+    for index, model in enumerate(ring):
+        model.calls = [ring[index - 1], ring[index - 7]]
+    began = time.process_time()
+    digests = [digest_of_data(ring[0], deep=True)]
+    ring[2500].cap = 2
+    assert digest_of_data(ring[0], deep=True) not in digests
+    assert time.process_time() - began < 5

@@ -20,10 +20,9 @@ STUDY = (
 
 
 @pytest.fixture(scope="module")
-def settings(tmp_path_factory):
-    """Only the first process compiles. One worker each keeps the study long on any machine."""
-    cache = str(tmp_path_factory.mktemp("compiled"))
-    return os.environ | {"JAX_COMPILATION_CACHE_DIR": cache, "LOKY_MAX_CPU_COUNT": "1"}
+def settings():
+    """One worker each keeps the study long on any machine."""
+    return os.environ | {"LOKY_MAX_CPU_COUNT": "1"}
 
 
 @pytest.fixture(scope="module")

@@ -58,7 +58,13 @@ def execute(jobs: Sequence[Job], stop: Stop, progress: Progress) -> None:
         stack.callback(save)
         stack.enter_context(progress.shown(jobs, cluster.size, cluster.is_first))
         with stop.enforced(save), cluster.in_step(stop.set, tend):
-            _work(tasks, stop, tend)
+            try:
+                _work(tasks, stop, tend)
+            finally:
+                for (
+                    job
+                ) in jobs:  # this may wait for an objective, so SIGTERM must be able to end it
+                    job.release()
     for job, runs in zip(jobs, pending, strict=True):
         cluster.exchange(job.results, runs)
 
