@@ -28,7 +28,9 @@ if TYPE_CHECKING:
     )
     from jaxga.analysis.summary import summary
     from jaxga.calls.compare import compare
+    from jaxga.calls.evolve import evolve
     from jaxga.calls.optimize import find_optima, minimize
+    from jaxga.calls.optimizer import Optimizer
     from jaxga.calls.run import run
     from jaxga.calls.tune import tune
     from jaxga.objective.kinds import Choice, Each, Integer, Real
@@ -55,6 +57,7 @@ __all__ = [
     "MultiNiche",
     "NicheSearch",
     "OptAiNet",
+    "Optimizer",
     "Problem",
     "RandomSearch",
     "Real",
@@ -65,6 +68,7 @@ __all__ = [
     "analysis",
     "compare",
     "draws",
+    "evolve",
     "find_optima",
     "load",
     "minimize",
@@ -86,9 +90,11 @@ _HOMES = {
     "Choice": "objective.kinds",
     "Each": "objective.kinds",
     "Integer": "objective.kinds",
+    "Optimizer": "calls.optimizer",
     "Real": "objective.kinds",
     "Space": "space",
     "compare": "calls.compare",
+    "evolve": "calls.evolve",
     "find_optima": "calls.optimize",
     "load": "results.netcdf",
     "minimize": "calls.optimize",

@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxga.objective import trees
@@ -41,7 +43,7 @@ def stacked(each: Each) -> Any:
         if not (is_shared or all(map(is_numeric, (first, *others)))):
             return None
     return trees.mapped(
-        lambda path, leaf: np.stack(columns[path]) if is_numeric(leaf) else leaf, each.values[0]
+        lambda path, leaf: _stack(columns[path]) if is_numeric(leaf) else leaf, each.values[0]
     )
 
 
@@ -51,11 +53,12 @@ def is_numeric(leaf: Any) -> bool:
         return leaf.dtype.kind in "fiubc"
     if type(leaf) is int:
         return abs(leaf) < 2**31
-    return (
-        type(leaf) in (float, bool, complex)
-        or hasattr(leaf, "addressable_shards")
-        or hasattr(leaf, "aval")
-    )
+    return type(leaf) in (float, bool, complex) or hasattr(leaf, "aval")
+
+
+def _stack(leaves: list[Any]) -> Any:
+    is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+    return jnp.array(leaves) if is_traced else np.stack(leaves)
 
 
 def _shallow(args: tuple[Any, ...]) -> list[Any]:

@@ -104,6 +104,19 @@ def of_one_point(function: Function, row: Any, tags: Tags, args: tuple[Any, ...]
     return values.reshape(-1).astype(row.dtype)
 
 
+def inlined(problem: Problem) -> Callable[[Any, Tags], jax.Array]:
+    """The function of a row and its tags, for a trace of the user's own, in which it may be."""
+    function = function_of(problem)
+    try:
+        arguments = _Arguments(function.args, lambda leaf: np.ndim(leaf) > 0)
+    except _Unfaithful as reason:
+        raise ValueError(f"JAX cannot compute {problem.label}, since {reason}: use run") from None
+    arrays = [jnp.asarray(array) for array in arguments.arrays]
+    return lambda row, tags: of_one_point(
+        function, row, tags, arguments.filled(arrays, tags.instance)
+    )
+
+
 class _Arguments:
     """A problem's `args`, with the arrays taken out to be traced."""
 

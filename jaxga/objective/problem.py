@@ -11,7 +11,7 @@ import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxga import checks
-from jaxga.objective import constraints, instances
+from jaxga.objective import constraints, instances, trees
 from jaxga.objective.bounds import pairs, rounded_inward, settled
 from jaxga.objective.declaration import declared
 from jaxga.objective.function import Function
@@ -141,6 +141,12 @@ class Problem:
     def _read_variables(self) -> Variables:
         store = functools.partial(object.__setattr__, self)
         bounds, start = settled(self.bounds), settled(self.init_bounds)
+        for name, given in {"bounds": bounds, "init_bounds": start, "x0": self.x0}.items():
+            if any(isinstance(leaf, jax.core.Tracer) for leaf in trees.leaves(given).values()):
+                raise TypeError(
+                    f"{name} is traced by JAX, and a Problem needs its numbers: give fixed ones, "
+                    "and shift or scale x inside the objective by what you pass in args"
+                )
         if bounds is None and start is None and self.x0 is None:
             raise ValueError(
                 "bounds=None needs init_bounds or x0: give one (low, high) pair per variable"

@@ -94,14 +94,18 @@ class Variables:
             return row
         return trees.mapped(lambda _, s: s.value(row) if isinstance(s, Slot) else s, self.form)
 
+    def parts(self, point: Any, title: str = "x") -> dict[trees.Path, tuple[Slot, Any]]:
+        """Each slot with what a point has for it, in the order of a row."""
+        form = Slot(0, (len(self.bounds),)) if self.form is None else self.form
+        slots = {path: slot for path, slot in trees.leaves(form).items() if isinstance(slot, Slot)}
+        return {path: (slot, _at(point, path, form, title)) for path, slot in slots.items()}
+
     def row(self, point: Any, title: str) -> np.ndarray:
         """The inverse of `point`, which refuses what is not a point of this problem."""
         row = np.empty(len(self.bounds))
-        form = Slot(0, row.shape) if self.form is None else self.form
-        for path, slot in trees.leaves(form).items():
-            if isinstance(slot, Slot):
-                place = f"{title}[{trees.label(path)!r}]" if path else title
-                row[slot.start : slot.stop] = _entries(slot, _at(point, path, form, title), place)
+        for path, (slot, part) in self.parts(point, title).items():
+            place = f"{title}[{trees.label(path)!r}]" if path else title
+            row[slot.start : slot.stop] = _entries(slot, part, place)
         low, high = self.bounds.T
         for index in np.flatnonzero(~((low <= row) & (row <= high) & np.isfinite(row))):
             raise ValueError(

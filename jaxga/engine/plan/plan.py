@@ -67,7 +67,7 @@ class Plan:
         lanes = None if lanes is None else checks.whole("lanes", lanes, 1, 2**20)
         assert objective.constraints is not None
         context = context_of(study, objective.constraints)
-        _require_fit(study.algorithm, context.space)
+        require_fit(study.algorithm, context.space)
         with objective.settings.for_engine().applied():
             drafts = _drafts(study, objective, context)
             memory.require_room(study, [draft.shapes for draft in drafts])
@@ -213,7 +213,7 @@ def _laid_out(
     return ([calling_cpu()], None, groups) if is_stepwise else (places, traced, groups)
 
 
-def _require_fit(algorithm: Algorithm, space: Space) -> None:
+def require_fit(algorithm: Algorithm, space: Space) -> None:
     name = type(algorithm).__name__
     if algorithm.needs_box and not space.bounded:
         index = np.isfinite(space.width).argmin()

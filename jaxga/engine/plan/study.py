@@ -126,6 +126,10 @@ def require_call(algorithm: Any, problem: Any) -> None:
             "this call drives its runs from Python, so it cannot be traced by jit, vmap or grad: "
             "use jaxga.evolve there, or outside them seeds=, sweep= and jaxga.Each"
         )
+    require_kinds(algorithm, problem)
+
+
+def require_kinds(algorithm: Any, problem: Any) -> None:
     if not isinstance(algorithm, Algorithm):
         raise TypeError(f"algorithm={algorithm!r} is not an algorithm: give one, such as GGA()")
     if not isinstance(problem, Problem):

@@ -1,0 +1,118 @@
+"""`jaxga.evolve`."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxga import checks
+from jaxga.algorithms import Algorithm
+from jaxga.engine.compiled.account import Batch
+from jaxga.engine.compiled.lane import Arrays, Context, Lane, Run
+from jaxga.engine.compiled.steps import Steps
+from jaxga.engine.plan.context import context_of
+from jaxga.engine.plan.plan import require_fit
+from jaxga.engine.plan.study import Study, counter_dtype, require_kinds
+from jaxga.engine.plan.sweep import Sweep
+from jaxga.objective.host import Tags
+from jaxga.objective.indexing import require_in_range
+from jaxga.objective.objective import inlined
+from jaxga.objective.problem import Problem, host_only
+from jaxga.objective.settings import Settings
+
+
+class Outcome(NamedTuple):
+    """Named as in the Dataset of `run`. What does not apply to the problem is `None`."""
+
+    best_x: Array
+    best_f: Array
+    evals: Array
+    violation: Array | None
+    maxcv: Array | None
+    best_f_se: Array | None
+
+
+def evolve(key: Array, algorithm: Algorithm, problem: Problem, *, max_evals: float) -> Outcome:
+    """One whole run as a pure function, for your own `jit`, `vmap` and `scan`.
+
+    It computes in JAX's current precision. The key, the problem's `args`, whatever its functions
+    close over and the algorithm's real parameters may be traced; the bounds and `x0` may not.
+
+    Args:
+        key: A JAX random key.
+        algorithm: Such as `CMAES()`.
+        problem: A `Problem` whose functions are written in JAX.
+        max_evals: The most evaluations, the first population included.
+
+    Returns:
+        A named tuple with `best_x`, `best_f` and `evals`, and where they apply `violation`,
+        `maxcv` and `best_f_se`. `problem.point(best_x)` is what `fn` takes. With `Each`, every
+        field has an axis of instances in front.
+    """
+    require_kinds(algorithm, problem)
+    if reason := "host=True" if problem.host else host_only(problem):
+        raise ValueError(f"evolve runs in JAX alone, which rules out {reason}: use jaxga.run")
+    dtype = np.dtype(jax.dtypes.canonicalize_dtype(float))
+    counter = counter_dtype(dtype)
+    budget = checks.whole("max_evals", max_evals, 1, np.iinfo(counter).max // 2)
+    settings, seed = Settings.current(dtype == np.float64), _words(key)
+    with settings.applied():
+        objective = inlined(problem)
+        row = jax.ShapeDtypeStruct((problem.dim,), dtype)
+        jaxpr = jax.make_jaxpr(objective)(row, Tags.blank(counter=counter))
+        require_in_range(jaxpr, [])
+
+    def apply(row: Array, tags: Tags) -> Array:
+        with settings.applied():
+            return objective(row, tags)
+
+    sweep = Sweep.of(None, algorithm)
+    study = Study(algorithm, problem, sweep, [0], dtype, budget, None, None, (), 0, False, None)
+    context = context_of(study, jaxpr.out_avals[0].shape[0] - 1, budget)
+    require_fit(algorithm, context.space)
+    algorithm = algorithm.for_budget(budget, None, problem.dim)
+    whole_run = jax.jit(functools.partial(_whole_run, apply))
+    with settings.for_engine().applied():
+        run = Run(jax.tree.map(functools.partial(_typed, dtype), algorithm), seed, np.int32(0))
+        if problem.instances is not None:
+            run = run._replace(instance=np.arange(len(problem.instances), dtype=np.int32))
+            whole_run = jax.vmap(whole_run, (None, Run(None, None, 0)))  # type: ignore
+        outputs = whole_run(context, run)
+    return Outcome._make(map(outputs.get, Outcome._fields))
+
+
+def _whole_run(apply: Callable[[Array, Tags], Array], context: Context, run: Run) -> Arrays:
+    steps = Steps()
+
+    def values(batch: Batch, generation: Array) -> Array:
+        tags = Tags(generation, run.instance, run.seed, batch.ordinal)
+        return jax.vmap(apply, (0, Tags(None, None, None, 0)))(context.rows(batch.x), tags)
+
+    def generation(lane: Lane) -> Lane:
+        asked = steps.ask(context, run, lane)
+        return steps.tell(context, run, lane, asked, values(asked, lane.account.generations + 1))
+
+    first = steps.first(context, run, jnp.array(True))
+    lane = steps.begin(context, run, first, values(first, jnp.zeros((), int)))
+    lane = jax.lax.while_loop(lambda lane: lane.account.running, generation, lane)
+    return steps.outputs(context, run, lane)
+
+
+def _words(key: Any) -> Array:
+    """The run's seed, which for `jax.random.key(n)` is that of `run` with the seed `n`."""
+    try:
+        words = jax.random.key_data(key)
+    except (TypeError, ValueError):
+        words = None
+    if words is None or words.ndim != 1:
+        raise TypeError(f"key={key!r} is not one key: give jax.random.key(seed), or vmap over keys")
+    return words if len(words) == 2 else jax.random.bits(key, (2,), jnp.uint32)
+
+
+def _typed(dtype: np.dtype, parameter: Any) -> Array:
+    kinds: dict[str, Any] = {"b": bool, "i": np.int32}
+    return jnp.asarray(parameter, kinds.get(jnp.result_type(parameter).kind, dtype))

@@ -1,0 +1,328 @@
+"""`jaxga.Optimizer`."""
+
+import dataclasses
+import json
+import math
+import os
+import reprlib
+import zipfile
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+from jax.typing import DTypeLike
+
+from jaxga import checks, files
+from jaxga.algorithms import Algorithm
+from jaxga.algorithms.niche_search import suited_to
+from jaxga.calls.launch import parts
+from jaxga.calls.run import arguments
+from jaxga.engine.compiled.account import Status
+from jaxga.engine.compiled.program import News
+from jaxga.engine.driver.job import Job
+from jaxga.engine.driver.stepwise import Bank
+from jaxga.engine.plan.plan import Plan
+from jaxga.objective.bounds import settled
+from jaxga.objective.objective import Objective
+from jaxga.objective.problem import Problem, function_of
+from jaxga.objective.returned import real_array
+from jaxga.objective.settings import Settings
+from jaxga.results.arguments import decoded, encoded_each
+
+if TYPE_CHECKING:
+    from scipy.optimize import OptimizeResult
+
+FORMAT = 1
+_PROBLEM_OPTIONS = "x0 integrality init_bounds names maximize noisy constraints equality_tol args"
+_ENDINGS = {
+    Status.TARGET: "Reached the target.",
+    Status.MAX_EVALS: "The budget is spent.",
+    Status.CONVERGED: "The search converged.",
+}
+
+
+class Optimizer:
+    """A search whose values come from elsewhere, such as a lab or a job queue.
+
+    `ask()` gives a list of points, `tell(values, constraints=None)` takes their values, and
+    `result()` is the best so far. `save(path)` and `Optimizer.load(path)` work at any moment.
+
+    Args:
+        bounds: As in `Problem`.
+        algorithm: By default that of `minimize`. Its population sets how many points are asked.
+        seed: The same seed and values give the same points.
+        max_evals: The budget, if there is one. A noisy search ends it by measuring its answer.
+        target: A value that is good enough to stop at.
+        dtype: "float64" or "float32".
+        problem_options: As in `Problem`: `x0`, `maximize`, `noisy`, `constraints`, and so on.
+    """
+
+    def __init__(
+        self,
+        bounds: Any = None,
+        *,
+        algorithm: Algorithm | None = None,
+        seed: int = 0,
+        max_evals: float | None = None,
+        target: float | None = None,
+        dtype: DTypeLike = "float64",
+        **problem_options: Any,
+    ) -> None:
+        for name in problem_options.keys() - _PROBLEM_OPTIONS.split():
+            raise TypeError(
+                f"an Optimizer has no option {name!r}: give algorithm, seed, max_evals, target, "
+                f"dtype, {_PROBLEM_OPTIONS.replace(' ', ', ')}"
+            )
+        bounds = settled(bounds)
+        problem = Problem(_values, bounds, host=True, **problem_options)
+        if problem.instances is not None:
+            raise ValueError("an Optimizer takes one instance: make one for each, without Each")
+        algorithm = suited_to(problem.dim, greedy=True) if algorithm is None else algorithm
+        call = {"max_evals": 1 if max_evals is None else max_evals, "target": target, "history": 0}
+        study, _ = parts(arguments(algorithm, problem, seeds=[seed], dtype=dtype, **call))
+        self._study = study if max_evals else dataclasses.replace(study, max_evals=None)
+        self._problem, self._function = problem, function_of(problem)
+        own = {"bounds": bounds, "algorithm": algorithm, "dtype": study.dtype.name}
+        own |= {"seed": seed, "max_evals": max_evals, "target": target}
+        self._arguments = encoded_each(own | problem_options)
+
+        self._constraints: int | None = None
+        """How many values they have, which the first `tell` shows."""
+        self._is_asked, self._failures = False, 0
+        self._history: list[tuple[int, float]] = []
+        self._plan, self._bank = self._prepared(0)
+        self._genes, self._rows, self._mask = (np.asarray(a)[0] for a in self._call("first"))
+
+    def ask(self) -> list[Any]:
+        """The points to evaluate: the same until `tell`, and none once the search has ended."""
+        self._is_asked = True
+        return [self._problem.point(row) for row in self._rows[self._mask]]
+
+    def tell(self, values: Any, constraints: Any = None) -> None:
+        """Give a value for each point of `ask`, in its order, with NaN for one that failed.
+
+        `constraints` has a number or a vector for each point, at most 0 where it is feasible.
+        """
+        if not self._is_asked:
+            raise RuntimeError("no points are waiting for values: call ask() before each tell()")
+        table = self._table(values, constraints)
+        if not len(table):
+            return
+        sheet = np.zeros((len(self._mask), table.shape[1]), self._study.dtype)
+        with np.errstate(over="ignore"):
+            sheet[self._mask] = table
+        news = News(sheet[None], self._mask[None], None, np.ones(1, bool))
+        if self._constraints is None:
+            self._plan, self._bank = self._prepared(table.shape[1] - 1)
+            self._bank.packed = self._call("begin", self._bank.packed, self._genes[None], news)
+            self._constraints = table.shape[1] - 1
+            news = self._no_news(ready=False)
+        while self._step(news) == Status.RUNNING and not self._mask.any():
+            news = self._no_news(ready=True)
+        self._is_asked, self._failures = False, self._failures + int(np.isnan(table[:, 0]).sum())
+        run = self._run()
+        best = math.nan if run.get("violation", 0) > 0 else float(run["best_f"])
+        self._history.append((int(run["evals"]), best))
+
+    def result(self) -> "OptimizeResult":
+        """The best point so far, with the fields of `minimize`. `failures` counts the NaNs."""
+        import xarray
+        from scipy.optimize import OptimizeResult
+
+        if self._constraints is None:
+            raise RuntimeError("there is no result yet: call ask() and tell() first")
+        run, problem = self._run(), self._problem
+        success, message = self._verdict(run)
+        evals, best = zip(*self._history, strict=True)
+        attrs = {"problem": "Optimizer", "maximize": int(problem.maximize)}
+        names = {"maxcv": "maxcv", "best_f_se": "fun_se"}
+        return OptimizeResult(
+            x=problem.point(run["best_x"]),
+            fun=float(run["best_f"]),
+            success=success,
+            message=message,
+            nfev=int(run["evals"]),
+            nit=int(run["generations"]),
+            failures=self._failures,
+            history=xarray.DataArray(
+                list(best), {"evaluation": list(evals)}, name="history", attrs=attrs
+            ),
+            **{field: run[name].item() for name, field in names.items() if name in run},
+        )
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the whole search to one file, which holds data only."""
+        facts = {"format": FORMAT, "arguments": self._arguments, "outline": self._outline()}
+        facts |= {"constraints": self._constraints, "is_asked": self._is_asked}
+        facts |= {"failures": self._failures, "history": self._history}
+        arrays = {"genes": self._genes, "rows": self._rows, "mask": self._mask}
+        arrays |= {} if self._constraints is None else self._bank.arrays()
+        with files.replacing(path) as draft, draft.open("wb") as file:
+            np.savez_compressed(file, jaxga_optimizer=json.dumps(facts), **arrays)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str], **again: Any) -> Self:
+        """Open a saved search. Arguments that hold code, such as `constraints`, go in again."""
+        facts, arrays = _read(Path(path).expanduser())
+        stored = facts["arguments"]
+        for name in {name for name in stored if stored[name] is None} - again.keys():
+            raise ValueError(
+                f"the search in {path} has code in its argument {name!r}, which a file cannot "
+                f"hold: give it again, as in Optimizer.load(path, {name}=...)"
+            )
+        self = cls(**{name: decoded(own["value"]) for name, own in stored.items() if own} | again)
+        for name, value in self._outline().items():
+            if value != facts["outline"][name]:
+                raise ValueError(
+                    f"the search in {path} has {name}={reprlib.repr(facts['outline'][name])}, "
+                    f"not {reprlib.repr(value)}: give the arguments that it was started with"
+                )
+        self._genes, self._rows, self._mask = map(arrays.pop, ("genes", "rows", "mask"))
+        self._constraints, self._is_asked = facts["constraints"], facts["is_asked"]
+        self._failures, self._history = facts["failures"], facts["history"]
+        if self._constraints is not None:
+            self._plan, self._bank = self._prepared(self._constraints)
+            if _shapes(arrays) != _shapes(self._bank.arrays()):
+                raise ValueError(
+                    f"the state in {path} does not fit {type(self._study.algorithm).__name__}: "
+                    "give the algorithm that the search was started with"
+                )
+            self._bank.put(arrays)
+        return self
+
+    def _outline(self) -> dict[str, Any]:
+        """What the arguments that are given again must not change."""
+        study, description = self._study, self._study.description()
+        names = "algorithm", "bounds", "kinds", "maximize", "noisy", "max_evals", "dtype"
+        own = {"seed": study.seeds[0], "names": list(self._problem.names or ())}
+        return {name: description[name] for name in names} | own
+
+    def _prepared(self, constraints: int) -> tuple[Plan, Bank]:
+        settings = Settings.current(self._study.dtype == np.float64)
+        plan = Plan.of(self._study, Objective(self._function, settings, None, constraints), 1)
+        bank = Bank(Job(plan), plan.groups[0], slice(None))
+        bank.assign(np.zeros(1, int))
+        return plan, bank
+
+    def _call(self, name: str, *args: Any) -> Any:
+        with self._plan.scope():
+            return self._bank(name, *args)
+
+    def _step(self, news: News) -> int:
+        """Tell and ask. Returns the run's status."""
+        self._bank.packed, *asked = self._call("step", self._bank.packed, news)
+        self._rows, self._mask, counts = (np.asarray(array)[0] for array in asked)
+        return counts[0]
+
+    def _no_news(self, ready: bool) -> News:
+        shape = 1, self._plan.groups[0].shapes.candidates, 1 + (self._constraints or 0)
+        values = np.zeros(shape, self._study.dtype)
+        return News(values, np.zeros(shape[:2], bool), None, np.full(1, ready))
+
+    def _run(self) -> dict[str, np.ndarray]:
+        outputs = self._call("outputs", self._bank.packed)
+        return {name: np.asarray(column)[0] for name, column in outputs.items()}
+
+    def _table(self, values: Any, limits: Any) -> np.ndarray:
+        """A row for each point, with its value and then its constraints."""
+        function, rows = self._function, self._rows[self._mask].astype(float)
+        values = _for_each("values", values, len(rows))
+        if not len(rows):
+            return rows
+        if function.returns_constraints and limits is None:
+            values, limits = zip(*map(_pair, values), strict=True)
+        parts = [_numbers("values", values)]
+        if parts[0].shape[1] != 1:
+            raise ValueError(
+                f"values has {parts[0].shape[1]} numbers for each point: give one, and any "
+                "constraints beside them, as in tell(values, constraints)"
+            )
+        if limits is not None:
+            parts.append(_numbers("constraints", _for_each("constraints", limits, len(rows))))
+        if function.constraints:
+            with self._plan.objective.settings.applied():
+                sides = [function.excesses(row, function.args, np) for row in rows]
+            parts.append(np.array([np.concatenate([[], *own]) for own in sides]))
+        table, count = np.hstack(parts), self._constraints
+        if count is not None and np.isnan(parts[0]).all():
+            return np.full((len(rows), 1 + count), np.nan)
+        if count not in (None, table.shape[1] - 1):
+            raise ValueError(
+                f"there are {table.shape[1] - 1} constraints for each point, and the first tell() "
+                f"had {count}: give as many every time, with NaN where one is unknown"
+            )
+        return table
+
+    def _verdict(self, run: dict[str, np.ndarray]) -> tuple[bool, str]:
+        status, loss = Status(int(run["status"])), run["best_f"] * self._plan.context.sign
+        if not loss < math.inf:
+            return False, "No finite value has been told."
+        if run.get("violation", 0) > 0:
+            return False, f"No point is feasible. The least violation is {run['maxcv']:.3g}."
+        if self._problem.noisy and np.isnan(run["best_f_se"]):
+            return False, "This is the luckiest value so far: the end of max_evals measures it."
+        if self._study.target is not None and not run["evals_to_target"]:
+            return False, f"Did not reach the target {self._study.target:g}."
+        return True, _ENDINGS.get(status, "This is the best point so far.")
+
+
+def _values(x: Any) -> None:
+    """Stands for the objective, which nobody calls."""
+
+
+def _for_each(name: str, given: Any, count: int) -> list[Any]:
+    items = [given] if count == 1 and np.isscalar(given) else given
+    try:
+        items = None if isinstance(items, str | dict | set) else list(items)
+    except TypeError:
+        items = None
+    if items is None or len(items) != count:
+        found = f"={reprlib.repr(given)}" if items is None else f" has {len(items)} entries"
+        raise ValueError(
+            f"{name}{found} for the {count} points of ask(): "
+            "give a list with one for each, in their order, and NaN for a point that failed"
+        )
+    return items
+
+
+def _pair(entry: Any) -> tuple[Any, Any]:
+    if isinstance(entry, tuple | list) and len(entry) == 2:
+        return entry[0], entry[1]
+    if np.ndim(entry) == 0 and entry != entry:
+        return entry, entry
+    raise ValueError(
+        f"values has {reprlib.repr(entry)}: with constraints='returned', "
+        "give a pair (value, constraints) for each point"
+    )
+
+
+def _numbers(name: str, items: Any) -> np.ndarray:
+    """A row for each item. A single NaN stands for a whole row."""
+    rows = [real_array(item, np) for item in items]
+    width = max(getattr(row, "size", 0) for row in rows)
+    for item, row in zip(items, rows, strict=True):
+        is_numeric = row is not None and (row.dtype != bool or name == "values")
+        if not (is_numeric and (row.size == width or (row.size == 1 and np.isnan(row).all()))):
+            raise ValueError(
+                f"{name} has {reprlib.repr(item)}: give numbers, as many for each point, "
+                "and NaN for a point that failed"
+            )
+    return np.array([np.broadcast_to(row.ravel(), width) for row in rows], float)
+
+
+def _shapes(arrays: dict[str, np.ndarray]) -> dict[str, Any]:
+    return {name: (array.shape, array.dtype) for name, array in arrays.items()}
+
+
+def _read(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    with path.open("rb") as file:
+        try:
+            arrays = dict(np.lib.npyio.NpzFile(file, allow_pickle=False))
+            facts = json.loads(arrays.pop("jaxga_optimizer").item())
+        except (ValueError, KeyError, EOFError, zipfile.BadZipFile):
+            raise ValueError(
+                f"{path} is not a whole saved search: give a file that Optimizer.save wrote"
+            ) from None
+    if checks.whole("format", facts["format"]) > FORMAT:
+        raise ValueError(f"{path} has the newer format {facts['format']}: upgrade jaxga")
+    return facts, arrays

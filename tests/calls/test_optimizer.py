@@ -1,0 +1,125 @@
+import math
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import jaxga
+from jaxga import Choice, Integer, Optimizer, Real
+
+DE = jaxga.DE(population_size=12)
+BOX = [(-2, 2)] * 2
+RECIPE = {"dose": Real(1e-3, 10, log=True), "steps": Integer(1, 6), "salt": Choice(["Na", "K"])}
+GUESS = {"dose": 1.0, "steps": 1, "salt": "Na"}
+FIXTURE = Path(__file__).parents[1] / "fixtures/optimizer-1/search.npz"
+
+
+def harvest(p):
+    if p["steps"] == 6:
+        return math.nan
+    return p["steps"] + (p["salt"] == "K") - math.log10(p["dose"] / 0.05) ** 2
+
+
+def lab():
+    return Optimizer(RECIPE, algorithm=DE, seed=3, x0=GUESS, maximize=True, max_evals=600)
+
+
+def answer(search, points):
+    search.tell([harvest(p) for p in points], [p["steps"] - 4 for p in points])
+
+
+def finished(search):
+    while points := search.ask():
+        answer(search, points)
+    return search.result()
+
+
+def assert_is_the_best_recipe(result):
+    assert result.x == {"dose": pytest.approx(0.05, rel=0.02), "steps": 4, "salt": "K"}
+    assert (result.success, result.nfev, result.maxcv) == (True, 600, 0)
+    assert result.fun == harvest(result.x) == result.history[-1]
+
+
+def test_a_search_saved_around_every_call_is_the_same_search(tmp_path):
+    path, search = tmp_path / "search", lab()
+    assert search.ask()[0] == GUESS
+    for _ in range(4):
+        points = search.ask()
+        search.save(path)
+        search = Optimizer.load(path)
+        assert search.ask() == points
+        answer(search, points)
+        search.save(path)
+        search = Optimizer.load(path)
+    result, whole = finished(search), finished(lab())
+    assert_is_the_best_recipe(result)
+    assert result.history.identical(whole.history)
+    assert result.failures == whole.failures > 0
+
+
+def test_a_file_of_format_1_goes_on():
+    """It was saved after the third `ask` of `lab()`."""
+    search = Optimizer.load(FIXTURE)
+    assert search.result().nfev == 24
+    answer(search, search.ask())
+    assert_is_the_best_recipe(finished(search))
+
+
+def test_it_is_the_run_of_that_seed_however_the_constraints_come(tmp_path):
+    def disc(x):
+        return x @ x - 1
+
+    problem = jaxga.Problem(np.sum, BOX, constraints=disc, host=True)
+    runs = jaxga.run(DE, problem, seeds=[5], max_evals=100, lanes=1)
+    for constraints, told in {disc: np.sum, "returned": lambda x: (x.sum(), disc(x))}.items():
+        search = Optimizer(BOX, algorithm=DE, seed=5, max_evals=100, constraints=constraints)
+        while points := search.ask():
+            search.tell(map(told, points))
+            search.save(tmp_path / "search")
+            search = Optimizer.load(tmp_path / "search", constraints=constraints)
+        np.testing.assert_allclose(search.result().x, runs.best_x[0])
+
+
+def test_a_noisy_search_ends_by_measuring_its_answer():
+    search, rng = Optimizer(BOX, algorithm=DE, noisy=True, max_evals=600), np.random.default_rng(0)
+    successes = []
+    while points := search.ask():
+        search.tell([x @ x + rng.normal() for x in points])
+        successes.append(search.result().success)
+    result = search.result()
+    assert (successes[0], successes[-1]) == (False, True)
+    assert abs(result.fun - result.x @ result.x) < 4 * result.fun_se < 1.2
+
+
+def test_the_default_needs_no_budget_and_stops_at_a_target():
+    search = Optimizer(BOX, target=1e-6)
+    while points := search.ask():
+        search.tell([x @ x for x in points])
+    assert search.result().fun <= 1e-6
+
+
+def test_a_refusal_leaves_the_search_as_it_was(tmp_path):
+    search, path = lab(), tmp_path / "search"
+    with pytest.raises(RuntimeError, match="call ask"):
+        search.tell([1.0] * 12)
+    answer(search, search.ask())
+    points = search.ask()
+    for message, told in {
+        "3 entries for the 12 points": ([1, 2, 3],),
+        "has None": ([None] * 12,),
+        "2 numbers for each point": (np.ones((12, 2)),),
+        "first tell": ([1] * 12,),
+        "has True": ([1] * 12, [True] * 12),
+    }.items():
+        with pytest.raises(ValueError, match=message):
+            search.tell(*told)
+    assert search.ask() == points
+    search.save(path)
+    with pytest.raises(ValueError, match="has seed=3"):
+        Optimizer.load(path, seed=4)
+    path.write_bytes(path.read_bytes()[:500])
+    with pytest.raises(ValueError, match="not a whole saved search"):
+        Optimizer.load(path)
+    Optimizer(BOX, algorithm=DE, constraints=np.sum).save(path)
+    with pytest.raises(ValueError, match="constraints=..."):  # noqa: RUF043
+        Optimizer.load(path)
