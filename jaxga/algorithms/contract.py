@@ -134,7 +134,7 @@ class Algorithm(abc.ABC):
         """The population and its fitness, with NaN in unused slots."""
         return state.population, state.fitness
 
-    def finalists(self, state: Any) -> Array:
+    def finalists(self, state: Any, space: Space) -> Array:
         """The points among which a noisy run's answer is chosen: best first, NaN if unused."""
         population, fitness = self.members(state)
         return population[jnp.argsort(fitness)]

@@ -9,6 +9,7 @@ from jax import Array
 from jaxga import draws, parameters
 from jaxga.algorithms import infusing
 from jaxga.algorithms.contract import Algorithm, Candidates
+from jaxga.algorithms.feasibility import violation_of
 from jaxga.arrays import bounded_fori, put, running_count, stored, take
 from jaxga.operators import DiversityGrid
 from jaxga.space import Space
@@ -102,7 +103,7 @@ class OptAiNet(Algorithm):
             cycles=zero,
             grid=infusing.empty_grid(space, self.infusion, self.resolution),
         )
-        return _new_cycle(network)
+        return _new_cycle(network, space)
 
     def ask(self, key: Array, state: Network, space: Space) -> Candidates:
         slots = _BATCH * self.clones
@@ -118,7 +119,11 @@ class OptAiNet(Algorithm):
         self, key: Array, state: Network, candidates: Candidates, fitness: Array, space: Space
     ) -> Network:
         fitness = jnp.where(candidates.mask, fitness, jnp.inf)
-        state = jax.lax.cond(state.wanted > 0, _joined, _selected, state, candidates, fitness)
+        state = jax.lax.cond(
+            state.wanted > 0,
+            lambda: _new_cycle(_joined(state, candidates, fitness), space),
+            lambda: _selected(state, candidates, fitness),
+        )
         return jax.lax.cond(
             state.cloned >= state.size, self._cycle_ended, lambda state, _: state, state, space
         )
@@ -146,7 +151,7 @@ class OptAiNet(Algorithm):
         grid = state.grid.visited(state.cells, state.alive)
         state = state._replace(grid=grid, cycles=state.cycles + 1)
         state = jax.lax.cond(stalled, self._suppressed, lambda state, _: state, state, space)
-        return _new_cycle(state)
+        return _new_cycle(state, space)
 
     def _suppressed(self, state: Network, space: Space) -> Network:
         scaled = state.cells * (_SIDE / jnp.where(space.width > 0, space.width, jnp.inf))
@@ -184,18 +189,19 @@ def _joined(state: Network, newcomers: Candidates, fitness: Array) -> Network:
         state.size + running_count(newcomers.mask) - 1,
         newcomers.mask.sum(dtype=jnp.int32),
     )
-    return _new_cycle(
-        state._replace(
-            cells=put(state.cells, place, newcomers.x, where=newcomers.mask),
-            fitness=put(state.fitness, place, fitness, where=newcomers.mask),
-            size=state.size + count,
-            wanted=state.wanted - count,
-        )
+    return state._replace(
+        cells=put(state.cells, place, newcomers.x, where=newcomers.mask),
+        fitness=put(state.fitness, place, fitness, where=newcomers.mask),
+        size=state.size + count,
+        wanted=state.wanted - count,
     )
 
 
-def _new_cycle(state: Network) -> Network:
+def _new_cycle(state: Network, space: Space) -> Network:
     finite = jnp.isfinite(state.fitness)  # unused slots are infinite
+    if space.constraints:  # beside one infeasible cell, all feasible ones would look alike
+        feasible = finite & (violation_of(state.fitness) == 0)
+        finite = jnp.where(feasible.any(), feasible, finite)
     best = jnp.min(state.fitness, where=finite, initial=jnp.inf)
     worst = jnp.max(state.fitness, where=finite, initial=-jnp.inf)
     return state._replace(

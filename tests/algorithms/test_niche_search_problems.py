@@ -144,8 +144,9 @@ def test_noise_neither_splits_optima_nor_flatters_their_values():
 
 @pytest.mark.parametrize(("name", "distance"), [("bowl", 0.1), ("relative", 1e-4)])
 def test_a_finalist_is_far_closer_than_one_noisy_value_can_tell(name, distance):
-    for *_, state in runs(NOISY, name, space_of([(-6, 6)] * 2, noisy=True), 5000, greedy=True):
-        finalists = jaxga.NicheSearch().finalists(state)
+    space = space_of([(-6, 6)] * 2, noisy=True)
+    for *_, state in runs(NOISY, name, space, 5000, greedy=True):
+        finalists = jaxga.NicheSearch().finalists(state, space)
         assert np.nanmin(np.linalg.norm(finalists - 1, axis=1)) < distance
 
 

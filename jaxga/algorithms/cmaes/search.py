@@ -109,6 +109,11 @@ class CMAES(Algorithm):
     def members(self, state: CMAState) -> tuple[Array, Array]:
         return state.last
 
+    def finalists(self, state: CMAState, space: Space) -> Array:
+        """The mean comes first, since the samples' noise averages out in it."""
+        mean = _folded(state.search.gaussian.mean[None], space)
+        return jnp.vstack([mean, super().finalists(state, space)])
+
     def diagnostics(self, state: CMAState) -> dict[str, Array]:
         return {"restart_count": state.search.regime.restarts}
 

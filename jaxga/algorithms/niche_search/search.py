@@ -130,7 +130,7 @@ class NicheSearch(Algorithm):
         readings = state.readings.with_batch(state.told, objective, constraints, candidates.mask)
         return self.tell(key, state._replace(readings=readings), candidates, fitness, space)
 
-    def finalists(self, state: State) -> Array:
+    def finalists(self, state: State, space: Space) -> Array:
         """The best few optima, and the point of the descent that is under way."""
         archive = state.archive
         _, slots = jax.lax.top_k(-archive.f, min(_FINALISTS, len(archive.f)))

@@ -172,7 +172,7 @@ class Steps:
             size = len(
                 jax.eval_shape(run.algorithm.ask, run.key(0, 0), lane.state, context.space).x
             )
-            finalists = run.algorithm.finalists(lane.state)
+            finalists = run.algorithm.finalists(lane.state, context.space)
             new = race.started(
                 same, finalists, context.space.guess, account, context.limits, reserve, size
             )
