@@ -1,5 +1,6 @@
 """The scores of the CEC 2013 niching competition (Li, Engelbrecht and Epitropakis, 2013)."""
 
+import dataclasses
 from collections.abc import Iterable, Mapping
 
 import numpy as np
@@ -73,6 +74,8 @@ def _benchmark(
         known = problems.get(label, dim)
     if not isinstance(known, problems.Benchmark) or known.optimum is None:
         raise ValueError(f"the optima of {label!r} are not known: give its Benchmark as problem=")
+    if known.instances is not None:  # all have as many optima, of one value
+        known = dataclasses.replace(known, optima=known.optima[0])
     if known.dim != dim:
         raise ValueError(
             f"{known.label} has {known.dim} variables, not {dim}: give the one that ran"

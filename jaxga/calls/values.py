@@ -17,7 +17,8 @@ def values_at(problem: Problem, rows: np.ndarray, generation: int = 0) -> np.nda
     """At the nearest points that it takes, for the first instance, and NaN where infeasible."""
     objective = objective_of(problem, np.dtype(float))
     variables, tags = objective.function.variables, Tags.blank(len(rows))
-    rows = np.where(variables.whole, rows.round(), rows).clip(*variables.bounds.T)
+    integers = variables.whole & ~np.isin(np.arange(problem.dim), list(variables.choices))
+    rows = np.where(integers, rows.round(), rows).clip(*variables.bounds.T)
     tags.generation[:], tags.ordinal[:] = generation, np.arange(len(rows))
     points = Points(rows, tags, np.arange(len(rows)))
     if objective.traced is not None:

@@ -4,6 +4,7 @@ import argparse
 import importlib
 import os
 import re
+import signal
 import sys
 import warnings
 from collections.abc import Sequence
@@ -38,10 +39,13 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)
             options.execute(options)
-    except KeyboardInterrupt:
+    except (KeyboardInterrupt, SystemExit) as stop:
+        code = stop.code if isinstance(stop, SystemExit) else 128 + signal.SIGINT
+        if code not in (128 + signal.SIGINT, 128 + signal.SIGTERM):
+            raise
         saved = getattr(options, "checkpoint", None)
         _say("stopped", "the same command resumes" if saved else "interrupted")
-        return 130
+        return int(code)
     except BrokenPipeError:  # as in `jaxga list | head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141

@@ -3,6 +3,7 @@
 import argparse
 import json
 import math
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 from jaxga import files
@@ -13,52 +14,121 @@ if TYPE_CHECKING:
 
     from jaxga.objective.problem import Problem
 
+_SHARED = "max_evals seed polish dtype progress workers max_seconds checkpoint trust_objective"
+_COLUMNS = ("fun_se", "maxcv", "failures")
+
 
 def add_options(parser: argparse.ArgumentParser, budget: str) -> None:
-    """The options that `prepare` and `finish` read."""
+    """The options that `carry_out` reads."""
     parser.add_argument("problem", metavar="PROBLEM", help=arguments.PROBLEM_HELP)
     arguments.add_problem_options(parser)
     add = parser.add_argument_group("search").add_argument
     add("--max-evals", type=values.count, metavar="N", help=f"default: {budget}")
     add("--seed", type=values.count, default=0, metavar="N", help="default: 0")
     add("--no-polish", dest="polish", action="store_false", help="use no gradients")
+    arguments.add_duration_options(add)
     add("--dtype", default="float64", help="float64 (default) or float32")
     add("--progress", action=argparse.BooleanOptionalAction, help="default: in a terminal")
     add("--json", action="store_true", help="print the result as JSON, with every digit")
     add("--out", metavar="FILE.json", help="save the result as JSON")
 
 
-def prepare(options: argparse.Namespace) -> tuple["Problem", dict[str, Any]]:
-    """The problem, and the options for the call. `--out` is checked before anything computes."""
+def carry_out(call: Callable[..., Any], options: argparse.Namespace, **own: Any) -> None:
+    """Print the call's result, or else the best so far, and save it if that was asked for."""
     if options.out is not None:
         files.require_writable(options.out)
-    names = ("max_evals", "seed", "polish", "dtype", "progress", "workers")
-    return arguments.problem(options.problem, options), {n: getattr(options, n) for n in names}
+    problem = arguments.problem(options.problem, options)
+
+    def salvage(result: "OptimizeResult") -> None:
+        if _has_value(result):
+            _finish(result, problem, options)
+
+    with arguments.salvaging("jaxga_result", salvage):
+        result = call(problem, **own, **{name: getattr(options, name) for name in _SHARED.split()})
+    _finish(result, problem, options)
+    if not _has_value(result):
+        reason = "gave only NaN: check it, and the bounds"
+        if not any(_listed(result.nfev)):
+            reason = "gave no value in the time: raise --max-seconds"
+        raise RuntimeError(f"{problem.label} {reason}")
 
 
-def finish(result: "OptimizeResult", problem: "Problem", options: argparse.Namespace) -> None:
-    """Print the result, and save it if that was asked for."""
-    document = json.dumps({name: _plain(item) for name, item in result.items()})
-    print(document if options.json else _table(result, problem))
-    if options.out is not None:
-        with files.replacing(options.out) as draft:
-            draft.write_text(document + "\n")
-    if math.isnan(result.fun):
-        raise RuntimeError(f"{problem.label} gave only NaN: check it, and the bounds")
+def _has_value(result: "OptimizeResult") -> bool:
+    return not all(map(math.isnan, _listed(result.fun)))
+
+
+def _finish(result: "OptimizeResult", problem: "Problem", options: argparse.Namespace) -> None:
+    labels = {} if problem.instances is None else {"instance": list(problem.instances)}
+    document = json.dumps(_plain(labels | result))
+    try:
+        if options.out is not None:
+            with files.replacing(options.out) as draft:
+                draft.write_text(document + "\n")
+    finally:  # a full disk should not cost the table too
+        print(document if options.json else _table(result, problem), flush=True)
 
 
 def _table(result: "OptimizeResult", problem: "Problem") -> str:
-    points = zip(result.get("funl", [result.fun]), result.get("xl", [result.x]), strict=True)
-    rows = [["f", *(problem.names or (f"x{index}" for index in range(problem.dim)))]]
-    rows += [[f"{number:.10g}" for number in (f, *x)] for f, x in points]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = ["  ".join(map(str.rjust, row, widths)) for row in rows]
-    return "\n".join([*lines, f"{result.message} Evaluations: {result.nfev:,}."])
+    """A row for each optimum or instance, and then what the search has to say."""
+    values = _listed(result.get("funl", result.fun))
+    columns = [] if problem.instances is None else [["instance", *problem.instances]]
+    columns.append(["f", *values])
+    extras = {name: _listed(result[name]) for name in _COLUMNS if name in result}
+    if "xl" in result:
+        points = [row for point in result.xl for row in _rows(point, problem, 1)]
+    else:
+        points = _rows(result.x, problem, len(values))
+        columns += [[name, *extras.pop(name)] for name in list(extras)]
+    names = problem.names or [f"x{index}" for index in range(problem.dim)]
+    columns += map(list, zip(names, *points, strict=True))
+    columns = [list(map(_cell, column)) for column in columns]
+    columns = [[cell.rjust(max(map(len, column))) for cell in column] for column in columns]
+
+    messages, labels = _listed(result.message), problem.instances or [None]
+    remarks = list(dict.fromkeys(messages))
+    for place, remark in enumerate(remarks if len(remarks) > 1 else ()):
+        own = (str(label) for label, said in zip(labels, messages, strict=True) if said == remark)
+        remarks[place] = f"{', '.join(own)}: {remark}"
+    counts = "".join(f" {name}: {_cell(*own)}." for name, own in extras.items())
+    lines = [*map("  ".join, zip(*columns, strict=True)), *remarks]
+    return "\n".join(lines) + f" Evaluations: {sum(_listed(result.nfev)):,}.{counts}"
+
+
+def _rows(point: Any, problem: "Problem", count: int) -> list[list[Any]]:
+    """The variables' values in a point, which has `count` instances if the problem has any."""
+    import numpy as np
+
+    from jaxga.objective.problem import function_of
+
+    parts = []
+    for slot, part in function_of(problem).variables.parts(point).values():
+        is_option = slot.options is not None and problem.instances is None
+        parts.append(np.asarray(_cell(part) if is_option else part, object).reshape(count, -1))
+    return np.hstack(parts).tolist()
+
+
+def _listed(field: Any) -> list[Any]:
+    return field.tolist() if getattr(field, "ndim", 0) else [field]
+
+
+def _cell(item: Any) -> str:
+    return f"{item:.10g}" if isinstance(item, float) else str(getattr(item, "__name__", item))
 
 
 def _plain(item: Any) -> Any:
-    """Arrays as lists, and null for a number that JSON cannot hold."""
-    item = item.tolist() if hasattr(item, "tolist") else item
-    if isinstance(item, list):
+    """In JSON's types, with null for a number that it cannot hold."""
+    from jaxga.objective import trees
+
+    if hasattr(item, "coords"):
+        return _plain({name: item[name].values for name in item.dims} | {"value": item.values})
+    item = item.tolist() if hasattr(item, "tolist") and not callable(item) else item
+    if isinstance(item, Mapping):
+        return {str(name): _plain(entry) for name, entry in item.items()}
+    if isinstance(item, list | tuple):
         return [_plain(entry) for entry in item]
-    return None if isinstance(item, float) and not math.isfinite(item) else item
+    if isinstance(item, float):
+        return item if math.isfinite(item) else None
+    if item is None or isinstance(item, int | str):
+        return item
+    leaves = trees.leaves(item)  # a module's arrays go by name, and any other object by its own
+    return _cell(item) if () in leaves else {trees.label(p): _plain(leaves[p]) for p in leaves}

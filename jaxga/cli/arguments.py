@@ -4,7 +4,9 @@ import argparse
 import contextlib
 import dataclasses
 import importlib.util
+import re
 import sys
+import warnings
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -17,7 +19,10 @@ if TYPE_CHECKING:
 
 ALGORITHM_HELP = "a name from `jaxga list`, or file.py:Algorithm"
 SWEEP_HELP = "add an axis to the grid: V1,V2 or, for N values, lin:LOW:HIGH:N or log:LOW:HIGH:N"
-PROBLEM_HELP = "a name from `jaxga list`, or file.py:function with --bounds"
+PROBLEM_HELP = "a name from `jaxga list`, or file.py:function with --bounds or --var"
+_FLAGS = ("maximize", "host", "vectorized", "noisy")
+_SETTINGS = ("on_error", "eval_timeout")
+OWN_FUNCTIONS_ONLY = ("bounds", "init_bounds", "var", "x0", "constraint", *_FLAGS, *_SETTINGS)
 
 
 def add_problem_options(parser: argparse.ArgumentParser) -> None:
@@ -29,6 +34,25 @@ def add_problem_options(parser: argparse.ArgumentParser) -> None:
         "--init-bounds": "where the first population is drawn (default: --bounds)",
     }.items():
         add(name, nargs="+", action="extend", metavar="LOW,HIGH", help=purpose)
+    add(
+        "--var",
+        nargs="+",
+        action="extend",
+        metavar="NAME=RANGE",
+        help="variables by name, which the function gets as a dict: "
+        "a=-1,1 b=log:0.001,10 n=int:1,8 kind=choice:flat,bell",
+    )
+    add("--x0", nargs="+", action="extend", metavar="V", help="a guess: 1,2.5 or a=1 b=2.5")
+    add(
+        "--constraint",
+        action="append",
+        metavar="FILE.py:G",
+        help="a function that is at most 0 where feasible, or one of SciPy's constraints; "
+        "or `returned`, if the function returns (value, g)",
+    )
+    add("--noisy", action="store_true", help="the function is random")
+    add("--on-error", choices=("raise", "nan"), help="nan counts a failed call and carries on")
+    add("--eval-timeout", type=values.number, metavar="SECONDS", help="end a longer call")
     add("--maximize", action="store_true", help="higher values are better")
     add("--host", action="store_true", help="the function is ordinary Python, not JAX")
     add("--vectorized", action="store_true", help="it takes (n, dim) points and returns (n,)")
@@ -40,16 +64,41 @@ def add_problem_options(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def add_duration_options(add: Callable[..., Any]) -> None:
+    """How long a search may take, and how it goes on after that."""
+    add("--max-seconds", type=values.number, metavar="SECONDS", help="stop after this time")
+    add("--checkpoint", metavar="DIR", help="save progress there, and resume from it")
+    add("--trust-objective", action="store_true", help="resume though the function was edited")
+
+
+@contextlib.contextmanager
+def salvaging(attribute: str, finish: Callable[[Any], None]) -> Iterator[None]:
+    """Hand what an interrupted call has found to `finish`. The exception then goes on."""
+    try:
+        yield
+    except BaseException as error:
+        if (found := getattr(error, attribute, None)) is not None:
+            try:
+                finish(found)
+            except Exception as second:
+                warnings.warn(f"the result so far is lost: {second}", stacklevel=1)
+        raise
+
+
 def problem(text: str, options: argparse.Namespace) -> "Problem":
     """A built-in problem, or a function or `Problem` from a file. Options override its own."""
     from jaxga import problems
     from jaxga.objective.problem import Problem
 
     is_own = ":" in text or text.endswith(".py")
+    files: dict[Path, dict[str, Any]] = {}  # a function and its constraints must share their data
     if is_own:
         found = _from_file(
-            text, "function", lambda item: callable(item) or isinstance(item, Problem)
+            text, "function", lambda item: callable(item) or isinstance(item, Problem), files
         )
+    elif flags := [name for name in OWN_FUNCTIONS_ONLY if getattr(options, name)]:
+        flag = f"--{flags[0].replace('_', '-')}"
+        raise ValueError(f"{flag} is for your own function, and {text} is built in: leave it out")
     else:
         found = problems.get(text, options.dim)
     dim = found.dim if isinstance(found, Problem) and options.dim is None else options.dim
@@ -58,16 +107,22 @@ def problem(text: str, options: argparse.Namespace) -> "Problem":
         for name in ("bounds", "init_bounds")
         if getattr(options, name)
     }
+    if options.var:
+        if options.bounds or options.dim is not None:
+            raise ValueError("--var names every variable: leave --bounds and --dim out")
+        given |= {"bounds": _by_name("--var", options.var, values.variable), "names": None}
+    if options.x0:
+        given["x0"] = _guess(options.x0)
     if not (given or isinstance(found, Problem)):
         raise ValueError(f"{text} needs bounds: give them, as in --bounds -5,5 --dim 3")
-    given |= {name: True for name in ("maximize", "host", "vectorized") if getattr(options, name)}
+    given |= {name: True for name in _FLAGS if getattr(options, name)}
+    given |= {n: getattr(options, n) for n in _SETTINGS if getattr(options, n) is not None}
+    if options.constraint:
+        given["constraints"] = _constraints(options.constraint, found, files)
     if not isinstance(found, Problem):
         return Problem(found, **given)
     if dim != found.dim:
         raise ValueError(f"--dim {dim} does not fit {text}, which has {found.dim}: leave it out")
-    if given and not is_own:
-        flag = f"--{next(iter(given)).replace('_', '-')}"
-        raise ValueError(f"{flag} is for your own function, and {text} is built in: leave it out")
     if "bounds" in given:
         given.setdefault("init_bounds", None)
     return dataclasses.replace(found, **given) if given else found
@@ -101,7 +156,7 @@ def named_algorithm(name: str) -> Any:
         return issubclass(cls, Algorithm) and cls is not Algorithm
 
     if ":" in name or name.endswith(".py"):
-        return _from_file(name, "Algorithm", is_algorithm)
+        return _from_file(name, "Algorithm", is_algorithm, {})
     return BUILT_IN[checks.known("algorithm", name, BUILT_IN)]
 
 
@@ -155,7 +210,42 @@ def _pairs(flag: str, words: list[str], dim: Any) -> list[tuple[float, float]]:
     return pairs * int(dim) if dim is not None and len(pairs) == 1 else pairs
 
 
-def _from_file(text: str, kind: str, suits: Callable[[Any], bool]) -> Any:
+def _by_name(flag: str, words: list[str], read: Callable[[str], Any]) -> dict[str, Any]:
+    from jaxga import checks
+
+    pairs = [_assignment(flag, word) for word in words]
+    checks.distinct(flag, [name for name, _ in pairs])
+    found = {}
+    for name, text in pairs:
+        with _reading(f"{flag} {name}="):
+            found[name] = read(text)
+    return found
+
+
+def _guess(words: list[str]) -> Any:
+    text = " ".join(word.strip() for word in words)
+    if "=" in text:
+        return _by_name("--x0", re.split(r"[,;\s]+(?=[^\s,;=]+=)", text), values.number)
+    with _reading("--x0 "):
+        return values.numbers(text)
+
+
+def _constraints(texts: list[str], found: Any, files: dict[Path, dict[str, Any]]) -> Any:
+    def suits(item: Any) -> bool:
+        return callable(item) or hasattr(item, "lb") or isinstance(item, dict | list | tuple)
+
+    if getattr(found, "constraints", None) is not None:
+        raise ValueError(f"{found.label} has constraints of its own: add yours to those")
+    if texts == ["returned"]:
+        return texts[0]
+    each = [_from_file(text, "constraint", suits, files) for text in texts]
+    return [one for item in each for one in (item if isinstance(item, list | tuple) else [item])]
+
+
+def _from_file(
+    text: str, kind: str, suits: Callable[[Any], bool], files: dict[Path, dict[str, Any]]
+) -> Any:
+    """`files` has the globals of those that have been run."""
     from jaxga import checks
 
     file, _, name = text.rpartition(":")
@@ -164,7 +254,9 @@ def _from_file(text: str, kind: str, suits: Callable[[Any], bool]) -> Any:
     path = Path(file).expanduser()
     if not path.is_file():
         raise FileNotFoundError(f"there is no file {path}: check the path")
-    offered = {key: item for key, item in _executed(path).items() if suits(item)}
+    if path.resolve() not in files:
+        files[path.resolve()] = _executed(path)
+    offered = {key: item for key, item in files[path.resolve()].items() if suits(item)}
     if name not in offered:
         name = checks.known(f"{kind} of {path}", name, offered)
     return offered[name]

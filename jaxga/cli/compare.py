@@ -62,9 +62,11 @@ def execute(options: argparse.Namespace) -> None:
     problems = suites.problems(options)
     if any(map(suites.suite, options.problems)) and not studies.has_limit(options):
         run_options["max_evals"] = _budget
-    runs = compare(algorithms, problems, sweep=sweep, **run_options)
-    studies.finish(runs, options)
-    if len(problems) > 1 and (len(algorithms) > 1 or sweep) and netcdf.is_writer():
+    runs = studies.carry_out(
+        lambda: compare(algorithms, problems, sweep=sweep, **run_options), options
+    )
+    has_ranks = len(problems) > 1 and (len(algorithms) > 1 or sweep)
+    if has_ranks and netcdf.is_writer() and (runs.status != "unfinished").all():
         table = ranks(runs)
         table = table if table.shape[1] <= 1 + _MOST_COLUMNS else table.iloc[:, :1]
         table = table.reset_index(allow_duplicates=True)

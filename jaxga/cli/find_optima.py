@@ -21,6 +21,4 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def execute(options: argparse.Namespace) -> None:
     from jaxga.calls.optimize import find_optima
 
-    problem, shared = answers.prepare(options)
-    result = find_optima(problem, margin=options.margin, max_optima=options.max_optima, **shared)
-    answers.finish(result, problem, options)
+    answers.carry_out(find_optima, options, margin=options.margin, max_optima=options.max_optima)

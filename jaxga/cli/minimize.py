@@ -19,6 +19,4 @@ def execute(options: argparse.Namespace) -> None:
     if options.set and options.algorithm is None:
         raise ValueError("--set needs to know whose parameter it is: give --algorithm")
     algorithm = options.algorithm and arguments.algorithm(options.algorithm, options.set)
-    problem, shared = answers.prepare(options)
-    result = minimize(problem, target=options.target, algorithm=algorithm, **shared)
-    answers.finish(result, problem, options)
+    answers.carry_out(minimize, options, target=options.target, algorithm=algorithm)

@@ -22,4 +22,4 @@ def execute(options: argparse.Namespace) -> None:
     algorithm = arguments.algorithm(options.algorithm, options.set)
     sweep = arguments.sweep(options.sweep, [algorithm])
     problem = arguments.problem(options.problem, options)
-    studies.finish(run(algorithm, problem, sweep=sweep, **run_options), options)
+    studies.carry_out(lambda: run(algorithm, problem, sweep=sweep, **run_options), options)

@@ -1,21 +1,24 @@
 """What the commands that run a study have in common: their options, and their output."""
 
 import argparse
+import signal
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from jaxga import files
-from jaxga.cli import values
+from jaxga.cli import arguments, values
 from jaxga.results import netcdf
 
 if TYPE_CHECKING:
     import xarray
 
 DEFAULT_MAX_EVALS = 100_000
+_MOST_VARIABLES = 20
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
-    """The options that `prepare` and `finish` read."""
+    """The options that `prepare` and `carry_out` read."""
     add = parser.add_argument_group("study").add_argument
     add(
         "--seeds",
@@ -45,9 +48,8 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add("--lanes", type=values.count, metavar="N", help="runs side by side on each core or device")
     add("--out", metavar="FILE.nc", help="save the result")
     add("--report", metavar="FILE.html", help="write the report too")
-    add("--checkpoint", metavar="DIR", help="save progress there, and resume from it")
+    arguments.add_duration_options(add)
     add("--checkpoint-every", type=values.number, metavar="SECONDS", help="time between saves")
-    add("--trust-objective", action="store_true", help="resume though the function was edited")
     add("--progress", action=argparse.BooleanOptionalAction, help="default: in a terminal")
 
     add = parser.add_argument_group("several hosts").add_argument
@@ -67,7 +69,7 @@ def prepare(options: argparse.Namespace) -> dict[str, Any]:
         files.require_writable(path)
     names = (
         "seeds max_evals max_generations target targets history keep_population dtype lanes "
-        "checkpoint checkpoint_every trust_objective progress workers"
+        "checkpoint checkpoint_every trust_objective progress workers max_seconds"
     )
     given = {name: getattr(options, name) for name in names.split()}
     if not has_limit(options):
@@ -79,8 +81,29 @@ def has_limit(options: argparse.Namespace) -> bool:
     return options.max_evals is not None or options.max_generations is not None
 
 
-def finish(runs: "xarray.Dataset", options: argparse.Namespace) -> None:
-    """Print the summary, and save the result and its report if that was asked for."""
+def carry_out(
+    call: Callable[[], "xarray.Dataset"], options: argparse.Namespace
+) -> "xarray.Dataset":
+    """Print the summary, and save the result and its report if that was asked for.
+
+    A study that is cut short shows and saves what it has, unless it has evaluated nothing.
+    """
+
+    def salvage(runs: "xarray.Dataset") -> None:
+        if runs.evals.sum() > 0:
+            _finish(runs, options)
+
+    with arguments.salvaging("jaxga_runs", salvage):
+        runs = call()
+    _finish(runs, options)
+    if options.report is not None and netcdf.is_writer():
+        from jaxga.report import write_report
+
+        write_report(runs, options.report, source=Path(options.out or "runs.nc").name)
+    return runs
+
+
+def _finish(runs: "xarray.Dataset", options: argparse.Namespace) -> None:
     from jaxga.analysis.summary import summary
 
     if not netcdf.is_writer():
@@ -92,10 +115,19 @@ def finish(runs: "xarray.Dataset", options: argparse.Namespace) -> None:
         table = summary(runs)
         labelled = any(table.index.names)
         print(table.reset_index(drop=not labelled).to_string(index=False, float_format=_number))
-    if options.report is not None:
-        from jaxga.report import write_report
+    if cut := int((runs.status == "unfinished").sum()):
+        print(f"The table leaves out {cut:,} unfinished run{'s' * (cut > 1)}.{_best_so_far(runs)}")
 
-        write_report(runs, options.report, source=Path(options.out or "runs.nc").name)
+
+def _best_so_far(runs: "xarray.Dataset") -> str:
+    """In words, if the study has one problem and one instance."""
+    values = runs.best_f.where(runs.get("violation", 0) == 0)
+    if runs.sizes.get("problem", 1) * runs.sizes.get("instance", 1) > 1 or values.isnull().all():
+        return ""
+    best = runs.isel((values.argmax if runs.attrs.get("maximize") else values.argmin)(...))  # type: ignore
+    point = ", ".join(f"{number:.10g}" for number in best.best_x.values[:_MOST_VARIABLES])
+    more = ", ..." * (runs.sizes["variable"] > _MOST_VARIABLES)
+    return f" The best value so far is {best.best_f.item():.10g}, at ({point}{more})."
 
 
 def _number(number: float) -> str:
@@ -124,3 +156,4 @@ def _join(options: argparse.Namespace) -> None:
             f"cannot join the other processes ({error}): "
             "check --coordinator, --processes and --process-id"
         ) from error
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)  # JAX's own handler would swallow it

@@ -13,7 +13,6 @@ if TYPE_CHECKING:
 _MODULES = {"bbob": "bbob_suite"} | {
     name: name for name in ("cec2013", "chaquet", "ballester", "cedeno", "tsutsui", "salah")
 }
-_OWN_FUNCTIONS_ONLY = ("bounds", "init_bounds", "maximize", "host", "vectorized")
 NAMES = tuple(_MODULES)
 
 
@@ -45,7 +44,7 @@ def problems(options: argparse.Namespace) -> dict[str, "Problem"]:
 def _problem(name: str, dim: Any, options: argparse.Namespace) -> "Problem":
     own = argparse.Namespace(**vars(options) | {"dim": dim})
     if ":" not in name and any(":" in other for other in options.problems):
-        vars(own).update(dict.fromkeys(_OWN_FUNCTIONS_ONLY))  # they are meant for the others
+        vars(own).update(dict.fromkeys(arguments.OWN_FUNCTIONS_ONLY))  # meant for the others
     return arguments.problem(name, own)
 
 
@@ -67,7 +66,5 @@ def _instances(labelled: list[tuple[str, "Problem"]], given: Any) -> dict[str, "
         if parts is None or parts.instance > 1 or ":" in label:
             raise ValueError(f"--instances is for BBOB's functions, and {label} is none: drop one")
         size = "".join(label.partition("@")[1:])
-        for number in numbers:
-            instance = bbob(parts.function, problem.dim, instance=number)
-            found[instance.label + size] = instance
+        found[problem.label + size] = bbob(parts.function, problem.dim, instance=numbers)
     return found

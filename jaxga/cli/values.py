@@ -121,6 +121,20 @@ def pairs(text: str) -> list[tuple[float, float]]:
     return found
 
 
+def variable(text: str) -> Any:
+    """LOW,HIGH, with log:, int: or int:log: in front if need be, or choice:A,B,C."""
+    from jaxga.objective.kinds import Choice, Integer, Real
+
+    if text.startswith("choice:"):
+        return Choice([value(item) for item in items(text.removeprefix("choice:"))])
+    prefix = re.match(r"((int|log):)*", text)
+    assert prefix is not None
+    rest = text[prefix.end() :]
+    if re.match(r"(?!inf)[a-z]", rest) or len(ends := pairs(rest)) != 1:
+        raise Unclear(f"{text} is no range: write -1,1 or log:0.001,10 or int:1,8 or choice:a,b")
+    return (Integer if "int" in prefix[0] else Real)(*ends[0], log="log" in prefix[0])
+
+
 def _looseness(gap: str) -> int:
     return {":": 0, ",": 1}.get(gap, 3 if re.search(r"[()\[\]]", gap) else 2)
 

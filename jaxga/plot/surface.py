@@ -1,18 +1,18 @@
 """An objective of one or two variables, with organisms on it."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import xarray as xr
 from matplotlib import colormaps, colors
 from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
 
 from jaxga import checks
 from jaxga.analysis.ensemble import Ensemble
+from jaxga.objective.problem import Problem, function_of
+from jaxga.objective.variables import Variables
 from jaxga.plot import style
-
-if TYPE_CHECKING:
-    from jaxga.objective.problem import Problem
 
 _SHADES = 96
 _MOST_POINTS = 2000
@@ -20,7 +20,7 @@ _DOTS: dict[str, Any] = {"s": 16, "c": "#ff4b3e", "edgecolors": "white", "lw": 0
 
 
 def landscape(
-    problem: "Problem",
+    problem: Problem,
     population: Any = None,
     *,
     generation: int = 0,
@@ -28,6 +28,9 @@ def landscape(
     ax: Axes | None = None,
 ) -> Axes:
     """The objective of a problem in two variables, or in one, and a population on it.
+
+    Each axis has its variable's scale. What is infeasible stays blank. Of several instances, the
+    first is drawn.
 
     Args:
         problem: It is evaluated within its bounds, or else around its `init_bounds` and the points.
@@ -43,22 +46,25 @@ def landscape(
         raise ValueError(f"{problem.label} has {problem.dim} variables: give a problem with 1 or 2")
     resolution = checks.whole("resolution", resolution, 2, 4000)
     generation = checks.whole("generation", generation)
-    points = _points(population, problem.dim)
+    variables, points = function_of(problem).variables, _points(population, problem.dim)
     box = _box(problem, points)
-    lines = [np.linspace(low, high, resolution) for low, high in box]
+    lines = [_line(variables, index, box[index], resolution) for index in range(problem.dim)]
     mesh = np.stack(np.meshgrid(*lines), axis=-1)
     names = [style.short(name) for name in problem.names or ("x₁", "x₂")]
 
     ax = style.axes(ax, (6, 4.8) if problem.dim == 2 else (7.5, 4.2))
     if problem.dim == 1:
         heights = _evaluated(problem, np.concatenate([mesh, points]), generation)
-        ax.plot(lines[0], heights[:resolution], color=style.COLOURS[0])
-        ax.scatter(points, heights[resolution:], **_DOTS)
+        steps = "steps-mid" if variables.whole[0] else "default"
+        ax.plot(lines[0], heights[: len(mesh)], color=style.COLOURS[0], drawstyle=steps)
+        ax.scatter(points, heights[len(mesh) :], **_DOTS)
         style.grid(ax)
     else:
         heights = _evaluated(problem, mesh.reshape(-1, 2), generation)
-        _shade(ax, heights.reshape(resolution, resolution), box, problem.maximize)
+        edges = None if variables.is_plain else list(map(_edges, lines, variables.log))
+        _shade(ax, heights.reshape(mesh.shape[:2]), box, edges, problem.maximize)
         ax.scatter(*points.T, **_DOTS)
+    _scale_axes(ax, variables)
     style.name_axes(
         ax, names[0], names[1] if problem.dim == 2 else "value", style.short(problem.label)
     )
@@ -68,6 +74,7 @@ def landscape(
 def _points(population: Any, dim: int) -> np.ndarray:
     if isinstance(population, xr.Dataset):
         style.require_one_problem(Ensemble(population))
+        population = population.isel(instance=0, missing_dims="ignore")
         population = population["population" if "population" in population else "best_x"]
     if isinstance(population, xr.DataArray) and "variable" in population.dims:
         population = population.transpose(..., "variable")
@@ -81,27 +88,50 @@ def _points(population: Any, dim: int) -> np.ndarray:
     return points[np.linspace(0, len(points) - 1, min(len(points), _MOST_POINTS)).astype(int)]
 
 
-def _box(problem: "Problem", points: np.ndarray) -> np.ndarray:
+def _box(problem: Problem, points: np.ndarray) -> np.ndarray:
     seen = np.concatenate([problem.init_bounds.T, points])
     low, high = seen.min(axis=0), seen.max(axis=0)
     around = np.column_stack([low - (high - low) / 10, high + (high - low) / 10])
-    box = (
-        around
-        if problem.bounds is None
-        else np.where(np.isinf(problem.bounds), around, problem.bounds)
-    )
+    bounds = function_of(problem).variables.bounds
+    box = np.where(np.isinf(bounds), around, bounds)
     if problem.dim == 2 and (box[:, 0] == box[:, 1]).any():
         raise ValueError(f"{problem.label} has a fixed variable: give a problem in the other alone")
     return box
 
 
-def _evaluated(problem: "Problem", points: np.ndarray, generation: int) -> np.ndarray:
+def _line(variables: Variables, index: int, ends: np.ndarray, count: int) -> np.ndarray:
+    """The values at which a variable is evaluated."""
+    if index in variables.choices:
+        return np.unique(variables.choices[index].numbers())
+    line = (np.geomspace if variables.log[index] else np.linspace)(ends[0], ends[1], count)
+    return np.unique(line.round()) if variables.whole[index] else line
+
+
+def _edges(line: np.ndarray, log: bool) -> np.ndarray:
+    """Of the cells around these values."""
+    centres = np.pad(np.log(line) if log else line, 1, "reflect", reflect_type="odd")
+    edges = (centres[1:] + centres[:-1]) / 2
+    return np.exp(edges) if log else edges
+
+
+def _scale_axes(ax: Axes, variables: Variables) -> None:
+    for index, axis in enumerate([ax.xaxis, ax.yaxis][: len(variables.log)]):
+        if slot := variables.choices.get(index):
+            names = (getattr(option, "__name__", option) for option in slot.options or ())
+            axis.set_ticks(slot.numbers(), [style.short(str(name)) for name in names])
+        elif variables.log[index]:
+            (ax.set_xscale, ax.set_yscale)[index]("log")
+        elif variables.whole[index]:
+            axis.set_major_locator(MaxNLocator(integer=True))
+
+
+def _evaluated(problem: Problem, points: np.ndarray, generation: int) -> np.ndarray:
     from jaxga.calls.values import values_at
 
     return values_at(problem, points, generation)
 
 
-def _shade(ax: Axes, heights: np.ndarray, box: np.ndarray, maximize: bool) -> None:
+def _shade(ax: Axes, heights: np.ndarray, box: np.ndarray, edges: Any, maximize: bool) -> None:
     """Half the shades cover equal areas, to show valleys beside a wall, and half equal heights."""
     finite, shares = heights[np.isfinite(heights)], np.linspace(0, 1, _SHADES // 2)
     levels = np.empty(0)
@@ -110,7 +140,12 @@ def _shade(ax: Axes, heights: np.ndarray, box: np.ndarray, maximize: bool) -> No
         levels = np.union1d(np.quantile(finite, shares), by_height)
     palette = colormaps["viridis" if maximize else "viridis_r"].with_extremes(bad="#dddddd")
     norm = colors.BoundaryNorm(levels, palette.N) if len(levels) > 2 else None
-    image = ax.imshow(heights, palette, norm, origin="lower", extent=tuple(box.flat), aspect="auto")
+    image: Any
+    if edges is None:
+        extent = tuple(box.flat)
+        image = ax.imshow(heights, palette, norm, origin="lower", extent=extent, aspect="auto")
+    else:
+        image = ax.pcolormesh(*edges, heights, cmap=palette, norm=norm, rasterized=True)
     ticks = levels[np.linspace(0, len(levels) - 1, 7).astype(int)] if norm else None
     style.colour_bar(ax, image, ticks=ticks, format="%.4g")
     ax.spines[:].set_visible(False)

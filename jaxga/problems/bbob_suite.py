@@ -4,9 +4,10 @@ An instance is a dict of float64 arrays, so it is the same landscape in both pre
 the ones that `bbobax` would draw, but for f9 and f19, whose optima lie where COCO puts them.
 """
 
+import dataclasses
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxga.objective.kinds import Each
 from jaxga.problems import extras, threefry
 from jaxga.problems.benchmark import Benchmark, Entry
 
@@ -47,6 +49,15 @@ def drawn_instance(function: int, dim: int, instance: int) -> Benchmark:
         name=name,
         optimum=0.0,
         optima=arrays["x_opt"][None],
+    )
+
+
+def drawn_instances(function: int, dim: int, instances: Sequence[int]) -> Benchmark:
+    each = {number: _drawn(function, dim, number) for number in instances}
+    return dataclasses.replace(
+        drawn_instance(function, dim, 1),
+        args=(Each(each),),
+        optima=np.array([arrays["x_opt"][None] for arrays in each.values()]),
     )
 
 

@@ -1,6 +1,7 @@
 """Built-in problems by name."""
 
 import re
+from collections.abc import Iterable
 
 from jaxga import checks
 from jaxga.objective.problem import Problem
@@ -45,8 +46,8 @@ def get(name: str, dim: int | None = None) -> Benchmark:
     return _BUILT[name, dim]
 
 
-def bbob(function: int, dim: int = 5, *, instance: int = 1) -> Benchmark:
-    """An instance of a BBOB function. It needs the extra `bbob`.
+def bbob(function: int, dim: int = 5, *, instance: int | Iterable[int] = 1) -> Benchmark:
+    """A BBOB function, in one instance or several. It needs the extra `bbob`.
 
     The instance is the problem's `args`, so all instances of a function share a compiled program.
 
@@ -54,11 +55,19 @@ def bbob(function: int, dim: int = 5, *, instance: int = 1) -> Benchmark:
         function: Its number, from 1 to 24.
         dim: The number of variables, at least 2.
         instance: Picks the shift and the rotations. They are drawn as COCO's are, but are not
-            those of its instance of the same number, and the minimum is always 0.
+            those of its instance of the same number, and the minimum is always 0. Several, such
+            as `range(1, 16)`, make one problem through `Each`, labelled with these numbers.
     """
     function = checks.whole("function", function, 1, bbob_suite.COUNT)
     dim = checks.whole("dim", dim, low=2)
-    instance = checks.whole("instance", instance, 1, bbob_suite.MOST_INSTANCES)
+    most = bbob_suite.MOST_INSTANCES
+    if isinstance(checks.plain(instance), Iterable) and not isinstance(instance, str):
+        numbers = [
+            checks.whole("instance", n, 1, most) for n in checks.listed("instance", instance)
+        ]
+        checks.distinct("instance", numbers)
+        return bbob_suite.drawn_instances(function, dim, numbers)
+    instance = checks.whole("instance", instance, 1, most)
     if instance == 1:
         return get(bbob_suite.label(function, 1), dim)
     return bbob_suite.drawn_instance(function, dim, instance)

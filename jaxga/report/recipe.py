@@ -1,6 +1,7 @@
 """What a result says about the study that made it, and the call that repeats that study."""
 
 import ast
+import dataclasses
 import json
 import math
 import re
@@ -10,6 +11,8 @@ import numpy as np
 import xarray as xr
 
 from jaxga.analysis import instances
+from jaxga.objective.problem import Problem
+from jaxga.results.arguments import decoded
 
 Studies = dict[str, dict[str, dict[str, Any]]]
 
@@ -72,7 +75,8 @@ def script(runs: xr.Dataset, source: str) -> str:
     options = [f"{name}={value}" for name, value in _options(runs, problems, every).items()]
     body = f"runs = jaxga.{call}{_block('()', subjects + options)}"
     loading = f"saved = jaxga.load({source!r})\n" if "saved[" in body else ""
-    return f"import jaxga\n\n{loading}{body}\n"
+    numpy = "import numpy as np\n" if "np.array(" in body else ""
+    return f"{numpy}import jaxga\n\n{loading}{body}\n"
 
 
 def _options(runs: xr.Dataset, problems: dict[str, Any], every: Studies) -> dict[str, str]:
@@ -125,11 +129,41 @@ def _problem(study: dict[str, Any], runs: xr.Dataset) -> str:
         return f"jaxga.problems.get({name!r}, dim={study['dim']})"
     arguments = [name if name.isidentifier() else "your_function"]
     bounds, start = (json.loads(study.get(key, "null")) for key in ("bounds", "init_bounds"))
-    arguments += [f"bounds={_pairs(bounds)}"] if bounds else []
-    arguments += [f"init_bounds={_pairs(start)}"] if start != bounds else []
+    if "declaration" in study:
+        for key, own in json.loads(study["declaration"]).items():
+            arguments.append(f"{key}={_literal(decoded(own['value'])) if own else f'your_{key}'}")
+    elif bounds:
+        arguments.append(f"bounds={_pairs(bounds)}")
+    if start != bounds:
+        is_long = len(start) > _LONGEST_LIST and "x0" in study
+        arguments.append(f"init_bounds={'your_init_bounds' if is_long else _pairs(start)}")
+    arguments += ["args=(jaxga.Each(your_data),)"] if "instance" in runs.coords else []
     arguments += [f"{flag}=True" for flag in _FLAGS if study.get(flag)]
     arguments += [text for key, text in _SIGNS.items() if key in runs and runs[key].notnull().any()]
+    if study.get("equality_tol", Problem.equality_tol) != Problem.equality_tol:
+        arguments.append(f"equality_tol={float(study['equality_tol'])}")
+    arguments += ["on_error='nan'"] if "on_error" in study else []
     return f"jaxga.Problem{_block('()', arguments)}"
+
+
+def _literal(value: Any) -> str:
+    """Python for a declaration of variables, or for a point."""
+    if dataclasses.is_dataclass(value):
+        fields = {f.name: (getattr(value, f.name), f.default) for f in dataclasses.fields(value)}
+        items = [
+            _literal(own) if default is dataclasses.MISSING else f"{name}={_literal(own)}"
+            for name, (own, default) in fields.items()
+            if repr(own) != repr(default)
+        ]
+        return f"jaxga.{type(value).__name__}({', '.join(items)})"
+    if isinstance(value, dict):
+        return _dict({key: _literal(item) for key, item in value.items()})
+    if isinstance(value, np.ndarray):
+        return f"np.array({_literal(value.tolist())})"
+    if isinstance(value, list | tuple):
+        line = ", ".join(map(_literal, value))
+        return f"[{line}]" if isinstance(value, list) else f"({line}{',' * (len(value) == 1)})"
+    return f"float('{value}')" if value in (math.inf, -math.inf) else repr(value)
 
 
 def _pairs(pairs: list[list[float]]) -> str:

@@ -11,6 +11,7 @@ from jaxga.engine.compiled.account import Status
 from jaxga.engine.plan.plan import Plan
 from jaxga.engine.plan.sweep import labels
 from jaxga.problems import catalogue
+from jaxga.results.arguments import declaration
 from jaxga.results.flights import Flight
 from jaxga.results.netcdf import FORMAT
 from jaxga.version import __version__
@@ -150,6 +151,7 @@ def _attributes(plan: Plan, notes: dict[str, Any]) -> dict[str, Any]:
     description = study.description() | {
         "sweep": list(study.sweep.values),  # the values are coordinates
         "problem": problem.label,
+        "declaration": declaration(problem),
         "built_in": catalogue.holds(problem),
         "dim": problem.dim,
         "optimum": getattr(problem, "optimum", None),

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 import pytest
 
+import jaxga
 from jaxga import problems
 
 COUNTS = (2, 5, 1, 4, 2, 18, 36, 81, 216, 12, 6, 8, 6, 6, 8, 6, 8, 6, 8, 8)
@@ -26,6 +27,21 @@ def test_cec2013_agrees_with_ioh(number):
     assert ours.maximize
     assert values.max() <= ours.optimum + 1e-9
     assert len(ours.optima) == COUNTS[number - 1]
+
+
+def test_several_bbob_instances_are_one_problem_and_each_is_its_own_study():
+    problem, de = jaxga.problems.bbob(21, 2, instance=[7, 1]), jaxga.DE(population_size=8)
+    runs = jaxga.run(de, problem, max_evals=40)
+    assert (problem.label, runs.instance.values.tolist()) == ("bbob-f21", [7, 1])
+    for place, number in enumerate([7, 1]):
+        alone = jaxga.problems.bbob(21, 2, instance=number)
+        np.testing.assert_array_equal(problem.optima[place], alone.optima)
+        best = runs.sel(instance=number, seed=0)
+        with jax.enable_x64(True):
+            np.testing.assert_allclose(alone.fn(best.best_x.values, *alone.args), best.best_f)
+    for instance, message in {(): "empty", (2, 2): "duplicate", range(3): "instance=0"}.items():
+        with pytest.raises(ValueError, match=message):
+            jaxga.problems.bbob(1, instance=instance)
 
 
 def test_cec2013_has_the_organisers_constants_where_ioh_differs():
@@ -139,6 +155,7 @@ def test_without_the_extras_names_are_listed_and_errors_name_the_extra():
     script = """
 import sys
 sys.modules.update(ioh=None, bbobax=None)
+import jaxga
 from jaxga import problems
 for name in "cec2013-f20", "bbob-f24":
     assert name in problems.names()
