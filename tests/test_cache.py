@@ -119,3 +119,16 @@ def test_it_drops_what_was_longest_unused_and_nothing_of_the_users(forget, tmp_p
     assert sum(path.stat().st_size for path in (tmp_path / "cache").glob("*.program")) <= 10_000
     assert (store.read("0"), bool(store.read("29"))) == (None, True)
     assert (tmp_path / "cache/notes.txt").exists()
+
+
+def test_large_constants_are_kept_with_their_program_and_tell_it_from_others(forget):
+    def total(table):
+        call = executables.executable(
+            lambda x: jnp.sum(x * table),
+            executables.Key("total", object()),
+            [np.float32(1)],
+            jax.devices()[0],
+        )
+        return call(np.float32(1)).item()
+
+    assert [total(np.full(1000, value, np.float32)) for value in (1, 2, 1)] == [1000, 2000, 1000]

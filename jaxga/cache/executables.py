@@ -7,7 +7,7 @@ is set up for the whole process, and its key is only known after tracing, which 
 import collections
 import contextlib
 import functools
-import hashlib
+import io
 import re
 import threading
 from collections.abc import Callable, Hashable, Iterator, Sequence
@@ -19,6 +19,7 @@ import numpy as np
 from jaxlib import xla_client
 
 from jaxga.cache import store
+from jaxga.cache.lowered import digest, hidden_arguments
 
 _MOST_IN_MEMORY = 256
 # Of JAX's settings, those that can change a program.
@@ -136,7 +137,7 @@ def _obtained(key: Key, device: Any, options: Any, lower: Callable[[], Any]) -> 
     lower = functools.cache(lower)
     words = key.words
     if key.objects is not None and store.is_on():
-        words += hashlib.sha256(f"{lower().as_text()}{lower().out_tree}".encode()).hexdigest()
+        words += digest(lower())
     if found := _loaded(words, device):
         return found
     compiled, text = _compiled(lower(), dict(options or {})), lower().as_text()
@@ -150,11 +151,13 @@ def _obtained(key: Key, device: Any, options: Any, lower: Callable[[], Any]) -> 
         "peak_bytes": sum(sizes[:3]) - sizes[3],
         "needs_lapack": "@lapack_" in text,
     }
-    if store.is_on() and not re.search(r"custom_call @\w*callback", text):
+    constants = hidden_arguments(lower())
+    if store.is_on() and constants is not None and not re.search(r"custom_call @\w*callback", text):
         with contextlib.suppress(Exception):  # not every device can store its programs
-            store.write(
-                words, facts, device.client.serialize_executable(compiled.runtime_executable())
-            )
+            content = io.BytesIO()
+            code = device.client.serialize_executable(compiled.runtime_executable())
+            np.savez(content, np.frombuffer(code, np.uint8), *constants, allow_pickle=False)
+            store.write(words, facts, content.getvalue())
     return Executable(lambda *leaves: jax.tree.leaves(compiled(*leaves)), facts)
 
 
@@ -189,11 +192,14 @@ def _loaded(words: str, device: Any) -> Executable | None:
             jax.jit(jnp.linalg.cholesky).lower(
                 jax.ShapeDtypeStruct((1, 1), np.float32, sharding=there)
             )
-        placed(np.zeros(1, np.float32))
-        execute = device.client.deserialize_executable(content, executable_devices=[device]).execute
+        code, *arrays = np.load(io.BytesIO(content), allow_pickle=False).values()
+        constants = [placed(array) for array in (*arrays, np.zeros(1, np.float32))][:-1]
+        execute = device.client.deserialize_executable(
+            code.tobytes(), executable_devices=[device]
+        ).execute
     except Exception:  # these calls may change with jaxlib, and then it compiles
         return None
-    return Executable(lambda *leaves: execute([placed(leaf) for leaf in leaves]), facts)
+    return Executable(lambda *leaves: execute([*constants, *map(placed, leaves)]), facts)
 
 
 def _sharding(device: Any) -> Any:

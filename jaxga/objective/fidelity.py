@@ -65,7 +65,7 @@ def fault(
 
     try:
         with _watched() as in_call:
-            trace(call, [], keyed=False)
+            trace(call, [], after=traced)
         here, there = ({caught.where for caught in side} for side in (in_trace, in_call))
         if there - here:  # it stumbles over NumPy's arrays, or fails at these points only
             return None

@@ -222,7 +222,9 @@ def _require_faithful(
         noise = {"key": noise_key(tags)} if function.noisy else {}
         if function.vectorized:
             return function(batch, 0, args, noise, fidelity.EITHER)
-        return [function(row, 0, args, noise, fidelity.EITHER) for row in batch]
+        first = function(batch[0], 0, args, noise, fidelity.EITHER)
+        others = () if isinstance(first, jax.core.Tracer) else batch[1:]
+        return [first, *(function(row, 0, args, noise, fidelity.EITHER) for row in others)]
 
     def compiled() -> np.ndarray:
         vet(objective)
@@ -230,7 +232,7 @@ def _require_faithful(
             Points(batch, None, np.arange(len(batch)))
         )
 
-    again = lambda: trace(traceable, arguments.arrays, batch[0], tags, keyed=False)  # noqa: E731
+    again = lambda: trace(traceable, arguments.arrays, batch[0], tags, after=traced)  # noqa: E731
     if reason := fidelity.fault(traced, again, plainly, compiled):
         raise _Unfaithful(reason)
 

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 from jax.extend import core
 
+from jaxga.cache.lowered import digest
 from jaxga.objective import conversions, jaxprs
 from jaxga.objective.callbacks import Callbacks
 from jaxga.objective.cost import Cost, cost_of
@@ -35,21 +36,22 @@ class Traced:
     cost: Cost
     jaxpr: Any
     callbacks: Callbacks | None
+    attempt: int
 
 
 def trace(
-    fn: Callable[..., Any], arrays: Sequence[Any], *inputs: Any, keyed: bool = True
+    fn: Callable[..., Any], arrays: Sequence[Any], *inputs: Any, after: Traced | None = None
 ) -> Traced:
     """Trace `fn(arrays, *inputs)`. The arrays join the data; of `inputs`, only the shapes count.
 
-    A trace that is not `keyed` is only to be looked at, right after one that is.
+    A trace made `after` another is only to be compared with it, and so takes some short cuts.
     """
     inputs = jax.tree.map(_like, inputs)
     likes = [_like(array) for array in arrays]
     arrays = [_canonical(array) for array in arrays]
-    callbacks = Callbacks()
-    jaxpr, outputs = _detached(
-        lambda: jax.make_jaxpr(lambda *a: fn(*a), return_shape=True)(likes, *inputs), keyed
+    callbacks, attempt = Callbacks(), after.attempt if after else None
+    jaxpr, outputs, attempt = _detached(
+        lambda: jax.make_jaxpr(lambda *a: fn(*a), return_shape=True)(likes, *inputs), attempt
     )
     require_in_range(jaxpr, arrays)
     if any("callback" in equation.params for equation in jaxprs.equations(jaxpr)):
@@ -64,7 +66,7 @@ def trace(
         )
 
     data = (*arrays, *constants)
-    key = _key(apply, data, inputs, jaxpr, callbacks) if keyed else uuid.uuid4().hex
+    key = uuid.uuid4().hex if after else _key(apply, data, inputs, jaxpr, callbacks)
     return Traced(
         apply,
         data,
@@ -74,6 +76,7 @@ def trace(
         cost_of(jaxpr),
         jaxpr,
         callbacks if callbacks.functions else None,
+        attempt,
     )
 
 
@@ -95,8 +98,11 @@ def _canonical(array: Any) -> Any:
     return np.asarray(array, _dtype(np.asarray(array))).view(np.ndarray)
 
 
-def _detached(make: Callable[[], tuple[Any, Any]], is_first: bool) -> tuple[Any, Any]:
+def _detached(
+    make: Callable[[], tuple[Any, Any]], earlier: int | None, is_first: bool = True
+) -> tuple[Any, Any, int]:
     """A trace that holds its own copies of the NumPy arrays that it read, as they are now."""
+    attempt, is_first = earlier or uuid.uuid4().int, is_first and not earlier
     copies: dict[int, tuple[Any, np.ndarray]] = {}
 
     def copied(constant: Any) -> Any:
@@ -105,7 +111,7 @@ def _detached(make: Callable[[], tuple[Any, Any]], is_first: bool) -> tuple[Any,
         return copies[id(constant)][1] if id(constant) in copies else constant
 
     try:
-        with _attempt(uuid.uuid4().int):
+        with _attempt(attempt):
             jaxpr, outputs = make()
         is_suspect = is_first and any(
             isinstance(item, np.ndarray) and item.ndim for item in jaxprs.contents(jaxpr)
@@ -116,12 +122,12 @@ def _detached(make: Callable[[], tuple[Any, Any]], is_first: bool) -> tuple[Any,
         is_suspect = True
     if is_suspect:  # finding what JAX remembers takes a while, so it waits until there is a reason
         conversions.forget_all()
-        return _detached(make, is_first=False)
+        return _detached(make, None, is_first=False)
     jaxpr = jaxprs.rewritten(jaxpr, copied, lambda equation: equation)
     conversions.forget(
         original for original, _ in copies.values() if type(original) is not np.ndarray
     )
-    return jaxpr, outputs
+    return jaxpr, outputs, attempt
 
 
 def _gathered(found: list[Any]) -> tuple[list[Any], Callable[[Sequence[Any]], Any]]:
@@ -152,8 +158,13 @@ def _key(
     """A digest of the lowered code, which unlike a jaxpr's text omits nothing but callbacks."""
     likes = [jax.ShapeDtypeStruct(array.shape, array.dtype) for array in data]
     lowered = jax.jit(lambda *args: apply(*args), keep_unused=True).lower(likes, *inputs)
-    text = lowered.as_text() + str(lowered.out_tree)
+    text = lowered.as_text()
     prints = [str(e.params) for e in jaxprs.equations(jaxpr) if e.primitive.name == "debug_print"]
-    if len(re.findall(r"custom_call @\w*callback", text)) > len(callbacks.functions) + len(prints):
-        text += uuid.uuid4().hex  # one is out of our reach, so this code can serve no other
-    return hashlib.sha256(f"{text}{prints}{callbacks.number}".encode()).hexdigest()[:32]
+    # Code with a callback that is out of our reach can serve no other function.
+    is_reached = len(re.findall(r"custom_call @\w*callback", text)) <= len(
+        callbacks.functions
+    ) + len(prints)
+    unique = None if is_reached else uuid.uuid4()
+    return hashlib.sha256(
+        f"{digest(lowered)}{prints}{callbacks.number}{unique}".encode()
+    ).hexdigest()[:32]

@@ -302,3 +302,10 @@ def test_debug_nans_points_into_the_objective():
 def test_a_study_under_a_transformation_names_what_to_use(transform):
     with pytest.raises(TypeError, match=r"jaxga\.evolve"):
         transform(lambda y: run(lambda x: jnp.sum(x + y)).best_f.item())(jnp.ones(2))
+
+
+def test_a_large_table_deep_inside_is_not_taken_for_an_earlier_one():
+    for value in (1.0, 2.0):
+        inner = jax.jit(lambda total, table=np.full(999, value): jnp.mean(total + table))  # noqa: B008
+        one = run(lambda x, inner=inner: jax.lax.fori_loop(0, 1, lambda _, t: inner(t), x[0]))
+        np.testing.assert_allclose(one.best_f, one.best_x[0] + value)

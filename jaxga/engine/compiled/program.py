@@ -19,6 +19,8 @@ from jaxga.engine.compiled.loop import Loop, Request
 from jaxga.engine.compiled.steps import Steps
 from jaxga.objective.traced import Traced
 
+_MOST_PACKED = 32
+
 
 @dataclasses.dataclass(frozen=True)
 class Program:
@@ -142,13 +144,11 @@ class News(NamedTuple):
 
 
 def pack(arrays: Arrays, concatenate: Callable[..., Any]) -> Arrays:
-    """Arrays with a row for each lane, side by side by dtype."""
+    """Arrays with a row for each lane. The small ones go side by side, by dtype."""
     kinds: dict[str, list[Any]] = {}
     for name in sorted(arrays):
-        array = arrays[name]
-        kinds.setdefault(array.dtype.name, []).append(
-            array.reshape(len(array), math.prod(array.shape[1:]))
-        )
+        array, size = arrays[name], math.prod(arrays[name].shape[1:])
+        kinds.setdefault(_kind(name, size, array.dtype), []).append(array.reshape(len(array), size))
     return {kind: concatenate(parts, axis=1) for kind, parts in kinds.items()}
 
 
@@ -156,10 +156,15 @@ def unpack(packed: Arrays, shapes: Arrays) -> Arrays:
     """The inverse of `pack`, given the shapes for one lane."""
     arrays, starts = {}, dict.fromkeys(packed, 0)
     for name in sorted(shapes):
-        shape, kind = shapes[name].shape, shapes[name].dtype.name
+        shape = shapes[name].shape
+        kind = _kind(name, math.prod(shape), shapes[name].dtype)
         start, starts[kind] = starts[kind], starts[kind] + math.prod(shape)
         arrays[name] = packed[kind][:, start : starts[kind]].reshape(len(packed[kind]), *shape)
     return arrays
+
+
+def _kind(name: str, size: int, dtype: Any) -> str:
+    return dtype.name if size <= _MOST_PACKED else name
 
 
 def _packed(lanes: Lane, pending: Batch) -> Arrays:

@@ -1,0 +1,36 @@
+"""A lowered function's text is not all of it: JAX 0.12 passes large constants as arguments."""
+
+import hashlib
+import uuid
+from typing import Any
+
+import jax
+import numpy as np
+
+
+def digest(lowered: Any) -> str:
+    """Equal only for functions that compute the same."""
+    constants = hidden_arguments(lowered)
+    if constants is None:
+        return uuid.uuid4().hex
+    hasher = hashlib.sha256(f"{lowered.as_text()}{lowered.out_tree}".encode())
+    for constant in constants:
+        hasher.update(constant.tobytes())
+    return hasher.hexdigest()
+
+
+def hidden_arguments(lowered: Any) -> list[np.ndarray] | None:
+    """What its executable takes before its own arguments, or `None` if that is unclear."""
+    constants = getattr(getattr(lowered, "_lowering", None), "const_args", ())
+    (main,) = (
+        op
+        for op in lowered.compiler_ir().body.operations
+        if '"main"' in str(op.attributes["sym_name"])
+    )
+    own = [kind for kind in main.type.inputs if "token" not in str(kind)]
+    if len(own) != len(constants) + len(jax.tree.leaves(lowered.args_info)):
+        return None
+    is_key = lambda array: jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)  # noqa: E731
+    return [
+        np.asarray(jax.random.key_data(array) if is_key(array) else array) for array in constants
+    ]
