@@ -1,5 +1,7 @@
 """Results in the formats of other tools."""
 
+import ast
+import contextlib
 import json
 import os
 import re
@@ -18,6 +20,7 @@ from jaxga import checks, files
 from jaxga.analysis import instances
 from jaxga.analysis.ensemble import Ensemble
 from jaxga.names import safe_name
+from jaxga.objective.variables import are_numbers
 
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 _NO_VALUE = sys.float_info.max  # JSON has neither NaN nor infinity
@@ -49,8 +52,11 @@ def to_csv(runs: xr.Dataset, path: str | os.PathLike[str], *, history: bool = Fa
                 columns[name] = ensemble.matrix(variable).ravel()
         if "variable" in runs.dims and "best_x" in runs:
             points = np.moveaxis(ensemble.matrix("best_x", "variable"), 2, 0)
-            for name, values in zip(runs["variable"].values, points, strict=True):
-                columns[f"best_x_{name}"] = values.ravel()
+            kinds = json.loads(runs.attrs.get("kinds", "[]"))
+            is_whole = len(kinds) == len(points)
+            kinds = kinds if is_whole else [""] * len(points)
+            for name, kind, values in zip(runs["variable"].values, kinds, points, strict=True):
+                columns[f"best_x_{name}"] = _named_options(values.ravel(), kind)
     table = pd.DataFrame({_inert(name): _inert_column(columns[name]) for name in columns})
     with files.replacing(path) as draft:
         table.to_csv(draft, index=False, lineterminator="\r\n")  # which gets both ends quoted
@@ -94,6 +100,15 @@ def _move(draft: Path, folder: Path) -> None:
         return
     for entry in draft.iterdir():  # the folder itself stays: it may be someone's working one
         entry.rename(folder / entry.name)
+
+
+def _named_options(values: np.ndarray, kind: str) -> np.ndarray:
+    """A result holds a choice among things that are not numbers as the option's index."""
+    with contextlib.suppress(ValueError, SyntaxError):
+        options = ast.literal_eval(kind.removeprefix("choice of "))
+        if not are_numbers(options):
+            return pd.Series(values).map(dict(enumerate(map(str, options)))).to_numpy(object)
+    return values
 
 
 def _inert(value: Any) -> Any:

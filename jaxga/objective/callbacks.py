@@ -6,6 +6,7 @@ time, and numbers travel to and from it as bytes.
 """
 
 import functools
+import gc
 import itertools
 import threading
 import weakref
@@ -21,6 +22,12 @@ from jaxga.objective.settings import Settings
 
 _tables: "weakref.WeakValueDictionary[int, Callbacks]" = weakref.WeakValueDictionary()
 _lock = threading.Lock()
+
+
+def free_numbers() -> None:
+    """An earlier study may linger as garbage, and another number would be another program."""
+    if _tables:
+        gc.collect()
 
 
 class Callbacks:

@@ -13,7 +13,7 @@ from jax.extend import core
 
 from jaxga.cache.lowered import digest
 from jaxga.objective import conversions, jaxprs
-from jaxga.objective.callbacks import Callbacks
+from jaxga.objective.callbacks import Callbacks, free_numbers
 from jaxga.objective.cost import Cost, cost_of
 from jaxga.objective.indexing import require_in_range
 
@@ -55,6 +55,8 @@ def trace(
     )
     require_in_range(jaxpr, arrays)
     if any("callback" in equation.params for equation in jaxprs.equations(jaxpr)):
+        if after is None:
+            free_numbers()
         jaxpr = jaxprs.rewritten(jaxpr, lambda constant: constant, callbacks.redirected)
     constants, spread = _gathered(list(jaxprs.data(jaxpr)))
     count, tree = len(arrays), jax.tree.structure(outputs)

@@ -29,7 +29,7 @@ def landscape(
 ) -> Axes:
     """The objective of a problem in two variables, or in one, and a population on it.
 
-    Each axis has its variable's scale. What is infeasible stays blank. Of several instances, the
+    Each axis has its variable's scale. What is infeasible is grey. Of several instances, the
     first is drawn.
 
     Args:
