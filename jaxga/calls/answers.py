@@ -6,88 +6,127 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxga.calls.attempt import Attempt
-from jaxga.engine.compiled.account import Status
-from jaxga.objective.problem import Problem
-from jaxga.results.table import Rows
+from jaxga.calls.local import polish
+from jaxga.calls.local.meter import Point
+from jaxga.calls.local.opening import End
+from jaxga.calls.verdict import Verdict
 
 if TYPE_CHECKING:
     import xarray
     from scipy.optimize import OptimizeResult
 
-_NO_VALUES = "The objective gave no finite value: check it, and the bounds."
+_UNDER_WAY = "The search is under way."
 
 
-def best_point(attempt: Attempt, polished: bool) -> "OptimizeResult":
+def best_point(attempt: Attempt, is_final: bool) -> "OptimizeResult":
     """With several instances, each field has an axis for them in front."""
-    instances = attempt.problem.instances
-    each = [_best_point(attempt, polished, index) for index in range(len(instances or [None]))]
-    if instances is None:
+    each = [_best_point(attempt, is_final, index) for index in range(len(attempt.meters))]
+    if attempt.problem.instances is None:
         return _result(attempt, each[0])
     return _result(attempt, {name: np.array([own[name] for own in each]) for name in each[0]})
 
 
-def all_optima(attempt: Attempt, polished: bool) -> "OptimizeResult":
-    problem, run = attempt.problem, attempt.run()
-    found = ~np.isnan(run["fitness"])
-    x, f, njev = *_best_first(problem, run["population"][found], run["fitness"][found]), 0
-    if polished:
-        x, f, njev = attempt.polished(x, f)
-    x, f = _distinct(*_best_first(problem, x, f))
-    full, converged = (bool(run[f"diagnostic/{name}"]) for name in ("archive_full", "converged"))
-    message = f"Found {len(f)} optim{'um' if len(f) == 1 else 'a'}."
-    if not polished:
-        message = attempt.interruption or "The search is under way."
-    elif not len(f):
-        message = _fault(problem, run, run["best_f"]) or _NO_VALUES
-    elif not converged:
-        message = "No search converged on the best point, so it may be no optimum: raise max_evals."
-    if full:
-        room = len(run["fitness"]) - 1
+def all_optima(attempt: Attempt, is_final: bool, margin: float) -> "OptimizeResult":
+    problem, run, meter = attempt.problem, attempt.run(), attempt.meters[0]
+    optima, ends = _optima(attempt, is_final, margin)
+    best = optima[0] if optima and not problem.noisy else attempt.best()
+    verdict, full = Verdict.of(attempt, best, ends), bool(run["diagnostic/archive_full"])
+    success, message = False, attempt.interruption or (_fault(best) if is_final else _UNDER_WAY)
+    if message is None:
+        success, message = True, f"Found {len(optima)} optim{'um' if len(optima) == 1 else 'a'}."
+        if not verdict.converged:
+            success = False
+            message = (
+                "No search converged on the best point, so it may be no optimum: raise max_evals."
+            )
+    room = len(run["fitness"]) - 1
+    if full := full or len(optima) > room:
         message += f" The archive was full at max_optima={room}, and left some out: raise it."
-    best = (x[0], f[0]) if len(f) and not problem.noisy else (run["best_x"], run["best_f"])
-    fields = _fields(run, best[0], best[1], njev, converged and polished and len(f) > 0, message)
-    xl = x if isinstance(problem.point(best[0]), np.ndarray) else [problem.point(row) for row in x]
-    return _result(attempt, fields | {"xl": xl, "funl": f, "archive_full": full})
+    xl: Any = np.array([point.row for point in optima[:room]]).reshape(-1, problem.dim)
+    if not isinstance(problem.point(best.row), np.ndarray):
+        xl = [problem.point(row) for row in xl]
+    funl = np.array([meter.sign * point.f for point in optima[:room]], run["fitness"].dtype)
+    fields = _fields(attempt, 0, best, verdict, success, message)
+    return _result(attempt, fields | {"xl": xl, "funl": funl, "archive_full": full})
 
 
-def _best_point(attempt: Attempt, polished: bool, instance: int) -> dict[str, Any]:
-    problem, run, target = attempt.problem, attempt.run(instance), attempt.job.plan.study.target
-    x, f, njev = run["best_x"][None], run["best_f"][None], 0
-    if polished and not run["evals_to_target"]:
-        x, f, njev = attempt.polished(x, f, instance)
-    if not polished:
-        success, message = False, attempt.interruption or "The search is under way."
-    elif fault := _fault(problem, run, f[0]):
-        success, message = False, fault
-    elif target is not None:
-        success = bool(f[0] >= target if problem.maximize else f[0] <= target)
+def _optima(attempt: Attempt, is_final: bool, margin: float) -> tuple[list[Point], list[End]]:
+    """The distinct wanted points, best first, and the ends of their polish."""
+    run, meter = attempt.run(), attempt.meters[0]
+    shown = ~np.isnan(run["fitness"])
+    rows, values = run["population"][shown], meter.sign * run["fitness"][shown]
+    order = np.argsort(values, kind="stable")
+    # Different genes may round to one row.
+    order = order[np.sort(np.unique(rows[order], axis=0, return_index=True)[1])]
+    optima, ends = [Point(rows[index], float(values[index])) for index in order], []
+    if attempt.problem.noisy:
+        return optima, ends
+    if is_final:
+        meter = attempt.for_polish()
+        if attempt.polishes:
+            starts = optima or [attempt.best()]
+            ends = polish.polished(meter, starts)
+            optima = polish.still_apart(meter, starts, [end.point for end in ends])
+    best, found = attempt.best(), attempt.found()
+    level = best.f + meter.tie(best.f)
+    if not (found.is_usable and found.f <= level):  # the search has judged by too low a standard
+        optima = [point for point in optima if point.f <= level + margin]
+    optima = [point for point in optima if point.is_usable]
+    if is_final and attempt.opening:
+        others = [end.point for end in attempt.opening.ends if end.point.f <= level]
+        optima = polish.joined(meter, optima, sorted(others, key=lambda point: point.f))
+    if best.is_usable and not any(point.f <= level for point in optima) and meter.evals:
+        optima = polish.joined(meter, [best], optima) if is_final else [best]
+    return sorted(optima, key=lambda point: point.f), ends
+
+
+def _best_point(attempt: Attempt, is_final: bool, instance: int) -> dict[str, Any]:
+    best, ends, meter = attempt.best(instance), [], attempt.meters[instance]
+    target = attempt.job.plan.study.target
+    if is_final:
+        meter = attempt.for_polish(instance)
+        if attempt.polishes and not meter.has_reached(best):
+            ends = polish.polished(meter, [best], 0.1 if meter.constraints else 1e-3)
+            best = ends[0].point
+    verdict = Verdict.of(attempt, best, ends, instance)
+    success, message = False, attempt.interruption or (_fault(best) if is_final else _UNDER_WAY)
+    if message is None and target is not None:
+        success = meter.has_reached(best)
         message = f"{'Reached' if success else 'Did not reach'} the target {target:g}."
-    else:
-        converged = run["status"] == Status.CONVERGED
-        success, message = True, "The search converged." if converged else "The budget is spent."
-    return _fields(run, x[0], f[0], njev, success, message)
+    elif message is None:
+        success, message = True, verdict.words
+    return _fields(attempt, instance, best, verdict, success, message)
 
 
-def _fault(problem: Problem, run: Rows, f: Any) -> str | None:
-    if run.get("violation", 0) > 0:
-        return f"No feasible point was found. The least violation is {run['maxcv']:.3g}."
-    return None if (f > -math.inf if problem.maximize else f < math.inf) else _NO_VALUES
+def _fault(best: Point) -> str | None:
+    if best.violation > 0:
+        return f"No feasible point was found. The least violation is {best.maxcv:.3g}."
+    if not best.f < math.inf:
+        return "The objective gave no finite value: check it, and the bounds."
+    return None
 
 
 def _fields(
-    run: Rows, x: np.ndarray, f: Any, njev: int, success: bool, message: str
+    attempt: Attempt, instance: int, best: Point, verdict: Verdict, success: bool, message: str
 ) -> dict[str, Any]:
-    names = {"maxcv": "maxcv", "best_f_se": "fun_se", "failures": "failures"}
-    return {
-        "x": x,
-        "fun": float(f),
+    run, meter = attempt.run(instance), attempt.meters[instance]
+    fields = {
+        "x": best.row,
+        "fun": meter.sign * best.f,
         "success": success,
         "message": message,
-        "nfev": int(run["evals"]) + njev,
-        "njev": njev,
-        "nit": max(int(run["generations"]), 0),
-        **{field: run[name].item() for name, field in names.items() if name in run},
-    }
+        "nfev": attempt.evals(instance),
+        "njev": meter.evals * meter.has_slopes,
+        "nit": max(int(run["generations"]), 0)
+        + (attempt.opening.descents if attempt.opening else 0),
+    } | verdict.fields
+    if "maxcv" in run:
+        fields["maxcv"] = best.maxcv
+    if "best_f_se" in run:
+        fields["fun_se"] = run["best_f_se"].item()
+    if "failures" in run:
+        fields["failures"] = int(run["failures"]) + meter.failures
+    return fields
 
 
 def _result(attempt: Attempt, fields: dict[str, Any]) -> "OptimizeResult":
@@ -104,24 +143,18 @@ def _history(attempt: Attempt, fields: dict[str, Any]) -> "xarray.DataArray":
     import xarray
 
     plan, problem, last = attempt.job.plan, attempt.problem, np.max(fields["nfev"])
-    marks = plan.marks[plan.marks < last]
-    values = attempt.job.results.columns["history"][:, : len(marks)]
+    marks, sign = plan.marks[plan.marks < last], attempt.meters[0].sign
+    values = sign * attempt.job.results.columns["history"][:, : len(marks)]
+    for instance, meter in enumerate(attempt.meters):
+        evals, records = np.array([(0, np.nan), *meter.records]).T
+        evals += (evals > attempt.opening_evals) * attempt.searched(instance)
+        known = records[np.searchsorted(evals, marks, "right") - 1]
+        values[instance] = np.fmin(values[instance], known)
     final = np.where(np.asarray(fields.get("maxcv", 0)) > 0, np.nan, fields["fun"])
     history = xarray.DataArray(
-        np.column_stack([values, np.ravel(final)]),
+        np.column_stack([sign * values, np.ravel(final)]),
         {"instance": list(problem.instances or [0]), "evaluation": np.append(marks, last)},
         name="history",
         attrs={"problem": problem.label, "maximize": int(problem.maximize)},
     )
     return history if problem.instances else history.isel(instance=0, drop=True)
-
-
-def _best_first(problem: Problem, x: np.ndarray, f: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    order = np.argsort(-f if problem.maximize else f, kind="stable")
-    return x[order], f[order]
-
-
-def _distinct(x: np.ndarray, f: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Different genes may round to one row."""
-    firsts = np.sort(np.unique(x, axis=0, return_index=True)[1])
-    return x[firsts], f[firsts]

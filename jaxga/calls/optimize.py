@@ -1,6 +1,7 @@
 """`minimize` and `find_optima`."""
 
 import dataclasses
+import functools
 import math
 import os
 import warnings
@@ -12,9 +13,10 @@ from jax.typing import DTypeLike
 
 from jaxga import checks
 from jaxga.algorithms import Algorithm
-from jaxga.algorithms.niche_search import NicheSearch
+from jaxga.algorithms.niche_search import suited_to
 from jaxga.calls import answers
 from jaxga.calls.attempt import Attempt
+from jaxga.calls.local.stages import Wishes
 from jaxga.objective.problem import Problem
 
 if TYPE_CHECKING:
@@ -32,6 +34,7 @@ def minimize(
     target: float | None = None,
     algorithm: Algorithm | None = None,
     polish: bool = True,
+    stop_after: int | None = None,
     max_seconds: float | None = None,
     callback: Callable[["OptimizeResult"], Any] | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -50,9 +53,11 @@ def minimize(
             to 500,000.
         seed: The same seed gives the same answer.
         target: A value that is good enough to stop at.
-        algorithm: By default `NicheSearch(greedy=True)`.
-        polish: Whether to finish with L-BFGS, if JAX can differentiate `fn`. A twentieth of the
-            budget is kept for it, and a value with its gradient counts as one evaluation.
+        algorithm: Searches in place of the opening descents and `NicheSearch(greedy=True)`.
+        polish: Whether to open and finish the search with gradient descents. A value with its
+            gradient counts as one evaluation, and a finite difference as another. With `False`,
+            `fn` is never differentiated, and descents open only a small budget or `stop_after`.
+        stop_after: Stop once so many independent descents have reached the best value.
         max_seconds: The time after which it returns the best point so far, compiling included.
         callback: Gets the result so far, at least every ten generations. It stops the search by
             returning true or by raising `StopIteration`.
@@ -64,26 +69,28 @@ def minimize(
         evaluations that included a gradient), `nit`, `history`, `message`, and where they apply
         `maxcv`, `fun_se` and `failures`. `success` is false if the search was cut short, found no
         usable or feasible point, or missed `target`. No search can tell that its best point is the
-        global one. With `Each`, every field has an axis of instances in front. An exception
-        carries the result so far as `jaxga_result`.
+        global one, but `converged` says whether it is the bottom of its basin, `agreeing` how many
+        independent descents reached its value, and `on_bound` whether it lies on a bound. With
+        `Each`, every field has an axis of instances in front. An exception carries the result so
+        far as `jaxga_result`.
     """
     problem = _problem(fn, bounds, problem_options)
+    if stop_after is not None:
+        stop_after = checks.whole("stop_after", stop_after, 1, 1_000_000)
     attempt = Attempt.of(
-        NicheSearch(greedy=True) if algorithm is None else algorithm,
+        suited_to(problem.dim, greedy=True) if algorithm is None else algorithm,
         problem,
+        Wishes(seed, polish, opens=algorithm is None, stop_after=stop_after),
         max_evals=max_evals,
         per_variable=(10_000, 10_000),
-        seed=seed,
-        polish=polish,
         target=target,
         max_seconds=max_seconds,
         checkpoint=checkpoint,
         trust_objective=trust_objective,
         workers=workers,
         dtype=dtype,
-        progress=progress,
     )
-    return attempt.answer(answers.best_point, callback)
+    return attempt.answer(answers.best_point, callback, progress)
 
 
 def find_optima(
@@ -137,21 +144,21 @@ def find_optima(
     )
     max_optima = checks.whole("max_optima", max_optima, 1, 1_000_000)
     attempt = Attempt.of(
-        NicheSearch(margin=min(margin, _WIDEST_MARGIN), archive_size=max_optima),
+        suited_to(problem.dim, margin=min(margin, _WIDEST_MARGIN), archive_size=max_optima),
         problem,
+        Wishes(seed, polish, wants_all=True),
         max_evals=max_evals,
         per_variable=(50_000, 20_000),
         keep_population=True,
-        seed=seed,
-        polish=polish,
         max_seconds=max_seconds,
         checkpoint=checkpoint,
         trust_objective=trust_objective,
         workers=workers,
         dtype=dtype,
-        progress=progress,
     )
-    result = attempt.answer(answers.all_optima, callback)
+    result = attempt.answer(
+        functools.partial(answers.all_optima, margin=margin), callback, progress
+    )
     if result.archive_full:
         warnings.warn(result.message, stacklevel=2)
     return result

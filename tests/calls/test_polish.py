@@ -6,8 +6,10 @@ import numpy as np
 import pytest
 
 import jaxga
-from jaxga.calls.polish import Polish
-from jaxga.objective.objective import objective_of
+from jaxga.calls.attempt import Attempt
+from jaxga.calls.local.meter import Point
+from jaxga.calls.local.polish import polished
+from jaxga.calls.local.stages import Wishes
 from tests.calls.landscapes import HIMMELBLAU, SHAPES, problem
 
 pytestmark = [pytest.mark.usefixtures("x64"), pytest.mark.xdist_group("optima")]
@@ -22,13 +24,21 @@ def _mapped(fn, x, args):
     return jax.vmap(lambda point: fn(point, *args))(x)
 
 
-def polish_of(own):
-    return Polish.of(own, objective_of(own, np.dtype(float)), np.dtype(float))
+def meter_of(own):
+    options = {"max_evals": 1000, "per_variable": (1, 1), "max_seconds": None}
+    return Attempt.of(jaxga.RandomSearch(), own, Wishes(0, True), **options).meters[0]
+
+
+def improved(meter, x, f, budget):
+    meter.limit = budget
+    ends = polished(meter, [Point(*pair) for pair in zip(x, meter.sign * f, strict=True)])
+    rows, values = (np.array([end.point[part] for end in ends]) for part in (0, 1))
+    return rows, meter.sign * values, meter.evals
 
 
 def polish(own, x, budget):
     x = np.array(x, float)
-    return polish_of(own).improved(x, values(own, x), budget)
+    return improved(meter_of(own), x, values(own, x), budget)
 
 
 @pytest.mark.parametrize("name", SHAPES)
@@ -76,9 +86,9 @@ def test_counts_every_call():
     own = jaxga.Problem(watched, [(-1, 1), (-5, 5)])
     start = np.array([(0.0, 0.0), (0.5, -3.0)])
     f = np.cosh(start - 2).sum(axis=1)
-    finish = polish_of(own)
+    meter = meter_of(own)
     seen.clear()
-    _, _, evals = finish.improved(start, f, 13)
+    _, _, evals = improved(meter, start, f, 13)
     jax.effects_barrier()
     assert len(seen) == evals == 13
     assert np.array(seen)[:, 0].max() <= 1
@@ -89,4 +99,4 @@ def test_a_loop_of_unknown_length_has_no_gradient():
         return jax.lax.while_loop(lambda y: y > 1, lambda y: y / 2, x[0])
 
     for own, expected in [(jaxga.Problem(halved, [(0, 9)]), False), (problem("dome"), True)]:
-        assert (polish_of(own) is not None) == expected
+        assert meter_of(own).has_slopes == expected

@@ -5,7 +5,7 @@ import sys
 import threading
 import time
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -20,11 +20,13 @@ _SECONDS_TO_JUDGE_BY = 0.5
 class Progress:
     """With `wanted=None` it appears in terminals and notebooks, once a call has taken a second.
 
-    It counts runs, or for a search with a `budget` the evaluations, beside the best value.
+    It counts runs, unless a `search` gives the share that it has done, and words for that.
     """
 
-    def __init__(self, wanted: bool | None, budget: int | None = None) -> None:
-        self._wanted, self._budget = wanted, budget
+    def __init__(
+        self, wanted: bool | None, search: Callable[[], tuple[float, str]] | None = None
+    ) -> None:
+        self._wanted, self._search = wanted, search
 
     @contextlib.contextmanager
     def shown(self, jobs: Sequence[Job], processes: int, is_first: bool) -> Iterator[None]:
@@ -86,15 +88,12 @@ class Progress:
         return done / total, f"{self._count(done, total)} [{clock}]"
 
     def _count(self, done: float, total: int) -> str:
-        if self._budget is None or total > 1:
-            return f"{int(done):,}/{total:,} runs"
-        columns = self._jobs[0].results.columns
-        best = f", best {columns['best_f'][0]:.6g}" if columns["evals"][0] else ""
-        infeasible = " (infeasible)" if columns.get("violation", [0])[0] > 0 else ""
-        return f"{columns['evals'][0]:,}/{self._budget:,} evaluations{best}{infeasible}"
+        return self._search()[1] if self._search else f"{int(done):,}/{total:,} runs"
 
     def _runs_done(self) -> float:
         """Those that have finished, and the spent share of the others."""
+        if self._search:
+            return self._search()[0]
         done = 0.0
         for job in self._jobs:
             columns, limits = job.results.columns, job.plan.context.limits

@@ -1,0 +1,269 @@
+"""One descent, in legs. Each leg scales the problem afresh for one of SciPy's methods."""
+
+import contextlib
+import functools
+import math
+from typing import Any
+
+import numpy as np
+
+from jaxga.calls.local.meter import Meter, Point
+from jaxga.calls.local.threads import one_blas_thread
+
+MOST_DENSE = 200
+"""The most variables for SLSQP, whose steps take a time that is cubic in their number."""
+_HOPE = 10
+"""How many times its recent gain a descent may yet make."""
+_BLOCK = 128  # of finite differences, lest thousands of variables fill the memory
+_WALL = 1e3  # what a method is told where there is no value, in its own units
+_HUGE = 1e100
+
+
+class _LegOver(Exception):
+    pass
+
+
+class _Passing(BaseException):
+    """Carries the objective's exception through a method that would take it for its own."""
+
+
+class Descent:
+    """It keeps the best point that it has evaluated, whichever one the method ends on.
+
+    Attributes:
+        rival: A value to match. The descent is abandoned once its progress shows that it cannot.
+        fineness: The gain, in ties, below which it has stalled.
+        is_stationary: Whether it ended where the slopes vanish, or where constraints balance them.
+    """
+
+    def __init__(
+        self, meter: Meter, start: np.ndarray, rival: float = math.inf, fineness: float = 1e-3
+    ) -> None:
+        self.meter, self.rival, self.fineness = meter, rival, fineness
+        self.is_stationary = False
+        self._terrain, self._free = meter.terrain, meter.terrain.free
+        self._start = self._genes = start
+        self.first = self.best = Point(self._terrain.rows(start), math.nan)
+        self._values: Any = None
+        self._slopes: Any = None
+        self._best_slopes: Any = None
+        self._has_begun = False
+
+    @property
+    def has_moved(self) -> bool:
+        return self.best.rank < self.first.rank
+
+    def begin(self) -> Point:
+        """Evaluate the start."""
+        if not self._has_begun:
+            self._visit(self._genes)
+            self.first, self._has_begun = self.best, True
+        return self.first
+
+    def follow_slopes(self, step: float) -> None:
+        """Go on for as long as that pays. The first `step` of a leg is in the terrain's lengths."""
+        self.begin()
+        # An objective on the host may need the threads itself.
+        threads = one_blas_thread if self.meter.is_compiled else contextlib.nullcontext
+        for leg in range(100):
+            before = self.best
+            if not math.isfinite(before.f):
+                return
+            with contextlib.suppress(_LegOver), threads():
+                self._leg(step, leg)
+            after, tie = self.best, self.meter.tie(self.best.f)
+            if not self.meter.constraints:
+                self.is_stationary = self._is_level()
+            has_gained = after.violation < before.violation / 2 or after.f < before.f - tie
+            is_behind = after.f > self.rival + tie or (after.violation > 0 and leg > 0)
+            if is_behind or not has_gained:
+                return
+            step = min(step, 1e-2) if not self.meter.constraints else step
+
+    def follow_models(self, step: float, evals: int) -> None:
+        """A leg of COBYQA (Ragonneau, 2022), which fits quadratics to the values so far."""
+        if not math.isfinite((start := self.begin()).f):
+            return
+        bounds, worst = self._frame(1), start.f
+
+        def value(u: np.ndarray) -> float:
+            nonlocal worst
+            try:
+                f = self._at(u)[0]
+            except Exception as error:
+                raise _Passing(error) from None
+            worst = max(worst, f) if f < _HUGE else worst
+            return max(f, -_HUGE) if f < _HUGE else worst
+
+        try:
+            _cobyqa(value, bounds, step, evals)
+        except _Passing as passing:
+            error = passing.args[0]
+        else:
+            return
+        raise error
+
+    def _leg(self, step: float, number: int) -> None:
+        """In the method's units the leg starts at 0, with a value of 0 and slopes of length 1."""
+        from scipy import optimize
+
+        meter, zero = self.meter, np.zeros(len(self._free))
+        bounds, self._is_central = self._frame(step), number > 0
+        f0, norms = self._at(zero)[0], _norms(self._slopes_at(zero))
+        if not norms.any():
+            return
+        norms = np.where(norms > 0, norms, 1)
+        trail, window = [], 6 + min(len(zero), 60) // 4
+
+        def scaled(values: np.ndarray, sizes: Any) -> np.ndarray:
+            with np.errstate(all="ignore"):
+                return np.where(np.isfinite(values), (values / sizes).clip(-_HUGE, _HUGE), _WALL)
+
+        def value(u: np.ndarray) -> float:
+            f = (float(self._at(u)[0]) - float(f0)) / float(norms[0])
+            return min(max(f, -_HUGE), _HUGE) if math.isfinite(f) else _WALL
+
+        def gradient(u: np.ndarray) -> np.ndarray:
+            if not meter.constraints:
+                trail.append(self.best.f)
+                if len(trail) > window and self._has_stalled(trail[-1 - window] - trail[-1]):
+                    raise _LegOver
+            return self._slopes_at(u)[0] / norms[0]
+
+        method, constraints = "SLSQP", []
+        options = {"maxiter": 150 if meter.constraints else 10**9, "ftol": meter.eps}
+        if meter.constraints:
+            # It aims a little inside, since it nears a curved boundary from without.
+            inside = (
+                meter.eps**0.8
+                * (1 if self.best.violation == 0 else 30) ** min(number + 1, 3)
+                / step
+            )
+            room = lambda u: -scaled(self._at(u)[1:], norms[1:]) - inside  # noqa: E731
+            normals = lambda u: -self._slopes_at(u)[1:] / norms[1:, None]  # noqa: E731
+            constraints = [{"type": "ineq", "fun": room, "jac": normals}]
+            options["ftol"] = meter.eps**0.85 / step
+        elif meter.has_slopes or len(zero) > MOST_DENSE:  # its line search wants every slope
+            method = "L-BFGS-B"
+            options |= {"maxfun": 10**9, "ftol": 0, "gtol": 0, "maxcor": 20}
+        end = optimize.minimize(
+            value,
+            zero,
+            method=method,
+            jac=gradient,
+            bounds=bounds,
+            constraints=constraints,
+            options=options,
+        )
+        if meter.constraints and self.best.is_usable:
+            gap = abs(f0 + end.fun * norms[0] - self.best.f)
+            self.is_stationary |= bool(end.success and gap <= meter.tie(self.best.f))
+
+    def _has_stalled(self, gain: float) -> bool:
+        f, tie = self.best.f, self.meter.tie(self.best.f)
+        return gain <= self.fineness * tie or f - _HOPE * gain > self.rival + tie
+
+    def _is_level(self) -> bool:
+        """A method also stalls on a kink, where the slopes stay steep, or on a terrace."""
+        if self._best_slopes is None:
+            return False
+        genes, slopes = self._terrain.variables.genes(self.best.row), self._best_slopes[0]
+        free, f = self._free, self.best.f
+        ahead = np.where(
+            slopes > 0, (genes - self._terrain.low)[free], (self._terrain.high - genes)[free]
+        )
+        fall = (np.abs(slopes) * np.minimum(ahead, self._terrain.lengths(genes)[free])).max()
+        unit = min(self.meter.depth(f), max(abs(f), 1))
+        return bool((self.has_moved or slopes.any()) and fall <= self.meter.eps**0.2 * unit)
+
+    def _frame(self, step: float) -> Any:
+        """Put the origin at the best point, and return the bounds from there."""
+        from scipy.optimize import Bounds
+
+        genes = self._terrain.variables.genes(self.best.row) if self.has_moved else self._start
+        self._origin = self._terrain.clip(genes)
+        self._lengths = self._terrain.lengths(self._origin)[self._free]
+        self._units, self._u = step * self._lengths, b""
+        ends = (self._terrain.low, self._terrain.high)
+        return Bounds(*((end - self._origin)[self._free] / self._units for end in ends))
+
+    def _at(self, u: np.ndarray) -> np.ndarray:
+        """The value and the constraints."""
+        if u.tobytes() != self._u:
+            if not np.isfinite(u).all():
+                raise _LegOver
+            genes = self._origin.copy()
+            genes[self._free] += u * self._units
+            genes, self._u = self._terrain.clip(genes), u.tobytes()
+            if (genes != self._genes).any():
+                self._visit(genes)
+        return self._values
+
+    def _slopes_at(self, u: np.ndarray) -> np.ndarray:
+        self._at(u)
+        if self._slopes is None:
+            was_best = self._point is self.best
+            self._slopes = _finite(self._differences())
+            self._best_slopes = self._slopes if was_best else self._best_slopes
+        return self._slopes * self._units
+
+    def _visit(self, genes: np.ndarray) -> None:
+        self._point, values, slopes = self.meter(genes[None])
+        self._genes, self._values = genes, values[0]
+        self._slopes = None if slopes is None else _finite(slopes[:, self._free])
+        if self._point.rank < self.best.rank or self._is_flatter():
+            self.best, self._best_slopes = self._point, self._slopes
+
+    def _is_flatter(self) -> bool:
+        """Close to a minimum the values are equal after rounding, but the slope still tells."""
+        if self._point.rank != self.best.rank or self._slopes is None or self._best_slopes is None:
+            return False
+        return bool(np.abs(self._slopes[0]).max() < np.abs(self._best_slopes[0]).max())
+
+    def _differences(self) -> np.ndarray:
+        """Forward differences in the first leg, and central ones after it, within the bounds."""
+        genes, terrain, free = self._genes[self._free], self._terrain, self._free
+        eps, low, high = self.meter.eps, terrain.low[free], terrain.high[free]
+        size = 0.1 * self._lengths * eps ** (0.4 if self._is_central else 0.5)
+        size = np.maximum(size, 16 * eps * np.abs(genes))
+        near = np.where(genes + size <= high, genes + size, np.maximum(genes - size, low))
+        near, rises = self._shifted(near)
+        far, base = genes.astype(terrain.dtype), self._values
+        if self._is_central:
+            far, base = self._shifted(np.clip(2 * genes - near, low, high))
+        with np.errstate(all="ignore"):
+            return (rises - base).T / (near - far)
+
+    def _shifted(self, to: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Those places as rounded, and the values with one free gene at a time moved `to` them."""
+        parts = []
+        for start in range(0, len(to), _BLOCK):
+            own = self._free[start : start + _BLOCK]
+            genes = self._genes[None].repeat(len(own), axis=0)
+            genes[np.arange(len(own)), own] = to[start : start + _BLOCK]
+            leader, values, _ = self.meter(genes)
+            self.best = leader if leader.rank < self.best.rank else self.best
+            parts.append(values)
+        return to.astype(self._terrain.dtype), np.concatenate(parts)
+
+
+def _cobyqa(value: Any, bounds: Any, radius: float, evals: int) -> None:
+    start = np.zeros(len(bounds.lb))
+    try:  # up to SciPy 1.17 the public call holds a lock, on which a nested call would hang
+        from scipy._lib.cobyqa import minimize
+
+        radii = {"radius_init": radius, "radius_final": 1e-8}
+    except ImportError:
+        from scipy import optimize
+
+        minimize = functools.partial(optimize.minimize, method="COBYQA")
+        radii = {"initial_tr_radius": radius, "final_tr_radius": 1e-8}
+    minimize(value, start, bounds=bounds, options={"maxfev": evals, **radii})
+
+
+def _finite(slopes: np.ndarray) -> np.ndarray:
+    return np.where(np.abs(slopes) < _HUGE, slopes, 0)
+
+
+def _norms(slopes: np.ndarray) -> np.ndarray:
+    return np.hypot.reduce(np.abs(slopes), axis=1)

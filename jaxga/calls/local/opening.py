@@ -1,0 +1,143 @@
+"""Descents from many starts, before the search. They go on for as long as they succeed."""
+
+import contextlib
+import enum
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxga.calls.local.descent import Descent
+from jaxga.calls.local.meter import Halt, Meter, Point
+
+_CONSENSUS = 8
+_MODEL_EVALS, _MOST_MODELLED = 20, 20  # per variable, and variables
+_SAME_PLACE = 1e-3
+
+
+class Start(enum.IntEnum):
+    AFRESH = 0
+    """From anywhere, and so independently of the descents before."""
+    NUDGE = 1
+    """From near the best point, as in basin hopping (Wales and Doye, 1997)."""
+    REDRAW = 2
+    """From the best point, with a few neighbouring variables drawn anew."""
+
+
+class Allowance(NamedTuple):
+    """Shares of the budget.
+
+    Attributes:
+        fruitless: The opening ends once it has spent so much since its last success.
+        in_all: No descent starts after this, and none goes on beyond twice as much.
+        models: Whether the first descent begins with quadratic models.
+    """
+
+    fruitless: float
+    in_all: float
+    models: bool = False
+
+
+class End(NamedTuple):
+    point: Point
+    is_independent: bool
+    is_stationary: bool
+
+
+class Opening:
+    """A success is a new record, or if all optima are wanted, the best value in a new place."""
+
+    def __init__(
+        self, allowance: Allowance, seed: int, wants_all: bool, stop_after: int | None
+    ) -> None:
+        self._allowance, self._wants_all, self._stop_after = allowance, wants_all, stop_after
+        self._rng = np.random.default_rng(seed)
+        self.descents = 0
+        self.ends: list[End] = []
+        """Of the descents that went downhill to the best value so far."""
+
+    @property
+    def agreeing(self) -> int:
+        return sum(end.is_independent for end in self.ends)
+
+    @property
+    def has_agreed(self) -> bool:
+        return self._stop_after is not None and self.agreeing >= self._stop_after
+
+    def play(self, meter: Meter, budget: int) -> None:
+        allowance, dim = self._allowance, len(meter.terrain.free)
+        meter.limit = min(meter.limit, int(2 * allowance.in_all * budget))
+        spent, wins, starts = np.zeros((3, len(Start)))
+        evals_at_success = descents_at_success = 0
+        with contextlib.suppress(Halt):
+            while (
+                meter.evals < allowance.in_all * budget
+                and meter.evals - evals_at_success < allowance.fruitless * budget
+                and self.descents - descents_at_success < 40 + 3 * dim + 3 * (self._stop_after or 0)
+                and not self.has_agreed
+            ):
+                if (
+                    not self._stop_after
+                    and self.agreeing >= max(_CONSENSUS, 0.8 * starts[0])
+                    and not self._wants_all
+                ):
+                    return
+                may_hop = meter.best.is_usable and not self._wants_all
+                start = Start(np.argmin(spent / (1 + wins))) if may_hop else Start.AFRESH
+                before, is_success = meter.evals, self._descend(meter, start)
+                spent[start] += meter.evals - before
+                starts[start] += 1
+                if is_success:
+                    wins[start] += self.descents > 1
+                    evals_at_success, descents_at_success = meter.evals, self.descents
+
+    def _descend(self, meter: Meter, start: Start) -> bool:
+        record, terrain, is_first = meter.best, meter.terrain, self.descents == 0
+        models = is_first and self._allowance.models and len(terrain.free) <= _MOST_MODELLED
+        from_guess = is_first and terrain.guess is not None
+        if from_guess:
+            genes = terrain.guess
+        else:
+            genes = terrain.central(self._rng) if models else self._start(meter, start)
+        assert genes is not None
+        descent = Descent(meter, genes, record.f if record.is_usable else math.inf)
+        self.descents += 1
+        try:
+            first = descent.begin()
+            if start == Start.AFRESH:
+                meter.note_usual(first.f)
+            if models:
+                descent.follow_models(0.1 if from_guess else 0.2, _MODEL_EVALS * len(terrain.free))
+            descent.follow_slopes(
+                0.5 if meter.constraints else 0.01 if from_guess or models else 0.1
+            )
+        finally:
+            is_new = self._file(meter, descent, start)
+        best = meter.best
+        has_gained = best.is_usable and not record.f - meter.tie(record.f) <= best.f
+        return has_gained or best.violation < record.violation / 2 or (self._wants_all and is_new)
+
+    def _start(self, meter: Meter, start: Start) -> np.ndarray:
+        terrain, rng = meter.terrain, self._rng
+        drawn = terrain.drawn(rng)
+        if start == Start.AFRESH:
+            return drawn
+        genes = terrain.variables.genes(meter.best.row)
+        if start == Start.NUDGE:
+            reach = 0.04 * 5 ** rng.random() * terrain.lengths(genes)
+            return terrain.clip(genes + reach * rng.standard_normal(len(genes)))
+        own = terrain.free[rng.integers(len(terrain.free)) :][: rng.integers(1, 4)]
+        genes[own] = drawn[own]
+        return terrain.clip(genes)
+
+    def _file(self, meter: Meter, descent: Descent, start: Start) -> bool:
+        """Returns whether the descent has reached the best value in a new place."""
+        level, point, terrain = meter.best.f + meter.tie(meter.best.f), descent.best, meter.terrain
+        self.ends = [end for end in self.ends if end.point.f <= level]
+        if not (descent.has_moved and point.is_usable and point.f <= level):
+            return False
+        # The hop that sets a record is the first to get there, and so owes it to no other.
+        is_independent = start == Start.AFRESH or not self.ends
+        self.ends.append(End(point, is_independent, descent.is_stationary))
+        genes = terrain.variables.genes(np.array([end.point.row for end in self.ends]))
+        return bool((terrain.distances(genes[-1], genes[:-1]) > _SAME_PLACE).all())

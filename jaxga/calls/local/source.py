@@ -1,0 +1,104 @@
+"""Where descents get their values: from compiled code, with or without slopes, or from the host."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxga.cache.executables import Key, calling_cpu, executable
+from jaxga.engine.driver.job import Job
+from jaxga.objective.host import Points, Tags
+from jaxga.objective.objective import Objective
+from jaxga.objective.traced import Traced, trace
+
+
+@dataclasses.dataclass
+class Readings:
+    """The numbers of some rows, as they come in."""
+
+    numbers: np.ndarray
+    known: np.ndarray
+    failed: np.ndarray
+
+    @classmethod
+    def blank(cls, count: int, size: int) -> "Readings":
+        return cls(np.full((count, size), np.nan), np.zeros(count, bool), np.zeros(count, bool))
+
+    def fill(self, places: Any, values: Any, failed: bool = False) -> None:
+        if len(places):
+            self.numbers[places] = np.nan if failed else np.asarray(values).reshape(len(places), -1)
+            self.known[places], self.failed[places] = True, failed
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Source:
+    job: Job
+    with_slopes: Traced | None
+    """From a row and its tags to its values, followed by their flattened Jacobian."""
+
+    def read(
+        self,
+        rows: np.ndarray,
+        instance: int,
+        readings: Readings,
+        is_over: Callable[[], bool],
+    ) -> None:
+        """Fill in the unknown rows: at least one, and no more once the search `is_over`."""
+        objective, places = self.job.plan.objective, (~readings.known).nonzero()[0]
+        if objective.traced is not None:
+            with self._settings.applied():
+                for place in places:
+                    readings.numbers[place] = self._compiled(rows[place], np.int32(instance))
+                    readings.known[place] = True
+                    if is_over():
+                        return
+            return
+        tags = None
+        if objective.function.has_instances:
+            tags = Tags.blank(len(places))._replace(instance=np.full(len(places), instance))
+        evaluator = self.job.evaluator
+        evaluator.submit(Points(rows[places], tags, places, readings))
+        with objective.settings.applied():
+            evaluator.wait(is_over)
+            while not (readings.known.all() or is_over()):
+                evaluator.wait(is_over)
+
+    @functools.cached_property
+    def _settings(self) -> Any:
+        return self.job.plan.objective.settings.for_engine()
+
+    @functools.cached_property
+    def _compiled(self) -> Callable[[np.ndarray, np.int32], Any]:
+        traced, device = self.with_slopes or self.job.plan.objective.traced, calling_cpu()
+        assert traced is not None
+        row, tags = traced.inputs
+
+        def at(data: Any, row: jax.Array, instance: jax.Array) -> jax.Array:
+            blank = Tags.blank(counter=tags.ordinal.dtype)
+            return traced.apply(data, row, blank._replace(instance=instance))
+
+        call = executable(at, Key(f"point {traced.key}"), (traced.data, row, np.int32(0)), device)
+        assert call is not None
+        return functools.partial(call, jax.device_put(traced.data, device))
+
+
+def differentiated(objective: Objective) -> Traced | None:
+    """`None` unless JAX has a reverse-mode gradient; a `while_loop` or a callback has none."""
+    traced = objective.traced
+    if traced is None:
+        return None
+
+    def with_slopes(data: Any, row: jax.Array, tags: Tags) -> jax.Array:
+        values, pull_back = jax.vjp(lambda row: traced.apply(data, row, tags), row)
+        (slopes,) = jax.vmap(pull_back)(np.eye(len(values), dtype=values.dtype))
+        return jnp.concatenate([values, slopes.ravel()])
+
+    try:
+        with objective.settings.for_engine().applied():
+            return trace(with_slopes, traced.data, *traced.inputs)
+    except Exception:
+        return None

@@ -1,0 +1,71 @@
+"""Which descents a call gets, given its problem and its budget."""
+
+from typing import NamedTuple
+
+from jaxga.calls.local.descent import MOST_DENSE
+from jaxga.calls.local.opening import Allowance, Opening
+from jaxga.calls.local.source import differentiated
+from jaxga.calls.local.terrain import Terrain
+from jaxga.objective.objective import Objective
+from jaxga.objective.traced import Traced
+
+_POLISH_SHARE = 20
+_SMALL_BUDGET = 200  # per variable: a population needs more to get anywhere
+
+_GENEROUS = Allowance(fruitless=0.3, in_all=0.7)
+_MODEST = Allowance(fruitless=0.03, in_all=0.1)
+_SMALL = Allowance(fruitless=0.5, in_all=1, models=True)
+
+
+class Wishes(NamedTuple):
+    seed: int
+    polish: bool
+    opens: bool = True
+    wants_all: bool = False
+    stop_after: int | None = None
+
+
+class Stages(NamedTuple):
+    opening: Opening | None = None
+    reserve: int = 0
+    """The evaluations that are kept for the polish."""
+    with_slopes: Traced | None = None
+
+    @property
+    def polishes(self) -> bool:
+        return self.reserve > 0
+
+
+def planned(objective: Objective, terrain: Terrain, budget: int, wishes: Wishes) -> Stages:
+    function, dim = objective.function, len(terrain.free)
+    is_constrained = function.is_constrained
+    can_descend = dim > 0 and not (function.noisy or (is_constrained and dim > MOST_DENSE))
+    can_open = can_descend and wishes.opens
+    can_open &= not (function.has_instances or terrain.variables.whole.any())
+    if wishes.stop_after and not can_open:
+        raise ValueError(
+            f"stop_after={wishes.stop_after} counts local descents, of which there are none with "
+            "noise, integers, Each, another algorithm, or constraints on more than "
+            f"{MOST_DENSE} variables: leave it out, and give a target or max_seconds"
+        )
+    if not can_descend:
+        return Stages()
+
+    with_slopes = differentiated(objective) if wishes.polish else None
+    # Without constraints, the search itself converges as closely as finite differences do.
+    is_strong = with_slopes is not None or (is_constrained and wishes.polish)
+    allowance = None
+    if wishes.wants_all:
+        allowance = _MODEST if is_strong else None
+    elif is_strong:
+        allowance = _GENEROUS
+    elif budget <= _SMALL_BUDGET * dim and not is_constrained:
+        allowance = _SMALL
+    elif wishes.stop_after or wishes.polish:
+        allowance = _GENEROUS if wishes.stop_after else _MODEST
+    # Only the search can show JAX's checks for NaN where that arose.
+    can_open &= not objective.settings.checks_values
+    opening = None
+    if can_open and allowance is not None:
+        opening = Opening(allowance, wishes.seed, wishes.wants_all, wishes.stop_after)
+    return Stages(opening, budget // _POLISH_SHARE if is_strong else 0, with_slopes)
