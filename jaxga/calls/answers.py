@@ -58,7 +58,8 @@ def _optima(attempt: Attempt, is_final: bool, margin: float) -> tuple[list[Point
     order = np.argsort(values, kind="stable")
     # Different genes may round to one row.
     order = order[np.sort(np.unique(rows[order], axis=0, return_index=True)[1])]
-    optima, ends = [Point(rows[index], float(values[index])) for index in order], []
+    optima = [Point(rows[index], float(values[index])) for index in order]
+    ends: list[End] = []
     if attempt.problem.noisy:
         return optima, ends
     if is_final:

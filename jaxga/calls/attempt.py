@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxga import checks
 from jaxga.algorithms import Algorithm
+from jaxga.calls import last_race
 from jaxga.calls.launch import parts, salvaged
 from jaxga.calls.local import stages
 from jaxga.calls.local.journal import Journal
@@ -63,6 +64,7 @@ class Attempt:
         checks.flag("polish", wishes.polish)
         given = _MOST_BY_DEFAULT if max_evals is None else max_evals
         run_options |= {"seeds": [wishes.seed], "lanes": None if problem.instances else 1}
+        run_options["keep_population"] = wishes.wants_all or problem.noisy
         study, launch = parts(arguments(algorithm, problem, max_evals=given, **run_options))
         objective, terrain = launch.objective(study), Terrain(problem, study.dtype)
         usual = min(per_variable[objective.traced is None] * problem.dim, _MOST_BY_DEFAULT)
@@ -106,9 +108,7 @@ class Attempt:
             with self._journal_opened():
                 self._open()
             if self._needs_search():
-                scheduler.execute([self.job], self.stop, Progress(False))
-                if not self.job.results.finished.all():
-                    self._time_out()
+                self._search()
             return result(self, self.interruption is None)
 
     def close(self) -> None:
@@ -163,7 +163,7 @@ class Attempt:
         if self.opening is None:
             return
         meter, plan = self.meters[0], self.job.plan
-        limits = plan.context.limits
+        limits: Any = plan.context.limits
         meter.limit = int(limits.max_evals) - self.searched()
         self.opening.play(meter, self.max_evals)
         if self.stop.is_due() and meter.evals:
@@ -179,6 +179,17 @@ class Attempt:
         meter, left = self.meters[0], self.job.plan.context.limits.max_evals
         has_answer = meter.has_reached(meter.best) or (self.opening and self.opening.has_agreed)
         return self.interruption is None and not has_answer and bool(left > 0)
+
+    def _search(self) -> None:
+        stop, deadline = self.stop, self.stop.deadline
+        races = self.problem.noisy and not self.problem.instances and math.isfinite(deadline)
+        if races:
+            stop.deadline -= last_race.SHARE_OF_TIME * stop.seconds
+        scheduler.execute([self.job], stop, Progress(False))
+        if not self.job.results.finished.all():
+            if races and self.interruption is None:
+                last_race.race(self.job, deadline)
+            self._time_out()
 
     def _time_out(self) -> None:
         words = f"The time ran out after max_seconds={self.stop.seconds:g}."

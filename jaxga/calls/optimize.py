@@ -149,7 +149,6 @@ def find_optima(
         Wishes(seed, polish, wants_all=True),
         max_evals=max_evals,
         per_variable=(50_000, 20_000),
-        keep_population=True,
         max_seconds=max_seconds,
         checkpoint=checkpoint,
         trust_objective=trust_objective,

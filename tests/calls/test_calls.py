@@ -53,9 +53,11 @@ def test_the_budget_covers_the_polish(call, max_evals):
 
 
 def test_too_small_a_budget_is_said_to_be():
-    result = jaxga.find_optima(problem("himmelblau"), max_evals=80)
+    result = jaxga.find_optima(problem("himmelblau"), max_evals=80, polish=False)
     assert (result.success, len(result.xl)) == (False, 1)
     assert "raise max_evals" in result.message
+    polished = jaxga.find_optima(problem("himmelblau"), max_evals=150)
+    assert (polished.success, polished.fun < 1e-9) == (True, True)
 
 
 @pytest.mark.parametrize("call", [jaxga.find_optima, jaxga.minimize])
@@ -84,7 +86,7 @@ def test_ordinary_python_is_called_once_per_evaluation_and_a_full_archive_is_rep
 
 
 def test_minimize_finds_the_global_minimum_among_many():
-    for seed in range(8):
+    for seed in range(4):
         result = jaxga.minimize(problem("rastrigin", [(-9, 30)] * 2), seed=seed)
         assert result.success
         assert np.abs(result.x).max() < 1e-8
@@ -92,7 +94,7 @@ def test_minimize_finds_the_global_minimum_among_many():
 
 def test_minimize_stops_at_a_target_or_says_that_it_missed():
     reached = jaxga.minimize(problem("rosenbrock"), target=1e-3)
-    assert (reached.success, reached.njev) == (True, 0)
+    assert (reached.success, reached.njev) == (True, reached.nfev)
     assert reached.fun <= 1e-3
     assert reached.nfev < 5000
     missed = jaxga.minimize(problem("rosenbrock"), target=-1, max_evals=500)

@@ -161,7 +161,8 @@ class Descent:
 
     def _has_stalled(self, gain: float) -> bool:
         f, tie = self.best.f, self.meter.tie(self.best.f)
-        return gain <= self.fineness * tie or f - _HOPE * gain > self.rival + tie
+        hope = max(_HOPE, len(self._free) / 2)  # a long valley is walked a variable at a time
+        return gain <= self.fineness * tie or f - hope * gain > self.rival + tie
 
     def _is_level(self) -> bool:
         """A method also stalls on a kink, where the slopes stay steep, or on a terrace."""

@@ -10,7 +10,7 @@ import numpy as np
 from jaxga.calls.local.descent import Descent
 from jaxga.calls.local.meter import Halt, Meter, Point
 
-_CONSENSUS = 8
+_CONSENSUS, _PATIENCE = 8, 40  # descents
 _MODEL_EVALS, _MOST_MODELLED = 20, 20  # per variable, and variables
 _SAME_PLACE = 1e-3
 
@@ -52,7 +52,8 @@ class Opening:
     ) -> None:
         self._allowance, self._wants_all, self._stop_after = allowance, wants_all, stop_after
         self._rng = np.random.default_rng(seed)
-        self.descents = 0
+        self.descents = self._afresh = 0
+        self._last_success = 0, 0  # the evaluations and the descents by then
         self.ends: list[End] = []
         """Of the descents that went downhill to the best value so far."""
 
@@ -65,31 +66,36 @@ class Opening:
         return self._stop_after is not None and self.agreeing >= self._stop_after
 
     def play(self, meter: Meter, budget: int) -> None:
-        allowance, dim = self._allowance, len(meter.terrain.free)
-        meter.limit = min(meter.limit, int(2 * allowance.in_all * budget))
-        spent, wins, starts = np.zeros((3, len(Start)))
-        evals_at_success = descents_at_success = 0
+        meter.limit = min(meter.limit, int(2 * self._allowance.in_all * budget))
+        spent, wins = np.zeros((2, len(Start)))
         with contextlib.suppress(Halt):
-            while (
-                meter.evals < allowance.in_all * budget
-                and meter.evals - evals_at_success < allowance.fruitless * budget
-                and self.descents - descents_at_success < 40 + 3 * dim + 3 * (self._stop_after or 0)
-                and not self.has_agreed
-            ):
-                if (
-                    not self._stop_after
-                    and self.agreeing >= max(_CONSENSUS, 0.8 * starts[0])
-                    and not self._wants_all
-                ):
-                    return
-                may_hop = meter.best.is_usable and not self._wants_all
-                start = Start(np.argmin(spent / (1 + wins))) if may_hop else Start.AFRESH
+            while self._goes_on(meter, budget):
+                # While all descents end alike, there is nothing to hop among.
+                is_rugged = self.agreeing < self._afresh and meter.best.is_usable
+                start = Start(int(np.argmin(spent / (1 + wins))))
+                start = start if is_rugged and not self._wants_all else Start.AFRESH
                 before, is_success = meter.evals, self._descend(meter, start)
                 spent[start] += meter.evals - before
-                starts[start] += 1
+                self._afresh += start == Start.AFRESH
                 if is_success:
                     wins[start] += self.descents > 1
-                    evals_at_success, descents_at_success = meter.evals, self.descents
+                    self._last_success = meter.evals, self.descents
+
+    def _goes_on(self, meter: Meter, budget: int) -> bool:
+        (evals, descents), allowance = self._last_success, self._allowance
+        patience = _PATIENCE + 3 * len(meter.terrain.free)
+        if self._wants_all:  # the search will look for the rest
+            patience, is_done = min(patience, len(meter.terrain.free) + descents + 4), False
+        elif self._stop_after:
+            patience, is_done = patience + 3 * self._stop_after, self.has_agreed
+        else:
+            is_done = self.agreeing >= max(_CONSENSUS, 0.8 * self._afresh)
+        return (
+            not is_done
+            and self.descents - descents < patience
+            and meter.evals - evals < allowance.fruitless * budget
+            and meter.evals < allowance.in_all * budget
+        )
 
     def _descend(self, meter: Meter, start: Start) -> bool:
         record, terrain, is_first = meter.best, meter.terrain, self.descents == 0

@@ -37,7 +37,8 @@ def polished(meter: Meter, points: Sequence[Point], step: float = _FIRST_STEP) -
 
 def still_apart(meter: Meter, before: Sequence[Point], after: Sequence[Point]) -> list[Point]:
     """Of points that the polish has brought together, only the best. They come best first."""
-    terrain, kept = meter.terrain, []
+    terrain = meter.terrain
+    kept: list[int] = []
     old, new = (terrain.variables.genes(np.array([p.row for p in ps])) for ps in (before, after))
     for index in sorted(range(len(after)), key=lambda index: after[index].rank):
         was, now = (terrain.distances(genes[index], genes[kept]) for genes in (old, new))

@@ -14,7 +14,7 @@ _SMALL_BUDGET = 200  # per variable: a population needs more to get anywhere
 
 _GENEROUS = Allowance(fruitless=0.3, in_all=0.7)
 _MODEST = Allowance(fruitless=0.03, in_all=0.1)
-_SMALL = Allowance(fruitless=0.5, in_all=1, models=True)
+_SMALL = Allowance(fruitless=0.7, in_all=1)
 
 
 class Wishes(NamedTuple):
@@ -57,10 +57,10 @@ def planned(objective: Objective, terrain: Terrain, budget: int, wishes: Wishes)
     allowance = None
     if wishes.wants_all:
         allowance = _MODEST if is_strong else None
+    elif budget <= _SMALL_BUDGET * dim and (is_strong or not is_constrained):
+        allowance = _SMALL._replace(models=not is_strong)
     elif is_strong:
         allowance = _GENEROUS
-    elif budget <= _SMALL_BUDGET * dim and not is_constrained:
-        allowance = _SMALL
     elif wishes.stop_after or wishes.polish:
         allowance = _GENEROUS if wishes.stop_after else _MODEST
     # Only the search can show JAX's checks for NaN where that arose.

@@ -1,0 +1,199 @@
+"""The opening, the verdict, constraints, and the control of a long call."""
+
+import time
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxga
+from tests.calls.landscapes import assert_same_points, himmelblau
+
+pytestmark = pytest.mark.xdist_group("descents")
+
+BOX = [(-6, 6)] * 2
+
+
+class Log:
+    """Keeps the values of a host objective. Its own attributes would count as a changed code."""
+
+    points, values, breaks_at = [], [], None
+
+
+def logged(x, shape):
+    if len(Log.values) == Log.breaks_at:
+        raise np.linalg.LinAlgError("no luck")  # one that COBYQA catches of its own
+    Log.points.append(x.copy())
+    Log.values.append(SHAPES[shape](x))
+    return Log.values[-1]
+
+
+SHAPES = {
+    "bowl": lambda x: (x[0] - 1) ** 2 + 30 * (x[0] + x[1]) ** 2,
+    "slope": lambda x: (x[0] - 1) ** 2 + x[1],
+    "rugged": lambda x: np.sum(10 + (x - 1) ** 2 - 10 * np.cos(2 * np.pi * (x - 1))),
+    "flat": lambda x: 7.0,
+    "slow": lambda x: time.sleep(0.01) or np.abs(x).sum(),
+}
+
+
+def on_host(shape, breaks_at=None, **options):
+    Log.points, Log.values, Log.breaks_at = [], [], breaks_at
+    return jaxga.minimize(logged, BOX, args=(shape,), host=True, **options)
+
+
+def assert_true_to_log(result):
+    assert (result.nfev, result.fun) == (len(Log.values), min(Log.values))
+    assert np.abs(Log.points).max() <= 6
+    marks = result.history.evaluation.values
+    assert marks[-1] == result.nfev
+    np.testing.assert_array_equal(result.history, np.minimum.accumulate(Log.values)[marks - 1])
+
+
+@pytest.mark.parametrize("max_evals", [1, 2, 5, 41, 300, 3000])
+@pytest.mark.parametrize("polish", [True, False])
+def test_every_stage_is_counted_and_in_the_history(max_evals, polish):
+    result = on_host("rugged", max_evals=max_evals, polish=polish)
+    assert_true_to_log(result)
+    assert (result.nfev, result.njev) == (max_evals, 0)
+
+
+def test_a_small_budget_fits_models():
+    assert all(on_host("bowl", max_evals=40, seed=seed).fun < 1e-8 for seed in range(5))
+
+
+@pytest.mark.parametrize("max_evals", [1, 9, 500])
+def test_the_answer_is_no_worse_than_the_guess(max_evals):
+    result = on_host("rugged", x0=[1, 1], max_evals=max_evals, target=0)
+    assert (result.fun, result.nfev, result.x.tolist()) == (0, 1, [1, 1])
+
+
+def test_stops_once_descents_agree_but_not_on_a_plateau():
+    result = on_host("bowl", stop_after=3)
+    assert_true_to_log(result)
+    assert (result.converged, result.agreeing, result.on_bound) == (True, 3, False)
+    assert result.nfev < 400
+    assert "3 independent descents" in result.message
+    assert on_host("flat", stop_after=2, max_evals=900).nfev == 900
+    with pytest.raises(ValueError, match="stop_after=2"):
+        on_host("bowl", stop_after=2, integrality=[True, False])
+
+
+def test_the_verdict_tells_of_a_bound_and_of_too_small_a_budget():
+    result = on_host("slope", stop_after=2, names=["a", "b"])
+    assert result.on_bound
+    assert result.message.endswith("It lies on a bound of b.")
+    early = on_host("rugged", max_evals=8)
+    assert (early.converged, early.agreeing) == (False, 1)
+    assert "raise max_evals" in early.message
+
+
+@pytest.mark.parametrize(("max_evals", "breaks_at"), [(100, 17), (3000, 10), (3000, 2000)])
+def test_an_exception_carries_the_result_and_a_checkpoint_resumes(max_evals, breaks_at, tmp_path):
+    whole = on_host("rugged", max_evals=max_evals)
+    with pytest.raises(np.linalg.LinAlgError) as caught:
+        on_host("rugged", breaks_at, max_evals=max_evals, checkpoint=tmp_path)
+    assert not caught.value.jaxga_result.success
+    assert_true_to_log(caught.value.jaxga_result)
+    for most in (max_evals - breaks_at + 20, 5):
+        resumed = on_host("rugged", max_evals=max_evals, checkpoint=tmp_path)
+        assert len(Log.values) <= most
+        assert (resumed.x.tolist(), resumed.nfev) == (whole.x.tolist(), whole.nfev)
+        assert resumed.history.equals(whole.history)
+
+
+def test_descents_are_not_resumed_with_another_objective(tmp_path, monkeypatch):
+    on_host("bowl", stop_after=2, checkpoint=tmp_path)
+    monkeypatch.setitem(SHAPES, "bowl", lambda x: 5 + x @ x)
+    assert on_host("bowl", stop_after=2, checkpoint=tmp_path).fun == pytest.approx(5)
+
+
+@pytest.mark.parametrize("after", [30, 1500])
+def test_a_callback_stops_any_stage(after):
+    seen = []
+    result = on_host("rugged", callback=lambda so_far: seen.append(so_far) or so_far.nfev > after)
+    assert (result.success, result.message) == (False, "The callback stopped the search.")
+    assert_true_to_log(result)
+    assert np.diff([0, *(so_far.nfev for so_far in seen)]).max() <= 60
+    assert after < result.nfev <= after + 60
+
+
+@pytest.mark.parametrize("seconds", [0, 0.3])
+def test_a_deadline_leaves_the_best_point_so_far(seconds):
+    result = on_host("slow", max_seconds=seconds)
+    assert "time ran out" in result.message
+    assert_true_to_log(result)
+    assert 1 <= result.nfev <= 1 + seconds / 0.01
+
+
+def test_gradients_solve_a_long_valley_and_a_badly_scaled_fit():
+    def valley(x):
+        return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+
+    result = jaxga.minimize(valley, [(-4, 6)] * 250, max_evals=5000, target=1e-8)
+    assert (result.success, result.njev) == (True, result.nfev)
+
+    t = np.linspace(0, 3e4, 30)
+    box = [(1e3, 1e7), (1e-7, 1e-2)]
+    fit = jaxga.Problem(
+        lambda b: -jnp.sum((b[0] * jnp.exp(-b[1] * t) - 4e4 * np.exp(-1e-4 * t)) ** 2),
+        box,
+        maximize=True,
+    )
+    np.testing.assert_allclose(jaxga.minimize(fit, stop_after=2).x, [4e4, 1e-4], rtol=1e-8)
+
+
+def ring(x):
+    Log.points.append(x)
+    return -((x[0] * x[1]) ** 2), x @ x - 2
+
+
+@pytest.mark.parametrize("max_evals", [60, 6000])
+def test_optima_on_a_boundary_are_found_once_each(max_evals):
+    for seed in range(3):
+        Log.points = []
+        result = jaxga.find_optima(
+            ring, BOX, constraints="returned", host=True, max_evals=max_evals, seed=seed
+        )
+        assert result.nfev == len(Log.points) <= max_evals
+        assert (np.sum(result.xl**2, axis=1) <= 2).all()
+        if max_evals > 1000:
+            assert result.success
+            assert_same_points(result.xl, [(1, 1), (1, -1), (-1, 1), (-1, -1)], 1e-4)
+
+
+@pytest.mark.parametrize("host", [True, False])
+def test_descents_keep_an_equality(host):
+    circle = {"type": "eq", "fun": lambda x: x @ x - 2}
+    result = jaxga.minimize(lambda x: x[0] + x[1], BOX, constraints=circle, host=host, stop_after=3)
+    assert (result.maxcv, result.converged, result.nfev < 1000) == (0, True, True)
+    assert abs(result.x @ result.x - 2) <= 1e-6
+    assert result.fun == pytest.approx(-2, abs=1e-6)
+
+
+def test_the_polish_moves_only_real_variables_and_serves_each_instance():
+    result = jaxga.minimize(
+        lambda x, shift: (x["n"] - shift) ** 2 + (jnp.log(x["r"]) - shift) ** 2,
+        {"n": jaxga.Integer(0, 3), "r": jaxga.Real(0.1, 100, log=True)},
+        args=(jaxga.Each([0.8, 2.3]),),
+        algorithm=jaxga.RandomSearch(),
+        max_evals=600,
+    )
+    assert result.x["n"].tolist() == [1, 2]
+    np.testing.assert_allclose(np.log(result.x["r"]), [0.8, 2.3], atol=1e-7)
+    assert result.converged.all()
+
+
+def noisy(x, rng):
+    return himmelblau(x) + 0.1 * rng.standard_normal()
+
+
+def test_noisy_optima_and_a_deadline_that_leaves_time_for_a_mean():
+    result = jaxga.find_optima(noisy, BOX, noisy=True, host=True, max_evals=60_000)
+    assert len(result.xl) == 4
+    assert max(map(himmelblau, result.xl)) < 0.1
+    assert abs(result.fun - himmelblau(result.x)) < 4 * result.fun_se
+
+    cut = jaxga.find_optima(noisy, BOX, noisy=True, host=True, max_evals=10**8, max_seconds=2)
+    assert "time ran out" in cut.message
+    assert abs(cut.fun - himmelblau(cut.x)) < 4 * cut.fun_se < 0.1
