@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from jaxga.calls.local.meter import Meter, Point
-from jaxga.calls.local.threads import one_blas_thread
 
 MOST_DENSE = 200
 """The most variables for SLSQP, whose steps take a time that is cubic in their number."""
@@ -63,13 +62,11 @@ class Descent:
     def follow_slopes(self, step: float) -> None:
         """Go on for as long as that pays. The first `step` of a leg is in the terrain's lengths."""
         self.begin()
-        # An objective on the host may need the threads itself.
-        threads = one_blas_thread if self.meter.is_compiled else contextlib.nullcontext
         for leg in range(100):
             before = self.best
             if not math.isfinite(before.f):
                 return
-            with contextlib.suppress(_LegOver), threads():
+            with contextlib.suppress(_LegOver):
                 self._leg(step, leg)
             after, tie = self.best, self.meter.tie(self.best.f)
             if not self.meter.constraints:

@@ -48,7 +48,7 @@ class Meter:
         self.terrain, self._source, self._instance = terrain, source, instance
         self._heed, self._is_over = heed, is_over
         plan = source.job.plan
-        self.is_compiled = plan.objective.traced is not None
+        self.scope = source.scope
         self.has_slopes = source.with_slopes is not None
         self.constraints = plan.objective.constraints or 0
         self.sign = -1 if plan.study.problem.maximize else 1

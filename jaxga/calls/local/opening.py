@@ -68,7 +68,7 @@ class Opening:
     def play(self, meter: Meter, budget: int) -> None:
         meter.limit = min(meter.limit, int(2 * self._allowance.in_all * budget))
         spent, wins = np.zeros((2, len(Start)))
-        with contextlib.suppress(Halt):
+        with meter.scope(), contextlib.suppress(Halt):
             while self._goes_on(meter, budget):
                 # While all descents end alike, there is nothing to hop among.
                 is_rugged = self.agreeing < self._afresh and meter.best.is_usable

@@ -26,7 +26,7 @@ def polished(meter: Meter, points: Sequence[Point], step: float = _FIRST_STEP) -
         end = End(point, False, False)
         if np.isfinite(point.f):
             descent = Descent(meter, terrain.clip(terrain.variables.genes(point.row)), fineness=0)
-            with contextlib.suppress(Halt):
+            with meter.scope(), contextlib.suppress(Halt):
                 descent.follow_slopes(step)
             best = descent.best if descent.best.rank <= point.rank else point
             end = End(best, False, descent.is_stationary)
@@ -65,7 +65,7 @@ def joined(meter: Meter, optima: Sequence[Point], others: Sequence[Point]) -> li
     for point in others:
         genes = terrain.variables.genes(np.array([p.row for p in (point, *optima)]))
         distances = terrain.distances(genes[0], genes[1:])
-        with contextlib.suppress(Halt):
+        with meter.scope(), contextlib.suppress(Halt):
             if (distances > _SAME_PLACE).all() and all(
                 has_ridge(point, optima[index]) for index in distances.argsort()[:_NEIGHBOURS]
             ):

@@ -1,8 +1,9 @@
 """Where descents get their values: from compiled code, with or without slopes, or from the host."""
 
+import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -10,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxga.cache.executables import Key, calling_cpu, executable
+from jaxga.calls.local.threads import one_blas_thread
 from jaxga.engine.driver.job import Job
 from jaxga.objective.host import Points, Tags
 from jaxga.objective.objective import Objective
@@ -50,26 +52,31 @@ class Source:
         """Fill in the unknown rows: at least one, and no more once the search `is_over`."""
         objective, places = self.job.plan.objective, (~readings.known).nonzero()[0]
         if objective.traced is not None:
-            with self._settings.applied():
-                for place in places:
-                    readings.numbers[place] = self._compiled(rows[place], np.int32(instance))
-                    readings.known[place] = True
-                    if is_over():
-                        return
+            for place in places:
+                readings.numbers[place] = self._compiled(rows[place], np.int32(instance))
+                readings.known[place] = True
+                if is_over():
+                    break
             return
         tags = None
         if objective.function.has_instances:
             tags = Tags.blank(len(places))._replace(instance=np.full(len(places), instance))
         evaluator = self.job.evaluator
         evaluator.submit(Points(rows[places], tags, places, readings))
-        with objective.settings.applied():
+        evaluator.wait(is_over)
+        while not (readings.known.all() or is_over()):
             evaluator.wait(is_over)
-            while not (readings.known.all() or is_over()):
-                evaluator.wait(is_over)
 
-    @functools.cached_property
-    def _settings(self) -> Any:
-        return self.job.plan.objective.settings.for_engine()
+    @contextlib.contextmanager
+    def scope(self) -> Iterator[None]:
+        """In which it may be read. Entering takes as long as several evaluations."""
+        objective = self.job.plan.objective
+        if objective.traced is None:  # it may need BLAS's threads itself
+            with objective.settings.applied():
+                yield
+        else:
+            with objective.settings.for_engine().applied(), one_blas_thread():
+                yield
 
     @functools.cached_property
     def _compiled(self) -> Callable[[np.ndarray, np.int32], Any]:

@@ -14,6 +14,7 @@ _SMALL_BUDGET = 200  # per variable: a population needs more to get anywhere
 
 _GENEROUS = Allowance(fruitless=0.3, in_all=0.7)
 _MODEST = Allowance(fruitless=0.03, in_all=0.1)
+_SLIGHT = Allowance(fruitless=0.01, in_all=0.015)
 _SMALL = Allowance(fruitless=0.7, in_all=1)
 
 
@@ -62,7 +63,7 @@ def planned(objective: Objective, terrain: Terrain, budget: int, wishes: Wishes)
     elif is_strong:
         allowance = _GENEROUS
     elif wishes.stop_after or wishes.polish:
-        allowance = _GENEROUS if wishes.stop_after else _MODEST
+        allowance = _GENEROUS if wishes.stop_after else _SLIGHT
     # Only the search can show JAX's checks for NaN where that arose.
     can_open &= not objective.settings.checks_values
     opening = None
