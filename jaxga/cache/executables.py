@@ -152,13 +152,15 @@ def _obtained(key: Key, device: Any, options: Any, lower: Callable[[], Any]) -> 
         "needs_lapack": "@lapack_" in text,
     }
     constants = hidden_arguments(lower())
-    if store.is_on() and constants is not None and not re.search(r"custom_call @\w*callback", text):
-        with contextlib.suppress(Exception):  # not every device can store its programs
-            content = io.BytesIO()
-            code = device.client.serialize_executable(compiled.runtime_executable())
-            np.savez(content, np.frombuffer(code, np.uint8), *constants, allow_pickle=False)
-            store.write(words, facts, content.getvalue())
-    return Executable(lambda *leaves: jax.tree.leaves(compiled(*leaves)), facts)
+    if constants is not None and not re.search(r"custom_call @\w*callback", text):
+        with contextlib.suppress(Exception):  # jaxlib may change, and a device may store nothing
+            code = compiled.runtime_executable()
+            found = Executable(_direct(code, constants, device), facts)
+            if store.is_on():
+                content, stored = io.BytesIO(), device.client.serialize_executable(code)
+                np.savez(content, np.frombuffer(stored, np.uint8), *constants, allow_pickle=False)
+                store.write(words, facts, content.getvalue())
+    return found or Executable(lambda *leaves: jax.tree.leaves(compiled(*leaves)), facts)
 
 
 def _compiled(code: Any, options: dict[str, Any]) -> Any:
@@ -178,28 +180,30 @@ def _loaded(words: str, device: Any) -> Executable | None:
     if entry is None:
         return None
     facts, content = entry
-    there = _sharding(device)
+    try:
+        if facts["needs_lapack"]:  # JAX links to it only when it lowers a call
+            matrix = jax.ShapeDtypeStruct((1, 1), np.float32, sharding=_sharding(device))
+            jax.jit(jnp.linalg.cholesky).lower(matrix)
+        stored, *constants = np.load(io.BytesIO(content), allow_pickle=False).values()
+        code = device.client.deserialize_executable(stored.tobytes(), executable_devices=[device])
+        return Executable(_direct(code, constants, device), facts)
+    except Exception:  # these calls may change with jaxlib, and then it compiles
+        return None
+
+
+def _direct(code: Any, constants: list[np.ndarray], device: Any) -> Callable[..., Any]:
+    """Calls it without JAX's checks and transfers, which take longer than a small step."""
+    there, execute = _sharding(device), code.execute
 
     def placed(leaf: Any) -> Any:
         if not isinstance(leaf, np.ndarray | np.generic):
             return leaf
-        # `jax.device_put` takes ten times as long, which is longer than a step.
         like = jax.core.ShapedArray(leaf.shape, leaf.dtype)
         return xla_client.batched_device_put(like, there, [leaf], [device], True, enable_x64=True)
 
-    try:
-        if facts["needs_lapack"]:  # JAX links to it only when it lowers a call
-            jax.jit(jnp.linalg.cholesky).lower(
-                jax.ShapeDtypeStruct((1, 1), np.float32, sharding=there)
-            )
-        code, *arrays = np.load(io.BytesIO(content), allow_pickle=False).values()
-        constants = [placed(array) for array in (*arrays, np.zeros(1, np.float32))][:-1]
-        execute = device.client.deserialize_executable(
-            code.tobytes(), executable_devices=[device]
-        ).execute
-    except Exception:  # these calls may change with jaxlib, and then it compiles
-        return None
-    return Executable(lambda *leaves: execute([*constants, *map(placed, leaves)]), facts)
+    placed(np.zeros(1, np.float32))  # if this is to fail, then now
+    hidden = [placed(constant) for constant in constants]
+    return lambda *leaves: execute([*hidden, *map(placed, leaves)])
 
 
 def _sharding(device: Any) -> Any:
