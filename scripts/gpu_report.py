@@ -208,6 +208,53 @@ def measured(name, dtype):
     }
 
 
+def hungry_problems():
+    """Objectives whose scratch memory for every lane at once would fill any card."""
+    rng = np.random.default_rng(0)
+
+    def ode(rates):
+        def step(state, _):
+            prey, hunters = state
+            slope = jnp.stack([rates[0] - rates[1] * hunters, rates[2] * prey - rates[3]])
+            return (state := state + 1e-3 * slope * state), state
+
+        return jnp.mean((jax.lax.scan(step, jnp.ones(2), length=10_000)[1] - 1) ** 2)
+
+    def regression(weights, x, y):
+        return jnp.mean((x @ weights - y) ** 2)
+
+    def network(weights, x, y):
+        first, second = weights[:288].reshape(9, 32), weights[288:]
+        return jnp.mean((jnp.tanh(x @ first) @ second - y) ** 2)
+
+    def data(rows, columns):
+        return rng.normal(size=(rows, columns)), rng.normal(size=rows)
+
+    return [
+        jaxga.Problem(ode, [(0, 2)] * 4),
+        jaxga.Problem(regression, [(-1, 1)] * 10, args=data(20_000, 10)),
+        jaxga.Problem(network, [(-1, 1)] * 320, args=data(2_000, 9)),
+    ]
+
+
+def memory_rows(dtype, limit=16e9):
+    os.environ["JAXGA_DEVICE_MEMORY"] = str(limit)
+    for problem in hungry_problems():
+        for seeds in (10, 10_000):
+            with jax.enable_x64(dtype == "float64"):
+                subject = jaxga_subject("gga", dtype, problem, seeds)
+                usage = compiled_for_h100(subject.fn, subject.inputs).memory_analysis()
+            held = usage.argument_size_in_bytes + usage.output_size_in_bytes
+            total = held + usage.temp_size_in_bytes - usage.alias_size_in_bytes
+            yield {
+                "objective": problem.label,
+                "dtype": dtype,
+                "seeds": seeds,
+                "lanes": subject.lanes,
+                "megabytes": round(total / 1e6),
+            }
+
+
 def excesses(row):
     for what, most in (LIMITS[row["algorithm"]] | {"host_waits": 0}).items():
         if row[what] > most:
@@ -221,10 +268,11 @@ def main():
     parser.add_argument("--dtype", choices=["float32", "float64"], help="default: both")
     parser.add_argument("--json", action="store_true", help="print JSON instead of a table")
     parser.add_argument("--quick", action="store_true", help="check a few against their limits")
+    parser.add_argument("--memory", action="store_true", help="large objectives within 16 GB")
     options = parser.parse_args()
     for name in set(options.names) - set(known):
         parser.error(f"unknown algorithm {name!r}: choose among {', '.join(known)}")
-    if options.quick and (options.names or options.dtype):
+    if options.quick and (options.names or options.dtype or options.memory):
         parser.error("--quick chooses the algorithms and the precision itself")
     if importlib.util.find_spec("jax_cuda13_plugin") is None:
         sys.exit(
@@ -236,8 +284,8 @@ def main():
     dtypes = ["float32"] if options.quick else ["float32", "float64"]
     rows = []
     for dtype in [options.dtype] if options.dtype else dtypes:
-        for name in names:
-            rows.append(row := measured(name, dtype))
+        for row in memory_rows(dtype) if options.memory else (measured(n, dtype) for n in names):
+            rows.append(row)
             if not options.json:
                 if len(rows) == 1:
                     print(f"| {' | '.join(row).replace('_', ' ')} |\n{'|---' * len(row)}|")

@@ -1,17 +1,115 @@
 """Times jaxga beside its peers, on whatever device JAX has. Leave the machine idle meanwhile."""
 
 import argparse
+import collections
+import functools
+import os
 import statistics
 import subprocess
 import sys
+import tempfile
+import time
 from importlib import metadata
 
 from timing import CAN_PIN, timed
 
+FIRST_CALL = """import jaxga
+himmelblau = lambda x: (x[0] ** 2 + x[1] - 11) ** 2 + (x[0] + x[1] ** 2 - 7) ** 2
+assert len(jaxga.find_optima(himmelblau, [(-6, 6)] * 2).xl) == 4"""
+IMPORTS = "import jax.numpy, scipy.optimize, xarray"
+
+earlier = {}
+"""With --against, the setting that runs a study in that checkout."""
+
+
+@functools.cache
+def ensemble(cpu_runs):
+    """The runs that keep the device busy: an accelerator has up to 16,384 lanes."""
+    # Another process looks, since JAX would reserve a GPU's memory for this one.
+    look = [sys.executable, "-c", "import jax; print(jax.default_backend())"]
+    return cpu_runs if subprocess.check_output(look, text=True).strip() == "cpu" else 16_384
+
+
+def with_earlier(studies):
+    return studies | {f"{name}, earlier": s | earlier for name, s in studies.items() if earlier}
+
+
+def first():
+    """From a new process to the four minima of Himmelblau's function, the median of 3 tries"""
+
+    def seconds(program, cache, source=None):
+        began, settings = time.perf_counter(), os.environ | {"JAXGA_CACHE": cache}
+        subprocess.run([sys.executable, "-c", program], env=settings, cwd=source, check=True)
+        return time.perf_counter() - began
+
+    tries = collections.defaultdict(list)
+    for _ in range(3):
+        with tempfile.TemporaryDirectory() as cache:
+            for name, program in (
+                ("first", FIRST_CALL),
+                ("second", FIRST_CALL),
+                ("imports", IMPORTS),
+            ):
+                tries[name].append(seconds(program, cache))
+            if earlier:
+                tries["earlier"].append(seconds(FIRST_CALL, "off", **earlier))
+    medians = {name: statistics.median(times) for name, times in tries.items()}
+    for name, median in medians.items():
+        ratios = {f"over {peer}": f"{median / medians[peer]:.2f}" for peer in list(medians)[2:]}
+        yield {"process": name, "seconds": f"{median:.2f}", **ratios}
+
+
+def minimize():
+    """10,000 evaluations of a cheap NumPy function in 5-D, warm"""
+    timings = timed(
+        {name: {"study": f"{name}_study", "evals": 10_000} for name in ("minimize", "scipy")}, 7
+    )
+    for name, timing in timings.items():
+        ratio = timings["scipy"].rate / timing.rate
+        yield {
+            "call": name,
+            "µs per evaluation": f"{1e6 / timing.rate:.1f}",
+            "over SciPy": f"{ratio:.2f}",
+        }
+
+
+def suite():
+    """The GGA and SPC on the 24 BBOB functions, 75 runs of 10,000 evaluations"""
+    study = {"study": "suite_study", "runs": 75, "evals": 10_000}
+    with tempfile.TemporaryDirectory() as cache:
+        studies = {name: study | {"cache": cache} for name in ("empty cache", "second process")}
+        timings = timed(studies | ({"earlier": study | earlier} if earlier else {}), rounds=1)
+    for name, timing in timings.items():
+        yield {
+            "start": name,
+            "first call s": f"{timing.first.seconds:.1f}",
+            "warm s": f"{timing.warm:.1f}",
+            "over warm": f"{timing.first.seconds / timing.warm:.2f}",
+        }
+
+
+def costly():
+    """SPC on an ODE"""
+    one = {"study": "ode_study", "runs": 1, "evals": 5000}
+    studies = {"1 seed, lanes=1": one | {"lanes": 1}}
+    studies |= with_earlier({"1 seed": one, "64 seeds": one | {"runs": 64, "evals": 1000}})
+    for name, timing in timed(studies, rounds=3).items():
+        yield {"study": name, "µs per evaluation": f"{1e6 / timing.rate:.1f}"}
+
+
+def kernels():
+    """One core, 10-D Rastrigin"""
+    size = {"runs": 64, "evals": 100_000, "one_core": True}
+    names = ("gga", "spc", "bi-population", "multi-niche")
+    studies = with_earlier({name: size | {"algorithm": name} for name in names})
+    studies["objective alone"] = {"study": "objective_study", "evals": 6_400_000, "one_core": True}
+    for name, timing in timed(studies, rounds=3).items():
+        yield {"study": name, "ns per evaluation": f"{1e9 / timing.rate:.0f}"}
+
 
 def peers():
     """A GA of 200 members on 10-D Rastrigin; DEAP and pymoo use one core, whatever they have"""
-    size = {"runs": 64, "evals": 50_000}
+    size = {"runs": ensemble(64), "evals": 50_000}
     cores = {"1 core": True, "all cores": False} if CAN_PIN else {"all cores": False}
     studies = {
         f"{library}, {label}": size | {"study": f"{library}_study", "one_core": one_core}
@@ -47,12 +145,12 @@ def scheduling():
         "spc": {"eta": [1 + step / 100 for step in range(100)]},
     }
     for algorithm, sweep in sweeps.items():
-        size = {"algorithm": algorithm, "runs": 1000, "evals": 20_000}
+        size = {"algorithm": algorithm, "runs": ensemble(1000), "evals": 20_000}
         studies = {
             "even": size | {"study": "uneven_study", "short_share": 0},
             "uneven": size | {"study": "uneven_study", "short_share": 0.5},
             "single": size,
-            "swept": size | {"runs": 10, "sweep": sweep},
+            "swept": size | {"runs": size["runs"] // 100, "sweep": sweep},
         }
         rate = {name: timing.rate for name, timing in timed(studies).items()}
         yield {
@@ -66,9 +164,10 @@ def algorithms():
     """Defaults on 5-D Rastrigin, 64 runs; then the cost per evaluation when one size grows 10x"""
     from jaxga.algorithms import BUILT_IN
 
-    growths = {"base": {}, "population": {"scale": 10}, "dim": {"dim": 50}, "runs": {"runs": 640}}
+    growths = {"base": {}, "population": {"scale": 10}, "dim": {"dim": 50}}
+    growths["runs"] = {"runs": 10 * ensemble(64)}
     for name in BUILT_IN:
-        size = {"algorithm": name, "runs": 64, "evals": 20_000, "dim": 5}
+        size = {"algorithm": name, "runs": ensemble(64), "evals": 20_000, "dim": 5}
         grown = timed({label: size | growth for label, growth in growths.items()}, rounds=3)
         base = grown.pop("base")
         yield {
@@ -107,7 +206,22 @@ def scale():
         }
 
 
-SECTIONS = {f.__name__: f for f in (peers, cold, scheduling, algorithms, host, scale)}
+SECTIONS = {
+    f.__name__: f
+    for f in (
+        first,
+        minimize,
+        suite,
+        costly,
+        kernels,
+        peers,
+        cold,
+        scheduling,
+        algorithms,
+        host,
+        scale,
+    )
+}
 
 
 def print_table(rows):
@@ -121,11 +235,14 @@ def print_table(rows):
 def main():
     parser = argparse.ArgumentParser(prog="scripts/benchmark", description=__doc__)
     parser.add_argument("sections", nargs="*", help=f"of {', '.join(SECTIONS)} (default: all)")
-    names = parser.parse_args().sections or SECTIONS
+    parser.add_argument("--against", metavar="FOLDER", help="time this other checkout too")
+    options = parser.parse_args()
+    names = options.sections or SECTIONS
+    if options.against:
+        earlier["source"] = os.path.abspath(options.against)
     for name in set(names) - set(SECTIONS):
         parser.error(f"unknown section {name!r}: choose among {', '.join(SECTIONS)}")
     print(*(f"{p} {metadata.version(p)}" for p in ("jax", "evosax", "deap", "pymoo")), sep=", ")
-    # Another process looks, since JAX would reserve a GPU's memory for this one.
     look = "import jax, loky; print(jax.devices(), loky.cpu_count(), 'cores')"
     sys.stdout.flush()
     subprocess.run([sys.executable, "-c", look], check=True)

@@ -1,4 +1,4 @@
-"""The timed studies, all on Rastrigin's function in float64.
+"""The timed studies, in float64, and on Rastrigin's function unless they say otherwise.
 
 Each function sets one up, and returns a call that runs it and counts its evaluations.
 """
@@ -83,6 +83,76 @@ def uneven_study(runs, evals, short_share, algorithm="gga"):
 
     problem = jaxga.Problem(lambda x: rastrigin(x, jnp), [(-REACH, REACH)] * 10)
     return lambda: jaxga.run(Timed(), problem, seeds=runs, max_evals=2 * evals).evals.sum()
+
+
+def minimize_study(evals, dim=5):
+    import jaxga
+
+    bounds = [(-REACH, REACH)] * dim
+    return lambda: jaxga.minimize(rastrigin, bounds, host=True, max_evals=evals).nfev
+
+
+def scipy_study(evals, dim=5):
+    from scipy.optimize import differential_evolution
+
+    options = {"maxiter": evals // (15 * dim) - 1, "tol": 0, "atol": -1, "polish": False, "rng": 0}
+    return lambda: differential_evolution(rastrigin, [(-REACH, REACH)] * dim, **options).nfev
+
+
+def suite_study(runs, evals):
+    """The GGA and SPC on the 24 BBOB functions in 5-D."""
+    import jaxga
+
+    rivals, suite = [jaxga.GGA(), jaxga.SPC()], [f"bbob-f{number}" for number in range(1, 25)]
+    return lambda: jaxga.compare(rivals, suite, seeds=runs, max_evals=evals).evals.sum()
+
+
+def ode_study(runs, evals, **options):
+    """SPC on the rates of a predator and its prey, over 1,000 Runge-Kutta steps."""
+    import jax
+    import jax.numpy as jnp
+
+    import jaxga
+
+    def misfit(rates):
+        def slope(state):
+            return state * jnp.stack(
+                [rates[0] - rates[1] * state[1], rates[2] * state[0] - rates[3]]
+            )
+
+        def step(state, _, h=0.01):
+            a = slope(state)
+            b = slope(state + h / 2 * a)
+            c = slope(state + h / 2 * b)
+            state += h / 6 * (a + 2 * b + 2 * c + slope(state + h * c))
+            return state, state
+
+        return jnp.mean((jax.lax.scan(step, jnp.ones(2), length=1000)[1] - 1.1) ** 2)
+
+    problem = jaxga.Problem(misfit, [(0.1, 2)] * 4)
+    return lambda: jaxga.run(
+        jaxga.SPC(), problem, seeds=runs, max_evals=evals, **options
+    ).evals.sum()
+
+
+def objective_study(evals, dim=10, population=200):
+    """The objective alone, in a compiled loop over populations."""
+    import jax
+    import jax.numpy as jnp
+
+    jax.config.update("jax_enable_x64", True)
+    x = np.random.default_rng(0).uniform(-REACH, REACH, (64, population, dim))
+
+    def generation(number):
+        return rastrigin(jax.lax.optimization_barrier(jnp.asarray(x)[number % len(x)]), jnp)
+
+    def total(generations):
+        return jax.lax.fori_loop(
+            0, generations, lambda n, f: f + generation(n), jnp.zeros(population)
+        )
+
+    loop = jax.jit(total, compiler_options={"xla_cpu_prefer_vector_width": 512})
+    return lambda: len(np.asarray(loop(evals // population))) * (evals // population)
 
 
 def evosax_study(runs, evals, dim=10, population=200):

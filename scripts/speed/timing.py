@@ -6,6 +6,7 @@ import os
 import resource
 import statistics
 import sys
+import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
 from typing import NamedTuple
@@ -50,14 +51,15 @@ def timed(studies, rounds=5):
     """The `Timing` of each named study. Their calls take turns, so that drift hits all alike.
 
     A study is a dict: `study` names a function of studies.py, `one_core` pins its process, and
-    the rest goes to that function.
+    the rest goes to that function. Each starts with an empty cache, unless it names one.
     """
     with contextlib.ExitStack() as stack:
         pools, timings = {}, {}
         for name, settings in studies.items():
             launched, spawn = time.perf_counter(), multiprocessing.get_context("spawn")
             pools[name] = stack.enter_context(ProcessPoolExecutor(1, spawn))
-            first = pools[name].submit(_first_call, **settings).result()
+            empty = {"cache": stack.enter_context(tempfile.TemporaryDirectory())}
+            first = pools[name].submit(_first_call, **empty | settings).result()
             timings[name] = Timing(time.perf_counter() - launched, first, [])
         for _ in range(rounds):
             for name, pool in pools.items():
@@ -65,8 +67,11 @@ def timed(studies, rounds=5):
     return timings
 
 
-def _first_call(study="jaxga_study", one_core=False, **settings):
+def _first_call(cache, study="jaxga_study", one_core=False, source=None, **settings):
     global _study
+    os.environ["JAXGA_CACHE"] = cache
+    if source is not None:  # another checkout of jaxga
+        sys.path.insert(0, source)
     if one_core:
         os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
     import studies
