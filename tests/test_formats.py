@@ -52,3 +52,47 @@ def test_its_runs_in_flight_go_on_from_where_they_were(folder):
     with job.checkpoint.opened(Cluster(), job.values_at) as flights:
         (flight,) = flights.values()
     assert dict(zip(flight.runs, flight.lanes[".account.evals"], strict=True)) == {2: 24, 5: 24}
+
+
+def ripples(x, centre):
+    return ((x - centre) ** 2).sum() + np.sin(5 * x).sum()
+
+
+def test_host_runs_of_format_1_go_on_in_a_box_that_now_counts_as_loose(tmp_path):
+    folder = shutil.copytree(FORMAT_1 / "wide-host-checkpoint", tmp_path / "checkpoint")
+
+    def evals_in_flight(centre):
+        problem = jaxga.Problem(ripples, [(-5e8, 5e8)] * 2, args=(centre,), host=True)
+        job = job_of(jaxga.NicheSearch(), problem, seeds=2, max_evals=400, checkpoint=folder)
+        with job.checkpoint.opened(Cluster(), job.values_at):
+            return job.results.columns["evals"].tolist()
+
+    assert evals_in_flight(np.ones(2)) == [72, 72]
+    with pytest.raises(ValueError, match="gives other values"):
+        evals_in_flight(np.full(2, 1e7))
+
+
+FORMAT_2 = Path(__file__).parent / "fixtures/format-2"
+STUDY_2 = {
+    "algorithm": jaxga.GGA(population_size=12),
+    "problem": jaxga.Problem(
+        lambda p, level: (p["k"] - level) ** 2 + p["n"],
+        {"k": jaxga.Real(0.1, 10, log=True), "n": jaxga.Integer(0, 5)},
+        args=(jaxga.Each([1.0, 2.0]),),
+        constraints=lambda p, level: 2 - p["n"],
+    ),
+    "seeds": 2,
+    "max_evals": 240,
+}
+
+
+def test_a_checkpoint_of_format_2_resumes(tmp_path):
+    """Seed 0 has finished, and seed 1 is one generation into its runs."""
+    folder = shutil.copytree(FORMAT_2 / "checkpoint", tmp_path / "checkpoint")
+    job = job_of(**STUDY_2, checkpoint=folder)
+    with job.checkpoint.opened(Cluster(), job.values_at):
+        assert job.results.columns["evals"].tolist() == [240, 24, 240, 24]
+    runs = jaxga.run(**STUDY_2, checkpoint=folder)
+    assert runs.sel(seed=[0]).equals(jaxga.load(FORMAT_2 / "result.nc"))
+    assert (runs.best_x.sel(variable="n") >= 2).all()
+    assert (runs.status == "max_evals").all()

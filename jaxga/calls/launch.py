@@ -21,7 +21,7 @@ from jaxga.engine.plan.study import Study
 from jaxga.objective.host import Points, Tags
 from jaxga.objective.objective import Objective, objective_of
 from jaxga.objective.problem import Problem
-from jaxga.results.checkpoint import Checkpoint
+from jaxga.results.checkpoint import Checkpoint, is_format_1
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,13 +42,15 @@ class Launch:
     def job(self, study: Study, objective: Objective) -> Job:
         workers, every = self._workers(study.problem), self.checkpoint_every
         every = None if every is None else checks.real("checkpoint_every", every, low=0)
+        folder = None if self.checkpoint is None else Path(self.checkpoint).expanduser().absolute()
+        if folder is not None and is_format_1(folder):
+            study = dataclasses.replace(study, heeds_loose_bounds=False)
         evaluated: dict[bytes, np.ndarray | None] = {}
         if objective.constraints is None:
             objective = self._with_count(study, objective, evaluated)
         job = Job(Plan.of(study, objective, self.lanes), workers)
         job.evaluated = evaluated
-        if self.checkpoint is not None:
-            folder = Path(self.checkpoint).expanduser().absolute()
+        if folder is not None:
             job.checkpoint = Checkpoint(folder, job.plan, job.results, every, self.trust_objective)
         return job
 

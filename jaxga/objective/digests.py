@@ -118,16 +118,18 @@ def _code_parts(value: Any, with_data: bool) -> Iterable[Any]:
     if isinstance(value, functools.partial):
         return [value.func, *((digest_of_data((value.args, value.keywords)),) if with_data else ())]
     if inspect.ismethod(value):
-        return value.__func__, type(value.__self__)
+        return value.__func__, value.__self__
     if hasattr(value, "__wrapped__"):
         return [value.__wrapped__]
+    if not (inspect.isclass(value) or inspect.isroutine(value)):
+        return [type(value), digest_of_data(value, deep=True) if with_data else None]
     module = str(getattr(value, "__module__", ""))
     if module.partition(".")[0] in ("jaxga", "builtins", "abc", "numpy", "scipy", "jax"):
-        return [str(getattr(value, "__name__", ""))]
+        return [value.__name__]
     if inspect.isclass(value):
         return *filter(inspect.isfunction, vars(value).values()), *value.__bases__
     if not inspect.isfunction(value):
-        return [type(value)]
+        return [value.__name__]
     named = [
         value.__globals__[name] for name in _names(value.__code__) if name in value.__globals__
     ]

@@ -216,6 +216,12 @@ class Checkpoint:
         return setting * len(seeds) + place, seeds[place] == seed
 
 
+def is_format_1(folder: Path) -> bool:
+    with contextlib.suppress(OSError, ValueError):
+        return _read_study(folder / "study.json")["jaxga_checkpoint"] == 1
+    return False
+
+
 def _write(path: Path, arrays: Rows) -> None:
     with files.replacing(path) as draft, draft.open("wb") as file:
         np.savez(file, allow_pickle=False, **arrays)

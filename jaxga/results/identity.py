@@ -20,6 +20,7 @@ Evaluate = Callable[[Points], np.ndarray]
 """From points to their `(n, width)` values."""
 
 _PROBES = 16
+_DESCRIBED = type(None), str, int, float, tuple
 _REMEDY = "(pass trust_objective=True if it computes what it did)"
 _NEW_IN_FORMAT_2 = "kinds", "x0", "equality_tol", "noisy", "on_error", "instances", "constraints"
 _NOISY_REPEATS, _NOISY_DEVIATIONS = 6, 30
@@ -30,7 +31,7 @@ def identity(plan: Plan, evaluate: Evaluate) -> dict[str, Any]:
     study, problem, traced = plan.study, plan.study.problem, plan.objective.traced
     settings = [getattr(study.algorithm, f.name) for f in dataclasses.fields(study.algorithm)]
     settings += [value for values in study.sweep.values.values() for value in values]
-    functions = [value for value in settings if callable(value)]
+    functions = [value for value in settings if not isinstance(value, _DESCRIBED)]
     functions += [study.recorder.fn] if study.recorder else []
     constraints = plan.objective.function.constraints
     description = study.description()
@@ -175,7 +176,7 @@ def _objective_difference(old: dict[str, Any], new: dict[str, Any]) -> str | Non
     if differs("objects", "python") and new["objects"][0] not in old["objects"]:
         return f"the objects in args hold other data {_REMEDY}"
     if differs("functions", "python"):
-        return f"the function given as record or as a parameter has changed {_REMEDY}"
+        return f"the function or object given as record or a parameter has changed {_REMEDY}"
     if differs("algorithm", "python"):
         return f"the algorithm's code has changed {_REMEDY}"
     return None

@@ -13,6 +13,8 @@ import pytest
 import scipy.stats
 
 import jaxga
+from jaxga.calls.run import job_of
+from jaxga.engine.driver.cluster import Cluster
 from jaxga.objective.digests import digest_of_data
 from tests.studies import BOUNDS, BOWL, CENTRE, SMALL_GGA, bowl, on_host
 
@@ -244,3 +246,17 @@ def test_args_with_many_links_take_time_in_proportion():
     ring[2500].cap = 2
     assert digest_of_data(ring[0], deep=True) not in digests
     assert time.process_time() - began < 5
+
+
+def test_an_object_given_as_a_parameter_counts_by_its_contents(tmp_path):
+    def opened(infusion):
+        job = job_of(jaxga.SawTooth(infusion=infusion), on_host(), max_evals=9, checkpoint=tmp_path)
+        with job.checkpoint.opened(Cluster(), job.values_at):
+            return True
+
+    grid = jaxga.operators.DiversityGrid
+    assert opened(grid())
+    assert opened(grid())
+    first = dataclasses.fields(grid)[0]
+    with pytest.raises(ValueError, match="a parameter has changed"):
+        opened(grid(**{first.name: first.default + 1}))

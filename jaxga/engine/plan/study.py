@@ -35,6 +35,8 @@ class Study:
     history: int
     keep_population: bool
     recorder: Recorder | None
+    heeds_loose_bounds: bool = True
+    """A checkpoint of format 1 has runs that took every bound at its word, and go on doing so."""
 
     @classmethod
     def of(
