@@ -249,14 +249,15 @@ def test_args_with_many_links_take_time_in_proportion():
 
 
 def test_an_object_given_as_a_parameter_counts_by_its_contents(tmp_path):
-    def opened(infusion):
-        job = job_of(jaxga.SawTooth(infusion=infusion), on_host(), max_evals=9, checkpoint=tmp_path)
+    class Tuned(jaxga.RandomSearch):
+        options: object = jaxga.parameters.static(None)
+
+    def opened(options):
+        job = job_of(Tuned(options=options), on_host(), max_evals=9, checkpoint=tmp_path)
         with job.checkpoint.opened(Cluster(), job.values_at):
             return True
 
-    grid = jaxga.operators.DiversityGrid
-    assert opened(grid())
-    assert opened(grid())
-    first = dataclasses.fields(grid)[0]
+    assert opened(Model(1))
+    assert opened(Model(1))
     with pytest.raises(ValueError, match="a parameter has changed"):
-        opened(grid(**{first.name: first.default + 1}))
+        opened(Model(2))
