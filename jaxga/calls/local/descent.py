@@ -15,7 +15,7 @@ _HOPE = 10
 """How many times its recent gain a descent may yet make."""
 _BLOCK = 128  # of finite differences, lest thousands of variables fill the memory
 _WALL = 1e3  # what a method is told where there is no value, in its own units
-_HUGE = 1e100
+_HUGE, _ENDLESS = 1e100, 10**9
 
 
 class _LegOver(Exception):
@@ -98,7 +98,8 @@ class Descent:
             error = passing.args[0]
         else:
             return
-        raise error
+        if not isinstance(error, _LegOver):
+            raise error
 
     def _leg(self, step: float, number: int) -> None:
         """In the method's units the leg starts at 0, with a value of 0 and slopes of length 1."""
@@ -106,55 +107,53 @@ class Descent:
 
         meter, zero = self.meter, np.zeros(len(self._free))
         bounds, self._is_central = self._frame(step), number > 0
-        f0, norms = self._at(zero)[0], _norms(self._slopes_at(zero))
+        f0, norms = float(self._at(zero)[0]), _norms(self._slopes_at(zero))
         if not norms.any():
             return
         norms = np.where(norms > 0, norms, 1)
         trail, window = [], 6 + min(len(zero), 60) // 4
 
-        def scaled(values: np.ndarray, sizes: Any) -> np.ndarray:
-            with np.errstate(all="ignore"):
-                return np.where(np.isfinite(values), (values / sizes).clip(-_HUGE, _HUGE), _WALL)
-
         def value(u: np.ndarray) -> float:
-            f = (float(self._at(u)[0]) - float(f0)) / float(norms[0])
+            f = (float(self._at(u)[0]) - f0) / float(norms[0])
             return min(max(f, -_HUGE), _HUGE) if math.isfinite(f) else _WALL
 
         def gradient(u: np.ndarray) -> np.ndarray:
-            if not meter.constraints:
+            if not meter.constraints:  # with them, most steps on the way are infeasible
                 trail.append(self.best.f)
                 if len(trail) > window and self._has_stalled(trail[-1 - window] - trail[-1]):
                     raise _LegOver
             return self._slopes_at(u)[0] / norms[0]
 
-        method, constraints = "SLSQP", []
-        options = {"maxiter": 150 if meter.constraints else 10**9, "ftol": meter.eps}
+        solve = functools.partial(optimize.minimize, value, zero, jac=gradient, bounds=bounds)
         if meter.constraints:
             # It aims a little inside, since it nears a curved boundary from without.
-            inside = (
-                meter.eps**0.8
-                * (1 if self.best.violation == 0 else 30) ** min(number + 1, 3)
-                / step
-            )
-            room = lambda u: -scaled(self._at(u)[1:], norms[1:]) - inside  # noqa: E731
-            normals = lambda u: -self._slopes_at(u)[1:] / norms[1:, None]  # noqa: E731
-            constraints = [{"type": "ineq", "fun": room, "jac": normals}]
-            options["ftol"] = meter.eps**0.85 / step
-        elif meter.has_slopes or len(zero) > MOST_DENSE:  # its line search wants every slope
-            method = "L-BFGS-B"
-            options |= {"maxfun": 10**9, "ftol": 0, "gtol": 0, "maxcor": 20}
-        end = optimize.minimize(
-            value,
-            zero,
-            method=method,
-            jac=gradient,
-            bounds=bounds,
-            constraints=constraints,
-            options=options,
-        )
-        if meter.constraints and self.best.is_usable:
-            gap = abs(f0 + end.fun * norms[0] - self.best.f)
-            self.is_stationary |= bool(end.success and gap <= meter.tie(self.best.f))
+            caution = 30 ** min(number + 1, 3) if self.best.violation else 1
+            limits = self._limits(norms[1:], caution * meter.eps**0.8 / step)
+            options = {"maxiter": 150, "ftol": meter.eps**0.85 / step}
+            end = solve(method="SLSQP", constraints=limits, options=options)
+            if end.success and self.best.is_usable:
+                gap = abs(f0 + end.fun * norms[0] - self.best.f)
+                self.is_stationary |= bool(gap <= meter.tie(self.best.f))
+        elif meter.has_slopes or len(zero) > MOST_DENSE:
+            endless = {"maxiter": _ENDLESS, "maxfun": _ENDLESS, "ftol": 0, "gtol": 0}
+            solve(method="L-BFGS-B", options=endless | {"maxcor": 20})
+        else:  # its line search needs no slopes, of which each costs an evaluation here
+            solve(method="SLSQP", options={"maxiter": _ENDLESS, "ftol": meter.eps})
+
+    def _limits(self, norms: np.ndarray, inside: float) -> dict[str, Any]:
+        """The constraints as SLSQP takes them."""
+
+        def room(u: np.ndarray) -> np.ndarray:
+            excess = self._at(u)[1:]
+            with np.errstate(all="ignore"):
+                excess = np.where(excess < math.inf, (excess / norms).clip(-_HUGE, _HUGE), _WALL)
+            return -excess - inside
+
+        return {
+            "type": "ineq",
+            "fun": room,
+            "jac": lambda u: -self._slopes_at(u)[1:] / norms[:, None],
+        }
 
     def _has_stalled(self, gain: float) -> bool:
         f, tie = self.best.f, self.meter.tie(self.best.f)

@@ -1,7 +1,6 @@
 """Counts every evaluation of the descents, holds them to their budget, and keeps the best."""
 
 import math
-import statistics
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -68,7 +67,7 @@ class Meter:
         """Take the value of a point that is nothing special as a hint of the objective's scale."""
         if math.isfinite(f) and len(self._usual) < 15:
             self._usual.append(f)
-            self._typical = statistics.median_low(self._usual)
+            self._typical = sorted(self._usual)[len(self._usual) // 4]  # many may be penalties
 
     def depth(self, f: float) -> float:
         """How far a value lies from the typical one."""

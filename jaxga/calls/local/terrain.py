@@ -5,7 +5,7 @@ import numpy as np
 from jaxga.objective.coding import Coding
 from jaxga.objective.problem import Problem, function_of, space_of
 
-_MANY_TIMES = 30
+_MANY_TIMES, _MOST_TIMES = 30, 1e4
 
 
 class Terrain:
@@ -25,7 +25,8 @@ class Terrain:
         self._width = np.where(high > low, high - low, 1)
         self._most, nearest = np.maximum(-low, high), np.abs(np.clip(0, low, high))
         self._is_loose = np.asarray(space.is_loose(low.astype(dtype), high.astype(dtype)))
-        self._least = np.where(nearest > 0, nearest, np.minimum(self._width, 1))
+        # A bound such as 1e-9 may only stand for "positive", and say nothing of the gene's size.
+        self._least = np.maximum(nearest, np.minimum(self._most / _MOST_TIMES, 1))
         is_far_apart = (nearest > 0) & (self._most / _MANY_TIMES > nearest) & ~self.variables.log
         self._is_wide = self._is_loose | is_far_apart
 
@@ -46,10 +47,11 @@ class Terrain:
         return np.abs((others - genes) / self.lengths(genes)).max(axis=-1)
 
     def drawn(self, rng: np.random.Generator) -> np.ndarray:
-        """A uniform point, with most wide genes in a window of any size around zero."""
-        level = rng.random(len(self.low)) * 1.25
+        """A uniform point, often with its wide genes in windows of any size around zero."""
+        level = rng.random(len(self.low)) * 1.25 + (rng.random() < 0.4)
         level = np.where(self._is_loose, (1.1 * rng.random()) ** 4, level).clip(max=1)
-        reach = np.where(self._is_wide, self._least ** (1 - level) * self._most**level, np.inf)
+        reach = self._least ** (1 - level) * self._most**level
+        reach = np.where(self._is_wide & (level < 1), reach, np.inf)
         low, high = np.clip([-reach, reach], *self._first_box)
         share = rng.random(len(low))
         return self.clip((1 - share) * low + share * high)
