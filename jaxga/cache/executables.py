@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxlib import xla_client
 
-from jaxga.cache import store
+from jaxga.cache import listener, store
 from jaxga.cache.lowered import digest, hidden_arguments
 
 _MOST_IN_MEMORY = 256
@@ -39,6 +39,8 @@ class Key(NamedTuple):
     """In any process."""
     objects: Hashable = None
     """Any of the user's classes and functions that it runs. Only tracing shows what they do."""
+    asks: bool = False
+    """Whether it asks the thread's listener. A program with any other callback is not stored."""
 
 
 class Executable:
@@ -138,7 +140,7 @@ def _obtained(key: Key, device: Any, options: Any, lower: Callable[[], Any]) -> 
     words = key.words
     if key.objects is not None and store.is_on():
         words += digest(lower())
-    if found := _loaded(words, device):
+    if found := _loaded(words, key.asks, device):
         return found
     compiled, text = _compiled(lower(), dict(options or {})), lower().as_text()
     usage = compiled.memory_analysis()
@@ -152,7 +154,7 @@ def _obtained(key: Key, device: Any, options: Any, lower: Callable[[], Any]) -> 
         "needs_lapack": "@lapack_" in text,
     }
     constants = hidden_arguments(lower())
-    if constants is not None and not re.search(r"custom_call @\w*callback", text):
+    if constants is not None and len(re.findall(r"custom_call @\w*callback", text)) == key.asks:
         with contextlib.suppress(Exception):  # jaxlib may change, and a device may store nothing
             code = compiled.runtime_executable()
             found = Executable(_direct(code, constants, device), facts)
@@ -175,7 +177,7 @@ def _compiled(code: Any, options: dict[str, Any]) -> Any:
             del options[max(unknown, key=len)]
 
 
-def _loaded(words: str, device: Any) -> Executable | None:
+def _loaded(words: str, asks: bool, device: Any) -> Executable | None:
     entry = store.read(words)
     if entry is None:
         return None
@@ -185,7 +187,9 @@ def _loaded(words: str, device: Any) -> Executable | None:
             matrix = jax.ShapeDtypeStruct((1, 1), np.float32, sharding=_sharding(device))
             jax.jit(jnp.linalg.cholesky).lower(matrix)
         stored, *constants = np.load(io.BytesIO(content), allow_pickle=False).values()
-        code = device.client.deserialize_executable(stored.tobytes(), executable_devices=[device])
+        code = device.client.deserialize_executable(
+            stored.tobytes(), xla_client.DeviceList((device,)), None, [listener.hear] * asks
+        )
         return Executable(_direct(code, constants, device), facts)
     except Exception:  # these calls may change with jaxlib, and then it compiles
         return None

@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 
 from jaxga import checks
+from jaxga.engine.driver.bank import Bank
 from jaxga.engine.driver.job import Job, host_evaluator
-from jaxga.engine.driver.stepwise import Bank
 from jaxga.engine.plan import devices
 from jaxga.engine.plan.plan import Plan
 from jaxga.engine.plan.study import Study

@@ -19,8 +19,8 @@ from jaxga.calls.launch import parts
 from jaxga.calls.run import arguments
 from jaxga.engine.compiled.account import Status
 from jaxga.engine.compiled.program import News
+from jaxga.engine.driver.bank import Bank
 from jaxga.engine.driver.job import Job
-from jaxga.engine.driver.stepwise import Bank
 from jaxga.engine.plan.plan import Plan
 from jaxga.objective.bounds import settled
 from jaxga.objective.objective import Objective

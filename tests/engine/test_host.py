@@ -2,7 +2,9 @@ import concurrent.futures
 import fractions
 import math
 import os
+import threading
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -108,3 +110,18 @@ def test_an_exception_in_a_worker_arrives_as_itself():
     with pytest.raises(ZeroDivisionError) as caught:
         run(on_host(lambda x, centre: 1 / 0), workers=2)
     assert caught.value.jaxga_point.shape == (2,)
+
+
+def test_is_only_ever_called_in_the_callers_thread_and_may_run_a_study_itself():
+    threads = set()
+
+    def outer(x, centre):
+        threads.add(threading.current_thread())
+        inner = run(on_host(args=(x,)), seeds=1, max_evals=36) if len(log.points) == 30 else None
+        return float(jnp.sum(jnp.asarray(x - centre) ** 2)) + (
+            0 if inner is None else 0 * inner.best_f.item()
+        )
+
+    log = Logged(outer)
+    np.testing.assert_allclose(run(on_host(log), seeds=1).history, run(on_host(), seeds=1).history)
+    assert threads == {threading.current_thread()}

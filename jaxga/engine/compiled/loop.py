@@ -103,9 +103,9 @@ class Loop:
         start = functools.partial(self.over_lanes(self._start), context, runs)
         lanes = jax.lax.cond(wanted.any(), start, lambda old, _: old, reply.lanes, wanted)
         # One lane sheds its axis for the whole loop, or each generation would copy its state.
-        inner_runs, inner = self._unpacked((runs, lanes))
+        inner_runs, inner = self.unpacked((runs, lanes))
         done, inner = self._evolve(context, request, inner_runs, (reply.generations + 1, inner))
-        lanes = self._packed(inner)
+        lanes = self.packed(inner)
         outputs = {
             name: reply.outputs[name]
             .at[reply.rows]
@@ -116,7 +116,7 @@ class Loop:
 
     def _evolve(self, context: Context, request: Request, runs: Run, start: Progress) -> Progress:
         """Generation after generation; on an accelerator, in strides where that wastes little."""
-        generation = functools.partial(self._each(self._generation, context), runs)
+        generation = functools.partial(self.each(self._generation, context), runs)
 
         def goes_on(now: Progress) -> Array:
             done, lanes = now
@@ -143,7 +143,7 @@ class Loop:
         """A stride never looks up, so it must not go far beyond the runs or the time allowed."""
         account, stride, candidates = lanes.account, self.layout.stride, self.layout.candidates
         lasting = account.running & has_room(limits, stride, candidates, account)
-        sees = self._each(sees_ahead, limits, stride * candidates)(account)
+        sees = self.each(sees_ahead, limits, stride * candidates)(account)
         # A target may end the runs at any time, so a stride must be a small part of their life.
         is_small = jnp.isnan(limits.levels[0]) | (account.generations.max() >= 3 * stride)
         in_time = request.length - done >= stride - 1
@@ -152,26 +152,26 @@ class Loop:
     def _stride(self, limits: Limits, generation: Callable[[Lane], Lane], lanes: Lane) -> Lane:
         """Generations with no wait for the host, and with the history written only at the end."""
         before = lanes.account
-        lanes = lanes._replace(account=self._each(looking_ahead, limits)(before))
+        lanes = lanes._replace(account=self.each(looking_ahead, limits)(before))
         lanes = jax.lax.fori_loop(0, self.layout.stride, lambda _, old: generation(old), lanes)
-        account = self._each(caught_up, limits)(before, lanes.account)
+        account = self.each(caught_up, limits)(before, lanes.account)
         return lanes._replace(account=account)
 
     def over_lanes(self, step: Callable[..., Any]) -> Callable[..., Any]:
         def batched(context: Context, *lanes: Any) -> Any:
-            return self._packed(self._each(step, context)(*self._unpacked(lanes)))
+            return self.packed(self.each(step, context)(*self.unpacked(lanes)))
 
         return batched
 
-    def _each(self, step: Callable[..., Any], *shared: Any) -> Callable[..., Any]:
+    def each(self, step: Callable[..., Any], *shared: Any) -> Callable[..., Any]:
         """`step` for unpacked lanes. `vmap` would turn every cond into a select, even over one."""
         step = functools.partial(step, *shared)
         return jax.vmap(step, axis_name="lanes") if self.layout.lanes > 1 else step
 
-    def _unpacked(self, tree: Any) -> Any:
+    def unpacked(self, tree: Any) -> Any:
         return tree if self.layout.lanes > 1 else jax.tree.map(lambda leaf: leaf[0], tree)
 
-    def _packed(self, tree: Any) -> Any:
+    def packed(self, tree: Any) -> Any:
         return tree if self.layout.lanes > 1 else jax.tree.map(lambda leaf: leaf[None], tree)
 
     def _seldom(self, due: Array, update: Callable[[Any], Any], value: Any) -> Any:

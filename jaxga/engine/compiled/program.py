@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxga.cache import listener
 from jaxga.cache.executables import Executable, Key, executable
 from jaxga.engine.compiled import evaluation
 from jaxga.engine.compiled.account import Batch, Status
@@ -41,7 +42,9 @@ class Program:
     ) -> Executable | None:
         """The function of this name, for arguments like `args`."""
         code = self.objective and self.objective.key
-        key = self.key._replace(words=f"{name} {self.key.words} {self.layout} {code}")
+        key = self.key._replace(
+            words=f"{name} {self.key.words} {self.layout} {code}", asks=name == "step"
+        )
         # An accelerator's lanes are large, and would otherwise be held twice.
         donated = (2,) if name == "segment" and not self.layout.on_cpu else ()
         options = self.layout.compiler_options()
@@ -79,7 +82,10 @@ class Program:
         return _packed(loop.over_lanes(begun)(context, runs, lanes, x, news), pending)
 
     def step(self, context: Context, runs: Run, packed: Arrays, news: "News") -> tuple[Any, ...]:
-        """Tell the lanes that are ready, and ask them all. The others ask the same again."""
+        """Tell the lanes that are ready, and ask them all. The others ask the same again.
+
+        It goes on for as long as the thread's listener gives the values of all the new candidates.
+        """
         loop = self._loop()
 
         def stepped(
@@ -92,12 +98,28 @@ class Program:
             lane = _with_status(lane, jnp.where(news.ready, lane.account.status, status))
             return lane, loop.steps.ask(context, run, lane)._replace(all_exist=None)
 
-        lanes, asked = loop.over_lanes(stepped)(
-            context, runs, *self._unpacked(context, runs, packed), news
+        def question(lanes: Lane, asked: Batch) -> tuple[Array, ...]:
+            counts = lanes.account.status, lanes.account.generations, lanes.account.evals
+            return context.rows(asked.x), asked.mask, jnp.stack(counts, axis=-1)
+
+        def turn(carry: tuple[Lane, Batch, News, Array]) -> tuple[Lane, Batch, News, Array]:
+            lanes, asked = loop.each(stepped, context)(loop.unpacked(runs), *carry[:3])
+            wanted, tree = jax.tree.flatten((carry[2].values, carry[2].failed))
+            *answer, is_answered = listener.ask(question(lanes, asked), wanted)
+            values, failed = jax.tree.unflatten(tree, answer)
+            return (
+                lanes,
+                asked,
+                News(values, asked.mask, failed, lanes.account.running),
+                is_answered,
+            )
+
+        start = loop.unpacked((*self._unpacked(context, runs, packed), news))
+        end: Any = jax.lax.while_loop(
+            lambda carry: carry[3], turn, (start[0], start[1], start[2], jnp.array(True))
         )
-        account = lanes.account
-        counts = jnp.stack([account.status, account.generations, account.evals], axis=1)
-        return _packed(lanes, asked), context.rows(asked.x), asked.mask, counts
+        lanes, asked = loop.packed(end[:2])
+        return _packed(lanes, asked), *question(lanes, asked)
 
     def outputs(self, context: Context, runs: Run, packed: Arrays) -> Arrays:
         loop = self._loop()

@@ -83,7 +83,7 @@ class Job:
 
     @functools.cached_property
     def _one_by_one(self) -> Callable[[Points], np.ndarray]:
-        return self.plan.objective.in_blocks(1, calling_cpu())
+        return self.plan.objective.in_blocks(1, self.plan.devices[0])
 
 
 def host_evaluator(

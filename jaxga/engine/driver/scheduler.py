@@ -3,12 +3,14 @@
 import concurrent.futures
 import contextlib
 import importlib
+import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxga.engine.driver.bank import prepare_steps
 from jaxga.engine.driver.cluster import Cluster
 from jaxga.engine.driver.job import Job
 from jaxga.engine.driver.progress import Progress
@@ -136,13 +138,25 @@ def _work(tasks: list[_Task], stop: Stop, tend: Callable[[], None]) -> None:
             pool.submit(guarded, _drain, compiled, seat, stop, lambda: None)
             for seat in seats[len(own) :]
         ]
-        if others:
+        if "xarray" not in sys.modules and (stepwise or compiled):
+            if not others:
+                pool.submit(_prepare, (stepwise or compiled)[0])
             guarded(
                 importlib.import_module, "xarray"
-            )  # the result needs it, and the others compile now
+            )  # the result needs it, and others compile now
         guarded(in_caller)
     for future in others:
         future.result()
+
+
+def _prepare(task: _Task) -> None:
+    """Compile ahead. Whatever goes wrong here will do so again for the worker."""
+    if task.job.plan.is_stepwise:
+        prepare_steps(task.job, task.group)
+    else:
+        with task.job.plan.scope():
+            program, example = task.job.plan.segment(task.group)
+            program.compiled("segment", example, task.devices[0])
 
 
 def _drain(tasks: list[_Task], device: Any, stop: Stop, between: Callable[[], None]) -> None:
@@ -166,7 +180,8 @@ def _drain(tasks: list[_Task], device: Any, stop: Stop, between: Callable[[], No
                     try:
                         worker.work(stop, between)
                     finally:
-                        worker.offer()
+                        if task.job.checkpoint:
+                            worker.offer()
                     _release_if_done(task.job)
                     has_worked = True
                     break
@@ -175,6 +190,7 @@ def _drain(tasks: list[_Task], device: Any, stop: Stop, between: Callable[[], No
 def _release_if_done(job: Job) -> None:
     if job.results.finished.all():
         job.release()
+        job.flights.clear()
 
 
 @contextlib.contextmanager

@@ -30,6 +30,9 @@ class Sheet:
         ready = self.open & (self._missing == 0)
         return ready if ready.any() else None
 
+    def is_complete(self) -> bool:
+        return not self._missing.any()
+
     def fill(self, places: np.ndarray, values: Any, failed: bool = False) -> None:
         if not len(places):
             return

@@ -1,67 +1,28 @@
 """The worker that steps runs from Python, and has their candidates evaluated in between."""
 
-import concurrent.futures
 import contextlib
 import threading
 import time
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxga.engine.compiled.account import Status
 from jaxga.engine.compiled.lane import Arrays
-from jaxga.engine.compiled.program import News, pack, unpack
+from jaxga.engine.compiled.program import News
+from jaxga.engine.driver.bank import Bank, prepare_steps
 from jaxga.engine.driver.job import Job
 from jaxga.engine.driver.queue import Queue
 from jaxga.engine.driver.sheet import Sheet
 from jaxga.engine.driver.stop import Stop
 from jaxga.engine.plan.plan import IDLE, Group
-from jaxga.engine.plan.shapes import zeros
+from jaxga.objective.evaluators import InThread
 from jaxga.objective.host import Points, Tags, needs_tags
 from jaxga.results.flights import Flight
 
 _RUNS_AT_ONCE = 64
 _REPORT_SECONDS = 0.2
-
-
-class Bank:
-    """One program's worth of lanes, which is a `part` of the worker's."""
-
-    def __init__(self, job: Job, group: Group, part: slice) -> None:
-        self.part, self._job, self._group = part, job, group
-        self._shapes = group.shapes.lane | group.shapes.asked
-        self._calls: dict[str, Any] = {}
-        self.put(zeros(self._shapes, group.program.layout.lanes))
-
-    def assign(self, runs: np.ndarray) -> None:
-        plan, (device,) = self._job.plan, self._job.plan.devices
-        with plan.scope():
-            self._inputs = (
-                self._job.context_on(device),
-                jax.device_put(plan.inputs(self._group, runs), device),
-            )
-        self._leaves = jax.tree.leaves(self._inputs)
-
-    def arrays(self) -> Arrays:
-        return unpack(jax.device_get(self.packed), self._shapes)
-
-    def put(self, arrays: Arrays) -> None:
-        self.packed = pack(arrays, np.concatenate)
-
-    def prepare(self, name: str, *args: Any) -> None:
-        plan = self._job.plan
-        with plan.scope():
-            self._calls[name] = self._group.program.compiled(
-                name, (*self._inputs, *args), plan.devices[0]
-            )
-
-    def __call__(self, name: str, *args: Any) -> Any:
-        """The program's function of this name."""
-        if name not in self._calls:
-            self.prepare(name, *args)
-        return self._calls[name](self._leaves, *args)
 
 
 class StepWorker:
@@ -81,69 +42,90 @@ class StepWorker:
         self._later = Sheet(count * width, shapes.candidates, *sizes)
         self._genes = np.zeros_like(self._first.rows)
         self._needs_tags = needs_tags(plan.objective.function)
-        self._reported_at, self._is_steady = time.monotonic(), True
+        self._reported_at, self._is_steady, self._has_waited = time.monotonic(), True, False
+        self._error: BaseException | None = None
+        self._is_main = threading.current_thread() is threading.main_thread()
+        self._may_listen = count == 1 and isinstance(job.evaluator, InThread) and not job.watch
+        # The objective runs under the user's settings, which are seldom other than the engine's.
+        settings = plan.objective.settings
+        self._users_settings = (
+            contextlib.nullcontext if settings == settings.for_engine() else settings.applied
+        )
 
     def work(self, stop: Stop, between: Callable[[], None]) -> None:
         """Until the queue and the lanes are empty, or it is time to stop."""
-        self._prepare()
-        evaluator, watched, began = (
-            self._job.evaluator,
-            self._job.watch is not None,
-            time.monotonic(),
-        )
-        is_main = threading.current_thread() is threading.main_thread()
-        settings = self._job.plan.objective.settings
-        # The objective runs under the user's settings, which are seldom other than the engine's.
-        own = contextlib.nullcontext if settings == settings.for_engine() else settings.applied
-        with settings.for_engine().applied():
+        prepare_steps(self._job, self._group)
+        self._stop, watched, began = stop, self._job.watch is not None, time.monotonic()
+        with self._job.plan.objective.settings.for_engine().applied():
             try:
-                while self._change(stop, is_main):
-                    if watched or time.monotonic() >= self._reported_at + _REPORT_SECONDS:
-                        if self._report(stop):
+                while self._change():
+                    if watched or self._is_report_due():
+                        if self._report():
                             between()
                         if stop.is_set:
                             break
-                    with own():
-                        evaluator.wait(stop.is_due)
-                    if stop.is_due() and (stop.is_set or self._has_tried(began, stop)):
+                    if not self._has_waited:
+                        self._wait()
+                    self._has_waited = False
+                    if stop.is_due() and (stop.is_set or self._has_tried(began)):
                         break
             finally:
                 if self._is_steady:
                     with stop.held():
                         self._report_halfway()
 
-    def _prepare(self) -> None:
-        """Compile the four functions side by side."""
-        bank = self._banks[0]
-        for each in self._banks:
-            each.assign(self._runs[each.part])
-        first, later = (self._news(sheet, bank, sheet.open) for sheet in (self._first, self._later))
-        calls = {
-            "step": (bank.packed, later),
-            "begin": (bank.packed, self._genes[bank.part], first),
-        }
-        calls |= {"outputs": (bank.packed,), "first": ()}
-        with concurrent.futures.ThreadPoolExecutor(2, "jaxga") as pool:
-            list(pool.map(lambda name: bank.prepare(name, *calls[name]), calls))
+    def _wait(self) -> None:
+        with self._users_settings():
+            self._job.evaluator.wait(self._stop.is_due)
 
-    def _has_tried(self, began: float, stop: Stop) -> bool:
+    def _is_report_due(self) -> bool:
+        return time.monotonic() >= self._reported_at + _REPORT_SECONDS
+
+    def _listen(self, rows: Any, mask: Any, counts: Any, values: Any, failed: Any = None) -> bool:
+        """Evaluate a generation from inside the compiled step, which is far quicker than to leave
+        it and call it again. Whatever else is to be done makes it leave."""
+        later, stop = self._later, self._stop
+        later.rows[:], later.asked[:], self._counts[:] = rows, mask, counts
+        has_ended = (self._has_begun != (self._counts[:, 0] == Status.RUNNING.value)).any()
+        if has_ended or self._is_report_due() or stop.is_due():
+            return False
+        self._post(later, self._has_begun)
+        self._has_waited = True
+        try:
+            stop.holds_signals = False
+            self._wait()
+            stop.holds_signals = self._is_main
+        except BaseException as error:  # XLA would turn it into one of its own
+            stop.holds_signals, self._error = self._is_main, error
+            return False
+        if not later.is_complete():
+            return False
+        values[...] = later.values.reshape(values.shape)
+        if failed is not None:
+            failed[...] = later.failed.reshape(failed.shape)
+        self._has_waited = False
+        return True
+
+    def _has_tried(self, began: float) -> bool:
         """Compiling may use up the time, but should not leave the caller with no point at all."""
         has_value = (
             self._has_begun.any() or self._first.known.any() or self._job.results.finished.any()
         )
-        return bool(has_value or time.monotonic() > began + stop.seconds)
+        return bool(has_value or time.monotonic() > began + self._stop.seconds)
 
-    def _change(self, stop: Stop, is_main: bool) -> bool:
+    def _change(self) -> bool:
         """Move on every lane that can, and refill. Returns whether any has a run."""
-        stop.holds_signals, self._is_steady = is_main, False
+        self._stop.holds_signals, self._is_steady = self._is_main, False
         try:
             while self._advance(self._first.ready(), self._later.ready()):
                 pass
             while self._queue.waiting and (self._runs == IDLE).any():
                 self._refill()
         finally:
-            stop.holds_signals = False
+            self._stop.holds_signals = False
         self._is_steady = True
+        if self._error is not None:
+            raise self._error
         return self._runs.max() != IDLE
 
     def _advance(
@@ -156,6 +138,10 @@ class StepWorker:
         if moves is None:
             return False
         later = self._later
+        listens = (
+            self._may_listen and begins is None and resumes is None and not self._first.open.any()
+        )
+        listens = listens and (moves == self._has_begun).all()
         for bank in self._banks:
             part = bank.part
             if len(self._banks) == 1 or moves[part].any():
@@ -167,9 +153,14 @@ class StepWorker:
                         self._news(self._first, bank, begins),
                     )
                 bank.packed, rows, mask, counts = bank(
-                    "step", bank.packed, self._news(later, bank, steps)
+                    "step",
+                    bank.packed,
+                    self._news(later, bank, steps),
+                    listener=self._listen if listens else None,
                 )
                 later.rows[part], later.asked[part], self._counts[part] = rows, mask, counts
+        if self._has_waited:  # the listener has posted these candidates already
+            return False
         if begins is not None:
             self._first.open &= ~begins
             self._has_begun |= begins
@@ -208,13 +199,16 @@ class StepWorker:
             again = self._advance(self._first.ready(), self._later.ready())
 
     def _submit(self, sheet: Sheet, lanes: np.ndarray) -> bool:
+        self._post(sheet, lanes)
+        return sheet.ready() is not None
+
+    def _post(self, sheet: Sheet, lanes: np.ndarray) -> None:
         places = sheet.post(lanes)
         if self._job.evaluated:
             places = sheet.fill_in(self._job.evaluated, places)
         if len(places):
             tags = self._tags(sheet, places) if self._needs_tags else None
             self._job.evaluator.submit(Points(sheet.flat_rows[places], tags, places, sheet))
-        return sheet.ready() is not None
 
     def _tags(self, sheet: Sheet, places: np.ndarray) -> Tags:
         lane = places // sheet.asked.shape[1]
@@ -242,9 +236,9 @@ class StepWorker:
                     rows["status"] = np.zeros_like(rows["status"])
                 self._job.results.store(self._runs[bank.part][own], rows)
 
-    def _report(self, stop: Stop) -> bool:
+    def _report(self) -> bool:
         """Let the results and the checkpoint see the lanes. Returns whether any has begun."""
-        with stop.held():
+        with self._stop.held():
             self._store(self._has_begun)
             self._offer()
         self._reported_at = time.monotonic()
