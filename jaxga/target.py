@@ -19,7 +19,7 @@ def for_accelerator() -> bool:
             f"JAXGA_LAYOUT={layout!r} is not a layout: set it to 'accelerator' to test an "
             "accelerator's programs on any device, or unset it"
         )
-    device = jax.config.jax_default_device or jax.default_backend()
+    device = jax.default_device.value or jax.default_backend()
     return bool(layout) or getattr(device, "platform", device) != "cpu"
 
 

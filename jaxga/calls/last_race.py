@@ -42,7 +42,8 @@ def race(job: Job, deadline: float) -> None:
 
 def _samples(job: Job, rows: np.ndarray, deadline: float, parts: int) -> np.ndarray:
     """`(rounds, rows, width)` fresh values, for one of so many `parts` of the budget left."""
-    plan, evals, rounds = job.plan, job.results.columns["evals"], []
+    plan, evals = job.plan, job.results.columns["evals"]
+    rounds: list[list[np.ndarray]] = []
     width, seed = (
         1 + plan.context.space.constraints,
         plan.inputs(plan.groups[0], np.zeros(1, int)).seed,
