@@ -1,7 +1,8 @@
 """Constrained problems: `minimize`, with and without its polish, beside multi-start SLSQP.
 
 An evaluation gives the objective and all constraints at one point, and every finite difference
-counts as one. The suites come from the packages `pygmo` and `coco-experiment`.
+counts as one. The suites come from the packages `coco-experiment` and `pygmo`, of
+which the extra `peers` installs only the first.
 """
 
 import contextlib

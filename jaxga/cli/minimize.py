@@ -8,6 +8,7 @@ from jaxga.cli import answers, arguments, values
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--target", type=values.number, metavar="F", help="stop on reaching this value")
+    add("--stop-after", type=values.count, metavar="N", help="stop once N descents agree")
     add("--algorithm", metavar="NAME", help=f"{arguments.ALGORITHM_HELP} (default: niche-search)")
     add("--set", action="append", metavar="NAME=V", help="set a parameter of --algorithm")
     answers.add_options(parser, "10,000 per variable")
@@ -19,4 +20,5 @@ def execute(options: argparse.Namespace) -> None:
     if options.set and options.algorithm is None:
         raise ValueError("--set needs to know whose parameter it is: give --algorithm")
     algorithm = options.algorithm and arguments.algorithm(options.algorithm, options.set)
-    answers.carry_out(minimize, options, target=options.target, algorithm=algorithm)
+    own = {"target": options.target, "stop_after": options.stop_after, "algorithm": algorithm}
+    answers.carry_out(minimize, options, **own)

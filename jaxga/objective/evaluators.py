@@ -102,11 +102,25 @@ class Evaluator:
 class InThread(Evaluator):
     """The caller's own thread, where signals arrive and where an objective expects to be."""
 
-    def __init__(self, function: Function, settings: Settings, on_error: str) -> None:
+    def __init__(
+        self, function: Function, settings: Settings, on_error: str, notices: list[str]
+    ) -> None:
         super().__init__(function, settings, on_error)
-        self._caller = Caller(function)
+        self._caller, self._notices = Caller(function), notices
 
     def wait(self, is_over: Callable[[], bool]) -> None:
+        has_no_bug = True
+        try:
+            self._evaluate(is_over)
+        except Exception as error:
+            # If it wants the methods of JAX's arrays, the notice is the explanation.
+            has_no_bug = isinstance(error, AttributeError) and isinstance(error.obj, np.ndarray)
+            raise
+        finally:
+            if self._notices and has_no_bug:
+                checks.warn(self._notices.pop())
+
+    def _evaluate(self, is_over: Callable[[], bool]) -> None:
         while self._waiting:
             points = self._waiting.popleft()
             if self.function.vectorized:

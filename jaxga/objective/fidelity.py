@@ -13,7 +13,7 @@ import numpy as np
 from jaxga.objective import jaxprs
 from jaxga.objective.traced import Traced, trace
 
-TRACER_ERRORS = jax.errors.JAXTypeError, jax.errors.JAXIndexError
+_TRACER_ERRORS = jax.errors.JAXTypeError, jax.errors.JAXIndexError
 _ERROR_NAMES = frozenset(name for name in dir(jax.errors) if name.endswith("Error"))
 
 
@@ -79,6 +79,13 @@ def fault(
     return "its trace gives other values than it does itself"
 
 
+def is_about_tracers(error: BaseException) -> bool:
+    """Whether it says that the code needs real numbers, or arrays that it can write to."""
+    causes = error, error.__cause__, error.__context__
+    is_assignment = isinstance(error, TypeError) and "JAX arrays are immutable" in str(error)
+    return is_assignment or any(isinstance(cause, _TRACER_ERRORS) for cause in causes)
+
+
 def is_out_of_range(error: Exception) -> bool:
     return type(error) is IndexError and "out of bounds" in str(error)
 
@@ -132,9 +139,9 @@ def _watched() -> Iterator[list[_Caught]]:
         catcher = error.__traceback__ and error.__traceback__.tb_frame
         # Code that names JAX's errors, as libraries do, knows what it catches.
         if catcher is frame and not _ERROR_NAMES & set(frame.f_code.co_names):
-            causes = error, error.__cause__, error.__context__
-            is_about_tracers = any(isinstance(cause, TRACER_ERRORS) for cause in causes)
-            caught.append(_Caught((frame.f_code.co_filename, line, type(error)), is_about_tracers))
+            caught.append(
+                _Caught((frame.f_code.co_filename, line, type(error)), is_about_tracers(error))
+            )
 
 
 def _is_foreign(frame: types.FrameType) -> bool:

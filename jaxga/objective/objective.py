@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxga import checks, draws
+from jaxga import draws
 from jaxga.cache.executables import calling_cpu
 from jaxga.objective import fidelity, instances, trees
 from jaxga.objective.blocks import Blocks
@@ -23,7 +23,6 @@ from jaxga.objective.settings import Settings
 from jaxga.objective.traced import Traced, trace
 
 _CHECKED_POINTS = 3
-_BUGS = NameError, AttributeError, TypeError, LookupError, ImportError, BadReturnError
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -34,6 +33,8 @@ class Objective:
     """From a row and its `Tags` to the value and the constraints. `None` if it runs on the host."""
     constraints: int | None
     """How many values they have. `None` if only a call of a host objective can tell."""
+    notices: list[str] = dataclasses.field(default_factory=list)
+    """Why it runs on the host. The warning waits until it has worked there, and so has no bug."""
 
     def in_blocks(self, size: int, device: Any) -> Callable[[Points], np.ndarray]:
         """What computes the `(n, width)` values of any points in JAX, `size` at a time."""
@@ -59,6 +60,7 @@ def objective_of(
     """
     function, settings = function_of(problem), Settings.current(dtype == np.float64)
     wants_key = not problem.noisy or function.takes("key") or problem.host is False
+    notices: list[str] = []
     with settings.applied(), np.errstate(all="ignore"):
         rows = probe_rows(problem, dtype, _CHECKED_POINTS + 2)
         if wants_key and not (on_host or problem.host or host_only(problem)):
@@ -70,11 +72,11 @@ def objective_of(
                         f"JAX cannot compute {problem.label} faithfully, since {reason}: "
                         "pass host=True"
                     ) from None
-                checks.warn(
+                notices.append(
                     f"JAX cannot trace {problem.label} ({reason}), so it runs as ordinary Python, "
                     "which is slower: write it with jax.numpy, or pass host=True to silence this"
                 )
-        return Objective(function, settings, None, _constraint_count(problem, rows))
+        return Objective(function, settings, None, _constraint_count(problem, rows), notices)
 
 
 def probe_rows(problem: Problem, dtype: np.dtype, count: int) -> np.ndarray:
@@ -238,9 +240,11 @@ def _require_faithful(
 
 
 def _explained(problem: Problem, failure: Exception, batch: np.ndarray) -> Exception:
-    """Why tracing failed. One plain call tells a bug from code that is just not JAX."""
+    """Why tracing failed. If it is not JAX that says why, one plain call tells if it is a bug."""
     if problem.host is False or isinstance(failure, BadReturnError):
         return failure
+    if fidelity.is_about_tracers(failure):
+        return _Unfaithful(type(failure).__name__)
     function = function_of(problem)
     points = Points(batch, Tags.blank(len(batch)), np.arange(len(batch)))
     try:
@@ -249,9 +253,8 @@ def _explained(problem: Problem, failure: Exception, batch: np.ndarray) -> Excep
     except Exception as error:
         if isinstance(error, AttributeError) and isinstance(error.obj, np.ndarray | np.generic):
             return failure  # it needs JAX's arrays, so what JAX says is what matters
-        if isinstance(error, _BUGS) or not isinstance(failure, fidelity.TRACER_ERRORS):
-            blame(error, function, batch if function.vectorized else batch[0])
-            return error
+        blame(error, function, batch if function.vectorized else batch[0])
+        return error
     if fidelity.is_out_of_range(failure):
         return failure
     return _Unfaithful(type(failure).__name__)

@@ -80,7 +80,7 @@ def test_ordinary_python_is_called_once_per_evaluation_and_a_full_archive_is_rep
     with pytest.warns(UserWarning, match="ordinary Python|max_optima=3") as warned:
         result = jaxga.find_optima(counted, BOX, max_evals=6000, max_optima=3)
     assert len(warned) == 2
-    assert (result.nfev, result.njev, len(points)) == (6000, 0, 6001)  # one tells a bug from NumPy
+    assert (result.nfev, result.njev, len(points)) == (6000, 0, 6000)
     assert np.abs(points).max() <= 6
     assert (result.archive_full, len(result.xl)) == (True, 3)
 

@@ -93,7 +93,7 @@ def host_evaluator(
     if workers is not None and not isinstance(workers, int):
         return InExecutor(*common, workers)
     if (workers or 1) == 1 and problem.eval_timeout is None:
-        return InThread(*common)
+        return InThread(*common, objective.notices)
     from jaxga.objective.pool import InProcesses
 
     return InProcesses(*common, workers or 1, problem.eval_timeout)
