@@ -6,7 +6,6 @@ import jax
 import pytest
 
 _COMPILE_EVENT = "/jax/core/compile/backend_compile_duration"
-_TRACE_EVENT = "/jax/core/compile/jaxpr_trace_duration"
 
 
 def pytest_configure(config):
@@ -26,17 +25,15 @@ def pytest_collection_modifyitems(items):
 
 class Counts:
     compiles = 0
-    traces = 0
 
 
 @pytest.fixture
 def counts():
-    """How often JAX has traced and compiled during the test, in any thread."""
+    """How often JAX has compiled during the test, in any thread."""
     seen = Counts()
 
     def listen(event, duration, **details):
         seen.compiles += event == _COMPILE_EVENT
-        seen.traces += event == _TRACE_EVENT
 
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield seen

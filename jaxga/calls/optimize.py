@@ -17,7 +17,7 @@ from jaxga.algorithms.niche_search import suited_to
 from jaxga.calls import answers
 from jaxga.calls.attempt import Attempt
 from jaxga.calls.local.stages import Wishes
-from jaxga.objective.problem import Problem
+from jaxga.objective.problem import Problem, changed
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
@@ -173,7 +173,7 @@ def _problem(fn: Any, bounds: Any, options: dict[str, Any]) -> Problem:
     if not isinstance(fn, Problem):
         problem = Problem(fn, bounds, **options)
     elif bounds is None:
-        problem = dataclasses.replace(fn, **options)
+        problem = changed(fn, **options)
     else:
         raise ValueError(f"{fn!r} has its own bounds: leave bounds out")
     if problem.dynamic:

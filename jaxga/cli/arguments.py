@@ -125,7 +125,9 @@ def problem(text: str, options: argparse.Namespace) -> "Problem":
         raise ValueError(f"--dim {dim} does not fit {text}, which has {found.dim}: leave it out")
     if "bounds" in given:
         given.setdefault("init_bounds", None)
-    return dataclasses.replace(found, **given) if given else found
+    from jaxga.objective.problem import changed
+
+    return changed(found, **given)
 
 
 def algorithm(name: str, settings: list[str] | None = None) -> "Algorithm":

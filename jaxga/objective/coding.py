@@ -34,7 +34,10 @@ class Coding(NamedTuple):
                 options[index] = np.pad(slot.numbers(), (0, most - len(slot.numbers())), "edge")
         low, high = rounded_inward(variables.bounds, dtype)
         if guess is not None:
-            guess = space_of(problem, dtype).guess, guess.astype(dtype).clip(low, high)
+            row = np.where(
+                variables.whole, guess.astype(dtype), guess.astype(dtype).clip(low, high)
+            )
+            guess = space_of(problem, dtype).guess, row
         log, whole = (mask if mask.any() else None for mask in (variables.log, variables.whole))
         return cls(low, high, log, whole, options, guess)
 
@@ -44,14 +47,13 @@ class Coding(NamedTuple):
             rows = xp.where(self.log, xp.exp(xp.where(self.log, genes, 0)), genes)
         if self.whole is not None:
             rows = xp.where(self.whole, xp.round(rows) + 0.0, rows)  # no negative zero
+        rounded, rows = rows, xp.clip(rows, self.low, self.high)
         if self.options is not None:
-            is_choice = ~xp.isnan(self.options[:, 0])
-            codes = xp.clip(
-                xp.where(is_choice & ~xp.isnan(rows), rows, 0), 0, self.options.shape[1] - 1
+            is_choice = ~xp.isnan(self.options[:, 0]) & ~xp.isnan(rows)
+            codes = xp.clip(xp.where(is_choice, rounded, 0), 0, self.options.shape[1] - 1)
+            rows = xp.where(
+                is_choice, self.options[xp.arange(len(self.options)), codes.astype(int)], rows
             )
-            chosen = self.options[xp.arange(len(self.options)), codes.astype(int)]
-            rows = xp.where(is_choice & ~xp.isnan(rows), chosen, rows)
-        rows = xp.clip(rows, self.low, self.high)
         return rows if self.guess is None else xp.where(genes == self.guess[0], self.guess[1], rows)
 
     def slopes(self, rows: Any, xp: Any) -> Any:

@@ -92,7 +92,7 @@ class Caller:
 
         def bare(index: int) -> Any:
             value = fn(rows[index], *args)
-            return value if isinstance(value, float) else objective_values(value, (), 0, np)
+            return value if isinstance(value, float) else float(objective_values(value, (), 0, np))
 
         return bare
 

@@ -62,10 +62,7 @@ def _stack(leaves: list[Any]) -> Any:
 
 
 def _shallow(args: tuple[Any, ...]) -> list[Any]:
-    try:
-        return list(trees.leaves(args).values())
-    except RecursionError:  # data that contain themselves
-        return list(args)
+    return list(trees.leaves(args).values() if trees.is_tree(args) else args)
 
 
 def _require_alike(each: Each) -> None:

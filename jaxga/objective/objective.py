@@ -137,10 +137,9 @@ class _Arguments:
             self.arrays.append(leaf)
             return _Place(len(self.arrays) - 1, by_instance)
 
-        try:
+        self._form = args
+        if trees.is_tree(args):
             self._form = trees.mapped(lambda _, leaf: taken(leaf, False), args)
-        except RecursionError:  # data that contain themselves
-            self._form, self.arrays = args, []
 
     def filled(self, arrays: Sequence[Any], instance: Any) -> tuple[Any, ...]:
         def item(_: trees.Path, leaf: Any) -> Any:
@@ -264,6 +263,12 @@ def _constraint_count(problem: Problem, rows: np.ndarray) -> int | None:
     function = function_of(problem)
     if function.returns_constraints or (function.constraints and problem.on_error == "nan"):
         return None
+    return limits_at(problem, rows).shape[-1]
+
+
+def limits_at(problem: Problem, rows: np.ndarray) -> np.ndarray:
+    """On the host, the constraints that have functions of their own, at the first of five rows."""
+    function = function_of(problem)
     row = rows[: 2 + (problem.dim == 2)] if function.vectorized else rows[0]
     args = (0, *function.args_of(0)) if function.dynamic else function.args_of(0)
-    return sum(side.shape[-1] for side in function.excesses(row, args, np))
+    return np.concatenate([np.empty((*row.shape[:-1], 0)), *function.excesses(row, args, np)], -1)

@@ -161,6 +161,7 @@ class Problem:
         variables = dataclasses.replace(variables, names=names)
         store("names", names)
         store("_guess", None if self.x0 is None else variables.row(self.x0, "x0"))
+        store("_derives_box", start is None)
         store("init_bounds", _first_box(variables.bounds, start, guess_of(self)))
         return variables
 
@@ -183,6 +184,12 @@ def space_of(problem: Problem, dtype: np.dtype) -> Space:
         choices=tuple(variables.choices),
         guess=genes,
     )
+
+
+def changed(problem: Problem, **options: Any) -> Problem:
+    """With other options, and with a first box that follows from them unless it was given."""
+    derived = {"init_bounds": None} if vars(problem)["_derives_box"] else {}
+    return dataclasses.replace(problem, **derived | options) if options else problem
 
 
 def function_of(problem: Problem) -> Function:

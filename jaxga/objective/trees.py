@@ -6,6 +6,8 @@ from typing import Any
 
 Path = tuple[Any, ...]
 
+_DEEPEST, _MOST_REPEATS = 100, 100_000
+
 
 def mapped(fn: Callable[[Path, Any], Any], tree: Any, path: Path = ()) -> Any:
     """`tree` with `fn(path, leaf)` in place of each leaf. `None` is a leaf too."""
@@ -22,6 +24,20 @@ def leaves(tree: Any) -> dict[Path, Any]:
     found: dict[Path, Any] = {}
     mapped(lambda path, leaf: found.setdefault(path, leaf), tree)
     return found
+
+
+def is_tree(tree: Any) -> bool:
+    """False for data that contain themselves, or share or nest their parts too much to unfold."""
+    waiting, seen, repeats = [(tree, 0)], set(), 0
+    while waiting:
+        node, depth = waiting.pop()
+        children = list(node.values()) if type(node) is dict else [c for _, c in _opened(node)[0]]
+        repeats += len(children) * (id(node) in seen)
+        seen.add(id(node))
+        if depth > _DEEPEST or repeats > _MOST_REPEATS:
+            return False
+        waiting += ((child, depth + 1) for child in children)
+    return True
 
 
 def label(path: Path, index: Iterable[int] = ()) -> str:

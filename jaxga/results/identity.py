@@ -3,7 +3,7 @@
 import dataclasses
 import reprlib
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -13,7 +13,7 @@ from jaxga.engine.plan.plan import Plan
 from jaxga.objective import jaxprs
 from jaxga.objective.digests import digest_of_code, digest_of_data
 from jaxga.objective.host import Points, Tags
-from jaxga.objective.objective import probe_rows
+from jaxga.objective.objective import limits_at, probe_rows
 from jaxga.results.table import Results
 
 Evaluate = Callable[[Points], np.ndarray]
@@ -55,6 +55,7 @@ def identity(plan: Plan, evaluate: Evaluate) -> dict[str, Any]:
             "name": problem.label,
             "built_in": built_in,
             "values": None if traced is None else _probed(plan, evaluate),
+            "limits": None if traced or problem.on_error == "nan" else _limits(plan),
             "jax": jax.__version__,
             "numbers": None if traced is None or built_in else _numbers(traced.jaxpr),
             "python": sys.implementation.cache_tag,
@@ -102,30 +103,51 @@ def forgotten(plan: Plan, stored: Results, evaluate: Evaluate) -> str | None:
             columns["best_f"][run],
         )
 
-        def value(repeat: int, point: Points = point) -> float:
+        def values(repeat: int, point: Points = point) -> np.ndarray:
             assert point.tags is not None
             point.tags.ordinal[0] = repeat
-            return float(evaluate(point)[0, 0])
+            return evaluate(point)[0]
 
-        if not _holds(old, value, scale, plan.study.dtype):
+        first = values(0)
+        later = (values(repeat)[0] for repeat in range(1, _NOISY_REPEATS))
+        error = columns["best_f_se"][run] if problem.noisy else None
+        if not _holds(old, first[0], later, scale, error, plan.study.dtype):
             return (
-                f"the objective {problem.label} gives other values: {value(0):.6g} where it gave "
+                f"the objective {problem.label} gives other values: {first[0]:.6g} where it gave "
                 f"{old:.6g}, at {reprlib.repr(point.rows[0].tolist())} {_REMEDY}"
             )
+        if len(first) > 1 and not (problem.noisy or plan.objective.traced):
+            violation = np.where(np.isnan(first[1:]), np.inf, first[1:]).clip(min=0).sum()
+            slack = 1e3 * np.finfo(plan.study.dtype).eps
+            if not np.isclose(violation, columns["violation"][run], slack**0.5, slack):
+                return f"the constraints give other values than they did {_REMEDY}"
     return None
 
 
-def _holds(old: float, value: Callable[[int], float], scale: float, dtype: np.dtype) -> bool:
-    """A second call tells a noisy function from a changed one. Noise must then explain the gap."""
-    seen, rounding = [value(0)], 1e3 * np.finfo(dtype).eps
-    if abs(seen[0] - old) <= rounding**0.5 * abs(old) + rounding * scale + 1e-24:
+def _holds(
+    old: float,
+    first: float,
+    later: Iterator[float],
+    scale: float,
+    error: float | None,
+    dtype: np.dtype,
+) -> bool:
+    """A second call tells a noisy function from a changed one. Noise must then explain the gap.
+
+    `error` is the standard error of `old`, if the problem is declared noisy.
+    """
+    rounding = 1e3 * np.finfo(dtype).eps
+    if abs(first - old) <= rounding**0.5 * abs(old) + rounding * scale + 1e-24:
         return True
-    seen.append(value(1))
-    if seen[0] == seen[1] or not np.isfinite(seen).any():
+    second = next(later)
+    if error is None and (first == second or not np.isfinite([first, second]).any()):
         return False
-    seen += [value(repeat) for repeat in range(2, _NOISY_REPEATS)]
-    finite = np.array(seen)[np.isfinite(seen)]
-    return bool(abs(finite.mean() - old) <= _NOISY_DEVIATIONS * finite.std() + rounding * abs(old))
+    seen = np.array([first, second, *later])
+    seen = seen[np.isfinite(seen)]
+    if error is not None and not (len(seen) and (seen.std() or error > 0)):
+        return True  # a rare event need not show in so few calls
+    spread = np.fmax(seen.std(), error or 0)
+    return bool(abs(seen.mean() - old) <= _NOISY_DEVIATIONS * spread + rounding * abs(old))
 
 
 def _scale(plan: Plan, evaluate: Evaluate) -> float:
@@ -167,6 +189,11 @@ def _objective_difference(old: dict[str, Any], new: dict[str, Any]) -> str | Non
             return (
                 f"the objective {new['name']} gives other values than {old['name']} did {_REMEDY}"
             )
+    limits = old.get("limits"), new["limits"]
+    if all(limits) and not (
+        len(limits[0]) == len(limits[1]) and np.allclose(*limits, 1e-9, 1e-12, equal_nan=True)
+    ):
+        return f"the constraints give other values than they did {_REMEDY}"
     if old["built_in"] and new["built_in"] and old["name"] != new["name"]:
         return f"the objective was {old['name']} and is now {new['name']}"
     if differs("numbers", "jax"):
@@ -186,6 +213,14 @@ def _probed(plan: Plan, evaluate: Evaluate) -> list[float]:
     """A JAX objective's values at fixed points, which any version of Python or JAX can compare."""
     rows = probe_rows(plan.study.problem, plan.study.dtype, _PROBES)
     return evaluate(Points(rows, Tags.blank(_PROBES), np.arange(_PROBES))).T.ravel().tolist()
+
+
+def _limits(plan: Plan) -> list[float]:
+    """A host problem's constraints at a fixed point, unless they may be random."""
+    problem = plan.study.problem
+    with plan.objective.settings.applied(), np.errstate(all="ignore"):
+        rows = probe_rows(problem, plan.study.dtype, 5)[1:]
+        return [] if problem.noisy else limits_at(problem, rows).ravel().tolist()
 
 
 def _numbers(jaxpr: Any) -> str:

@@ -261,3 +261,13 @@ def test_an_object_given_as_a_parameter_counts_by_its_contents(tmp_path):
     assert opened(Model(1))
     with pytest.raises(ValueError, match="a parameter has changed"):
         opened(Model(2))
+
+
+def test_a_host_problems_constraints_count_by_their_values(tmp_path):
+    def limited(limit):
+        problem = on_host(constraints=lambda x, centre: x.sum() - limit)
+        return run(problem, checkpoint=tmp_path, seeds=1, max_evals=24)
+
+    assert limited(3.0).identical(limited(3.0))
+    with pytest.raises(ValueError, match="constraints give other values"):
+        limited(4.0)

@@ -68,6 +68,18 @@ def test_takes_any_kind_of_number(convert):
     np.testing.assert_array_equal(runs.best_f, np.ceil(bowl(runs.best_x.values, CENTRE)))
 
 
+def test_may_reuse_its_output_and_keeps_tiny_numbers():
+    out, tiny = np.zeros(1), set()
+
+    def frugal(x, centre):
+        tiny.add(np.float64(1e-308) / 1e3)
+        out[0] = bowl(x, centre)
+        return out
+
+    assert run(on_host(frugal)).equals(run(on_host()))
+    assert tiny == {1e-311}
+
+
 def test_may_overwrite_its_point():
     def careless(x, centre):
         x -= centre

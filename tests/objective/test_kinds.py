@@ -10,6 +10,8 @@ from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
 import jaxga
 from jaxga import Choice, Each, Integer, Real
+from jaxga.objective.coding import Coding
+from jaxga.objective.problem import changed
 
 pytestmark = [pytest.mark.xdist_group("kinds"), pytest.mark.filterwarnings("error")]
 
@@ -243,3 +245,18 @@ def test_bad_input_is_refused_by_name_before_anything_compiles(message, counts):
     with pytest.raises(ValueError, match=message):
         run(tilt, **BAD[message])
     assert counts.compiles == 0
+
+
+def test_options_added_to_a_problem_move_a_first_box_that_was_not_given():
+    assert changed(jaxga.Problem(tilt, [(0.5, 3.7)]), integrality=True).init_bounds.tolist() == [
+        [1, 3]
+    ]
+    given = jaxga.Problem(tilt, None, init_bounds=[(0, 1)], x0=[0.0])
+    assert changed(given, x0=[9.0]).init_bounds.tolist() == [[0, 1]]
+
+
+def test_a_choice_is_its_option_in_float32_too():
+    coding = Coding.of(jaxga.Problem(tilt, [Choice([0.1, 0.2])]), np.dtype("float32"))
+    np.testing.assert_array_equal(
+        coding.rows(np.float32([[0], [1]]), np), np.float32([[0.1], [0.2]])
+    )

@@ -101,7 +101,8 @@ def test_the_size_and_the_links_of_the_data_cost_nothing():
     ring = [types.SimpleNamespace() for _ in range(3000)]
     for index, node in enumerate(ring):
         node.neighbours = [ring[index - 1], ring[(index + 7) % len(ring)]]
-    loop = [1.0]
+    shared = functools.reduce(lambda inner, _: [inner, inner], range(40), [])
+    loop = [1.0, shared]
     loop.append(loop)
     one = run(lambda x, loop: len(ring[0].neighbours) * x[0] * loop[0], args=(loop,))
     assert one.best_f == 2 * one.best_x[0]

@@ -56,6 +56,7 @@ def execute(jobs: Sequence[Job], stop: Stop, progress: Progress) -> None:
             stack.callback(job.release)
             with blamed(job.label):
                 tasks += _opened(job, cluster, stack)
+                job.release()  # any processes that checked it would wait for its turn
                 pending.append(np.flatnonzero(~job.results.finished))
         stack.callback(save)
         stack.enter_context(progress.shown(jobs, cluster.size, cluster.is_first))

@@ -204,6 +204,8 @@ class StepWorker:
 
     def _post(self, sheet: Sheet, lanes: np.ndarray) -> None:
         places = sheet.post(lanes)
+        if self._job.evaluated and self._runs[0] != 0:  # they are of that run alone
+            self._job.evaluated.clear()
         if self._job.evaluated:
             places = sheet.fill_in(self._job.evaluated, places)
         if len(places):

@@ -14,6 +14,7 @@ from jaxga.cache import store
 from jaxga.cache.executables import Key, described
 from jaxga.engine.compiled.lane import Arrays, Context, Run, by_path
 from jaxga.engine.compiled.steps import Steps, members
+from jaxga.objective.digests import digest_of_code
 
 
 class Shapes(NamedTuple):
@@ -49,7 +50,10 @@ def key_of(algorithm: Algorithm, steps: Steps, recorder: str | None) -> Key:
     static = [vars(algorithm)[name] for name in fields if fields[name].metadata.get("static")]
     is_ours = type(algorithm).__module__.startswith("jaxga.") and _is_plain(tuple(static))
     words = f"{steps.keep_population} {steps.counts_failures} {recorder}"
-    return Key(words, None if is_ours else jax.tree.structure(algorithm))
+    if is_ours:
+        return Key(words)
+    code = digest_of_code([type(algorithm), *static], with_data=True)  # it may read a global
+    return Key(words, (jax.tree.structure(algorithm), code))
 
 
 def shapes_of(steps: Steps, key: Key, context: Context, run: Run) -> Shapes:
