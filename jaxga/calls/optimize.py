@@ -59,7 +59,7 @@ def minimize(
             `fn` is never differentiated, and descents open only a small budget or `stop_after`.
         stop_after: Stop once so many independent descents have reached the best value.
         max_seconds: The time after which it returns the best point so far, compiling included.
-        callback: Gets the result so far, at least every ten generations. It stops the search by
+        callback: Gets the result so far, every few dozen evaluations. It stops the search by
             returning true or by raising `StopIteration`.
         checkpoint, trust_objective, workers, dtype, progress: As in `run`.
         problem_options: As in `Problem`: `args`, `constraints`, `x0`, `noisy`, and so on.

@@ -103,6 +103,7 @@ def test_a_call_that_is_cut_short_prints_and_saves_the_best_so_far(name, code, c
 
 def test_a_search_that_runs_out_of_time_resumes():
     command = f"minimize m.py:bowl --host --bounds -2,2 --dim 2 {DE} --out out.json"
+    assert main([*command.split(), "--max-evals", "24"]) == 0  # compiling would use up the second
     command += " --max-evals 1e9 --checkpoint saved --max-seconds"
     assert main([*command.split(), "1"]) == 0
     first = saved()["nfev"]
