@@ -21,6 +21,11 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if not item.get_closest_marker("xdist_group"):
             item.add_marker(pytest.mark.xdist_group(item.path.stem))
+        chosen = item.get_closest_marker("every_day_for")
+        if chosen and not any(
+            value in chosen.args for value in map(str, item.callspec.params.values())
+        ):
+            item.add_marker(pytest.mark.exhaustive)
 
 
 class Counts:

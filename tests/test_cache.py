@@ -132,3 +132,18 @@ def test_large_constants_are_kept_with_their_program_and_tell_it_from_others(for
         return call(np.float32(1)).item()
 
     assert [total(np.full(1000, value, np.float32)) for value in (1, 2, 1)] == [1000, 2000, 1000]
+
+
+@pytest.mark.skipif("sys.platform != 'linux'")
+def test_programs_are_let_go_before_the_process_runs_out_of_mappings():
+    program = """
+import jaxga
+from jaxga.cache import executables
+jaxga.run(jaxga.RandomSearch(), jaxga.problems.get("sphere", 3), max_evals=9, lanes=1)
+before = executables._share_of_mappings()
+executables._MOST_MAPPED = 0
+executables._make_room()
+limit = int(open("/proc/sys/vm/max_map_count").read())
+assert (before - executables._share_of_mappings()) * limit > 20
+"""
+    subprocess.run([sys.executable, "-c", program], check=True)

@@ -139,6 +139,7 @@ def test_the_history_of_minimize_is_drawn():
     assert line.get_ydata()[-1] == pytest.approx(np.median(found.fun))
 
 
+@pytest.mark.exhaustive
 def test_tune_ranks_within_instances():
     _, table = jaxga.tune(DE, PROBLEM, {"mutation": [0.01, 0.7]}, seeds=4, max_evals=600)
     assert table.loc["test"].runs.tolist() == [8, 8]

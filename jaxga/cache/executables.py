@@ -7,10 +7,12 @@ is set up for the whole process, and its key is only known after tracing, which 
 import collections
 import contextlib
 import functools
+import gc
 import io
 import re
 import threading
 from collections.abc import Callable, Hashable, Iterator, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -21,7 +23,7 @@ from jaxlib import xla_client
 from jaxga.cache import listener, store
 from jaxga.cache.lowered import digest, hidden_arguments
 
-_MOST_IN_MEMORY = 256
+_MOST_IN_MEMORY, _MOST_MAPPED = 256, 0.6
 # Of JAX's settings, those that can change a program.
 _SETTINGS = re.compile(
     "x64|matmul|prng|threefry|random_seed|promotion|jvp|f16|optimi|effort|fitting|simplified|shardy"
@@ -73,6 +75,7 @@ def executable(
             return None
         found = _memory.get(identity)
         if found is None:
+            _make_room()
             found = _obtained(key, device, options, lambda: lowered(fn, args, device, donated))
         with _lock:
             _memory[identity] = found
@@ -133,6 +136,22 @@ def _alone(identity: Hashable, wait: bool) -> Iterator[bool]:
         with _lock:
             _compiling.pop(identity, None)
         lock.release()
+
+
+def _make_room() -> None:
+    """A program takes hundreds of memory mappings, and XLA aborts when Linux allows no more."""
+    if _share_of_mappings() > _MOST_MAPPED:
+        with _lock:
+            _memory.clear()
+        jax.clear_caches()  # they hold on to whatever JAX has compiled
+        gc.collect()
+
+
+def _share_of_mappings() -> float:
+    with contextlib.suppress(OSError, ValueError):
+        limit = int(Path("/proc/sys/vm/max_map_count").read_text())
+        return Path("/proc/self/maps").read_bytes().count(b"\n") / limit
+    return 0
 
 
 def _obtained(key: Key, device: Any, options: Any, lower: Callable[[], Any]) -> Executable:

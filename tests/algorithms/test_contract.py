@@ -57,6 +57,7 @@ def test_solves_an_easy_problem_with_a_fixed_variable(case):
     np.testing.assert_allclose(runs.best_f, ((runs.best_x - CENTRE) ** 2).sum("variable"))
 
 
+@pytest.mark.every_day_for("gga", "spc", "multi-niche", "niche-search", "cma-es")
 def test_solves_one_variable_in_float32(case):
     runs = run(case, problem([1.3], bounds=BOUNDS[:1]), target=case.target / 10, dtype="float32")
     assert_mostly_solved(runs)
@@ -154,6 +155,7 @@ def test_steps_keep_bounds_and_dtypes_and_heed_the_mask(case):
 
 
 @pytest.mark.usefixtures("x64")
+@pytest.mark.every_day_for("gga", "spc", "bi-population")
 def test_eager_jit_and_vmap_agree(case):
     space, keys = problem().space(), jax.random.split(jax.random.key(1), 2)
     state = jitted_start(case.algorithm, keys[0], space)
@@ -170,6 +172,7 @@ def test_eager_jit_and_vmap_agree(case):
         )
 
 
+@pytest.mark.every_day_for("gga", "spc", "multi-niche", "de")
 def test_steps_by_hand_compile_once_even_under_strict_promotion(case, counts):
     algorithm, space, compiles = case.algorithm, problem().space(np.float32), []
     keys = list(jax.random.split(jax.random.key(2), 5))
@@ -191,6 +194,7 @@ def primitives(jaxpr):
             yield from primitives(inner)
 
 
+@pytest.mark.every_day_for("gga", "spc", "ladder", "cma-es")
 def test_segment_lowers_for_accelerators(case, monkeypatch):
     monkeypatch.setenv("JAXGA_LAYOUT", "accelerator")
     plan = job_of(case.algorithm, problem(), seeds=1000, max_evals=100, dtype="float32").plan

@@ -68,6 +68,7 @@ def problem(kinds):
 @pytest.mark.parametrize(
     "name", [pytest.param(name, marks=pytest.mark.xdist_group(name)) for name in ALGORITHMS]
 )
+@pytest.mark.every_day_for("own", "spc", "opt-ainet", "niche-search")
 def test_solves(name, kinds):
     task = problem(kinds)
     runs = jaxga.run(ALGORITHMS[name], task, seeds=SEEDS, max_evals=BUDGET, keep_population=True)
