@@ -188,7 +188,7 @@ def space_of(problem: Problem, dtype: np.dtype) -> Space:
 
 def changed(problem: Problem, **options: Any) -> Problem:
     """With other options, and with a first box that follows from them unless it was given."""
-    derived = {"init_bounds": None} if vars(problem)["_derives_box"] else {}
+    derived: dict[str, Any] = {"init_bounds": None} if vars(problem)["_derives_box"] else {}
     return dataclasses.replace(problem, **derived | options) if options else problem
 
 

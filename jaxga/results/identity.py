@@ -189,7 +189,7 @@ def _objective_difference(old: dict[str, Any], new: dict[str, Any]) -> str | Non
             return (
                 f"the objective {new['name']} gives other values than {old['name']} did {_REMEDY}"
             )
-    limits = old.get("limits"), new["limits"]
+    limits: Any = old.get("limits"), new["limits"]
     if all(limits) and not (
         len(limits[0]) == len(limits[1]) and np.allclose(*limits, 1e-9, 1e-12, equal_nan=True)
     ):
