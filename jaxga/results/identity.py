@@ -191,7 +191,8 @@ def _objective_difference(old: dict[str, Any], new: dict[str, Any]) -> str | Non
             )
     limits: Any = old.get("limits"), new["limits"]
     if all(limits) and not (
-        len(limits[0]) == len(limits[1]) and np.allclose(*limits, 1e-9, 1e-12, equal_nan=True)
+        len(limits[0]) == len(limits[1])
+        and np.allclose(limits[0], limits[1], 1e-9, 1e-12, equal_nan=True)
     ):
         return f"the constraints give other values than they did {_REMEDY}"
     if old["built_in"] and new["built_in"] and old["name"] != new["name"]:
