@@ -12,6 +12,7 @@ from jaxga.calls.local.meter import Halt, Meter, Point
 
 _CONSENSUS, _PATIENCE = 8, 40  # descents
 _MODEL_EVALS, _MOST_MODELLED = 20, 20  # per variable, and variables
+_SURVEY_FROM, _SURVEYED = 50, 4  # evaluations per variable
 _SAME_PLACE = 1e-3
 
 
@@ -74,7 +75,7 @@ class Opening:
                 is_rugged = self.agreeing < self._afresh and meter.best.is_usable
                 start = Start(int(np.argmin(spent / (1 + wins))))
                 start = start if is_rugged and not self._wants_all else Start.AFRESH
-                before, is_success = meter.evals, self._descend(meter, start)
+                before, is_success = meter.evals, self._descend(meter, start, budget)
                 spent[start] += meter.evals - before
                 self._afresh += start == Start.AFRESH
                 if is_success:
@@ -97,14 +98,14 @@ class Opening:
             and meter.evals < allowance.in_all * budget
         )
 
-    def _descend(self, meter: Meter, start: Start) -> bool:
+    def _descend(self, meter: Meter, start: Start, budget: int) -> bool:
         record, terrain, is_first = meter.best, meter.terrain, self.descents == 0
         models = is_first and self._allowance.models and len(terrain.free) <= _MOST_MODELLED
         from_guess = is_first and terrain.guess is not None
         if from_guess:
             genes = terrain.guess
         else:
-            genes = terrain.central(self._rng) if models else self._start(meter, start)
+            genes = self._surveyed(meter, budget) if models else self._start(meter, start)
         assert genes is not None
         descent = Descent(meter, genes, record.f if record.is_usable else math.inf)
         self.descents += 1
@@ -122,6 +123,18 @@ class Opening:
         best = meter.best
         has_gained = best.is_usable and not record.f - meter.tie(record.f) <= best.f
         return has_gained or best.violation < record.violation / 2 or (self._wants_all and is_new)
+
+    def _surveyed(self, meter: Meter, budget: int) -> np.ndarray:
+        """A central point, or if the budget allows a first look around, the best of a sample.
+
+        Unlike a descent's points, the sample's can be evaluated by several workers at once.
+        """
+        terrain, central = meter.terrain, meter.terrain.central(self._rng)
+        if budget <= _SURVEY_FROM * len(terrain.free):
+            return central
+        sample = [terrain.drawn(self._rng) for _ in range(_SURVEYED * len(terrain.free))]
+        best = meter(np.array([central, *sample]))[0]
+        return terrain.variables.genes(best.row) if best.is_usable else central
 
     def _start(self, meter: Meter, start: Start) -> np.ndarray:
         terrain, rng = meter.terrain, self._rng
