@@ -26,7 +26,7 @@ def five(experiment):
 
 def twenty(experiment):
     if not experiment.quick:
-        _contest(experiment, ["G3PCX", "SPC"], dim=20, instances=1)
+        _contest(experiment, ["G3PCX", "SPC"], dim=20, instances=3)
 
 
 def _contest(experiment, names, dim, instances):

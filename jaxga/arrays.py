@@ -73,15 +73,48 @@ def first_least(values: Array) -> Array:
 
 
 def nan_argmin(values: Array, *addends: Array) -> tuple[Array, ...]:
-    """The least value that is not NaN, its first place, and each addend's sum, in one kernel."""
+    """The least value that is not NaN, its first place, and each addend's sum."""
+    places, last = jnp.arange(len(values), dtype=jnp.int32), np.int32(len(values) - 1)
+    zeros = [np.zeros((), addend.dtype) for addend in addends]
 
     def merge(a: tuple[Array, ...], b: tuple[Array, ...]) -> tuple[Array, ...]:
         keeps = (a[0] < b[0]) | (a[0] == b[0]) & (a[1] < b[1]) | jnp.isnan(b[0])
         return *choose(keeps, a[:2], b[:2]), *map(jnp.add, a[2:], b[2:])
 
-    nothing = np.array(np.nan, values.dtype), np.int32(0), *(np.zeros((), a.dtype) for a in addends)
-    places = jnp.arange(len(values), dtype=jnp.int32)
-    return jax.lax.reduce((values, places, *addends), nothing, merge, (0,))
+    if for_accelerator() or len(values) <= _FEW:  # one kernel
+        nothing = np.array(np.nan, values.dtype), np.int32(0), *zeros
+        return jax.lax.reduce((values, places, *addends), nothing, merge, (0,))
+
+    def lesser(a: tuple[Array, ...], b: tuple[Array, ...]) -> tuple[Array, ...]:
+        return jnp.minimum(a[0], b[0]), *map(jnp.add, a[1:], b[1:])
+
+    # Two kernels, which a CPU vectorises. XLA would split a reduction of one array into several.
+    keys = sort_keys(values)
+    most = np.array(np.iinfo(keys.dtype).max, keys.dtype)
+    keys = jnp.where(jnp.isnan(values), most, keys)
+    least, *sums = jax.lax.reduce((keys, *addends), (most, *zeros), lesser, (0,))
+    places = jnp.where(keys == least, places, last)
+    place, _ = jax.lax.reduce((places, places), (last, np.int32(0)), lesser, (0,))
+    return take(values, place), place, *sums
+
+
+def sort_keys(values: Array) -> Array:
+    """Integers in the order of these floats. A CPU compares them several times faster."""
+    words = values.view(f"int{8 * values.dtype.itemsize}")
+    return jnp.where(words < 0, jnp.iinfo(words.dtype).min - words, words)
+
+
+def top_k(values: Array, count: int) -> tuple[Array, Array]:
+    """`lax.top_k` for a few values. On a CPU it is plain arithmetic, which can join a kernel."""
+    if for_accelerator():
+        return tuple(jax.lax.top_k(values, count))
+
+    def pick(is_left: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
+        most = jnp.max(values, where=is_left, initial=-jnp.inf)
+        place = jax.lax.argmax(is_left & (values == most), 0, jnp.int32)
+        return is_left.at[place].set(False), (most, place)
+
+    return jax.lax.scan(pick, jnp.ones(len(values), bool), length=count)[1]
 
 
 def running_count(mask: Array) -> Array:

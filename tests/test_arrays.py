@@ -8,9 +8,11 @@ from jaxga.arrays import (
     first_least,
     label_and_entry,
     label_of_least,
+    nan_argmin,
     running_count,
     stored,
     take,
+    top_k,
 )
 from jaxga.target import compiling_for
 
@@ -48,3 +50,25 @@ def test_take_keeps_lanes_apart_and_has_a_gradient_on_an_accelerator():
         gradient = jax.grad(lambda rows: jax.vmap(take)(stored(rows), index % 3).sum())(rows)
     assert taken.tolist() == [[2, 2], [3, 4]]
     assert gradient.tolist() == [[1, 0, 1], [0, 1, 1]]
+
+
+@pytest.mark.parametrize("accelerator", [False, True])
+@pytest.mark.parametrize("size", [3, 40])
+def test_nan_argmin_finds_the_first_of_the_least_numbers(accelerator, size):
+    choices = np.float32([np.nan, -np.nan, np.inf, 2, 0.0, -0.0, -3, -np.inf])
+    rng = np.random.default_rng(0)
+    rows = np.array([rng.choice(choices[:count], size) for count in list(range(1, 9)) * 10])
+    with compiling_for(accelerator):
+        least, place, total = jax.vmap(lambda row: nan_argmin(row, jnp.ones(size, int)))(rows)
+    np.testing.assert_array_equal(least, np.fmin.reduce(rows, axis=1))
+    has_number = ~np.isnan(least)
+    assert (place == (rows == np.array(least)[:, None]).argmax(axis=1))[has_number].all()
+    assert (total == size).all()
+
+
+def test_top_k_is_that_of_lax_ties_included():
+    rows = np.random.default_rng(0).choice([-np.inf, -1, 0.5, 2], (50, 12))
+    ours, theirs = (
+        jax.vmap(lambda row, top=top: top(row, 9))(rows) for top in (top_k, jax.lax.top_k)
+    )
+    np.testing.assert_array_equal(ours, theirs)

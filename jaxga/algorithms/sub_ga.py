@@ -33,9 +33,10 @@ def offspring(key: Array, population: Array, alpha: float, p_mut: float, stretch
     """Two children of each pair, after a shuffle into disjoint pairs."""
     shuffle_key, cross_key = draws.split(key)
     order = _shuffled(shuffle_key, len(population))[: brood_size(len(population))]
+    a, b = stored((take(population, order), take(population, stored(order[::-1]))))
     # Flat, the genes fill whole vectors.
-    a, b = stored((take(population, order).ravel(), take(population, order[::-1]).ravel()))
-    return stored(operators.blend(cross_key, a, b, alpha, p_mut, stretch)).reshape(len(order), -1)
+    children = operators.blend(cross_key, a.ravel(), b.ravel(), alpha, p_mut, stretch)
+    return stored(children).reshape(a.shape)
 
 
 def _shuffled(key: Array, size: int) -> Array:

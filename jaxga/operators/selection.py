@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxga import draws
-from jaxga.arrays import choose, put, running_count, stored, take
+from jaxga.arrays import choose, put, running_count, sort_keys, stored, take
 from jaxga.eager import compiled_once
 from jaxga.target import for_accelerator
 
@@ -47,9 +47,7 @@ def truncation(fitness: Array, count: int) -> Array:
         return jnp.zeros(0, jnp.int32)
     if for_accelerator():  # two kernels, instead of seven
         return jax.lax.sort(jnp.argsort(fitness)[:count].astype(jnp.int32), is_stable=False)
-    # Integers in the floats' order, sorted alone, take a fraction of the time of an argsort.
-    words = fitness.view(f"int{8 * fitness.dtype.itemsize}")
-    words = jnp.where(words < 0, jnp.iinfo(words.dtype).min - words, words)
+    words = sort_keys(fitness)  # sorted alone, they take a fraction of the time of an argsort
     cutoff = jax.lax.sort(words, is_stable=False)[count - 1]
     fitter, tied = words < cutoff, words == cutoff
     so_far = running_count(jnp.stack([fitter, tied]))

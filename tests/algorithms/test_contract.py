@@ -15,6 +15,7 @@ from jaxga import draws
 from jaxga.algorithms import BUILT_IN
 from jaxga.algorithms.contract import stack
 from jaxga.calls.run import job_of
+from jaxga.target import for_accelerator
 from tests.algorithms.cases import CASES
 
 BOUNDS = np.array([(-3.0, 5.0), (0.25, 0.25), (-4.0, 2.0)])
@@ -117,7 +118,8 @@ def test_new_seeds_and_rates_compile_nothing(case, counts):
 
 @pytest.mark.core
 def test_a_run_does_not_depend_on_the_others(case):
-    alone, among = run(case, problem(), seeds=[5]), run(case, problem(), seeds=40)
+    lanes = 32 if for_accelerator() else None  # there the lanes would follow the study
+    alone, among = (run(case, problem(), seeds=seeds, lanes=lanes) for seeds in ([5], 40))
     assert among.sel(seed=[5]).identical(alone)
 
 

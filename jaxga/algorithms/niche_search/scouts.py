@@ -15,6 +15,7 @@ from jaxga.algorithms.niche_search.tactics import Episode, Tactic
 from jaxga.algorithms.niche_search.values import Yardstick, void
 from jaxga.arrays import choose, take
 from jaxga.operators import DiversityGrid
+from jaxga.target import for_accelerator
 
 _SLOTS = 1024
 _PATIENCE = 10
@@ -28,7 +29,15 @@ def empty_grid(frame: Frame) -> DiversityGrid:
 
 
 def visited(grid: DiversityGrid, frame: Frame, x: Array, where: Array) -> DiversityGrid:
-    return dataclasses.replace(grid, counts=_laid_over(frame, grid).visited(x, where).counts)
+    if for_accelerator():
+        return dataclasses.replace(grid, counts=_laid_over(frame, grid).visited(x, where).counts)
+
+    # One at a time, since a CPU can then make a single kernel of the whole generation.
+    def visit(i: Array, grid: DiversityGrid) -> DiversityGrid:
+        return grid.visited(take(x, i), take(where, i))
+
+    counts = jax.lax.fori_loop(0, len(x), visit, _laid_over(frame, grid)).counts
+    return dataclasses.replace(grid, counts=counts)
 
 
 def _laid_over(frame: Frame, grid: DiversityGrid) -> DiversityGrid:

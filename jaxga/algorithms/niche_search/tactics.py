@@ -3,7 +3,6 @@
 import enum
 from typing import NamedTuple, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -14,7 +13,7 @@ from jaxga.algorithms.niche_search.archive import Archive, lowest
 from jaxga.algorithms.niche_search.frame import Frame
 from jaxga.algorithms.niche_search.strategy import MAX_BATCHES
 from jaxga.algorithms.niche_search.values import Yardstick
-from jaxga.arrays import take
+from jaxga.arrays import take, top_k
 
 _COMPANY = 16
 _REACH = (0.003, 0.25)
@@ -131,9 +130,7 @@ class Episode(NamedTuple):
         # Hops keep company with the parent's neighbours, and the others with some of the best.
         distance = frame.squared_distance(archive.x, take(archive.x, parent)).astype(luck.dtype)
         eligible, appeal = jnp.where(hops, archive.used, top), jnp.where(hops, -distance, luck)
-        appeal, company = jax.lax.top_k(
-            jnp.where(eligible, appeal, -jnp.inf), min(_COMPANY, len(top))
-        )
+        appeal, company = top_k(jnp.where(eligible, appeal, -jnp.inf), min(_COMPANY, len(top)))
         companions = jnp.sum(appeal > -jnp.inf, dtype=jnp.int32)
 
         ranges = np.log(np.array([(*habit[1:], _REACH) for habit in habits], np.float32))

@@ -11,12 +11,13 @@ from jax import Array
 
 from jaxga.algorithms import Candidates
 from jaxga.arrays import nan_argmin, read_first, running_count, stored, take
+from jaxga.engine.compiled.layout import TINY_BATCH
 from jaxga.target import for_accelerator
 
 Seldom = Callable[[Array, Callable[[Any], Any], Any], Any]
 """`seldom(due, update, value)` is `update(value)`, which must change nothing unless it is due."""
 
-_MARKS_AHEAD, _FEW_CANDIDATES = 8, 8
+_MARKS_AHEAD = 8
 
 
 class Status(enum.IntEnum):
@@ -122,7 +123,7 @@ def updated(
         def best_by(marks: Array) -> Array:
             return jnp.fmin(best_before, _least_by(marks, batch.ordinal, values))
 
-        if for_accelerator() or len(values) <= _FEW_CANDIDATES:
+        if for_accelerator() or len(values) <= TINY_BATCH:
             history = jnp.where(passed, best_by(marks), old.history)
         else:  # a CPU would spend as long on the other marks as on the generation
             history = _set_each(old.history, passed, lambda i: best_by(take(marks, i)[None])[0])

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax
 
 _FEW_CANDIDATES = 8
+TINY_BATCH = 16
 
 
 class Layout(NamedTuple):
@@ -24,13 +25,20 @@ class Layout(NamedTuple):
         """Generations between looks at whether to go on, for which an accelerator has to stop."""
         return 1 if self.on_cpu else 32
 
-    def compiler_options(self) -> dict[str, Any] | None:
+    @property
+    def is_tiny(self) -> bool:
+        """Whether a generation is so little work that a step from Python should be one kernel."""
+        return self.lanes == 1 and self.candidates <= TINY_BATCH
+
+    def compiler_options(self, has_one_kernel: bool = False) -> dict[str, Any] | None:
         if not self.on_cpu:
             return None
         options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}  # where the CPU has them
         # Each core has runs of its own, so splitting a kernel over the cores only adds waiting.
         skipped = ["cpu-parallel-task-assigner"]
-        if jax.__version_info__ < (0, 12):  # it drops the barriers of `arrays.stored` too early
+        if has_one_kernel:  # it can hold neither a library's call nor a barrier
+            options["xla_cpu_experimental_ynn_fusion_type"] = ""
+        elif jax.__version_info__ < (0, 12):  # it drops the barriers of `arrays.stored` too early
             skipped.append("cse_barrier_expander")
         is_thin = self.lanes > 1 and self.candidates <= _FEW_CANDIDATES
         if jax.__version_info__ < (0, 11) and not is_thin:

@@ -14,13 +14,14 @@ from jaxga.cache import listener
 from jaxga.cache.executables import Executable, Key, executable
 from jaxga.engine.compiled import evaluation
 from jaxga.engine.compiled.account import Batch, Status
+from jaxga.engine.compiled.kernel import one_kernel
 from jaxga.engine.compiled.lane import Arrays, Context, Lane, Run, by_path, like
 from jaxga.engine.compiled.layout import Layout
 from jaxga.engine.compiled.loop import Loop, Request
 from jaxga.engine.compiled.steps import Steps
 from jaxga.objective.traced import Traced
 
-_MOST_PACKED = 32
+_MOST_PACKED = 2**13
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,7 +48,7 @@ class Program:
         )
         # An accelerator's lanes are large, and would otherwise be held twice.
         donated = (2,) if name == "segment" and not self.layout.on_cpu else ()
-        options = self.layout.compiler_options()
+        options = self.layout.compiler_options(name == "step" and self.layout.is_tiny)
         return executable(getattr(self, name), key, args, device, options, donated, wait)
 
     def segment(self, context: Context, request: Request, lanes: Arrays) -> tuple[Any, ...]:
@@ -86,6 +87,35 @@ class Program:
 
         It goes on for as long as the thread's listener gives the values of all the new candidates.
         """
+
+        def turn(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+            packed, _, news, _ = carry
+            args = context, runs, packed, news
+            packed, question, running = (
+                one_kernel(self._generation, *args)
+                if self.layout.is_tiny
+                else self._generation(*args)
+            )
+            wanted, tree = jax.tree.flatten((news.values, news.failed))
+            *answer, is_answered = listener.ask(question, wanted)
+            values, failed = jax.tree.unflatten(tree, answer)
+            return packed, question, News(values, question.mask, failed, running), is_answered
+
+        _, asked = jax.eval_shape(self._unpacked, context, runs, packed)
+        counts = jnp.zeros((self.layout.lanes, 3), int)
+        blank = _Question(jnp.zeros_like(asked.x), jnp.zeros_like(asked.mask), counts)
+        end = jax.lax.while_loop(lambda carry: carry[3], turn, (packed, blank, news, True))
+        return end[0], *end[1]
+
+    def outputs(self, context: Context, runs: Run, packed: Arrays) -> Arrays:
+        loop = self._loop()
+        return loop.over_lanes(loop.steps.outputs)(
+            context, runs, self._unpacked(context, runs, packed)[0]
+        )
+
+    def _generation(
+        self, context: Context, runs: Run, packed: Arrays, news: "News"
+    ) -> tuple[Arrays, "_Question", Array]:
         loop = self._loop()
 
         def stepped(
@@ -98,34 +128,12 @@ class Program:
             lane = _with_status(lane, jnp.where(news.ready, lane.account.status, status))
             return lane, loop.steps.ask(context, run, lane)._replace(all_exist=None)
 
-        def question(lanes: Lane, asked: Batch) -> tuple[Array, ...]:
-            counts = lanes.account.status, lanes.account.generations, lanes.account.evals
-            return context.rows(asked.x), asked.mask, jnp.stack(counts, axis=-1)
-
-        def turn(carry: tuple[Lane, Batch, News, Array]) -> tuple[Lane, Batch, News, Array]:
-            lanes, asked = loop.each(stepped, context)(loop.unpacked(runs), *carry[:3])
-            wanted, tree = jax.tree.flatten((carry[2].values, carry[2].failed))
-            *answer, is_answered = listener.ask(question(lanes, asked), wanted)
-            values, failed = jax.tree.unflatten(tree, answer)
-            return (
-                lanes,
-                asked,
-                News(values, asked.mask, failed, lanes.account.running),
-                is_answered,
-            )
-
-        start = loop.unpacked((*self._unpacked(context, runs, packed), news))
-        end: Any = jax.lax.while_loop(
-            lambda carry: carry[3], turn, (start[0], start[1], start[2], jnp.array(True))
-        )
-        lanes, asked = loop.packed(end[:2])
-        return _packed(lanes, asked), *question(lanes, asked)
-
-    def outputs(self, context: Context, runs: Run, packed: Arrays) -> Arrays:
-        loop = self._loop()
-        return loop.over_lanes(loop.steps.outputs)(
-            context, runs, self._unpacked(context, runs, packed)[0]
-        )
+        before = self._unpacked(context, runs, packed)
+        lanes, asked = loop.over_lanes(stepped)(context, runs, *before, news)
+        account = lanes.account
+        counts = jnp.stack([account.status, account.generations, account.evals], axis=-1)
+        question = _Question(context.rows(asked.x), asked.mask, counts)
+        return _packed(lanes, asked), question, account.running
 
     def _loop(self) -> Loop:
         apply: Any = self.objective and self.objective.apply
@@ -141,6 +149,13 @@ class Program:
         asked = asked._replace(all_exist=None)
         arrays = unpack(packed, by_path(lane) | by_path(asked))
         return like(lane, arrays), like(asked, arrays)
+
+
+class _Question(NamedTuple):
+    rows: Array
+    mask: Array
+    counts: Array
+    """Each lane's status, generations and evaluations."""
 
 
 class News(NamedTuple):
@@ -166,7 +181,7 @@ class News(NamedTuple):
 
 
 def pack(arrays: Arrays, concatenate: Callable[..., Any]) -> Arrays:
-    """Arrays with a row for each lane. The small ones go side by side, by dtype."""
+    """Arrays with a row for each lane. All but the large ones go side by side, by dtype."""
     kinds: dict[str, list[Any]] = {}
     for name in sorted(arrays):
         array, size = arrays[name], math.prod(arrays[name].shape[1:])
