@@ -27,7 +27,7 @@ class Layout(NamedTuple):
 
     @property
     def is_tiny(self) -> bool:
-        """Whether a generation is so little work that a step from Python should be one kernel."""
+        """Whether a generation is less work than it takes to wake a thread."""
         return self.lanes == 1 and self.candidates <= TINY_BATCH
 
     def compiler_options(self, has_one_kernel: bool = False) -> dict[str, Any] | None:
@@ -36,9 +36,10 @@ class Layout(NamedTuple):
         options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}  # where the CPU has them
         # Each core has runs of its own, so splitting a kernel over the cores only adds waiting.
         skipped = ["cpu-parallel-task-assigner"]
-        if has_one_kernel:  # it can hold neither a library's call nor a barrier
+        if self.is_tiny and self.block is None:  # a library's call would wake another thread
             options["xla_cpu_experimental_ynn_fusion_type"] = ""
-        elif jax.__version_info__ < (0, 12):  # it drops the barriers of `arrays.stored` too early
+        # Older versions drop the barriers of `arrays.stored` too early, but a kernel can hold none.
+        if jax.__version_info__ < (0, 12) and not has_one_kernel:
             skipped.append("cse_barrier_expander")
         is_thin = self.lanes > 1 and self.candidates <= _FEW_CANDIDATES
         if jax.__version_info__ < (0, 11) and not is_thin:

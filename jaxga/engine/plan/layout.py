@@ -18,7 +18,7 @@ COSTLY_POINT = 4e3
 """From here on it pays to pick out the points that are wanted."""
 COSTLY_GENERATION = 1e7
 """From here on it pays to share one run's generation among the cores."""
-_NARROWEST_BLOCK, _WIDEST_BLOCK = 4, 32
+_NARROWEST_BLOCK, _WIDEST_BLOCK = 2, 32
 _WORTH_COMPILING = 1e13  # a few seconds of an accelerator
 
 
