@@ -1,8 +1,8 @@
 """Constrained problems: `minimize`, with and without its polish, beside multi-start SLSQP.
 
 An evaluation gives the objective and all constraints at one point, and every finite difference
-counts as one. The suites come from the packages `coco-experiment` and `pygmo`, of
-which the extra `peers` installs only the first.
+counts as one. The suites come from the packages `coco-experiment` and `pygmo`, which the extra
+`peers` installs. pygmo has wheels only for Linux.
 """
 
 import contextlib
@@ -16,7 +16,7 @@ from scipy import optimize
 
 import jaxga
 
-SEEDS = range(7001, 7003)
+SEEDS = range(7001, 7004)
 # From Liang et al. (2006), but for g20 and g22, of which no feasible point is known or ever found.
 CEC_BEST = {
     1: -15, 2: -0.8036191042, 3: -1.0005001, 4: -30665.5386717834, 5: 5126.4967140071,
@@ -66,17 +66,24 @@ def bbob_constrained(experiment):
 def rough(experiment):
     """Constraints with kinks or steps, each of which has the same least value by construction."""
     dim = experiment.pick(8, 2)
-    weights = np.arange(1, dim + 1)
-    problems = {
-        # Both sets lie in the half-space sum(x) <= dim, and touch its edge at x = 1.
-        "kinked": lambda x: (np.sum((x - 2) ** 2), [np.sum(x - 1 + weights * np.abs(x - 1))]),
-        "stepped": lambda x: (np.sum((x - 2) ** 2), [np.ceil(4 * np.max(x - 1))]),
+    weights = np.arange(1, dim + 1) / (dim + 1)
+    # Each feasible set lies in the half-space sum(x) <= dim, and touches its edge at x = 1.
+    constraints = {
+        "kinked": lambda x: np.sum(x - 1 + weights * np.abs(x - 1)),
+        "stepped": lambda x: np.ceil(4 * np.sum(x - 1)),
+        "stepped corner": lambda x: np.ceil(4 * np.max(x - 1)),
     }
     rows, budget = [], experiment.pick(20_000, 300)
-    for name, fn in problems.items():
-        seeds = experiment.pick(range(7001, 7006), [0])
+    for name, constraint in constraints.items():
+
+        def fn(x, constraint=constraint):
+            return np.sum((x - 2) ** 2), [constraint(x)]
+
+        seeds = experiment.pick(range(7001, 7011), [0])
         rows += _contest(name, fn, np.array([(-5.0, 5.0)] * dim), budget, dim + 1e-4, seeds)
     _report(experiment, "rough", rows)
+    gaps = pd.DataFrame(rows).pivot_table("f", "problem", "solver", "median") - dim
+    experiment.table("rough_gaps", "The median excess over the least feasible value", gaps)
 
 
 def _contest(name, fn, box, budget, target, seeds):

@@ -13,6 +13,7 @@ MOST_DENSE = 200
 """The most variables for SLSQP, whose steps take a time that is cubic in their number."""
 _HOPE = 10
 """How many times its recent gain a descent may yet make."""
+_LEGS, _CONSTRAINED_LEGS = 100, 10
 _BLOCK = 128  # of finite differences, lest thousands of variables fill the memory
 _WALL = 1e3  # what a method is told where there is no value, in its own units
 _HUGE, _ENDLESS = 1e100, 10**9
@@ -20,6 +21,10 @@ _HUGE, _ENDLESS = 1e100, 10**9
 
 class _LegOver(Exception):
     pass
+
+
+class _Blind(Exception):
+    """A constraint is violated, and has no slope that would show the way back."""
 
 
 class _Passing(BaseException):
@@ -62,12 +67,15 @@ class Descent:
     def follow_slopes(self, step: float) -> None:
         """Go on for as long as that pays. The first `step` of a leg is in the terrain's lengths."""
         self.begin()
-        for leg in range(100):
+        for leg in range(_CONSTRAINED_LEGS if self.meter.constraints else _LEGS):
             before = self.best
             if not math.isfinite(before.f):
                 return
-            with contextlib.suppress(_LegOver):
-                self._leg(step, leg)
+            try:
+                with contextlib.suppress(_LegOver):
+                    self._leg(step, leg)
+            except _Blind:
+                return
             after, tie = self.best, self.meter.tie(self.best.f)
             if not self.meter.constraints:
                 self.is_stationary = self._is_level()
@@ -122,7 +130,10 @@ class Descent:
                 trail.append(self.best.f)
                 if len(trail) > window and self._has_stalled(trail[-1 - window] - trail[-1]):
                     raise _LegOver
-            return self._slopes_at(u)[0] / norms[0]
+            slopes = self._slopes_at(u)
+            if ((self._values[1:] > 0) & ~slopes[1:].any(axis=1)).any():
+                raise _Blind
+            return slopes[0] / norms[0]
 
         solve = functools.partial(optimize.minimize, value, zero, jac=gradient, bounds=bounds)
         if meter.constraints:

@@ -30,7 +30,8 @@ class Allowance(NamedTuple):
 
     Attributes:
         fruitless: The opening ends once it has spent so much since its last success.
-        in_all: No descent starts after this, and none goes on beyond twice as much.
+        in_all: No descent starts after this. None goes on beyond twice as much, or takes more than
+            half of what the search would have had.
         models: Whether the first descent begins with quadratic models.
     """
 
@@ -67,7 +68,8 @@ class Opening:
         return self._stop_after is not None and self.agreeing >= self._stop_after
 
     def play(self, meter: Meter, budget: int) -> None:
-        meter.limit = min(meter.limit, int(2 * self._allowance.in_all * budget))
+        in_all = self._allowance.in_all
+        meter.limit = min(meter.limit, int(min(2 * in_all, (1 + in_all) / 2) * budget))
         spent, wins = np.zeros((2, len(Start)))
         with meter.scope(), contextlib.suppress(Halt):
             while self._goes_on(meter, budget):
