@@ -8,10 +8,9 @@ import statistics
 import subprocess
 import sys
 import tempfile
-import time
 from importlib import metadata
 
-from timing import CAN_PIN, timed
+from timing import CAN_PIN, process_seconds, timed
 
 FIRST_CALL = """import jaxga
 himmelblau = lambda x: (x[0] ** 2 + x[1] - 11) ** 2 + (x[0] + x[1] ** 2 - 7) ** 2
@@ -38,9 +37,7 @@ def first():
     """From a new process to the four minima of Himmelblau's function, the median of 3 tries"""
 
     def seconds(program, cache, source=None):
-        began, settings = time.perf_counter(), os.environ | {"JAXGA_CACHE": cache}
-        subprocess.run([sys.executable, "-c", program], env=settings, cwd=source, check=True)
-        return time.perf_counter() - began
+        return process_seconds([sys.executable, "-c", program], cache, source)
 
     tries = collections.defaultdict(list)
     for _ in range(3):
@@ -88,6 +85,33 @@ def suite():
         }
 
 
+def paper():
+    """Six algorithms on 15 instances of the 24 BBOB functions in 5-D, 10,000 evaluations a run"""
+    algorithms = ["cma-es", "de", "l-shade", "pso", "gga", "spc"]
+    size = ["--problems", "bbob", "--dim", "5", "--instances", "15", "--max-evals", "10000"]
+    with tempfile.TemporaryDirectory() as folder:
+        command = [sys.executable, "-m", "jaxga", "compare", "--algorithms", *algorithms, *size]
+        for start in ("first", "second"):
+            files = ["--out", f"{folder}/{start}.nc", "--report", f"{folder}/{start}.html"]
+            seconds = process_seconds([*command, *files], f"{folder}/cache")
+            yield {"process": f"jaxga compare, {start}", "seconds": f"{seconds:.0f}"}
+    timing = timed({"pycma": {"study": "pycma_study", "instances": 15, "evals": 10_000}}, 0)
+    yield {"process": "pycma alone, on ioh", "seconds": f"{timing['pycma'].cold:.0f}"}
+
+
+def fits():
+    """A decay with three parameters, fitted to each of 1,000 data sets"""
+    size = {"study": "fits_study", "count": 1000, "evals": 3000}
+    timings = timed({"Each": size, "loop": size | {"in_loop": True}}, rounds=1)
+    for name, timing in timings.items():
+        yield {
+            "call": name,
+            "warm s": f"{timing.warm:.1f}",
+            "over the loop": f"{timing.warm / timings['loop'].warm:.2f}",
+            "fits as good as least_squares": timing.first.evals,
+        }
+
+
 def costly():
     """SPC on an ODE"""
     one = {"study": "ode_study", "runs": 1, "evals": 5000}
@@ -99,7 +123,7 @@ def costly():
 
 def kernels():
     """One core, 10-D Rastrigin"""
-    size = {"runs": 64, "evals": 100_000, "one_core": True}
+    size = {"runs": 128, "evals": 100_000, "one_core": True}
     names = ("gga", "spc", "bi-population", "multi-niche")
     studies = with_earlier({name: size | {"algorithm": name} for name in names})
     studies["objective alone"] = {"study": "objective_study", "evals": 6_400_000, "one_core": True}
@@ -212,6 +236,8 @@ SECTIONS = {
         first,
         minimize,
         suite,
+        paper,
+        fits,
         costly,
         kernels,
         peers,

@@ -107,6 +107,51 @@ def suite_study(runs, evals):
     return lambda: jaxga.compare(rivals, suite, seeds=runs, max_evals=evals).evals.sum()
 
 
+def pycma_study(instances, evals, dim=5):
+    """CMA-ES with IPOP restarts on the 24 BBOB functions, until a run is within 1e-8."""
+    import cma
+    import ioh
+
+    def one_run(number, instance):
+        problem, rng = ioh.get_problem(number, instance, dim), np.random.default_rng(instance)
+        options = {"bounds": [-5, 5], "maxfevals": evals, "ftarget": problem.optimum.y + 1e-8}
+        options |= {"seed": instance, "verbose": -9}
+        cma.fmin2(lambda x: problem(x), lambda: rng.uniform(-4, 4, dim), 2, options, restarts=9)
+        return problem.state.evaluations
+
+    return lambda: sum(one_run(n, i) for n in range(1, 25) for i in range(1, instances + 1))
+
+
+def fits_study(count, evals, in_loop=False):
+    """It counts no evaluations, but the fits that are as good as a local one from the truth."""
+    import jax.numpy as jnp
+    from scipy.optimize import least_squares
+
+    import jaxga
+
+    rng, times, bounds = np.random.default_rng(0), np.linspace(0, 5, 40), [(0, 5)] * 3
+
+    def residuals(p, data, xp=np):
+        return p[0] * xp.exp(-p[1] * times) + p[2] - data
+
+    def misfit(p, data):
+        return jnp.sum(residuals(p, data, jnp) ** 2)
+
+    truths = rng.uniform(0.5, 3, (count, 3))
+    data = np.array([residuals(p, rng.normal(0, 0.05, len(times))) for p in truths])
+    pairs = zip(truths, data, strict=True)
+    least = np.array([2 * least_squares(residuals, p, args=(own,)).cost for p, own in pairs])
+
+    def fitted(data):
+        return jaxga.minimize(misfit, bounds, args=(data,), max_evals=evals).fun
+
+    def study():
+        found = [fitted(own) for own in data] if in_loop else fitted(jaxga.Each(data))
+        return np.sum(np.array(found) <= least * (1 + 1e-6))
+
+    return study
+
+
 def ode_study(runs, evals, **options):
     """SPC on the rates of a predator and its prey, over 1,000 Runge-Kutta steps."""
     import jax

@@ -5,6 +5,7 @@ import multiprocessing
 import os
 import resource
 import statistics
+import subprocess
 import sys
 import tempfile
 import time
@@ -65,6 +66,13 @@ def timed(studies, rounds=5):
             for name, pool in pools.items():
                 timings[name].later.append(pool.submit(_call).result())
     return timings
+
+
+def process_seconds(command, cache, folder=None):
+    """From the launch of a command to its end."""
+    began, settings = time.perf_counter(), os.environ | {"JAXGA_CACHE": cache}
+    subprocess.run(command, env=settings, cwd=folder, check=True, stdout=subprocess.DEVNULL)
+    return time.perf_counter() - began
 
 
 def _first_call(cache, study="jaxga_study", one_core=False, source=None, **settings):
