@@ -108,7 +108,7 @@ def fits():
             "call": name,
             "warm s": f"{timing.warm:.1f}",
             "over the loop": f"{timing.warm / timings['loop'].warm:.2f}",
-            "fits as good as least_squares": timing.first.evals,
+            "fits as good as least_squares": timing.later[0].evals,
         }
 
 

@@ -145,9 +145,13 @@ def fits_study(count, evals, in_loop=False):
     def fitted(data):
         return jaxga.minimize(misfit, bounds, args=(data,), max_evals=evals).fun
 
+    sizes = iter([1])  # one fit is enough to warm the loop up
+
     def study():
-        found = [fitted(own) for own in data] if in_loop else fitted(jaxga.Each(data))
-        return np.sum(np.array(found) <= least * (1 + 1e-6))
+        if not in_loop:
+            return np.sum(fitted(jaxga.Each(data)) <= least * (1 + 1e-6))
+        pairs = zip(data[: next(sizes, count)], least, strict=False)
+        return sum(fitted(own) <= bar * (1 + 1e-6) for own, bar in pairs)
 
     return study
 

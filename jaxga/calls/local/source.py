@@ -101,7 +101,7 @@ def differentiated(objective: Objective) -> Traced | None:
 
     def with_slopes(data: Any, row: jax.Array, tags: Tags) -> jax.Array:
         values, pull_back = jax.vjp(lambda row: traced.apply(data, row, tags), row)
-        (slopes,) = jax.vmap(pull_back)(np.eye(len(values), dtype=values.dtype))
+        (slopes,) = jax.vmap(pull_back)(jnp.eye(len(values), dtype=values.dtype))
         return jnp.concatenate([values, slopes.ravel()])
 
     try:
