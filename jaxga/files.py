@@ -8,6 +8,8 @@ import uuid
 from collections.abc import Iterator
 from pathlib import Path
 
+_USUALLY_OPEN = 256
+
 
 @contextlib.contextmanager
 def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
@@ -44,7 +46,18 @@ def require_writable(path: str | os.PathLike[str]) -> None:
         raise unwritable(path, error) from error
 
 
+def allow_open(count: int) -> None:
+    """Let the process hold so many more files open, if the system allows that."""
+    with contextlib.suppress(ImportError, ValueError, OSError):
+        import resource
+
+        soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+        if 0 <= soft < (needed := count + _USUALLY_OPEN):
+            resource.setrlimit(resource.RLIMIT_NOFILE, (needed, hard))
+
+
 def unwritable(path: Path, error: OSError) -> OSError:
     full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
     remedy = "free some space; what was saved before is intact" if full else "choose another path"
+    remedy = "raise `ulimit -n`" if error.errno == errno.EMFILE else remedy
     return OSError(error.errno, f"cannot write {path} ({error.strerror or error}): {remedy}")

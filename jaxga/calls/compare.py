@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from jaxga import checks
+from jaxga import checks, files
 from jaxga import problems as built_in
 from jaxga.algorithms import Algorithm
 from jaxga.calls.launch import parts, salvaged
@@ -75,6 +75,9 @@ def compare(
         jobs.values(), with_shared_programs([job.plan for job in jobs.values()]), strict=True
     ):
         job.plan = plan
+
+    if run_options.get("checkpoint") is not None:
+        files.allow_open(len(jobs))  # each pair holds a lock
 
     def dataset() -> "xarray.Dataset":
         return joining.joined({pair: job.results.dataset() for pair, job in jobs.items()})

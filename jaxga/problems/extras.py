@@ -10,6 +10,6 @@ def require(package: str, extra: str, problem: str) -> ModuleType:
         return importlib.import_module(package)
     except ImportError as error:
         raise ImportError(
-            f"{problem} needs the package {package}, of jaxga's extra {extra!r}: "
+            f"{problem} needs the package {package}, of the extra jaxga[{extra}]: "
             f"pip install {package}"
         ) from error

@@ -1,6 +1,7 @@
 import re
 
 import numpy as np
+import psutil
 import pytest
 import xarray as xr
 
@@ -127,3 +128,15 @@ def test_refusals_compile_nothing(algorithms, problems, options, message, counts
     with pytest.raises((TypeError, ValueError), match=message):
         jaxga.compare(algorithms, problems, **OPTIONS | options)
     assert counts.compiles == 0
+
+
+def test_more_checkpoints_than_the_usual_limit_of_open_files(tmp_path):
+    resource = pytest.importorskip("resource")
+    limits, in_use = resource.getrlimit(resource.RLIMIT_NOFILE), psutil.Process().num_fds()
+    tasks = {str(number): Counted().problem() for number in range(30)}
+    resource.setrlimit(resource.RLIMIT_NOFILE, (in_use + 15, limits[1]))
+    try:
+        runs = jaxga.compare([GA], tasks, max_evals=5, checkpoint=tmp_path)
+    finally:
+        resource.setrlimit(resource.RLIMIT_NOFILE, limits)
+    assert (runs.evals == 5).all()
