@@ -107,7 +107,8 @@ def sort_keys(values: Array) -> Array:
 def top_k(values: Array, count: int) -> tuple[Array, Array]:
     """`lax.top_k` for a few values. On a CPU it is plain arithmetic, which can join a kernel."""
     if for_accelerator():
-        return tuple(jax.lax.top_k(values, count))
+        most, places = jax.lax.top_k(values, count)
+        return most, places
 
     def pick(is_left: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
         most = jnp.max(values, where=is_left, initial=-jnp.inf)

@@ -77,6 +77,7 @@ CONSTRAINED = {
     "tiny": lambda x, _: [-1e-18 * x[0] * x[1], 1e9 * (x @ x - 2), -1.0],
     "undefined": lambda x, _: [jnp.sqrt(x[0] - 1) ** 2 + (x[1] ** 2 - 4) ** 2, 1 - x[0], -1.0],
     "stepped": lambda x, _: [x[0] ** 2 + (x[1] - 1) ** 2, 2 - jnp.floor(jnp.abs(x[0])), -1.0],
+    "yes or no": lambda x, _: [-x[0] * x[1], 1.0 * (x @ x > 2), -1.0],
     "impossible": lambda x, _: [x[0], 1 + (x[0] - 2) ** 2 + x[1] ** 2, -1.0],
 }
 SIGNS = list(itertools.product((-1, 1), repeat=2))
@@ -94,6 +95,7 @@ SIGNS = list(itertools.product((-1, 1), repeat=2))
         ("tiny", [(1, 1), (-1, -1)]),
         ("undefined", [(1, 2), (1, -2)]),
         ("stepped", [(2, 1), (-2, 1)]),
+        ("yes or no", [(1, 1), (-1, -1)]),
     ],
 )
 def test_finds_each_optimum_on_a_boundary_once(name, expected):

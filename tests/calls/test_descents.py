@@ -201,10 +201,15 @@ def test_noisy_optima_and_a_deadline_that_leaves_time_for_a_mean():
     assert abs(cut.fun - himmelblau(cut.x)) < 4 * cut.fun_se < 0.1
 
 
-def test_descents_leave_the_budget_to_the_search_where_a_constraint_has_no_slope():
-    def stairs(x):
-        return np.sum((x - 2) ** 2), [np.ceil(4 * np.sum(x - 1))]
+@pytest.mark.parametrize(
+    "constraint",
+    [lambda c: np.ceil(4 * c), lambda c: float(c > 0), lambda c: c if c <= 0 else np.nan],
+    ids=["stairs", "yes or no", "NaN outside"],
+)
+def test_descents_leave_the_budget_to_the_search_where_a_constraint_has_no_slope(constraint):
+    def bowl(x):
+        return np.sum((x - 2) ** 2), [constraint(np.sum(x - 1))]
 
     options = {"constraints": "returned", "host": True, "max_evals": 6000, "target": 4.001}
-    results = [jaxga.minimize(stairs, [(-5, 5)] * 4, seed=seed, **options) for seed in range(6)]
+    results = [jaxga.minimize(bowl, [(-5, 5)] * 4, seed=seed, **options) for seed in range(6)]
     assert all(result.success for result in results)

@@ -15,6 +15,8 @@ from jaxga.algorithms.niche_search.strategy import MAX_BATCHES
 from jaxga.algorithms.niche_search.values import void
 from jaxga.arrays import put, take
 
+_NO_ROUNDING = 1e-3  # in a constraint's unit
+
 
 class Readings(NamedTuple):
     """The objective and the constraints, for each batch of a generation. NaN is no reading."""
@@ -73,11 +75,17 @@ class Prices(NamedTuple):
         )
 
     def lagrangian(self, readings: Readings) -> Array:
-        """Its value at each point, or `void`."""
-        felt = jnp.maximum(self._measured(readings.constraints), -self.price / self.stiffness)
+        """Its value at each point. It is `void` without a reading, or beyond a step."""
+        measured = self._measured(readings.constraints)
+        felt = jnp.maximum(measured, -self.price / self.stiffness)
         value = readings.objective + jnp.sum(felt * (self.price + self.stiffness / 2 * felt), -1)
         nothing = void(value.dtype)
-        return jnp.where(value < nothing, jnp.maximum(value, -nothing), nothing)
+        # Where violations are equal, as for a constraint of yes or no, no slope would lead back.
+        is_worst = (measured == measured.max(axis=1, keepdims=True)) & (measured > _NO_ROUNDING)
+        is_met = (measured <= 0) & (value < nothing)[..., None]
+        is_step = (is_worst.sum(axis=1, keepdims=True) > 1) & is_met.any(axis=(0, 1))
+        has_value = (value < nothing) & ~jnp.any(is_step & (measured > 0), axis=-1)
+        return jnp.where(has_value, jnp.maximum(value, -nothing), nothing)
 
     def updated(self, readings: Readings, values: Array, dim: int, blurred: Array) -> "Prices":
         """After a generation whose `lagrangian` had these `values`.

@@ -124,6 +124,8 @@ class Opening:
             is_new = self._file(meter, descent, start)
         best = meter.best
         has_gained = best.is_usable and not record.f - meter.tie(record.f) <= best.f
+        if meter.constraints and record.is_usable:  # stalled descents can inch on without end
+            has_gained &= descent.is_stationary
         return has_gained or best.violation < record.violation / 2 or (self._wants_all and is_new)
 
     def _surveyed(self, meter: Meter, budget: int) -> np.ndarray:
