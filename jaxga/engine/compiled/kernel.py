@@ -49,6 +49,12 @@ def one_kernel(fn: Callable[..., Any], *args: Any) -> Any:
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
+def copied(tree: Any) -> Any:
+    """What a loop may overwrite. XLA would otherwise make each copy in a kernel of its own."""
+    always = jax.lax.optimization_barrier(jnp.array(True))
+    return jax.tree.map(lambda leaf: jnp.where(always, leaf, jnp.zeros_like(leaf)), tree)
+
+
 def _is_plain(equation: Equation) -> bool:
     name = equation.primitive.name
     if name.startswith("scatter"):  # at a single index, it becomes the update of a slice

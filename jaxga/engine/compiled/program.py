@@ -14,7 +14,7 @@ from jaxga.cache import listener
 from jaxga.cache.executables import Executable, Key, executable
 from jaxga.engine.compiled import evaluation
 from jaxga.engine.compiled.account import Batch, Status
-from jaxga.engine.compiled.kernel import one_kernel
+from jaxga.engine.compiled.kernel import copied, one_kernel
 from jaxga.engine.compiled.lane import Arrays, Context, Lane, Run, by_path, like
 from jaxga.engine.compiled.layout import Layout
 from jaxga.engine.compiled.loop import Loop, Request
@@ -104,7 +104,9 @@ class Program:
         _, asked = jax.eval_shape(self._unpacked, context, runs, packed)
         counts = jnp.zeros((self.layout.lanes, 3), int)
         blank = _Question(jnp.zeros_like(asked.x), jnp.zeros_like(asked.mask), counts)
-        end = jax.lax.while_loop(lambda carry: carry[3], turn, (packed, blank, news, True))
+        start = packed, blank, news, jnp.array(True)
+        start = one_kernel(copied, start) if self.layout.is_tiny else start
+        end = jax.lax.while_loop(lambda carry: carry[3], turn, start)
         return end[0], *end[1]
 
     def outputs(self, context: Context, runs: Run, packed: Arrays) -> Arrays:
