@@ -92,6 +92,7 @@ def test_spends_its_budget_exactly(case, max_evals):
 
 
 @pytest.mark.parametrize("static", [False, pytest.param(True, marks=pytest.mark.exhaustive)])
+@pytest.mark.every_day_for("gga", "spc", "niche-search", "cma-es", "de", "pso")
 def test_each_parameter_changes_the_run(case, static):
     fields = {field.name: field for field in dataclasses.fields(case.algorithm)}
     assert set(case.other_values) == set(fields)

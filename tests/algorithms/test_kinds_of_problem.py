@@ -68,7 +68,7 @@ def problem(kinds):
 @pytest.mark.parametrize(
     "name", [pytest.param(name, marks=pytest.mark.xdist_group(name)) for name in ALGORITHMS]
 )
-@pytest.mark.every_day_for("own", "spc", "opt-ainet", "niche-search")
+@pytest.mark.every_day_for("own", "spc", "niche-search")
 def test_solves(name, kinds):
     task = problem(kinds)
     # An OptAiNet cell keeps a lucky value, and its steps here gain little more than the noise.

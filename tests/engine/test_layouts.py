@@ -156,7 +156,7 @@ def test_the_data_go_to_a_device_once_however_many_cores_share_it(monkeypatch):
 
 
 def test_a_compiler_option_that_is_gone_is_skipped(monkeypatch):
-    monkeypatch.setattr(Layout, "compiler_options", lambda self: {"xla_cpu_no_longer_there": 1})
+    monkeypatch.setattr(Layout, "compiler_options", lambda *_: {"xla_cpu_no_longer_there": 1})
     assert jaxga.run(jaxga.RandomSearch(), BOWL, max_evals=50, lanes=1).evals == 50
 
 
