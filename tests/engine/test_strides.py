@@ -65,3 +65,16 @@ def test_short_runs_compute_little_more_than_they_count(monkeypatch):
         computed.clear()
         runs = jaxga.run(jaxga.GGA(population_size=10), problem, seeds=11, lanes=16, **end)
         assert runs.evals.sum() <= np.sum(computed) <= 1.6 * runs.evals.sum()
+
+
+class Stateless(Darts):
+    def init(self, key, population, fitness, space):
+        return (fitness.min(),)
+
+
+def test_a_state_needs_no_population_where_the_study_keeps_none():
+    problem = jaxga.Problem(lambda x: x @ x, BOUNDS)
+    without, expected = (
+        jaxga.run(algorithm, problem, seeds=3, max_evals=60) for algorithm in (Stateless(), Darts())
+    )
+    np.testing.assert_array_equal(without.best_f, expected.best_f)

@@ -147,7 +147,9 @@ def _drafts(study: Study, objective: Objective, context: Context) -> list[_Draft
         steps = Steps(study.keep_population, None, study.problem.on_error == "nan")
         shapes = shapes_of(steps, key := key_of(one, steps, None), context, run)
         if study.recorder is not None:
-            recorder, words = _as_it_is_now(study.recorder, objective, shapes)
+            showing = dataclasses.replace(steps, keep_population=True)
+            shown = shapes_of(showing, key_of(one, showing, None), context, run)
+            recorder, words = _as_it_is_now(study.recorder, objective, shown)
             steps = dataclasses.replace(steps, recorder=recorder)
             shapes = shapes_of(steps, key := key_of(one, steps, words), context, run)
         return _Draft(np.array(list(members)), algorithms, steps, key, shapes)
@@ -168,8 +170,9 @@ def _drafts(study: Study, objective: Objective, context: Context) -> list[_Draft
 
 def _as_it_is_now(recorder: Recorder, objective: Objective, shapes: Shapes) -> tuple[Recorder, str]:
     """With the data that its function reads at this moment, and the words that identify it."""
+    like = shapes.outputs["population"], shapes.outputs["fitness"]
     with objective.settings.applied():
-        traced = trace(lambda _, *members: recorder.fn(*members), [], *shapes.members.values())
+        traced = trace(lambda _, *members: recorder.fn(*members), [], *like)
     words = f"{traced.key} {digest_of_data(traced.data)} {recorder.every} {recorder.slots}"
     return recorder._replace(fn=functools.partial(_applied, traced)), words
 

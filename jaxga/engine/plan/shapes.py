@@ -13,7 +13,7 @@ from jaxga.algorithms import Algorithm
 from jaxga.cache import store
 from jaxga.cache.executables import Key, described
 from jaxga.engine.compiled.lane import Arrays, Context, Run, by_path
-from jaxga.engine.compiled.steps import Steps, members
+from jaxga.engine.compiled.steps import Steps
 from jaxga.objective.digests import digest_of_code
 
 
@@ -23,7 +23,6 @@ class Shapes(NamedTuple):
     first: Arrays
     asked: Arrays
     lane: Arrays
-    members: Arrays
     outputs: Arrays
 
     @property
@@ -85,7 +84,6 @@ def _traced(steps: Steps, context: Context, run: Run) -> dict[str, Any]:
         by_path(first),
         by_path(asked._replace(all_exist=None)),
         by_path(lane),
-        by_path(jax.eval_shape(members, context, run, lane)),
         jax.eval_shape(steps.outputs, context, run, lane),
     )
     facts = {
