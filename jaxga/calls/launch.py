@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import functools
 import inspect
 import os
 from collections.abc import Callable, Iterator
@@ -22,6 +21,7 @@ from jaxga.objective.host import Points, Tags
 from jaxga.objective.objective import Objective, objective_of
 from jaxga.objective.problem import Problem
 from jaxga.results.checkpoint import Checkpoint, is_format_1
+from jaxga.results.table import require_free_names
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,8 +35,10 @@ class Launch:
     trust_objective: bool = False
 
     def objective(self, study: Study) -> Objective:
+        def vet(objective: Objective) -> None:
+            require_free_names(Plan.of(study, objective, lanes=self.lanes))
+
         on_host = self._workers(study.problem) is not None
-        vet = functools.partial(Plan.of, study, lanes=self.lanes)
         return objective_of(study.problem, study.dtype, on_host, vet)
 
     def job(self, study: Study, objective: Objective) -> Job:

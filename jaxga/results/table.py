@@ -48,11 +48,7 @@ class Results:
             shape = np.max([like.shape for like in likes], axis=0).astype(int)
             blank = np.nan if likes[0].dtype.kind == "f" else 0
             self.columns[name] = np.full((plan.study.size, *shape), blank, likes[0].dtype)
-        # Names that clash are refused now, and not after the study has run.
-        _require_free_names(
-            self.columns,
-            {*plan.study.sweep.values, "seed", "generation", "success", *_instance_dim(plan)},
-        )
+        require_free_names(plan)
 
     @property
     def row_bytes(self) -> int:
@@ -108,8 +104,11 @@ class Results:
         )
 
 
-def _require_free_names(columns: Rows, taken: set[str]) -> None:
-    taken = taken | {dim for dims in _OWN_DIMS.values() for dim in dims}
+def require_free_names(plan: Plan) -> None:
+    """Refuse variables whose names clash, before the study has run."""
+    columns = dict.fromkeys(name for group in plan.groups for name in group.shapes.outputs)
+    taken = {*plan.study.sweep.values, "seed", "generation", "success", *_instance_dim(plan)}
+    taken |= {dim for dims in _OWN_DIMS.values() for dim in dims}
     for key in sorted(columns, key=lambda key: "/" in key):
         name = key.partition("/")[2] or key
         if name in taken or "/" in name:
