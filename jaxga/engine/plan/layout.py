@@ -9,7 +9,7 @@ from jaxga.objective.cost import Cost
 
 # A CPU wants just enough genes in a step to hide the cost of launching its kernels, and so stays
 # in cache. A step from Python takes more to hide. An accelerator wants enough to fill it.
-_CPU_GENES, _STEPWISE_GENES, _CPU_LANES = 2**10, 2**12, 32
+_CPU_GENES, _STEPWISE_GENES, _CPU_LANES = 2**10, 2**14, 32
 _ACCELERATOR_GENES, _ACCELERATOR_LANES = 2**23, 2**14
 _RESERVES_PER_LANE, _RESERVE_BYTES = 32, 2**20
 
