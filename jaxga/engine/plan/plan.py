@@ -145,13 +145,13 @@ def _drafts(study: Study, objective: Objective, context: Context) -> list[_Draft
         one = jax.tree.map(lambda leaf: leaf[0], algorithms)
         run = Run(one, np.zeros(2, np.uint32), np.int32(0))
         steps = Steps(study.keep_population, None, study.problem.on_error == "nan")
-        shapes = shapes_of(steps, key := key_of(one, steps, None), context, run)
+        words = None
         if study.recorder is not None:
             showing = dataclasses.replace(steps, keep_population=True)
             shown = shapes_of(showing, key_of(one, showing, None), context, run)
             recorder, words = _as_it_is_now(study.recorder, objective, shown)
             steps = dataclasses.replace(steps, recorder=recorder)
-            shapes = shapes_of(steps, key := key_of(one, steps, words), context, run)
+        shapes = shapes_of(steps, key := key_of(one, steps, words), context, run)
         return _Draft(np.array(list(members)), algorithms, steps, key, shapes)
 
     # One setting is enough to refuse a sweep that is too large even to list.
