@@ -125,7 +125,7 @@ class _Reader:
         for index in np.flatnonzero(log & (inner[:, 0] <= 0)):
             raise ValueError(
                 f"the variable {variables.name(index)} is on a log scale, and its bounds "
-                f"{box[index].tolist()} reach zero: give a low above 0, or log=False"
+                f"{box[index].tolist()} are not above zero: give a low above 0, or log=False"
             )
         variables.bounds.flags.writeable = False
         return variables
