@@ -81,6 +81,46 @@ def test_stops_once_descents_agree_but_not_on_a_plateau():
         on_host("bowl", stop_after=2, integrality=[True, False])
 
 
+def valley(x):
+    return 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
+
+
+def test_descents_along_a_curved_valley_agree_and_converge():
+    for seed in range(8):
+        assert jaxga.minimize(valley, BOX, host=True, stop_after=1, seed=seed).converged
+        result = jaxga.minimize(valley, BOX, host=True, stop_after=3, seed=seed)
+        assert (result.agreeing, result.fun < 1e-8, result.nfev < 2000) == (3, True, True)
+
+
+COARSE = {
+    "float32": lambda x: np.float32(3 + SHAPES["bowl"](x)),
+    "float32 inside": lambda x: float(SHAPES["bowl"](x.astype(np.float32))),
+    "six digits": lambda x: float(f"{3 + SHAPES['bowl'](x):.6g}"),
+    "eight digits": lambda x: float(f"{3 + SHAPES['bowl'](x):.8g}"),
+    "a large constant": lambda x: 1e9 + SHAPES["bowl"](x),
+}
+
+
+@pytest.mark.parametrize("kind", COARSE)
+@pytest.mark.parametrize(("constraints", "least"), [(None, 0), (lambda x: x[0] + 1, 4)])
+def test_descents_see_the_slopes_of_values_with_few_digits(kind, constraints, least):
+    options = {"host": True, "stop_after": 1, "constraints": constraints}
+    for seed in range(8):
+        result = jaxga.minimize(COARSE[kind], BOX, seed=seed, **options)
+        assert SHAPES["bowl"](result.x) == pytest.approx(least, abs=2e-3)
+        assert result.nfev < 1000
+
+
+@pytest.mark.parametrize("host", [True, False])
+def test_a_symmetric_guess_does_not_end_on_a_saddle(host):
+    options = {"host": host, "stop_after": 1}
+    wells = jaxga.minimize(lambda x: (x[0] ** 2 - 1) ** 2 + x[1] ** 2, BOX, x0=[0, 1], **options)
+    assert wells.fun == pytest.approx(0, abs=1e-9)
+    circle = {"type": "eq", "fun": lambda x: x @ x - 2}
+    ring = jaxga.minimize(lambda x: x[0] * x[1], BOX, x0=[2, 2], constraints=circle, **options)
+    assert ring.fun == pytest.approx(-1, abs=1e-5)
+
+
 def test_the_verdict_tells_of_a_bound_and_of_too_small_a_budget():
     result = on_host("slope", stop_after=2, names=["a", "b"])
     assert result.on_bound

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxga.calls.local.differences import Differences
 from jaxga.calls.local.meter import Meter, Point
 
 MOST_DENSE = 200
@@ -14,7 +15,6 @@ MOST_DENSE = 200
 _HOPE = 10
 """How many times its recent gain a descent may yet make."""
 _LEGS, _CONSTRAINED_LEGS = 100, 10
-_BLOCK = 128  # of finite differences, lest thousands of variables fill the memory
 _WALL = 1e3  # what a method is told where there is no value, in its own units
 _HUGE, _ENDLESS = 1e100, 10**9
 
@@ -51,6 +51,8 @@ class Descent:
         self._values: Any = None
         self._slopes: Any = None
         self._best_slopes: Any = None
+        """At the best point, or with finite differences at one that is as good."""
+        self._differences = Differences(self._around, self._terrain)
         self._has_begun = False
 
     @property
@@ -114,7 +116,8 @@ class Descent:
         from scipy import optimize
 
         meter, zero = self.meter, np.zeros(len(self._free))
-        bounds, self._is_central = self._frame(step), number > 0
+        bounds = self._frame(step)
+        self._differences.is_central |= number > 0
         f0, norms = float(self._at(zero)[0]), _norms(self._slopes_at(zero))
         if not norms.any():
             return
@@ -210,9 +213,9 @@ class Descent:
     def _slopes_at(self, u: np.ndarray) -> np.ndarray:
         self._at(u)
         if self._slopes is None:
-            was_best = self._point is self.best
-            self._slopes = _finite(self._differences())
-            self._best_slopes = self._slopes if was_best else self._best_slopes
+            slopes = self._differences.slopes(self._genes, self._values, self._lengths)
+            self._slopes = _finite(slopes)
+            self._best_slopes = self._slopes if self._ties(self._point) else self._best_slopes
         return self._slopes * self._units
 
     def _visit(self, genes: np.ndarray) -> None:
@@ -220,7 +223,15 @@ class Descent:
         self._genes, self._values = genes, values[0]
         self._slopes = None if slopes is None else _finite(slopes[:, self._free])
         if self._point.rank < self.best.rank or self._is_flatter():
-            self.best, self._best_slopes = self._point, self._slopes
+            self._keep(self._point, self._slopes)
+
+    def _keep(self, point: Point, slopes: np.ndarray | None) -> None:
+        if slopes is not None or not self._ties(point):
+            self._best_slopes = slopes
+        self.best = point
+
+    def _ties(self, point: Point) -> bool:
+        return abs(point.f - self.best.f) <= self.meter.tie(self.best.f)
 
     def _is_flatter(self) -> bool:
         """Close to a minimum the values are equal after rounding, but the slope still tells."""
@@ -228,31 +239,12 @@ class Descent:
             return False
         return bool(np.abs(self._slopes[0]).max() < np.abs(self._best_slopes[0]).max())
 
-    def _differences(self) -> np.ndarray:
-        """Forward differences in the first leg, and central ones after it, within the bounds."""
-        genes, terrain, free = self._genes[self._free], self._terrain, self._free
-        eps, low, high = self.meter.eps, terrain.low[free], terrain.high[free]
-        size = 0.1 * self._lengths * eps ** (0.4 if self._is_central else 0.5)
-        size = np.maximum(size, 16 * eps * np.abs(genes))
-        near = np.where(genes + size <= high, genes + size, np.maximum(genes - size, low))
-        near, rises = self._shifted(near)
-        far, base = genes.astype(terrain.dtype), self._values
-        if self._is_central:
-            far, base = self._shifted(np.clip(2 * genes - near, low, high))
-        with np.errstate(all="ignore"):
-            return (rises - base).T / (near - far)
-
-    def _shifted(self, to: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Those places as rounded, and the values with one free gene at a time moved `to` them."""
-        parts = []
-        for start in range(0, len(to), _BLOCK):
-            own = self._free[start : start + _BLOCK]
-            genes = self._genes[None].repeat(len(own), axis=0)
-            genes[np.arange(len(own)), own] = to[start : start + _BLOCK]
-            leader, values, _ = self.meter(genes)
-            self.best = leader if leader.rank < self.best.rank else self.best
-            parts.append(values)
-        return to.astype(self._terrain.dtype), np.concatenate(parts)
+    def _around(self, genes: np.ndarray) -> np.ndarray:
+        """The values at the points of finite differences."""
+        leader, values, _ = self.meter(genes)
+        if leader.rank < self.best.rank:
+            self._keep(leader, None)
+        return values
 
 
 def _cobyqa(value: Any, bounds: Any, radius: float, evals: int) -> None:

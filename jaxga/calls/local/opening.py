@@ -9,11 +9,12 @@ import numpy as np
 
 from jaxga.calls.local.descent import Descent
 from jaxga.calls.local.meter import Halt, Meter, Point
+from jaxga.calls.local.terrain import Terrain
 
 _CONSENSUS, _PATIENCE = 8, 40  # descents
 _MODEL_EVALS, _MOST_MODELLED = 20, 20  # per variable, and variables
 _SURVEY_FROM, _SURVEYED = 50, 4  # evaluations per variable
-_SAME_PLACE = 1e-3
+_SAME_PLACE, _OFF_SADDLE = 1e-3, 3e-3  # in the terrain's lengths
 
 
 class Start(enum.IntEnum):
@@ -109,7 +110,11 @@ class Opening:
         else:
             genes = self._surveyed(meter, budget) if models else self._start(meter, start)
         assert genes is not None
-        descent = Descent(meter, genes, record.f if record.is_usable else math.inf)
+        # In a curved valley a descent looks hopeless long before it would confirm the record.
+        is_witness = start == Start.AFRESH and self._afresh < 2 * (self._stop_after or 0)
+        descent = Descent(
+            meter, genes, record.f if record.is_usable and not is_witness else math.inf
+        )
         self.descents += 1
         try:
             first = descent.begin()
@@ -117,9 +122,10 @@ class Opening:
                 meter.note_usual(first.f)
             if models:
                 descent.follow_models(0.1 if from_guess else 0.2, _MODEL_EVALS * len(terrain.free))
-            descent.follow_slopes(
-                0.5 if meter.constraints else 0.01 if from_guess or models else 0.1
-            )
+            step = 0.5 if meter.constraints else 0.01 if from_guess or models else 0.1
+            descent.follow_slopes(step)
+            if from_guess and descent.is_stationary:
+                descent = self._off_saddle(descent, step)
         finally:
             is_new = self._file(meter, descent, start)
         best = meter.best
@@ -127,6 +133,22 @@ class Opening:
         if meter.constraints and record.is_usable:  # stalled descents can inch on without end
             has_gained &= descent.is_stationary
         return has_gained or best.violation < record.violation / 2 or (self._wants_all and is_new)
+
+    def _off_saddle(self, descent: Descent, step: float) -> Descent:
+        """The descent, or one from just beside its end if that gets lower.
+
+        A guess often has zeros or equal values. The slopes keep such a symmetry, up to a saddle.
+        """
+        meter, end = descent.meter, descent.best
+        beside = Descent(meter, self._nudged(meter.terrain, end, _OFF_SADDLE), end.f)
+        beside.follow_slopes(step)
+        is_lower = beside.best.is_usable and beside.best.f < end.f - meter.tie(end.f)
+        return beside if is_lower else descent
+
+    def _nudged(self, terrain: Terrain, point: Point, reach: float) -> np.ndarray:
+        genes = terrain.variables.genes(point.row)
+        noise = self._rng.standard_normal(len(genes))
+        return terrain.clip(genes + reach * terrain.lengths(genes) * noise)
 
     def _surveyed(self, meter: Meter, budget: int) -> np.ndarray:
         """A central point, or if the budget allows a first look around, the best of a sample.
@@ -145,10 +167,9 @@ class Opening:
         drawn = terrain.drawn(rng)
         if start == Start.AFRESH:
             return drawn
-        genes = terrain.variables.genes(meter.best.row)
         if start == Start.NUDGE:
-            reach = 0.04 * 5 ** rng.random() * terrain.lengths(genes)
-            return terrain.clip(genes + reach * rng.standard_normal(len(genes)))
+            return self._nudged(terrain, meter.best, 0.04 * 5 ** rng.random())
+        genes = terrain.variables.genes(meter.best.row)
         own = terrain.free[rng.integers(len(terrain.free)) :][: rng.integers(1, 4)]
         genes[own] = drawn[own]
         return terrain.clip(genes)
