@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxga.calls.attempt import Attempt
-from jaxga.calls.local import polish
+from jaxga.calls.local import polish, roughness
 from jaxga.calls.local.meter import Point
 from jaxga.calls.local.opening import End
 from jaxga.calls.verdict import Verdict
@@ -29,6 +29,9 @@ def best_point(attempt: Attempt, is_final: bool) -> "OptimizeResult":
 def all_optima(attempt: Attempt, is_final: bool, margin: float) -> "OptimizeResult":
     problem, run, meter = attempt.problem, attempt.run(), attempt.meters[0]
     optima, ends = _optima(attempt, is_final, margin)
+    rough = 0.0
+    if is_final and optima and not problem.noisy:
+        optima, rough = roughness.sifted(meter, optima, spends_all=not attempt.polishes)
     best = optima[0] if optima and not problem.noisy else attempt.best()
     verdict, full = Verdict.of(attempt, best, ends), bool(run["diagnostic/archive_full"])
     success, message = False, attempt.interruption or (_fault(best) if is_final else _UNDER_WAY)
@@ -39,6 +42,9 @@ def all_optima(attempt: Attempt, is_final: bool, margin: float) -> "OptimizeResu
             message = (
                 "No search converged on the best point, so it may be no optimum: raise max_evals."
             )
+    if rough:
+        message += f" The values are rough, by about {rough:.1g}, which can hide optima: make them "
+        message += "more precise" + f", or give margin={10 * rough:.1g}" * (margin < rough) + "."
     room = len(run["fitness"]) - 1
     if full := full or len(optima) > room:
         message += f" The archive was full at max_optima={room}, and left some out: raise it."

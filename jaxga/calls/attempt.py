@@ -38,7 +38,7 @@ class Attempt:
     ) -> None:
         self.job, self.stop, self.max_evals = job, stop, max_evals
         self.opening: Opening | None = planned.opening
-        self.polishes = planned.polishes
+        self.polishes, self._has_reserve = planned.polishes, planned.reserve > 0
         source, count = Source(job, planned.with_slopes), job.plan.study.size
         self.meters = [Meter(source, terrain, i, self._heed, stop.is_due) for i in range(count)]
         self.opening_evals = 0
@@ -140,7 +140,7 @@ class Attempt:
     def for_polish(self, instance: int = 0) -> Meter:
         """The meter, with all that is left of the budget."""
         meter, history = self.meters[instance], self.job.results.columns["history"][instance]
-        meter.limit = self.max_evals - self.searched(instance) if self.polishes else meter.evals
+        meter.limit = self.max_evals - self.searched(instance) if self._has_reserve else meter.evals
         for f in history[np.isfinite(history)][:1]:
             meter.note_usual(meter.sign * float(f))
         return meter
@@ -149,7 +149,7 @@ class Attempt:
     def _journal_opened(self) -> Iterator[None]:
         """With the checkpoint held, and known to be this study's."""
         job, cluster = self.job, Cluster()
-        if job.checkpoint is None or not (self.opening or self.polishes):
+        if job.checkpoint is None or not (self.opening or self._has_reserve):
             yield
             return
         with job.checkpoint.opened(cluster, job.values_at):

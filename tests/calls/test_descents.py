@@ -253,3 +253,27 @@ def test_descents_leave_the_budget_to_the_search_where_a_constraint_has_no_slope
     options = {"constraints": "returned", "host": True, "max_evals": 6000, "target": 4.001}
     results = [jaxga.minimize(bowl, [(-5, 5)] * 4, seed=seed, **options) for seed in range(6)]
     assert all(result.success for result in results)
+
+
+def camel_in_float32(x):
+    a, b = x.astype(np.float32)
+    return 1000 * ((4 - 2.1 * a**2 + a**4 / 3) * a**2 + a * b + (4 * b**2 - 4) * b**2)
+
+
+def test_rough_values_give_each_optimum_once_and_are_reported():
+    options = {"host": True, "max_evals": 10_000}
+    for seed in range(5):
+        found = jaxga.find_optima(camel_in_float32, BOX, seed=seed, margin=0.01, **options)
+        np.testing.assert_allclose(np.sort(found.xl[:, 1]), [-0.7127, 0.7127], atol=1e-3)
+        assert "rough, by about 0.000" in found.message
+    assert "give margin=0.00" in jaxga.find_optima(camel_in_float32, BOX, **options).message
+
+
+@pytest.mark.parametrize("power", [0.5, 1, 2])
+def test_close_optima_of_exact_values_stay_apart(power):
+    def twins(x):
+        return (1e3 * np.abs(np.abs(x[0] - 1) - 0.02)) ** power + x[1] ** 2
+
+    found = jaxga.find_optima(twins, BOX, host=True, margin=1e-3)
+    np.testing.assert_allclose(np.sort(found.xl[:, 0]), [0.98, 1.02], atol=1e-6)
+    assert "rough" not in found.message

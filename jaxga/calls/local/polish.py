@@ -50,24 +50,22 @@ def still_apart(meter: Meter, before: Sequence[Point], after: Sequence[Point]) -
 def joined(meter: Meter, optima: Sequence[Point], others: Sequence[Point]) -> list[Point]:
     """The `optima`, and each of the `others` that a ridge parts from its nearest neighbours."""
     terrain, optima = meter.terrain, list(optima)
-
-    def has_ridge(a: Point, b: Point) -> bool:
-        start, end = terrain.variables.genes(np.array([a.row, b.row]))
-        worse = max(a.f, b.f)
-        for part in _ON_THE_WAY:
-            # An infeasible point that is lower may lie on a chord of one curved boundary.
-            if not meter(terrain.clip(start + part * (end - start))[None])[
-                0
-            ].f <= worse + meter.tie(worse):
-                return True
-        return False
-
     for point in others:
         genes = terrain.variables.genes(np.array([p.row for p in (point, *optima)]))
         distances = terrain.distances(genes[0], genes[1:])
         with meter.scope(), contextlib.suppress(Halt):
             if (distances > _SAME_PLACE).all() and all(
-                has_ridge(point, optima[index]) for index in distances.argsort()[:_NEIGHBOURS]
+                has_ridge(meter, point, optima[index])
+                for index in distances.argsort()[:_NEIGHBOURS]
             ):
                 optima.append(point)
     return optima
+
+
+def has_ridge(meter: Meter, a: Point, b: Point, height: float = 0) -> bool:
+    """Whether a point between the two is worse than both, by more than a tie and that `height`."""
+    terrain, worse = meter.terrain, max(a.f, b.f)
+    start, end = terrain.variables.genes(np.array([a.row, b.row]))
+    between = (meter(terrain.clip(start + part * (end - start))[None])[0] for part in _ON_THE_WAY)
+    # An infeasible point that is lower may lie on a chord of one curved boundary.
+    return not all(point.f <= worse + meter.tie(worse) + height for point in between)

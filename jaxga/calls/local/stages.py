@@ -10,6 +10,7 @@ from jaxga.objective.objective import Objective
 from jaxga.objective.traced import Traced
 
 _POLISH_SHARE = 20
+_SIFTING_SHARE, _MOST_SIFTING = 50, 1000
 _SMALL_BUDGET = 200  # per variable: a population needs more to get anywhere
 
 _GENEROUS = Allowance(fruitless=0.3, in_all=0.7)
@@ -29,12 +30,9 @@ class Wishes(NamedTuple):
 class Stages(NamedTuple):
     opening: Opening | None = None
     reserve: int = 0
-    """The evaluations that are kept for the polish."""
+    """The evaluations that are kept for the polish, and for telling optima apart."""
+    polishes: bool = False
     with_slopes: Traced | None = None
-
-    @property
-    def polishes(self) -> bool:
-        return self.reserve > 0
 
 
 def planned(objective: Objective, terrain: Terrain, budget: int, wishes: Wishes) -> Stages:
@@ -69,4 +67,6 @@ def planned(objective: Objective, terrain: Terrain, budget: int, wishes: Wishes)
     opening = None
     if can_open and allowance is not None:
         opening = Opening(allowance, wishes.seed, wishes.wants_all, wishes.stop_after)
-    return Stages(opening, budget // _POLISH_SHARE if is_strong else 0, with_slopes)
+    if is_strong:
+        return Stages(opening, budget // _POLISH_SHARE, budget >= _POLISH_SHARE, with_slopes)
+    return Stages(opening, min(budget // _SIFTING_SHARE, _MOST_SIFTING) * wishes.wants_all)
