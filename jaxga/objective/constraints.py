@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import reprlib
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -90,6 +91,12 @@ def _between(name: str, given: Any, dim: int) -> Constraint:
         raise ValueError(
             f"{name} has the limits {reprlib.repr(given.lb)} and {reprlib.repr(given.ub)}: "
             "give numbers of one shape, with lb at most ub"
+        )
+    if np.any(getattr(given, "keep_feasible", False)):
+        warnings.warn(
+            f"{name} has keep_feasible=True, but the objective is also called at points that "
+            "violate it: return NaN there, if it cannot be evaluated",
+            stacklevel=2,
         )
     if hasattr(given, "fun"):
         return Constraint(name, given.fun, low, high)

@@ -262,3 +262,9 @@ def test_a_choice_is_its_option_in_float32_too():
     np.testing.assert_array_equal(
         coding.rows(np.float32([[0], [1]]), np), np.float32([[0.1], [0.2]])
     )
+
+
+def test_warns_that_points_are_not_kept_feasible():
+    kept = LinearConstraint([[1, 0]], 0.5, np.inf, keep_feasible=True)
+    with pytest.warns(UserWarning, match="keep_feasible=True.*return NaN"):
+        jaxga.Problem(jnp.sum, [(0, 1)] * 2, constraints=kept)
