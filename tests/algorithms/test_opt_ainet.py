@@ -31,6 +31,7 @@ def peaks_found(name, *limits, **parameters):
     return (distances < known.radius).any(axis=1)
 
 
+@pytest.mark.exhaustive
 def test_the_grid_raises_the_peak_ratio():
     uniform, grid = (
         np.mean([peaks_found(name, 5, 200_000, infusion=infusion).mean() for name in NAMES])

@@ -230,6 +230,7 @@ def noisy(x, rng):
     return himmelblau(x) + 0.1 * rng.standard_normal()
 
 
+@pytest.mark.exhaustive
 def test_noisy_optima_and_a_deadline_that_leaves_time_for_a_mean():
     result = jaxga.find_optima(noisy, BOX, noisy=True, host=True, max_evals=60_000)
     assert len(result.xl) == 4
@@ -246,6 +247,7 @@ def test_noisy_optima_and_a_deadline_that_leaves_time_for_a_mean():
     [lambda c: np.ceil(4 * c), lambda c: float(c > 0), lambda c: c if c <= 0 else np.nan],
     ids=["stairs", "yes or no", "NaN outside"],
 )
+@pytest.mark.exhaustive
 def test_descents_leave_the_budget_to_the_search_where_a_constraint_has_no_slope(constraint):
     def bowl(x):
         return np.sum((x - 2) ** 2), [constraint(np.sum(x - 1))]

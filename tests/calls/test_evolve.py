@@ -35,6 +35,7 @@ def test_keys_args_closures_and_parameters_may_be_traced(counts):
 
 
 @pytest.mark.usefixtures("x64")
+@pytest.mark.exhaustive
 def test_it_is_the_run_of_that_seed_with_every_kind_of_problem():
     def gain(p, aim, key):
         return -(jnp.log(p["k"] / aim) ** 2) - (p["n"] - 5) ** 2 + 0.01 * jax.random.normal(key)

@@ -52,6 +52,7 @@ def test_strides_note_what_single_generations_do(algorithm, dynamic, lanes, monk
         xr.testing.assert_allclose(strided, single, rtol=0, atol=1e-5)
 
 
+@pytest.mark.exhaustive
 def test_short_runs_compute_little_more_than_they_count(monkeypatch):
     monkeypatch.setenv("JAXGA_LAYOUT", "accelerator")
     computed = []
