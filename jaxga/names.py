@@ -1,9 +1,24 @@
-"""Users' labels as parts of file names."""
+"""What labels say of a problem, and how they become parts of file names."""
 
 import hashlib
 import re
+from typing import NamedTuple
 
 _LONGEST = 40
+_BBOB_LABEL = re.compile(r"bbob-f(\d+)(?:-i(\d+))?(@\d+)?")
+
+
+class BbobLabel(NamedTuple):
+    """The parts of `bbob-f1-i2@5`."""
+
+    function: int
+    instance: int
+    size: str
+
+
+def bbob_label(label: object) -> BbobLabel | None:
+    parts = _BBOB_LABEL.fullmatch(str(label))
+    return BbobLabel(int(parts[1]), int(parts[2] or 1), parts[3] or "") if parts else None
 
 
 def safe_name(label: str) -> str:

@@ -1,13 +1,13 @@
 """Instances of a function are replicates, as in COCO, and functions form groups."""
 
-import re
 from collections import defaultdict
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
-_BBOB_LABEL = re.compile(r"bbob-f(\d+)(?:-i(\d+))?(@\d+)?")
+from jaxga.names import bbob_label
+
 _BBOB_GROUPS = {
     "separable": range(1, 6),
     "low or moderate conditioning": range(6, 10),
@@ -15,14 +15,6 @@ _BBOB_GROUPS = {
     "multimodal, adequate structure": range(15, 20),
     "multimodal, weak structure": range(20, 25),
 }
-
-
-class BbobLabel(NamedTuple):
-    """The parts of `bbob-f1-i2@5`."""
-
-    function: int
-    instance: int
-    size: str
 
 
 def by_instance(runs: xr.Dataset) -> xr.Dataset:
@@ -37,11 +29,6 @@ def by_instance(runs: xr.Dataset) -> xr.Dataset:
 
 def is_split(runs: xr.Dataset) -> bool:
     return bool(runs.attrs.get("by_instance"))
-
-
-def bbob_label(label: object) -> BbobLabel | None:
-    parts = _BBOB_LABEL.fullmatch(str(label))
-    return BbobLabel(int(parts[1]), int(parts[2] or 1), parts[3] or "") if parts else None
 
 
 def pooled(runs: xr.Dataset) -> xr.Dataset:

@@ -1,5 +1,6 @@
 """`jaxga.compare`."""
 
+import dataclasses
 import inspect
 import os
 from collections.abc import Iterable, Iterator, Mapping
@@ -16,6 +17,7 @@ from jaxga.engine.driver.job import Job
 from jaxga.engine.driver.progress import Progress
 from jaxga.engine.driver.stop import Stop
 from jaxga.engine.plan.sharing import with_shared_programs
+from jaxga.engine.plan.streams import streams_of
 from jaxga.names import safe_name
 from jaxga.objective.problem import Problem
 
@@ -65,6 +67,7 @@ def compare(
         label = f"This was the algorithm {rival!r} on the problem {task!r}"
         with scheduler.blamed(label):
             study, launch = parts(arguments(rivals[rival], tasks[task], **own))
+            study = dataclasses.replace(study, streams=streams_of(study.problem, task))
             joining.require_free_names(study.sweep.values)
             if task not in objectives:
                 objectives[task] = launch.objective(study)

@@ -16,6 +16,7 @@ from jaxga.engine.compiled.lane import Arrays, Context, Lane, Run
 from jaxga.engine.compiled.steps import Steps
 from jaxga.engine.plan.context import context_of
 from jaxga.engine.plan.plan import require_fit
+from jaxga.engine.plan.streams import seed_words, streams_of
 from jaxga.engine.plan.study import Study, counter_dtype, require_kinds
 from jaxga.engine.plan.sweep import Sweep
 from jaxga.objective.host import Tags
@@ -71,17 +72,23 @@ def evolve(key: Array, algorithm: Algorithm, problem: Problem, *, max_evals: flo
             return objective(row, tags)
 
     sweep = Sweep.of(None, algorithm)
-    study = Study(algorithm, problem, sweep, [0], dtype, budget, None, None, (), 0, False, None)
+    streams = streams_of(problem)
+    study = Study(
+        algorithm, problem, sweep, [0], dtype, budget, None, None, (), 0, False, None, streams
+    )
     context = context_of(study, jaxpr.out_avals[0].shape[0] - 1, budget)
     require_fit(algorithm, context.space)
     algorithm = algorithm.for_budget(budget, None, problem.dim)
     whole_run = jax.jit(functools.partial(_whole_run, apply))
     with settings.for_engine().applied():
-        run = Run(jax.tree.map(functools.partial(_typed, dtype), algorithm), seed, np.int32(0))
-        if problem.instances is not None:
-            run = run._replace(instance=np.arange(len(problem.instances), dtype=np.int32))
-            whole_run = jax.vmap(whole_run, (None, Run(None, None, 0)))  # type: ignore
-        outputs = whole_run(context, run)
+        algorithm = jax.tree.map(functools.partial(_typed, dtype), algorithm)
+        instances = np.arange(len(streams), dtype=np.int32)
+        seeds = jnp.pad(seed, (0, 1)) ^ seed_words(0, streams, instances)
+        if problem.instances is None:
+            outputs = whole_run(context, Run(algorithm, seeds[0], instances[0]))
+        else:
+            all_runs = jax.vmap(whole_run, (None, Run(None, 0, 0)))  # type: ignore
+            outputs = all_runs(context, Run(algorithm, seeds, instances))
     return Outcome._make(map(outputs.get, Outcome._fields))
 
 

@@ -20,7 +20,7 @@ from jaxga.engine.plan.study import Study
 from jaxga.objective.host import Points, Tags
 from jaxga.objective.objective import Objective, objective_of
 from jaxga.objective.problem import Problem
-from jaxga.results.checkpoint import Checkpoint, is_format_1
+from jaxga.results.checkpoint import Checkpoint, as_begun_in
 from jaxga.results.table import require_free_names
 
 
@@ -45,8 +45,7 @@ class Launch:
         workers, every = self._workers(study.problem), self.checkpoint_every
         every = None if every is None else checks.real("checkpoint_every", every, low=0)
         folder = None if self.checkpoint is None else Path(self.checkpoint).expanduser().absolute()
-        if folder is not None and is_format_1(folder):
-            study = dataclasses.replace(study, heeds_loose_bounds=False)
+        study = study if folder is None else as_begun_in(folder, study)
         evaluated: dict[bytes, np.ndarray | None] = {}
         if objective.constraints is None:
             objective = self._with_count(study, objective, evaluated)

@@ -50,7 +50,7 @@ def _problem(name: str, dim: Any, options: argparse.Namespace) -> "Problem":
 
 def _instances(labelled: list[tuple[str, "Problem"]], given: Any) -> dict[str, "Problem"]:
     from jaxga import checks
-    from jaxga.analysis.instances import bbob_label
+    from jaxga.names import bbob_label
     from jaxga.problems import bbob
 
     if isinstance(given, list):

@@ -17,14 +17,14 @@ class Tags(NamedTuple):
     generation: Any
     instance: Any
     seed: Any
-    """Two uint32 words."""
+    """As in `Run`."""
     ordinal: Any
 
     @classmethod
     def blank(cls, *shape: int, counter: Any = np.int64) -> Self:
         zeros = functools.partial(np.zeros, shape)
         return cls(
-            zeros(counter), zeros(np.int32), np.zeros((*shape, 2), np.uint32), zeros(counter)
+            zeros(counter), zeros(np.int32), np.zeros((*shape, 3), np.uint32), zeros(counter)
         )
 
 
@@ -100,7 +100,7 @@ class Caller:
         if tags is None:
             return self.function(rows, 0, self.function.args, {}, np)
         generation, instance, seed, ordinal = (column[index].tolist() for column in tags)
-        noise = {name: _randomness(name, [*seed, instance, ordinal]) for name in self._noise}
+        noise = {name: _randomness(name, [*seed, ordinal]) for name in self._noise}
         return self.function(rows, generation, self.function.args_of(instance), noise, np)
 
 

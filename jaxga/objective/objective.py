@@ -93,8 +93,8 @@ def probe_rows(problem: Problem, dtype: np.dtype, count: int) -> np.ndarray:
 
 def noise_key(tags: Tags) -> jax.Array:
     """Threefry gives independent streams for any different keys, so these need no further hash."""
-    high, low = tags.seed
-    stream = draws.mix(draws.mix(~high) + jnp.asarray(tags.instance).astype(jnp.uint32)) ^ low
+    high, low, salt = tags.seed
+    stream = draws.mix(draws.mix(~high) + salt) ^ low
     words = jnp.stack([stream, jnp.asarray(tags.ordinal).astype(jnp.uint32)])
     return jax.random.wrap_key_data(words, impl="threefry2x32")
 

@@ -9,6 +9,7 @@ Since a run depends on nothing else, any subset of the `.npz` files is a valid c
 """
 
 import contextlib
+import dataclasses
 import json
 import time
 import uuid
@@ -22,11 +23,12 @@ import numpy as np
 
 from jaxga import files
 from jaxga.engine.plan.plan import Group, Plan
+from jaxga.engine.plan.study import Study
 from jaxga.results import identity
 from jaxga.results.flights import Flight
 from jaxga.results.table import Results, Rows
 
-FORMAT = 2
+FORMAT = 3
 _RUNS_FILE_BYTES = 2**26
 
 
@@ -216,10 +218,13 @@ class Checkpoint:
         return setting * len(seeds) + place, seeds[place] == seed
 
 
-def is_format_1(folder: Path) -> bool:
+def as_begun_in(folder: Path, study: Study) -> Study:
+    """The study under the rules of the folder's format, so that its runs go on as they began."""
+    version = FORMAT
     with contextlib.suppress(OSError, ValueError):
-        return _read_study(folder / "study.json")["jaxga_checkpoint"] == 1
-    return False
+        version = _read_study(folder / "study.json")["jaxga_checkpoint"]
+    streams = study.streams if version >= 3 else None
+    return dataclasses.replace(study, streams=streams, heeds_loose_bounds=version >= 2)
 
 
 def _write(path: Path, arrays: Rows) -> None:

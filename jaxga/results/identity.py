@@ -43,6 +43,7 @@ def identity(plan: Plan, evaluate: Evaluate) -> dict[str, Any]:
             "sweep": [list(column) for column in description["sweep"].items()],
             "sweep dimensions": list(study.sweep.sizes),
             "instances": problem.instances and len(problem.instances),
+            "random streams": study.streams and list(study.streams),
             "constraints": plan.objective.constraints or None,
             "targets": list(study.targets),
             "history": study.history,

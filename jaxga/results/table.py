@@ -91,6 +91,11 @@ class Results:
         for name in ("evals_to_target", "hit_evals"):
             columns[name] = np.where(columns[name] > 0, columns[name], np.nan)
 
+        if study.streams and any(study.streams):
+            columns["random_stream"] = np.resize(
+                np.repeat(study.streams, len(plan.seeds)), study.size
+            )
+
         sizes = study.sweep.sizes | _instance_dim(plan) | {"seed": len(plan.seeds)}
         variables = {}
         for key in dict.fromkeys((*_ORDER, *columns)):
@@ -108,7 +113,7 @@ def require_free_names(plan: Plan) -> None:
     """Refuse variables whose names clash, before the study has run."""
     columns = dict.fromkeys(name for group in plan.groups for name in group.shapes.outputs)
     taken = {*plan.study.sweep.values, "seed", "generation", "success", *_instance_dim(plan)}
-    taken |= {dim for dims in _OWN_DIMS.values() for dim in dims}
+    taken |= {"random_stream"} | {dim for dims in _OWN_DIMS.values() for dim in dims}
     for key in sorted(columns, key=lambda key: "/" in key):
         name = key.partition("/")[2] or key
         if name in taken or "/" in name:

@@ -38,12 +38,12 @@ class Run(NamedTuple):
 
     algorithm: Algorithm
     seed: Any
-    """Two uint32 words."""
+    """Three uint32 words: two for the algorithm's keys, and a further one for the noise."""
     instance: Any
 
     def key(self, generation: Array | int, step: int) -> Array:
         """The key of a generation's first or second step."""
-        root = jax.random.wrap_key_data(jnp.asarray(self.seed), impl="threefry2x32")
+        root = jax.random.wrap_key_data(jnp.asarray(self.seed)[:2], impl="threefry2x32")
         return draws.fold_in(root, 2 * generation + step)
 
 

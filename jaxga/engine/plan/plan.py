@@ -24,6 +24,7 @@ from jaxga.engine.compiled.steps import Steps
 from jaxga.engine.plan import devices, layout, memory
 from jaxga.engine.plan.context import context_of, marks, most_evals
 from jaxga.engine.plan.shapes import Shapes, key_of, shapes_of, size_of, zeros
+from jaxga.engine.plan.streams import seed_words
 from jaxga.engine.plan.study import Study
 from jaxga.objective.digests import digest_of_data
 from jaxga.objective.objective import Objective
@@ -123,7 +124,7 @@ class Plan:
         """What sets some runs of a group apart. An idle lane gets those of any run."""
         setting, instance, seed = np.unravel_index(runs % self.study.size, self.study.shape)
         row = np.searchsorted(group.settings, setting).clip(max=len(group.settings) - 1)
-        words = np.stack(np.divmod(self.seeds[seed], 2**32), axis=-1).astype(np.uint32)
+        words = seed_words(self.seeds[seed], self.study.streams, instance)
         algorithms = jax.tree.map(lambda leaf: leaf[row], group.algorithms)
         return Run(algorithms, words, instance.astype(np.int32))
 
@@ -143,7 +144,7 @@ def _drafts(study: Study, objective: Objective, context: Context) -> list[_Draft
     def draft(members: dict[int, Algorithm]) -> _Draft:
         algorithms = stack(list(members.values()), study.dtype)
         one = jax.tree.map(lambda leaf: leaf[0], algorithms)
-        run = Run(one, np.zeros(2, np.uint32), np.int32(0))
+        run = Run(one, np.zeros(3, np.uint32), np.int32(0))
         steps = Steps(study.keep_population, None, study.problem.on_error == "nan")
         words = None
         if study.recorder is not None:

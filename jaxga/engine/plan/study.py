@@ -13,6 +13,7 @@ import numpy as np
 from jaxga import checks
 from jaxga.algorithms import Algorithm
 from jaxga.engine.compiled.lane import Recorder
+from jaxga.engine.plan.streams import streams_of
 from jaxga.engine.plan.sweep import Sweep, describe
 from jaxga.objective.problem import Problem, function_of, guess_of
 
@@ -35,6 +36,8 @@ class Study:
     history: int
     keep_population: bool
     recorder: Recorder | None
+    streams: tuple[int, ...] | None
+    """Each instance's random numbers. `None` in checkpoints before format 3, which shared them."""
     heeds_loose_bounds: bool = True
     """A checkpoint of format 1 has runs that took every bound at its word, and go on doing so."""
 
@@ -79,6 +82,7 @@ class Study:
             checks.whole("history", history, 0, 10_000),
             checks.flag("keep_population", keep_population),
             None if record is None else _recorder(record, record_every, max_generations),
+            streams_of(problem),
         )
 
     @property

@@ -1,0 +1,42 @@
+"""Gives each instance of a problem its own random numbers, which follow from its label alone."""
+
+import hashlib
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxga.engine.plan.sweep import labels
+from jaxga.names import bbob_label
+from jaxga.objective.problem import Problem
+
+_STREAM_BYTES = 6  # a float64 holds these exactly, as it must where a comparison has gaps
+
+
+def streams_of(problem: Problem, label: str | None = None) -> tuple[int, ...]:
+    """A stream for each instance. `label` is what a comparison calls the problem.
+
+    The analysis pools problems such as `bbob-f1-i2` by their labels, so they are instances too.
+    """
+    if problem.instances is not None:
+        return tuple(map(_stream, labels(list(problem.instances)).tolist()))
+    bbob = bbob_label(label) or bbob_label(problem.label)
+    return (_stream(bbob.instance) if bbob else 0,)
+
+
+def seed_words(seeds: Any, streams: Sequence[int] | None, instances: Any) -> np.ndarray:
+    """`Run.seed` for some runs, from the seed of each and the place of its instance.
+
+    Without `streams`, instances share their seed's numbers, and their places set their noise.
+    """
+    if streams is None:
+        return np.stack([*np.divmod(seeds, 2**32), instances], axis=-1).astype(np.uint32)
+    return seed_words(seeds ^ np.array(streams, np.int64)[instances], None, 0 * instances)
+
+
+def _stream(label: Any) -> int:
+    """The label 1 has stream 0, so that `bbob-f1` runs alike alone and among other instances."""
+    is_whole = not isinstance(label, str) and float(label).is_integer()
+    text = str(int(label) if is_whole else label)
+    digest = hashlib.blake2b(text.encode(errors="backslashreplace"), digest_size=_STREAM_BYTES)
+    return 0 if text == "1" else int.from_bytes(digest.digest())
