@@ -1,10 +1,13 @@
-"""What labels say of a problem, and how they become parts of file names."""
+"""Users' labels: what they say of a problem, and how results and file names hold them."""
 
 import hashlib
 import re
-from typing import NamedTuple
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
 
 _LONGEST = 40
+_ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
+_UNSTORABLE = re.compile("[\0\ud800-\udfff]")
 _BBOB_LABEL = re.compile(r"bbob-f(\d+)(?:-i(\d+))?(@\d+)?")
 
 
@@ -26,3 +29,28 @@ def safe_name(label: str) -> str:
     readable = re.sub(r"[^A-Za-z0-9]+", "-", label)[:_LONGEST].strip("-")
     digest = hashlib.sha256(label.encode(errors="backslashreplace")).hexdigest()[:10]
     return f"{readable}_{digest}".lstrip("_")
+
+
+def as_text(kind: str, label: Any) -> str:
+    """A label as text that netCDF can hold, and that is the same in every process."""
+    text = str(label)
+    if _UNSTORABLE.search(text):
+        raise ValueError(f"in {kind}, the label {text!r} could not be saved: give plain text")
+    if not isinstance(label, str) and _ADDRESS.search(text):
+        raise ValueError(
+            f"in {kind}, the label {text} holds a memory address, which differs in every process: "
+            "give text or a number, or give its class a __repr__"
+        )
+    return text
+
+
+def require_apart(kind: str, labels: Iterable[Any], stored: Sequence[Any]) -> None:
+    """Refuse different labels that a result would store as the same one."""
+    first: dict[Any, Any] = {}
+    for label, key in zip(labels, stored, strict=True):
+        other = first.setdefault(key, label)
+        if other is not label and other != label:
+            raise ValueError(
+                f"in {kind}, the labels {other!r} and {label!r} would both be saved as {key!r}: "
+                "change one of them"
+            )

@@ -18,8 +18,10 @@ from jaxga.engine.driver.progress import Progress
 from jaxga.engine.driver.stop import Stop
 from jaxga.engine.plan.sharing import with_shared_programs
 from jaxga.engine.plan.streams import streams_of
-from jaxga.names import safe_name
+from jaxga.engine.plan.sweep import require_storable
+from jaxga.names import as_text, safe_name
 from jaxga.objective.problem import Problem
+from jaxga.results.table import variable_names
 
 if TYPE_CHECKING:
     import xarray
@@ -58,6 +60,9 @@ def compare(
     rivals, tasks = _labelled("algorithms", algorithms), _labelled("problems", problems)
     run_options = {name: _reusable(value) for name, value in run_options.items()}
     options = {label: _options(run_options, label, tasks) for label in tasks}
+    for problem in tasks.values():
+        require_storable(problem)
+    joining.require_same_instances({label: problem.instances for label, problem in tasks.items()})
     stop = Stop(run_options.get("max_seconds"))
     jobs: dict[Pair, Job] = {}
     objectives = {}
@@ -72,8 +77,8 @@ def compare(
             if task not in objectives:
                 objectives[task] = launch.objective(study)
             jobs[pair] = launch.job(study, objectives[task])
+            joining.require_free_names(variable_names(jobs[pair].plan))
         jobs[pair].label = label
-    joining.require_same_instances({label: problem.instances for label, problem in tasks.items()})
     for job, plan in zip(
         jobs.values(), with_shared_programs([job.plan for job in jobs.values()]), strict=True
     ):
@@ -97,14 +102,13 @@ def _labelled(kind: str, given: Any) -> dict[str, Any]:
     if kind == "problems":
         items = [built_in.get(item) if isinstance(item, str) else item for item in items]
     if isinstance(given, Mapping):
-        labels = [str(label) for label in given]
+        labels = list(given)
     else:
         labels = [getattr(item, "label", type(item).__name__) for item in items]
+    labels = [as_text(kind, label) for label in labels]
     for label in labels:
         if labels.count(label) > 1:
             raise ValueError(f"two {kind} are called {label!r}: give a dict with a label for each")
-        if "\0" in label or label.encode(errors="replace").decode() != label:
-            raise ValueError(f"the label {label!r} could not be saved: give plain text")
     return dict(zip(labels, items, strict=True))
 
 

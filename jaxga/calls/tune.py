@@ -16,6 +16,7 @@ from jaxga import checks
 from jaxga.algorithms import Algorithm
 from jaxga.calls.compare import compare
 from jaxga.calls.ranges import announce_programs, drawn, spreads
+from jaxga.engine.plan.sweep import labels
 from jaxga.objective.problem import Problem
 
 _FINALISTS, _FIRST_RUNS = 2, 16
@@ -71,6 +72,8 @@ def tune(
     fresh = seeds if test_seeds is None else checks.whole("test_seeds", test_seeds, low=1)
     allowed = spreads(algorithm, ranges)
     starters = _starters(algorithm, allowed, samples)
+    for name, values in _columns(starters | {"default": algorithm}, allowed).items():
+        labels(values, f"the range of {name}")  # the default runs only after the race
     announce_programs(algorithm, _columns(starters, allowed), run_options.get("progress"))
     is_reusable = isinstance(problems, Problem | str | Mapping)
     tasks: Any = problems if is_reusable else checks.listed("problems", problems)

@@ -16,7 +16,7 @@ _LABELS = ("algorithm", "problem")
 
 def require_free_names(names: Iterable[str]) -> None:
     for name in {*_FACTS, *_LABELS}.intersection(names):
-        raise ValueError(f"a comparison has a {name!r} of its own: rename that parameter")
+        raise ValueError(f"a comparison has a {name!r} of its own: rename that parameter or record")
 
 
 def require_same_instances(instances: dict[str, Sequence[Any] | None]) -> None:

@@ -9,7 +9,8 @@ import numpy as np
 
 from jaxga.engine.compiled.account import Status
 from jaxga.engine.plan.plan import Plan
-from jaxga.engine.plan.sweep import labels
+from jaxga.engine.plan.sweep import labels, require_storable
+from jaxga.names import as_text
 from jaxga.problems import catalogue
 from jaxga.results.arguments import declaration
 from jaxga.results.flights import Flight
@@ -110,15 +111,27 @@ class Results:
 
 
 def require_free_names(plan: Plan) -> None:
-    """Refuse variables whose names clash, before the study has run."""
-    columns = dict.fromkeys(name for group in plan.groups for name in group.shapes.outputs)
-    taken = {*plan.study.sweep.values, "seed", "generation", "success", *_instance_dim(plan)}
-    taken |= {"random_stream"} | {dim for dims in _OWN_DIMS.values() for dim in dims}
-    for key in sorted(columns, key=lambda key: "/" in key):
-        name = key.partition("/")[2] or key
-        if name in taken or "/" in name:
+    """Refuse labels that cannot be stored and names that clash, before the study has run."""
+    require_storable(plan.study.problem)
+    taken = {"seed", "generation", "success", "random_stream", *_instance_dim(plan)}
+    taken |= {dim for dims in _OWN_DIMS.values() for dim in dims}
+    taken |= {"config"} if plan.study.sweep.is_table else set()
+    taken |= {"targets"} if plan.study.targets else set()
+    for name in [*plan.study.sweep.values, *variable_names(plan)]:
+        if name in taken or "/" in name or as_text("the result's variables", name) in ("", "."):
             raise ValueError(f"the result cannot have a further variable {name!r}: rename it")
         taken.add(name)
+
+
+def variable_names(plan: Plan) -> list[str]:
+    """The names of a result's variables, and of the dimensions that are named after them."""
+    outputs = {key: like for group in plan.groups for key, like in group.shapes.outputs.items()}
+    names = []
+    for key, like in outputs.items():
+        _, is_own, name = key.partition("/")
+        dims = _own_dims(key, len(like.shape)) if is_own else ()
+        names += [name if is_own else key, *(dim for dim in dims if dim != "generation")]
+    return names
 
 
 def _instance_dim(plan: Plan) -> dict[str, int]:

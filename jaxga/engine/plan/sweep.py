@@ -12,6 +12,8 @@ import numpy as np
 from jaxga import checks
 from jaxga.algorithms import Algorithm
 from jaxga.algorithms.contract import checked, parameter_name
+from jaxga.names import as_text, require_apart
+from jaxga.objective.problem import Problem
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,6 +43,7 @@ class Sweep:
             values[name] = [checked(field, value) for value in checks.listed(title, column)]
             if not is_table:
                 checks.distinct(title, values[name])
+            labels(values[name], title)
         return cls(values, is_table)
 
     @property
@@ -76,13 +79,39 @@ def describe(value: Any) -> Any:
     return getattr(value, "__qualname__", type(value).__name__)
 
 
-def labels(values: list[Any]) -> np.ndarray:
-    """Numbers as they are, and anything else as text, which netCDF can store."""
+def labels(values: list[Any], kind: str = "Each") -> np.ndarray:
+    """Numbers as they are, and anything else as text. It refuses what netCDF could not store."""
     if all(isinstance(value, numbers.Real) for value in values):
-        return np.array(values)
-    return np.array(
-        [
-            f"{describe(value)} #{index}" if callable(value) else str(value)
-            for index, value in enumerate(values)
-        ]
-    )
+        stored = _numbers(values, kind)
+    else:
+        stored = np.array(
+            [
+                as_text(kind, f"{describe(value)} #{index}" if callable(value) else value)
+                for index, value in enumerate(values)
+            ]
+        )
+    require_apart(kind, values, stored.tolist())
+    return stored
+
+
+def require_storable(problem: Problem) -> None:
+    """Refuse a problem whose name, variables or instances a result could not label."""
+    as_text("the problem's name", problem.label)
+    names = [as_text("the names of the variables", name) for name in problem.names or ()]
+    checks.distinct("the list of the variables' names", names)
+    if not isinstance(problem.instances, range | None):
+        labels(list(problem.instances))
+
+
+def _numbers(values: list[Any], kind: str) -> np.ndarray:
+    stored = np.array(values)
+    if stored.dtype.kind == "f" and stored.dtype != np.float32:
+        stored = stored.astype(float)
+    for value, number in zip(values, stored.tolist(), strict=True):
+        # NumPy holds a huge integer or a fraction as an object. NaN differs from itself.
+        if np.array(value).dtype == object or checks.plain(value) != number:
+            raise ValueError(
+                f"in {kind}, the label {value!r} could not be saved as it is: give text, or "
+                "numbers other than NaN that one 64-bit type holds exactly"
+            )
+    return stored
