@@ -17,6 +17,8 @@ from jaxga.objective.host import Points, Tags
 from jaxga.objective.objective import Objective
 from jaxga.objective.traced import Traced, trace
 
+_FEW_VALUES = 64  # up to here, a pass back from each value costs less than compiling another way
+
 
 @dataclasses.dataclass
 class Readings:
@@ -101,7 +103,11 @@ def differentiated(objective: Objective) -> Traced | None:
 
     def with_slopes(data: Any, row: jax.Array, tags: Tags) -> jax.Array:
         values, pull_back = jax.vjp(lambda row: traced.apply(data, row, tags), row)
-        (slopes,) = jax.vmap(pull_back)(jnp.eye(len(values), dtype=values.dtype))
+        if len(values) <= max(len(row), _FEW_VALUES):
+            (slopes,) = jax.vmap(pull_back)(jnp.eye(len(values), dtype=values.dtype))
+        else:  # a pass for each variable, which unlike `jvp` also works with a `custom_vjp`
+            _, push = jax.vjp(lambda weights: pull_back(weights)[0], jnp.zeros_like(values))
+            (slopes,) = jax.vmap(push, out_axes=1)(jnp.eye(len(row), dtype=row.dtype))
         return jnp.concatenate([values, slopes.ravel()])
 
     try:
