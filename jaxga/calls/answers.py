@@ -5,11 +5,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxga.calls import last_race
 from jaxga.calls.attempt import Attempt
 from jaxga.calls.local import polish, roughness
 from jaxga.calls.local.meter import Point
 from jaxga.calls.local.opening import End
 from jaxga.calls.verdict import Verdict
+from jaxga.engine.plan.sweep import labels
+from jaxga.objective import equalities
 
 if TYPE_CHECKING:
     import xarray
@@ -32,8 +35,14 @@ def all_optima(attempt: Attempt, is_final: bool, margin: float) -> "OptimizeResu
     rough = 0.0
     if is_final and optima and not problem.noisy:
         optima, rough = roughness.sifted(meter, optima, spends_all=not attempt.polishes)
-    best = optima[0] if optima and not problem.noisy else attempt.best()
-    verdict, full = Verdict.of(attempt, best, ends), bool(run["diagnostic/archive_full"])
+    if problem.noisy:
+        optima = last_race.measured(
+            attempt.job, meter, optima, attempt.best(), margin, *attempt.room_to_measure()
+        )
+    best = optima[0] if optima else attempt.best()
+    # A mean that is a little below the winner's does not mean that the search has missed it.
+    judged = best._replace(f=attempt.best().f) if problem.noisy else best
+    verdict, full = Verdict.of(attempt, judged, ends), bool(run["diagnostic/archive_full"])
     success, message = False, attempt.interruption or (_fault(best) if is_final else _UNDER_WAY)
     if message is None:
         success, message = True, f"Found {len(optima)} optim{'um' if len(optima) == 1 else 'a'}."
@@ -45,6 +54,8 @@ def all_optima(attempt: Attempt, is_final: bool, margin: float) -> "OptimizeResu
     if rough:
         message += f" The values are rough, by about {rough:.1g}, which can hide optima: make them "
         message += "more precise" + f", or give margin={10 * rough:.1g}" * (margin < rough) + "."
+    if attempt.has_ended and (unmeasured := sum(math.isnan(point.f) for point in optima)):
+        message += f" No evaluations were left to measure {unmeasured} of the optima."
     room = len(run["fitness"]) - 1
     if full := full or len(optima) > room:
         message += f" The archive was full at max_optima={room}, and left some out: raise it."
@@ -53,6 +64,9 @@ def all_optima(attempt: Attempt, is_final: bool, margin: float) -> "OptimizeResu
         xl = [problem.point(row) for row in xl]
     funl = np.array([meter.sign * point.f for point in optima[:room]], run["fitness"].dtype)
     fields = _fields(attempt, 0, best, verdict, success, message)
+    if problem.noisy:
+        fields["fun_se"] = best.se
+        fields["funl_se"] = np.array([point.se for point in optima[:room]])
     return _result(attempt, fields | {"xl": xl, "funl": funl, "archive_full": full})
 
 
@@ -117,6 +131,9 @@ def _fields(
     attempt: Attempt, instance: int, best: Point, verdict: Verdict, success: bool, message: str
 ) -> dict[str, Any]:
     run, meter = attempt.run(instance), attempt.meters[instance]
+    if attempt.has_ended:
+        misfit = equalities.misfit(attempt.problem, attempt.job.plan.objective, best.row, instance)
+        success, message = success and not misfit.is_missed, message + misfit.words
     fields = {
         "x": best.row,
         "fun": meter.sign * best.f,
@@ -160,7 +177,7 @@ def _history(attempt: Attempt, fields: dict[str, Any]) -> "xarray.DataArray":
     final = np.where(np.asarray(fields.get("maxcv", 0)) > 0, np.nan, fields["fun"])
     history = xarray.DataArray(
         np.column_stack([sign * values, np.ravel(final)]),
-        {"instance": list(problem.instances or [0]), "evaluation": np.append(marks, last)},
+        {"instance": labels(list(problem.instances or [0])), "evaluation": np.append(marks, last)},
         name="history",
         attrs={"problem": problem.label, "maximize": int(problem.maximize)},
     )

@@ -44,6 +44,9 @@ class Attempt:
         self.opening_evals = 0
         self.interruption: str | None = None
         """In words, what has cut the call short."""
+        self.has_ended = False
+        """Whether the result is being made for the caller, and not for a callback or an error."""
+        self._measures, self._deadline = False, stop.deadline
         self._prepaid = len(job.evaluated)  # to count the constraints
         self._callback: Callable[[], Any] | None = None
         self._shown_evals = 0
@@ -73,6 +76,9 @@ class Attempt:
         study = dataclasses.replace(study, max_evals=budget - planned.reserve)
         attempt = cls(launch.job(study, objective), stop, budget, terrain, planned)
         attempt.meters[0].doubts_journal = objective.traced is None and not launch.trust_objective
+        if problem.noisy and wishes.wants_all:
+            attempt._measures = True
+            attempt._withhold(budget // last_race.MEASURING_SHARE, 0)
         return attempt
 
     @property
@@ -96,6 +102,7 @@ class Attempt:
 
         def so_far() -> Any:
             self.interruption = "An exception stopped the search."
+            self.has_ended = False
             return result(self, False)
 
         bar = Progress(progress, None if self.problem.instances else self._progress)
@@ -109,6 +116,7 @@ class Attempt:
                 self._open()
             if self._needs_search():
                 self._search()
+            self.has_ended = True
             return result(self, self.interruption is None)
 
     def close(self) -> None:
@@ -122,9 +130,9 @@ class Attempt:
         """The search's best point."""
         columns, sign = self.job.results.columns, self.meters[instance].sign
         excess = [float(columns[n][instance]) for n in ("violation", "maxcv") if n in columns]
-        return Point(
-            columns["best_x"][instance].copy(), sign * float(columns["best_f"][instance]), *excess
-        )
+        se = float(columns["best_f_se"][instance]) if "best_f_se" in columns else math.nan
+        row, f = columns["best_x"][instance].copy(), sign * float(columns["best_f"][instance])
+        return Point(row, f, *excess)._replace(se=se)
 
     def best(self, instance: int = 0) -> Point:
         """The best point of any stage."""
@@ -145,6 +153,11 @@ class Attempt:
             meter.note_usual(meter.sign * float(f))
         return meter
 
+    def room_to_measure(self) -> tuple[int, float]:
+        """The evaluations that are left for noisy optima, and the time by which they must end."""
+        may_go_on = self.has_ended and (self.interruption is None or self.stop.is_due())
+        return (self.max_evals - self.evals()) * may_go_on, self._deadline
+
     @contextlib.contextmanager
     def _journal_opened(self) -> Iterator[None]:
         """With the checkpoint held, and known to be this study's."""
@@ -162,16 +175,20 @@ class Attempt:
         """Play the opening, and leave the search what remains. Its history counts on from there."""
         if self.opening is None:
             return
-        meter, plan = self.meters[0], self.job.plan
-        limits: Any = plan.context.limits
-        meter.limit = int(limits.max_evals) - self.searched()
+        meter = self.meters[0]
+        meter.limit = int(self.job.plan.context.limits.max_evals) - self.searched()
         self.opening.play(meter, self.max_evals)
         if self.stop.is_due() and meter.evals:
             self._time_out()
         self.opening_evals = meter.evals
-        spent = np.array(meter.evals, limits.marks.dtype)
+        self._withhold(meter.evals, meter.evals)
+
+    def _withhold(self, evals: int, spent: int) -> None:
+        """Take evaluations from the search, of which some are `spent` before it begins."""
+        plan = self.job.plan
+        limits: Any = plan.context.limits
         limits = limits._replace(
-            max_evals=np.asarray(limits.max_evals - spent), marks=limits.marks - spent
+            max_evals=np.asarray(limits.max_evals - evals), marks=limits.marks - spent
         )
         self.job.plan = dataclasses.replace(plan, context=plan.context._replace(limits=limits))
 
@@ -188,7 +205,8 @@ class Attempt:
         scheduler.execute([self.job], stop, Progress(False))
         if not self.job.results.finished.all():
             if races and self.interruption is None:
-                last_race.race(self.job, deadline)
+                share = last_race.SHARE_OF_TIME * stop.seconds / 2 if self._measures else 0
+                last_race.race(self.job, deadline - share)
             self._time_out()
 
     def _time_out(self) -> None:

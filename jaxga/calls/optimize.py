@@ -131,8 +131,8 @@ def find_optima(
     Returns:
         An `OptimizeResult` with the optima in `xl`, best first, and their values in `funl`. `x`
         and `fun` are the first of them. `success` is false if the budget ended before a search had
-        converged on the best value. It also has `archive_full`, and the other fields of
-        `minimize`.
+        converged on the best value. With noise the values are means of fresh evaluations, whose
+        standard errors are `funl_se`. It also has `archive_full`, and the fields of `minimize`.
     """
     if checks.flag("maximize", maximize):
         problem_options["maximize"] = True

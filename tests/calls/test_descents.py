@@ -235,11 +235,15 @@ def test_noisy_optima_and_a_deadline_that_leaves_time_for_a_mean():
     result = jaxga.find_optima(noisy, BOX, noisy=True, host=True, max_evals=60_000)
     assert len(result.xl) == 4
     assert max(map(himmelblau, result.xl)) < 0.1
-    assert abs(result.fun - himmelblau(result.x)) < 4 * result.fun_se
+    assert (abs(result.funl - [himmelblau(x) for x in result.xl]) < 4 * result.funl_se).all()
+    assert (result.fun, *result.x) == (result.funl.min(), *result.xl[0])
+    assert result.success
+    assert result.nfev <= 60_000
 
     cut = jaxga.find_optima(noisy, BOX, noisy=True, host=True, max_evals=10**8, max_seconds=2)
     assert "time ran out" in cut.message
     assert abs(cut.fun - himmelblau(cut.x)) < 4 * cut.fun_se < 0.1
+    assert (cut.fun, *cut.x) == (cut.funl[0], *cut.xl[0])
 
 
 @pytest.mark.parametrize(

@@ -142,7 +142,9 @@ class Descent:
         if meter.constraints:
             # It aims a little inside, since it nears a curved boundary from without.
             caution = 30 ** min(number + 1, 3) if self.best.violation else 1
-            limits = self._limits(norms[1:], caution * meter.eps**0.8 / step)
+            inside, most = caution * meter.eps**0.8 / step, meter.tolerances / norms[1:]
+            # Any further inside one side of an equality would be outside the other.
+            limits = self._limits(norms[1:], np.where(inside > most, most, inside))
             options = {"maxiter": 150, "ftol": meter.eps**0.85 / step}
             end = solve(method="SLSQP", constraints=limits, options=options)
             if end.success and self.best.is_usable:
@@ -154,7 +156,7 @@ class Descent:
         else:  # its line search needs no slopes, of which each costs an evaluation here
             solve(method="SLSQP", options={"maxiter": _ENDLESS, "ftol": meter.eps})
 
-    def _limits(self, norms: np.ndarray, inside: float) -> dict[str, Any]:
+    def _limits(self, norms: np.ndarray, inside: np.ndarray) -> dict[str, Any]:
         """The constraints as SLSQP takes them."""
 
         def room(u: np.ndarray) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Counts every evaluation of the descents, holds them to their budget, and keeps the best."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -9,6 +10,7 @@ import numpy as np
 from jaxga.calls.local.journal import Journal
 from jaxga.calls.local.source import Readings, Source
 from jaxga.calls.local.terrain import Terrain
+from jaxga.objective.equalities import equal_columns
 
 
 class Halt(Exception):
@@ -22,6 +24,8 @@ class Point(NamedTuple):
     f: float
     violation: float = 0.0
     maxcv: float = 0.0
+    se: float = math.nan
+    """The standard error, if the value is a mean."""
 
     @property
     def rank(self) -> tuple[float, float]:
@@ -62,6 +66,15 @@ class Meter:
         """Whether to repeat an evaluation, to see if the objective is still the journal's."""
         self._usual: list[float] = []
         self._typical = math.inf
+
+    @functools.cached_property
+    def tolerances(self) -> np.ndarray:
+        """For each constraint, `equality_tol` if it is a side of an equality, or else infinity."""
+        plan, tolerances = self._source.job.plan, np.full(self.constraints, math.inf)
+        problem = plan.study.problem
+        places = equal_columns(problem, plan.objective, self.best.row, self._instance)
+        tolerances[places] = problem.equality_tol
+        return tolerances
 
     def note_usual(self, f: float) -> None:
         """Take the value of a point that is nothing special as a hint of the objective's scale."""
