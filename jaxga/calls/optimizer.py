@@ -5,7 +5,6 @@ import json
 import math
 import os
 import reprlib
-import zipfile
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
@@ -15,17 +14,20 @@ from jax.typing import DTypeLike
 from jaxga import checks, files
 from jaxga.algorithms import Algorithm
 from jaxga.algorithms.niche_search import suited_to
+from jaxga.algorithms.niche_search.search import DiagonalNicheSearch
+from jaxga.calls import told
 from jaxga.calls.launch import parts
+from jaxga.calls.local.terrain import Terrain
 from jaxga.calls.run import arguments
 from jaxga.engine.compiled.account import Status
 from jaxga.engine.compiled.program import News
 from jaxga.engine.driver.bank import Bank
 from jaxga.engine.driver.job import Job
 from jaxga.engine.plan.plan import Plan
+from jaxga.objective import equalities
 from jaxga.objective.bounds import settled
 from jaxga.objective.objective import Objective
 from jaxga.objective.problem import Problem, function_of
-from jaxga.objective.returned import real_array
 from jaxga.objective.settings import Settings
 from jaxga.results.arguments import decoded, encoded_each
 
@@ -33,6 +35,7 @@ if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
 
 FORMAT = 1
+_BATCH = "genes", "rows", "mask"
 _PROBLEM_OPTIONS = "x0 integrality init_bounds names maximize noisy constraints equality_tol args"
 _ENDINGS = {
     Status.TARGET: "Reached the target.",
@@ -87,7 +90,7 @@ class Optimizer:
         self._arguments = encoded_each(own | problem_options)
 
         self._constraints: int | None = None
-        """How many values they have, which the first `tell` shows."""
+        """How many values they have, which the first point that has not failed shows."""
         self._is_asked, self._failures = False, 0
         self._history: list[tuple[int, float]] = []
         self._plan, self._bank = self._prepared(0)
@@ -102,6 +105,7 @@ class Optimizer:
         """Give a value for each point of `ask`, in its order, with NaN for one that failed.
 
         `constraints` has a number or a vector for each point, at most 0 where it is feasible.
+        A table has a row for each point. Labels of pandas or xarray must be in ascending order.
         """
         if not self._is_asked:
             raise RuntimeError("no points are waiting for values: call ask() before each tell()")
@@ -113,10 +117,10 @@ class Optimizer:
             sheet[self._mask] = table
         news = News(sheet[None], self._mask[None], None, np.ones(1, bool))
         if self._constraints is None:
-            self._plan, self._bank = self._prepared(table.shape[1] - 1)
-            self._bank.packed = self._call("begin", self._bank.packed, self._genes[None], news)
-            self._constraints = table.shape[1] - 1
+            self._begin(news)
             news = self._no_news(ready=False)
+        elif self._constraints != table.shape[1] - 1:
+            self._recount(table.shape[1] - 1)
         while self._step(news) == Status.RUNNING and not self._mask.any():
             news = self._no_news(ready=True)
         self._is_asked, self._failures = False, self._failures + int(np.isnan(table[:, 0]).sum())
@@ -133,14 +137,15 @@ class Optimizer:
             raise RuntimeError("there is no result yet: call ask() and tell() first")
         run, problem = self._run(), self._problem
         success, message = self._verdict(run)
+        misfit = equalities.misfit(problem, self._plan.objective, run["best_x"])
         evals, best = zip(*self._history, strict=True)
         attrs = {"problem": "Optimizer", "maximize": int(problem.maximize)}
         names = {"maxcv": "maxcv", "best_f_se": "fun_se"}
         return OptimizeResult(
             x=problem.point(run["best_x"]),
             fun=float(run["best_f"]),
-            success=success,
-            message=message,
+            success=success and not misfit.is_missed,
+            message=message + misfit.words,
             nfev=int(run["evals"]),
             nit=int(run["generations"]),
             failures=self._failures,
@@ -162,40 +167,67 @@ class Optimizer:
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], **again: Any) -> Self:
-        """Open a saved search. Arguments that hold code, such as `constraints`, go in again."""
+        """Open a saved search. Arguments that hold code, such as `constraints`, go in again.
+
+        An argument that differs from the saved one is refused, and so is a constraint that gives
+        another value at the best point.
+        """
         facts, arrays = _read(Path(path).expanduser())
         stored = facts["arguments"]
-        for name in {name for name in stored if stored[name] is None} - again.keys():
+        saved = {name: decoded(own["value"]) for name, own in stored.items() if own}
+        if facts["outline"]["algorithm"] == DiagonalNicheSearch.__name__:  # only ever a default
+            saved["algorithm"] = again.get("algorithm")
+        for name in stored.keys() - saved.keys() - again.keys():
             raise ValueError(
                 f"the search in {path} has code in its argument {name!r}, which a file cannot "
                 f"hold: give it again, as in Optimizer.load(path, {name}=...)"
             )
-        self = cls(**{name: decoded(own["value"]) for name, own in stored.items() if own} | again)
-        for name, value in self._outline().items():
-            if value != facts["outline"][name]:
+        code = {name: again[name] for name in stored.keys() - saved.keys()}
+        self = cls(**saved | again)
+        original = self if again.keys() == code.keys() else cls(**saved | code)
+        before = original._outline() | original._settings() | facts["outline"]
+        for name, value in (self._outline() | self._settings()).items():
+            if value != before[name]:
                 raise ValueError(
-                    f"the search in {path} has {name}={reprlib.repr(facts['outline'][name])}, "
+                    f"the search in {path} has {name}={reprlib.repr(before[name])}, "
                     f"not {reprlib.repr(value)}: give the arguments that it was started with"
                 )
-        self._genes, self._rows, self._mask = map(arrays.pop, ("genes", "rows", "mask"))
+        fits = self._genes.shape == arrays["genes"].shape
+        self._genes, self._rows, self._mask = map(arrays.pop, _BATCH)
         self._constraints, self._is_asked = facts["constraints"], facts["is_asked"]
         self._failures, self._history = facts["failures"], facts["history"]
         if self._constraints is not None:
             self._plan, self._bank = self._prepared(self._constraints)
-            if _shapes(arrays) != _shapes(self._bank.arrays()):
-                raise ValueError(
-                    f"the state in {path} does not fit {type(self._study.algorithm).__name__}: "
-                    "give the algorithm that the search was started with"
-                )
+            fits &= _shapes(arrays) == _shapes(self._bank.arrays())
+        if not fits:
+            raise ValueError(
+                f"the state in {path} does not fit {type(self._study.algorithm).__name__}: "
+                "give the algorithm that the search was started with"
+            )
+        if self._constraints is not None:
             self._bank.put(arrays)
+            has_lost = "constraints" in code and not self._function.constraints
+            if has_lost or not self._has_same_constraints():
+                raise ValueError(
+                    f"the search in {path} has ranked its points by other constraints: give the "
+                    "constraints and args that it was started with, or start a new search with "
+                    "its best point as x0"
+                )
         return self
 
     def _outline(self) -> dict[str, Any]:
-        """What the arguments that are given again must not change."""
+        """What a file notes of the arguments, also of those that hold code."""
         study, description = self._study, self._study.description()
         names = "algorithm", "bounds", "kinds", "maximize", "noisy", "max_evals", "dtype"
         own = {"seed": study.seeds[0], "names": list(self._problem.names or ())}
         return {name: description[name] for name in names} | own
+
+    def _settings(self) -> dict[str, Any]:
+        """What else the arguments that are given again must not change."""
+        description = self._study.description()
+        own = {f"algorithm.{name}": value for name, value in description["parameters"].items()}
+        own |= {name: description[name] for name in ("target", "x0", "init_bounds")}
+        return own | {"equality_tol": self._problem.equality_tol}
 
     def _prepared(self, constraints: int) -> tuple[Plan, Bank]:
         settings = Settings.current(self._study.dtype == np.float64)
@@ -226,32 +258,84 @@ class Optimizer:
     def _table(self, values: Any, limits: Any) -> np.ndarray:
         """A row for each point, with its value and then its constraints."""
         function, rows = self._function, self._rows[self._mask].astype(float)
-        values = _for_each("values", values, len(rows))
+        values = told.for_each("values", values, len(rows))
         if not len(rows):
             return rows
-        if function.returns_constraints and limits is None:
-            values, limits = zip(*map(_pair, values), strict=True)
-        parts = [_numbers("values", values)]
+        are_pairs = function.returns_constraints and limits is None
+        if are_pairs:
+            values, limits = zip(*map(told.pair, values), strict=True)
+        parts = [told.numbers("values", values)]
         if parts[0].shape[1] != 1:
             raise ValueError(
-                f"values has {parts[0].shape[1]} numbers for each point: give one, and any "
-                "constraints beside them, as in tell(values, constraints)"
+                f"values has {parts[0].shape[1]} numbers for each point: give one, without the "
+                "points, and any constraints beside them, as in tell(values, constraints)"
             )
         if limits is not None:
-            parts.append(_numbers("constraints", _for_each("constraints", limits, len(rows))))
-        if function.constraints:
-            with self._plan.objective.settings.applied():
-                sides = [function.excesses(row, function.args, np) for row in rows]
-            parts.append(np.array([np.concatenate([[], *own]) for own in sides]))
-        table, count = np.hstack(parts), self._constraints
+            limits = told.for_each("constraints", limits, len(rows))
+            parts.append(told.numbers("constraints", limits))
+            if not self._history:
+                is_alike = np.shape(values[0]) == np.shape(self._problem.point(rows[0]))
+                told.doubt_points("values", parts[0], rows, is_alike and not are_pairs)
+                told.doubt_points("constraints", parts[1], rows, False)
+        own, count = self._excesses(rows), self._constraints
         if count is not None and np.isnan(parts[0]).all():
             return np.full((len(rows), 1 + count), np.nan)
-        if count not in (None, table.shape[1] - 1):
+        if count and limits is not None and parts[1].shape[1] == 1 and np.isnan(parts[1]).all():
+            parts[1] = parts[1].repeat(max(count - own.shape[1], 1), axis=1)
+        table = np.hstack([*parts, own])
+        if count not in (None, table.shape[1] - 1) and not self._may_have(table.shape[1] - 1):
             raise ValueError(
                 f"there are {table.shape[1] - 1} constraints for each point, and the first tell() "
                 f"had {count}: give as many every time, with NaN where one is unknown"
             )
         return table
+
+    def _excesses(self, rows: np.ndarray) -> np.ndarray:
+        """A row for each point, with the constraints that have functions of their own."""
+        function = self._function
+        with self._plan.objective.settings.applied():
+            sides = [function.excesses(row, function.args, np) for row in rows]
+        return np.array([np.concatenate([[], *own]) for own in sides])
+
+    def _may_have(self, constraints: int) -> bool:
+        """Whether their number is still open, because every point so far has failed."""
+        run = self._run()
+        is_unknown = run.get("violation") == math.inf and constraints > (self._constraints or 0)
+        return is_unknown or not run["best_f"] * self._plan.context.sign < math.inf
+
+    def _begin(self, news: News) -> None:
+        """Start the run, with as many constraints as the first population's `news` has."""
+        self._plan, self._bank = self._prepared(count := news.values.shape[-1] - 1)
+        self._bank.packed = self._call("begin", self._bank.packed, self._genes[None], news)
+        self._constraints = count
+
+    def _recount(self, constraints: int) -> None:
+        """Keep the state, but for the parts whose shapes follow the number of constraints."""
+        old, shape = self._bank.arrays(), (1, len(self._genes))
+        values = np.full((*shape, 1 + constraints), np.nan, self._study.dtype)
+        values[..., 0] = self._run()["best_f"]
+        self._begin(News(values, np.ones(shape, bool), None, np.ones(1, bool)))
+        new = self._bank.arrays()
+        kept = _shapes(old).items() & _shapes(new).items()
+        self._bank.put(new | {name: old[name] for name, _ in kept})
+
+    def _has_same_constraints(self) -> bool:
+        """Whether their functions still give what the state holds for its best point."""
+        arrays, dtype = self._bank.arrays(), self._study.dtype
+        if not self._function.constraints or np.isnan(self._run()["best_f"]):
+            return True
+        genes = np.stack([arrays[".account.best_x"][0]] * 2 + [self._genes[-1]])
+        rows = Terrain(self._problem, dtype).rows(genes).astype(float)
+        values = self._excesses(rows)
+        now, again, elsewhere = np.where(np.isnan(values), np.inf, values)
+        if not len(now) or len(now) > (self._constraints or 0):
+            return not len(now)
+        with np.errstate(all="ignore"):
+            rounding = np.finfo(dtype).eps ** 0.75
+            slack = rounding * np.nan_to_num(np.abs(elsewhere), posinf=0)
+            before = arrays[".best_values"][0, -len(now) :]
+            is_same = np.isclose(now.astype(dtype), before, rounding, slack)
+        return bool((is_same | (now != again)).all())  # a random one cannot be compared
 
     def _verdict(self, run: dict[str, np.ndarray]) -> tuple[bool, str]:
         status, loss = Status(int(run["status"])), run["best_f"] * self._plan.context.sign
@@ -270,46 +354,6 @@ def _values(x: Any) -> None:
     """Stands for the objective, which nobody calls."""
 
 
-def _for_each(name: str, given: Any, count: int) -> list[Any]:
-    items = [given] if count == 1 and np.isscalar(given) else given
-    try:
-        items = None if isinstance(items, str | dict | set) else list(items)
-    except TypeError:
-        items = None
-    if items is None or len(items) != count:
-        found = f"={reprlib.repr(given)}" if items is None else f" has {len(items)} entries"
-        raise ValueError(
-            f"{name}{found} for the {count} points of ask(): "
-            "give a list with one for each, in their order, and NaN for a point that failed"
-        )
-    return items
-
-
-def _pair(entry: Any) -> tuple[Any, Any]:
-    if isinstance(entry, tuple | list) and len(entry) == 2:
-        return entry[0], entry[1]
-    if np.ndim(entry) == 0 and entry != entry:
-        return entry, entry
-    raise ValueError(
-        f"values has {reprlib.repr(entry)}: with constraints='returned', "
-        "give a pair (value, constraints) for each point"
-    )
-
-
-def _numbers(name: str, items: Any) -> np.ndarray:
-    """A row for each item. A single NaN stands for a whole row."""
-    rows = [real_array(item, np) for item in items]
-    width = max(getattr(row, "size", 0) for row in rows)
-    for item, row in zip(items, rows, strict=True):
-        is_numeric = row is not None and (row.dtype != bool or name == "values")
-        if not (is_numeric and (row.size == width or (row.size == 1 and np.isnan(row).all()))):
-            raise ValueError(
-                f"{name} has {reprlib.repr(item)}: give numbers, as many for each point, "
-                "and NaN for a point that failed"
-            )
-    return np.array([np.broadcast_to(row.ravel(), width) for row in rows], float)
-
-
 def _shapes(arrays: dict[str, np.ndarray]) -> dict[str, Any]:
     return {name: (array.shape, array.dtype) for name, array in arrays.items()}
 
@@ -317,9 +361,11 @@ def _shapes(arrays: dict[str, np.ndarray]) -> dict[str, Any]:
 def _read(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     with path.open("rb") as file:
         try:
-            arrays = dict(np.lib.npyio.NpzFile(file, allow_pickle=False))
+            archive = np.lib.npyio.NpzFile(file, allow_pickle=False)
+            is_whole = archive.zip.testzip() is None and set(_BATCH) <= set(archive)
+            arrays = dict(archive) if is_whole else {}
             facts = json.loads(arrays.pop("jaxga_optimizer").item())
-        except (ValueError, KeyError, EOFError, zipfile.BadZipFile):
+        except Exception:  # damage shows as almost any error of zipfile, zlib or NumPy
             raise ValueError(
                 f"{path} is not a whole saved search: give a file that Optimizer.save wrote"
             ) from None
