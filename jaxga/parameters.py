@@ -60,4 +60,5 @@ def static(default: Any, check: Callable[[str, Any], Any] = lambda name, value: 
 
 
 def _field(default: Any, check: Callable[[str, Any], Any], **traits: bool) -> Any:
-    return dataclasses.field(default=default, metadata={"check": check, **traits})
+    metadata = {"check": check, "optional": default is None, **traits}
+    return dataclasses.field(default=default, metadata=metadata)

@@ -1,8 +1,10 @@
 """The contract between an algorithm and whoever drives it."""
 
 import abc
+import copy
 import dataclasses
 import functools
+import inspect
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple, Self, cast, dataclass_transform
 
@@ -25,6 +27,14 @@ _STEPS = {
     "finalists",
     "diagnostics",
 }
+
+
+class Breach(ValueError):
+    """A step of an algorithm breaks a rule of the contract."""
+
+    @classmethod
+    def of(cls, algorithm: "Algorithm", step: str, fault: str) -> Self:
+        return cls(f"{type(algorithm).__name__}.{step} {fault}")
 
 
 class Candidates(NamedTuple):
@@ -81,7 +91,8 @@ class Algorithm(abc.ABC):
 
     Every step gets a fresh key. Fitness may be infinite but is never NaN. `tell` ignores masked
     candidates, so with all of them masked it returns the state as it was. An `ask` that masks
-    all its candidates ends the run, with the status "converged".
+    all its candidates ends the run, with the status "converged". `jaxga.check_algorithm` tries
+    these rules. A subclass changes a parameter's default by assignment, as in `mutation = 0.3`.
 
     Attributes:
         needs_box: Whether every bound must be finite.
@@ -155,7 +166,11 @@ class Algorithm(abc.ABC):
         return vars(self)["_caps"][name]
 
     def __init_subclass__(cls) -> None:
+        _declare_parameters(cls)
         dataclasses.dataclass(frozen=True, kw_only=True)(cls)
+        cls.__init__ = _with_current_defaults(cls.__init__)  # type: ignore[method-assign]
+        if inspect.isfunction(vars(cls).get("for_budget")):
+            cls.for_budget = _returning_algorithm(cls.for_budget)  # type: ignore[method-assign]
         jax.tree_util.register_pytree_with_keys(cls, _flatten_with_keys, _unflatten, _flatten)
         if _is_built_in(cls):
             for name in _STEPS & vars(cls).keys():
@@ -188,7 +203,7 @@ def parameter_name(cls: type[Algorithm], name: str) -> str:
 
 def checked(field: dataclasses.Field[Any], value: Any) -> Any:
     """A parameter's value, cleaned. An undeclared field is a traced real number."""
-    if value is None and field.default is None:
+    if value is None and (field.default is None or field.metadata.get("optional")):
         return None
     return field.metadata.get("check", checks.real)(field.name, value)
 
@@ -215,6 +230,71 @@ def stack(algorithms: Sequence[Algorithm], dtype: np.dtype) -> Algorithm:
             )
     own["_caps"] = {name: int(own[name].max()) for name in own["_caps"]}
     return stacked
+
+
+def is_built_in(algorithm: Algorithm) -> bool:
+    """Whether it runs only jaxga's own code, with no function of the user's as a parameter."""
+    return _is_built_in(type(algorithm)) and not any(map(callable, vars(algorithm).values()))
+
+
+def _declare_parameters(cls: type[Algorithm]) -> None:
+    """Annotate the parameters that the class or a mixin assigns to, which a dataclass would skip.
+
+    A plain value becomes the default of the inherited declaration.
+    """
+    inherited: dict[str, dataclasses.Field[Any]] = {}
+    assigned: dict[str, Any] = {}
+    for base in reversed(cls.__mro__):
+        own, annotated = vars(base), inspect.get_annotations(base)
+        fields = dataclasses.fields(base) if "__dataclass_params__" in own else ()  # type: ignore
+        inherited |= {field.name: field for field in fields if field.name in annotated}
+        assigned |= own
+        for name in annotated:
+            if "ClassVar" in str(annotated[name]):
+                inherited.pop(name, None)
+    annotations, merged = inspect.get_annotations(cls), getattr(cls, "__dataclass_fields__", {})
+    for name, value in (dict.fromkeys(inherited, dataclasses.MISSING) | assigned).items():
+        old = inherited.get(name)
+        if isinstance(value, dataclasses.Field):
+            field = copy.copy(value)
+            field.metadata = value.metadata or (old or value).metadata
+        elif old is not None:
+            field = copy.copy(old)
+            field.default = getattr(cls, name, old.default)
+            if field.default is not old.default:
+                field.default_factory = dataclasses.MISSING
+            is_there = merged.get(name) is old and field.default is old.default
+            if is_there and name not in annotations:
+                continue
+        else:
+            continue
+        setattr(cls, name, field)
+        annotations.setdefault(name, Any if old is None else old.type)
+    cls.__annotations__ = annotations
+
+
+def _with_current_defaults(init: Callable[..., None]) -> Callable[..., None]:
+    """A dataclass would keep its first defaults after an assignment such as `Mine.sigma = 0.3`."""
+
+    @functools.wraps(init)
+    def call(self: Algorithm, *args: Any, **values: Any) -> None:
+        for field in dataclasses.fields(self):
+            if (default := getattr(type(self), field.name, field.default)) is not field.default:
+                values.setdefault(field.name, default)
+        init(self, *args, **values)
+
+    return call
+
+
+def _returning_algorithm(for_budget: Callable[..., Any]) -> Callable[..., Any]:
+    @functools.wraps(for_budget)
+    def call(self: Algorithm, *args: Any, **kwargs: Any) -> Any:
+        if not isinstance(fitted := for_budget(self, *args, **kwargs), Algorithm):
+            fault = f"returns {fitted!r}: end it with a `return` of the algorithm to use"
+            raise Breach.of(self, "for_budget", fault)
+        return fitted
+
+    return call
 
 
 def _is_built_in(cls: type[Algorithm]) -> bool:
