@@ -7,7 +7,9 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from jaxga.engine.compiled.account import Status
+from jaxga import checks
+from jaxga.engine.compiled.account import Status, require_no_breach
+from jaxga.engine.compiled.steps import TAKES_MASKED
 from jaxga.engine.plan.plan import Plan
 from jaxga.engine.plan.sweep import labels, require_storable
 from jaxga.names import as_text
@@ -49,6 +51,8 @@ class Results:
             shape = np.max([like.shape for like in likes], axis=0).astype(int)
             blank = np.nan if likes[0].dtype.kind == "f" else 0
             self.columns[name] = np.full((plan.study.size, *shape), blank, likes[0].dtype)
+        self.columns.pop(TAKES_MASKED, None)
+        self._has_warned = False
         require_free_names(plan)
 
     @property
@@ -56,6 +60,15 @@ class Results:
         return sum(column[0].nbytes for column in self.columns.values())
 
     def store(self, runs: np.ndarray, rows: Rows) -> None:
+        algorithm = self.plan.study.algorithm
+        require_no_breach(algorithm, rows["status"])
+        if TAKES_MASKED in rows and rows[TAKES_MASKED].any() and not self._has_warned:
+            self._has_warned = True
+            checks.warn(
+                f"{type(algorithm).__name__}.tell takes in candidates that are masked out, so the "
+                "population and the records may hold points that were never evaluated: "
+                "use only those where candidates.mask is true"
+            )
         for name, values in rows.items():
             if name in self.columns:  # smaller populations leave the rest of their row NaN
                 place: tuple[Any, ...] = (runs, *map(slice, values.shape[1:]))

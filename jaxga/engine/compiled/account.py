@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxga.algorithms import Candidates
+from jaxga.algorithms.contract import Algorithm, Breach, Candidates
 from jaxga.arrays import nan_argmin, read_first, running_count, stored, take
 from jaxga.engine.compiled.layout import TINY_BATCH
 from jaxga.target import for_accelerator
@@ -30,6 +30,17 @@ class Status(enum.IntEnum):
     MAX_GENERATIONS = 4
     CONVERGED = 5
     ONLY_NAN = 6
+    NAN_FIRST = 7
+    """This and the next are never in a result: `require_no_breach` raises an error instead."""
+    NAN_ASKED = 8
+
+
+def require_no_breach(algorithm: Algorithm, status: np.ndarray) -> None:
+    """Raise the error that compiled code could not, if a run ended on candidates that are NaN."""
+    for code, step in {Status.NAN_FIRST: "first_population", Status.NAN_ASKED: "ask"}.items():
+        if np.any(status == code.value):
+            fault = "gives only points with NaN in them: jaxga.check_algorithm may show the cause"
+            raise Breach.of(algorithm, step, fault)
 
 
 class Limits(NamedTuple):

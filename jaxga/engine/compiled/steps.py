@@ -10,13 +10,17 @@ import numpy as np
 from jax import Array
 
 from jaxga import draws
-from jaxga.algorithms import Candidates
+from jaxga.algorithms import Candidates, rules
+from jaxga.algorithms.contract import is_built_in
 from jaxga.algorithms.feasibility import folded, violation_of
 from jaxga.arrays import choose, stored
 from jaxga.engine.compiled import race
 from jaxga.engine.compiled.account import Batch, Seldom, Status, admitted, fresh, updated
 from jaxga.engine.compiled.lane import Arrays, Context, Lane, Recorder, Run
 from jaxga.space import Space
+
+TAKES_MASKED = "takes_masked"
+"""An output that is no part of the result: whether `tell` was seen to ignore the mask."""
 
 
 def always(due: Array, update: Callable[[Any], Any], value: Any) -> Any:
@@ -36,15 +40,15 @@ class Steps:
     seldom: Seldom = always
 
     def first(self, context: Context, run: Run, wanted: Array) -> Batch:
-        key, space = run.key(0, 0), context.space
-        x = run.algorithm.first_population(key, space)
+        x, space = _first_population(context, run), context.space
         if space.guess is not None:
             x = _around(space.guess, run.key(-1, 0), x, space)
         return _admitted(context, Candidates.all(x), jnp.zeros((), int), wanted)
 
     def begin(self, context: Context, run: Run, first: Batch, values: Array) -> Lane:
         values, score = _scored(context, values)
-        state = run.algorithm.init(run.key(0, 1), first.x, _fitness(first, score), context.space)
+        fitness = _fitness(first, score)
+        state = rules.call(run.algorithm, "init", run.key(0, 1), first.x, fitness, context.space)
         account = fresh(context.limits, first.x)
         lane = Lane(
             state,
@@ -57,6 +61,10 @@ class Steps:
         lane = dataclasses.replace(self, seldom=always)._accounted(
             context, run, lane, first, values, score
         )
+        if not is_built_in(run.algorithm):  # `first` has been clipped, so it shows no NaN
+            x = _first_population(context, run)
+            is_nan = rules.are_all_nan(x, jnp.ones(len(x), bool), context.space)
+            lane = _ended(lane, is_nan, Status.NAN_FIRST)
         if self.recorder is None:
             return lane
         slots = self.recorder.slots
@@ -68,8 +76,12 @@ class Steps:
 
     def ask(self, context: Context, run: Run, lane: Lane) -> Batch:
         account = lane.account
-        asked = run.algorithm.ask(run.key(account.generations + 1, 0), lane.state, context.space)
+        asked = _asked(context, run, lane)
         batch = _admitted(context, asked, account.evals, account.running)
+        if not is_built_in(run.algorithm):
+            # None of them is evaluated, and `tell` ends the run when it sees the NaN.
+            is_nan = account.running & rules.are_all_nan(asked.x, asked.mask, context.space)
+            batch = batch._replace(x=jnp.where(is_nan, jnp.nan, batch.x), mask=batch.mask & ~is_nan)
         if lane.race is None:
             return batch
         entrants = race.asked(lane.race, len(batch.x))
@@ -78,21 +90,18 @@ class Steps:
         return Batch(*choose(lane.race.is_on, finals[:3], batch[:3]), batch.notes)
 
     def tell(self, context: Context, run: Run, lane: Lane, batch: Batch, values: Array) -> Lane:
-        space, key = context.space, run.key(lane.account.generations + 1, 1)
         values, score = _scored(context, values)
         own = batch if lane.race is None else batch._replace(mask=batch.mask & ~lane.race.is_on)
         # The engine masks only as a run ends. If nobody reads the state after that, the algorithm
         # need not know, which saves it a pass over its population in every generation.
         unmasked = batch.all_exist is not None and not self._shows_state(run, lane)
         asked = Candidates(own.x, own.all_exist if unmasked else own.mask, own.notes)
-        told = key, lane.state, asked, _fitness(own, score)
-        if space.constraints:
-            limits = jnp.where(own.mask[:, None], values[:, 1:], jnp.inf)
-            state = run.algorithm.tell_constrained(
-                *told, _fitness(own, values[:, 0]), limits, space
-            )
-        else:
-            state = run.algorithm.tell(*told, space)
+        state = _told(context, run, lane, asked, own, values, score)
+        if not is_built_in(run.algorithm):
+            is_careful = all(rules.is_ours(run.algorithm, s) for s in ("tell", "tell_constrained"))
+            if not (unmasked or is_careful):  # a lane that waits or has ended must not change
+                state = choose(own.mask.any(), state, lane.state)
+            lane = _ended(lane, lane.account.running & jnp.isnan(batch.x[0, 0]), Status.NAN_ASKED)
         lane = self._accounted(context, run, lane._replace(state=state), batch, values, score)
         return self._recorded(context, run, lane, batch.mask.any())
 
@@ -118,6 +127,13 @@ class Steps:
             context.limits.marks <= account.evals, milestones.history, account.best_f
         )
         status = jnp.where(has_ended & jnp.isnan(best[0]), Status.ONLY_NAN.value, account.status)
+        if not is_built_in(run.algorithm):
+            is_broken = account.status >= Status.NAN_FIRST.value
+            status = jnp.where(is_broken, account.status, status)
+            # `evolve` cannot raise an error, so it answers with NaN.
+            x, best = jnp.where(is_broken, jnp.nan, x), jnp.where(is_broken, jnp.nan, best)
+            if self.keep_population or self.recorder:
+                outputs[TAKES_MASKED] = _takes_masked(context, run, lane)
         outputs |= {
             "status": status.astype(jnp.int8),
             "best_f": sign * best[0],
@@ -131,7 +147,7 @@ class Steps:
         }
         if self.keep_population:
             outputs["population"], outputs["fitness"] = members(context, run, lane)
-        diagnostics = run.algorithm.diagnostics(lane.state)
+        diagnostics = rules.call(run.algorithm, "diagnostics", lane.state)
         outputs |= {f"diagnostic/{name}": jnp.asarray(value) for name, value in diagnostics.items()}
         return outputs | {f"record/{name}": value for name, value in lane.records.items()}
 
@@ -172,7 +188,7 @@ class Steps:
             size = len(
                 jax.eval_shape(run.algorithm.ask, run.key(0, 0), lane.state, context.space).x
             )
-            finalists = run.algorithm.finalists(lane.state, context.space)
+            finalists = rules.call(run.algorithm, "finalists", lane.state, context.space)
             new = race.started(
                 same, finalists, context.space.guess, account, context.limits, reserve, size
             )
@@ -213,7 +229,7 @@ class Steps:
 
 def members(context: Context, run: Run, lane: Lane) -> tuple[Array, Array]:
     """The population and its values, as the user sees them."""
-    population, fitness = run.algorithm.members(lane.state)
+    population, fitness = rules.call(run.algorithm, "members", lane.state)
     # A budget smaller than the first population leaves some of it unevaluated.
     unseen = (
         (lane.account.generations == 0) & (lane.account.evals < len(fitness)) & (fitness == jnp.inf)
@@ -230,6 +246,62 @@ def _dry_run(context: Context, run: Run, steps: Steps) -> tuple[Batch, Batch, La
     values = jnp.zeros((len(first.x), 1 + context.space.constraints), first.x.dtype)
     lane = steps.begin(context, run, first, values)
     return first, steps.ask(context, run, lane), lane
+
+
+def _first_population(context: Context, run: Run) -> Array:
+    space = rules.space_for(run.algorithm, "first_population", context.space)
+    return rules.call(run.algorithm, "first_population", run.key(0, 0), space)
+
+
+def _asked(context: Context, run: Run, lane: Lane) -> Candidates:
+    space = rules.space_for(run.algorithm, "ask", context.space)
+    key = run.key(lane.account.generations + 1, 0)
+    asked = rules.call(run.algorithm, "ask", key, lane.state, space)
+    return asked._replace(mask=asked.mask.astype(bool))
+
+
+def _told(
+    context: Context,
+    run: Run,
+    lane: Lane,
+    asked: Candidates,
+    batch: Batch,
+    values: Array,
+    score: Array,
+) -> Any:
+    """The next state. The candidates that `batch` masks are told as infinitely bad."""
+    told = run.key(lane.account.generations + 1, 1), lane.state, asked, _fitness(batch, score)
+    if not context.space.constraints:
+        return rules.call(run.algorithm, "tell", *told, context.space)
+    parts = _fitness(batch, values[:, 0]), jnp.where(batch.mask[:, None], values[:, 1:], jnp.inf)
+    return rules.call(run.algorithm, "tell_constrained", *told, *parts, context.space)
+
+
+def _ended(lane: Lane, ends: Array, reason: Status) -> Lane:
+    status = jnp.where(ends, reason.value, lane.account.status)
+    return lane._replace(account=lane.account._replace(status=status))
+
+
+def _takes_masked(context: Context, run: Run, lane: Lane) -> Array:
+    """Whether a masked point becomes a member, in a trial generation that is then dropped."""
+    space, asked = context.space, _asked(context, run, lane)
+    count, marker = len(asked.x), space.sample(run.key(-1, 1), 1)
+    mask = asked.mask & (jnp.arange(count) < min(1, count - 1))
+    x = jnp.where(mask[:, None], space.clip(asked.x).astype(space.dtype), marker)
+    values = jnp.zeros((count, 1 + space.constraints), space.dtype)
+    trial = Candidates(x, mask, asked.notes)
+    state = _told(context, run, lane, trial, Batch(x, mask, mask), values, values[:, 0])
+
+    def has_marker(points: Array, used: Array) -> Array:
+        return jnp.any(used & (points == marker).all(axis=1))
+
+    before, after = (
+        has_marker(population, ~jnp.isnan(fitness))
+        for population, fitness in (
+            rules.call(run.algorithm, "members", own) for own in (lane.state, state)
+        )
+    )
+    return after & ~before & ~has_marker(x, mask)
 
 
 def _around(guess: Array, key: Array, x: Array, space: Space) -> Array:
