@@ -27,6 +27,7 @@ if TYPE_CHECKING:
         SawTooth,
     )
     from jaxga.analysis.summary import summary
+    from jaxga.calls.check import check_algorithm
     from jaxga.calls.compare import compare
     from jaxga.calls.evolve import evolve
     from jaxga.calls.optimize import find_optima, minimize
@@ -66,6 +67,7 @@ __all__ = [
     "Space",
     "__version__",
     "analysis",
+    "check_algorithm",
     "compare",
     "draws",
     "evolve",
@@ -93,6 +95,7 @@ _HOMES = {
     "Optimizer": "calls.optimizer",
     "Real": "objective.kinds",
     "Space": "space",
+    "check_algorithm": "calls.check",
     "compare": "calls.compare",
     "evolve": "calls.evolve",
     "find_optima": "calls.optimize",

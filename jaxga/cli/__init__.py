@@ -19,6 +19,7 @@ _COMMANDS = {
     "compare": "run several algorithms on several problems",
     "minimize": "find the lowest point of a function",
     "find-optima": "find every optimum of a function",
+    "check": "try an algorithm of your own against the contract",
     "report": "write a result as one HTML page",
     "export": "write a result as CSV or for IOHprofiler",
     "list": "show the algorithms and the built-in problems",

@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 
-import chex
 import jax
 import jax.extend
 import jax.numpy as jnp
@@ -58,7 +57,7 @@ def test_solves_an_easy_problem_with_a_fixed_variable(case):
     np.testing.assert_allclose(runs.best_f, ((runs.best_x - CENTRE) ** 2).sum("variable"))
 
 
-@pytest.mark.every_day_for("gga", "spc", "multi-niche", "niche-search", "cma-es")
+@pytest.mark.every_day_for("gga")
 def test_solves_one_variable_in_float32(case):
     runs = run(case, problem([1.3], bounds=BOUNDS[:1]), target=case.target / 10, dtype="float32")
     assert_mostly_solved(runs)
@@ -124,55 +123,31 @@ def test_a_run_does_not_depend_on_the_others(case):
     assert among.sel(seed=[5]).identical(alone)
 
 
-def start(algorithm, key, space):
-    first_key, init_key = draws.split(key)
-    x = algorithm.first_population(first_key, space)
-    return algorithm.init(init_key, x, jnp.sum((x - 7) ** 2, -1), space)
+def test_keeps_the_contract(case):
+    jaxga.check_algorithm(case.algorithm)
 
 
-def step(algorithm, key, state, space, allowed):
-    """A generation on a bowl whose minimum lies outside the bounds."""
+def step(algorithm, key, state, space):
     ask_key, tell_key = draws.split(key)
     asked = algorithm.ask(ask_key, state, space)
-    told = asked._replace(mask=asked.mask & allowed)
-    # A masked candidate's value must not matter, even if it is the best of all.
-    fitness = jnp.where(told.mask, jnp.sum((asked.x - 7) ** 2, -1), -1)
-    return algorithm.tell(tell_key, state, told, fitness, space), asked
-
-
-jitted_start, jitted_step = jax.jit(start), jax.jit(step)
-
-
-@pytest.mark.usefixtures("x64")
-def test_steps_keep_bounds_and_dtypes_and_heed_the_mask(case):
-    space, keys = problem().space(), jax.random.split(jax.random.key(0), 300)
-    first = state = jitted_start(case.algorithm, keys[0], space)
-    for key in keys[1:]:
-        unchanged, _ = jitted_step(case.algorithm, key, state, space, False)
-        jax.tree.map(np.testing.assert_array_equal, unchanged, state)
-        state, asked = jitted_step(case.algorithm, key, state, space, True)
-        x = np.asarray(asked.x)[np.asarray(asked.mask)]
-        assert len(x)
-        assert ((BOUNDS[:, 0] <= x) & (x <= BOUNDS[:, 1])).all()
-    chex.assert_trees_all_equal_shapes_and_dtypes(first, state)
+    return algorithm.tell(tell_key, state, asked, jnp.sum((asked.x - 7) ** 2, -1), space), asked
 
 
 @pytest.mark.usefixtures("x64")
 @pytest.mark.every_day_for("gga", "spc", "bi-population")
-def test_eager_jit_and_vmap_agree(case):
+def test_steps_by_hand_and_under_vmap_agree(case):
     space, keys = problem().space(), jax.random.split(jax.random.key(1), 2)
-    state = jitted_start(case.algorithm, keys[0], space)
-    jitted = jitted_step(case.algorithm, keys[1], state, space, True)
-    eager = step(case.algorithm, keys[1], state, space, True)
+    x = case.algorithm.first_population(keys[0], space)
+    state = case.algorithm.init(keys[0], x, jnp.sum((x - 7) ** 2, -1), space)
+    eager = step(case.algorithm, keys[1], state, space)  # each of its steps has a jit of its own
     algorithms = stack([case.algorithm] * 2, np.float64)
-    batched = jax.jit(jax.vmap(step, (0, 0, None, None, None)))(
-        algorithms, keys, state, space, True
+    batched = jax.jit(jax.vmap(step, (0, 0, None, None)))(algorithms, keys, state, space)
+    # Noise is float32, and fused kernels round it differently.
+    jax.tree.map(
+        lambda lanes, one: np.testing.assert_allclose(lanes[1], one, rtol=1e-4, atol=1e-4),
+        batched,
+        eager,
     )
-    for other in (eager, jax.tree.map(lambda leaf: leaf[1], batched)):
-        # Noise is float32, and fused kernels round it differently.
-        jax.tree.map(
-            functools.partial(np.testing.assert_allclose, rtol=1e-4, atol=1e-4), other, jitted
-        )
 
 
 @pytest.mark.every_day_for("gga", "spc", "multi-niche", "de")

@@ -1,0 +1,18 @@
+"""`jaxga check`."""
+
+import argparse
+
+from jaxga.cli import arguments
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("algorithm", metavar="ALGORITHM", help=arguments.ALGORITHM_HELP)
+    parser.add_argument("--set", action="append", metavar="NAME=V", help="set a parameter")
+
+
+def execute(options: argparse.Namespace) -> None:
+    from jaxga.calls.check import check_algorithm
+
+    algorithm = arguments.algorithm(options.algorithm, options.set)
+    check_algorithm(algorithm)
+    print(f"{type(algorithm).__name__} passes every check.")
