@@ -121,6 +121,7 @@ def suite(algorithms=5, instances=6):
     runs = made_up(
         rng.random(shape) * (hits > 1000), np.where(hits > 1000, np.nan, hits), coords=coords
     )
+    runs["random_stream"] = (runs.instance - 1).broadcast_like(runs.best_f)
     return runs.assign(best_x=runs.best_f.expand_dims(variable=["x"], axis=-1))
 
 

@@ -9,10 +9,12 @@ import xarray as xr
 
 from jaxga import checks
 from jaxga.analysis import estimates, instances
+from jaxga.analysis.cautions import warns_once
 from jaxga.analysis.ensemble import Dims, Ensemble
 from jaxga.analysis.summary import ert_columns, success_columns
 
 _POINTS = 200
+_DIGITS = 14  # of a float64 that a sum and a difference leave intact
 
 
 def target_ladder(
@@ -36,6 +38,7 @@ def target_ladder(
     return checks.real("optimum", optimum) + sign * 10 ** np.linspace(first, last, count).round(12)
 
 
+@warns_once
 def fixed_target(runs: xr.Dataset, *, confidence: float = 0.95) -> pd.DataFrame:
     """`success_rate` and `ert` for each setting and each `target` of the study's `targets`."""
     ensemble = Ensemble(runs)
@@ -45,10 +48,17 @@ def fixed_target(runs: xr.Dataset, *, confidence: float = 0.95) -> pd.DataFrame:
         for hit in np.moveaxis(hits, 2, 0)
     ]
     columns = {name: np.stack([level[name] for level in by_level], 1) for name in by_level[0]}
-    table = ensemble.table(columns | {"target": levels[:, 0]}, pd.RangeIndex(len(by_level)))
+    targets = levels[:, 0]
+    if ensemble.offset.any():
+        is_common = np.isclose(levels, levels[:, :1], 1e-12, 0, True).all(axis=(1, 2))
+        targets = np.where(is_common[:, None], targets, _less(targets, ensemble.offset[:, :1]))
+        if not is_common.all():
+            ensemble.announce_offset()
+    table = ensemble.table(columns | {"target": targets}, pd.RangeIndex(len(by_level)))
     return table.dropna(subset="target").droplevel(-1).set_index("target", append=True)
 
 
+@warns_once
 def ecdf(
     runs: xr.Dataset, *, budgets: Iterable[float] | None = None, by: Dims = None
 ) -> pd.DataFrame:
@@ -70,6 +80,7 @@ def ecdf(
     return ensemble.table({"fraction": fraction}, pd.Index(counts, name="evaluation"))
 
 
+@warns_once
 def fixed_budget(
     runs: xr.Dataset,
     *,
@@ -89,6 +100,7 @@ def fixed_budget(
     levels = [checks.real("quantiles", q, 0, 1) for q in checks.listed("quantiles", quantiles)]
     ensemble = Ensemble(runs)
     marks, history = ensemble.history()
+    ensemble.announce_offset()
     found = estimates.quantiles(history, ensemble.finished, ensemble.sign, levels)
     columns = {f"q{100 * level:g}": column for level, column in zip(levels, found, strict=True)}
     table = ensemble.table(columns, pd.Index(marks, name="evaluation"))
@@ -147,6 +159,12 @@ def _ladder(ensemble: Ensemble) -> tuple[np.ndarray, np.ndarray]:
             "(jaxga.analysis.target_ladder makes the usual ones)"
         )
     return ensemble.ladder()
+
+
+def _less(targets: np.ndarray, optima: np.ndarray) -> np.ndarray:
+    """Distances from the optima, without the digits that are only the rounding of their sums."""
+    decimals = _DIGITS - np.ceil(np.log10(np.maximum(np.abs(optima), 1))).astype(int)
+    return np.array([row.round(n) for row, (n,) in zip(targets - optima, decimals, strict=True)])
 
 
 def _budgets(budgets: Any) -> np.ndarray:

@@ -1,7 +1,6 @@
 """Which setting or algorithm is better, and how sure that is."""
 
 import math
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,13 +10,14 @@ import scipy
 import xarray as xr
 
 from jaxga import checks
-from jaxga.analysis import estimates, metrics
-from jaxga.analysis.ensemble import Dims, Ensemble
+from jaxga.analysis import estimates, metrics, rank_tests, repeats
+from jaxga.analysis.cautions import warns_once
+from jaxga.analysis.ensemble import Dims, Ensemble, distinct
 
 _MOST_PAIRS = 100_000
-_MOST_EXACT = 50
 
 
+@warns_once
 def pairwise(
     runs: xr.Dataset,
     *,
@@ -33,7 +33,8 @@ def pairwise(
     Runs with one seed share their random numbers, so they are paired: by Wilcoxon's signed-rank
     test on the two settings' joint ranks (Kornbrot, 1990), or by McNemar's exact test for
     "success". Unpaired runs get the Mann-Whitney test, or Fisher's. Only the order of runs counts,
-    and an infeasible run comes after all others. It warns if the runs are too few for any winner.
+    and an infeasible run comes after all others. The p-values allow for ties. It warns if the runs
+    are too few for any winner.
 
     Args:
         runs: A result, or a selection from one.
@@ -77,10 +78,9 @@ def pairwise(
     hopeless = ~((least * sizes <= alpha) | decided).groupby(family).any()
     if hopeless.any():
         where = f" on {hopeless.sum()} of {len(hopeless)} problems" * (not hopeless.all())
-        warnings.warn(
+        checks.warn(
             f"no result could be significant{where}, however far apart the settings are: "
-            f"{shortage(int(sizes.max()), alpha)}, or compare fewer, as with baseline=",
-            stacklevel=2,
+            f"{shortage(int(sizes.max()), alpha)}, or compare fewer, as with baseline="
         )
     return table
 
@@ -93,11 +93,13 @@ def uncorrected(
     paired: bool | None = None,
 ) -> pd.DataFrame:
     """The tests of `pairwise`, uncorrected, with the `least_p` that so many runs could give."""
+    runs, metric = metrics.attached(runs, metric)
+    runs = distinct(runs)
     rivals = Ensemble.of_rivals(runs, between)
     arenas = Ensemble(rivals.runs, [dim for dim in rivals.dims if dim not in rivals.by])
     meetings = _meetings(rivals, baseline, arenas.count)
     losses = metrics.losses(Ensemble(runs, arenas.by + rivals.by), metric)
-    binary = isinstance(metric, str) and metrics.metric_name(rivals, metric) == "success"
+    binary = metrics.metric_name(rivals, metric) == "success"
 
     labels, parts = np.array(rivals.labels(), object), []
     for place, arena in enumerate(losses.reshape(arenas.count, rivals.count, -1)):
@@ -120,6 +122,7 @@ def shortage(tests: int, alpha: float) -> str:
     return f"for {tests:,} test{'s' * (tests != 1)}, give each setting at least {runs} runs"
 
 
+@warns_once
 def wins(runs: xr.Dataset, **options: Any) -> pd.DataFrame:
     """On how many problems each setting `a` is significantly better or worse than each `b`.
 
@@ -131,6 +134,7 @@ def wins(runs: xr.Dataset, **options: Any) -> pd.DataFrame:
         `wins`, `ties` and `losses` of `a`. A tie is a test that named no winner.
     """
     table = pairwise(runs, **options)
+    repeats.check_distinct(Ensemble(runs).runs, table.index.names[:-2])
     decided = table.winner.notna()
     outcomes = {
         "wins": decided & (table.a12 > 0.5),
@@ -196,18 +200,11 @@ def _tested(a: np.ndarray, others: np.ndarray, paired: bool, binary: bool) -> di
 
 
 def _wilcoxon(x: np.ndarray, y: np.ndarray) -> Any:
-    # Pairs that tie drop out, so few may be left of many. With ties the exact law errs towards 1.
-    differences = np.nan_to_num(x - y)
-    few = np.count_nonzero(differences, axis=1) <= _MOST_EXACT
-    p = np.empty(len(x))
-    for rows, method in ((few, "exact"), (~few, "asymptotic")):
-        if rows.any():
-            p[rows] = scipy.stats.wilcoxon(differences[rows], axis=1, method=method).pvalue
-    return p
+    return list(map(rank_tests.signed_rank, x - y))
 
 
 def _mann_whitney(x: np.ndarray, y: np.ndarray) -> Any:
-    return scipy.stats.mannwhitneyu(x, y, axis=1, nan_policy="omit").pvalue
+    return list(map(rank_tests.rank_sum, x, y))
 
 
 def _mcnemar(x: np.ndarray, y: np.ndarray) -> Any:

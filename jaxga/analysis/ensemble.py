@@ -10,26 +10,26 @@ import pandas as pd
 import xarray as xr
 
 from jaxga import checks
-from jaxga.analysis import instances, labels
+from jaxga.analysis import instances, labels, repeats
+from jaxga.analysis.cautions import caution
 
 Dims = str | Iterable[str] | None
 
 _NEEDED = ("best_f", "evals", "evals_to_target", "status")
-_ENDINGS_TO_COME = ("unfinished", "running")
 
 
 class Ensemble:
     """The rows are the combinations of the dimensions `by`. The others are pooled, as seeds are.
 
     Attributes:
-        runs: The result as it was `given`, but with a function's instances joined.
+        runs: The result as it was `given`, without repeats and with instances joined.
         dims: The dimensions that get rows by default: not `seed`, and `instance` only on request.
         arenas: Those of them that tell problems apart, as opposed to rivals.
     """
 
     def __init__(self, runs: xr.Dataset, by: Dims = None) -> None:
-        _require_result(runs)
-        self.given, self.runs = runs, instances.pooled(runs)
+        require_result(runs)
+        self.given, self.runs = runs, instances.pooled(repeats.merged(runs))
         self._every = [str(dim) for dim in self.runs.best_f.dims if dim != "seed"]
         self.dims = [dim for dim in self._every if dim != "instance" or instances.is_split(runs)]
         self.arenas = [dim for dim in self.dims if dim in ("problem", "instance")]
@@ -71,31 +71,68 @@ class Ensemble:
         return self.matrix(xr.DataArray(value).astype(float))
 
     @cached_property
+    def ended(self) -> np.ndarray:
+        """Whether each run has ended."""
+        return self.matrix(xr.DataArray(repeats.has_ended(self.runs)))
+
+    @cached_property
     def finished(self) -> np.ndarray:
-        """Whether each run has ended. No statistic counts the others."""
-        ended = self.runs.evals.notnull()  # `where` and outer joins leave holes
-        for status in _ENDINGS_TO_COME:
-            ended &= self.runs.status.variable != status
-        return self.matrix(ended)
+        """Whether each run has ended, and is no copy of another in its row.
+
+        Every statistic counts just these runs, so this is where their independence is checked.
+        """
+        self.check_independence()
+        again = repeats.copies(self.runs, self.order[len(self.by) :])
+        return self.ended & ~self.matrix(xr.DataArray(again))
+
+    def check_independence(self) -> None:
+        """Warn if a row pools instances whose runs shared their random numbers."""
+        if ("instance" if "instance" in self.runs.dims else "problem") not in self.by:
+            repeats.check_independence(instances.pooled(self.runs.assign_attrs(by_instance=0)))
 
     @cached_property
     def unfinished(self) -> np.ndarray:
         """Whether each run has yet to end. A problem may lack an instance, which is no such run."""
-        return ~self.finished & ~np.isnan(self.matrix("evals"))
+        return ~self.ended & ~np.isnan(self.matrix("evals"))
+
+    @cached_property
+    def offset(self) -> np.ndarray:
+        """What is taken off each run's values: its optimum, if pooled instances differ in that."""
+        optimum = self.runs.coords.get("optimum")
+        if optimum is None or "instance" not in optimum.dims or "instance" in self.by:
+            return np.zeros((self.count, 1))
+        is_known = optimum.notnull().all("instance")
+        if (optimum.notnull().any("instance") & ~is_known).any():
+            caution(
+                "only some instances of a problem have a known optimum, so their values may not be "
+                "comparable: keep them apart with jaxga.analysis.by_instance"
+            )
+        differs = is_known & (optimum.min("instance") < optimum.max("instance"))
+        return self.matrix(optimum.where(differs, 0))
+
+    def announce_offset(self) -> None:
+        """Warn that the values about to be shown are not the objective's own, if they are not."""
+        if self.offset.any():
+            caution(
+                "where the instances of a problem have different optima, each value is given less "
+                "its instance's optimum. For the values as they stand, use "
+                "jaxga.analysis.by_instance"
+            )
 
     @cached_property
     def violation(self) -> np.ndarray:
         """How far each run is from feasible. A problem without constraints has none."""
         if "violation" not in self.runs:
-            return np.zeros(self.finished.shape)
+            return np.zeros(self.ended.shape)
         violation = self.runs.violation
         constrained = violation.notnull().any([dim for dim in violation.dims if dim != "problem"])
         return self.matrix(violation.fillna(np.inf).where(constrained, 0))
 
     @cached_property
     def best(self) -> np.ndarray:
-        """Each run's best value. That of an infeasible run is infinitely bad."""
+        """Each run's best value, less its `offset`. That of an infeasible run is infinitely bad."""
         values = self.matrix("best_f")
+        values = values - self.offset if self.offset.any() else values
         return np.where((self.violation > 0) & ~np.isnan(values), self.sign * np.inf, values)
 
     @cached_property
@@ -116,12 +153,15 @@ class Ensemble:
         """The evaluation at which each run reached `target`, or else the study's own; or NaN."""
         hits = self.matrix("evals_to_target")
         if target is not None:
-            noted = np.isclose(self.fact("target"), checks.real("target", target), 1e-12, 0)
             levels, level_hits = self.ladder()
-            for level in range(levels.shape[2]):
-                same = np.isclose(levels[:, :1, level], target, 1e-12, 0)
-                hits, noted = np.where(same, level_hits[..., level], hits), noted | same
-            if not noted.all():
+            levels = np.concatenate([levels, self.fact("target")[..., None]], axis=2)
+            level_hits = np.concatenate([level_hits, hits[..., None]], axis=2)
+            same = np.isclose(levels, checks.real("target", target), 1e-12, 0)
+            if not same.any(axis=2).all() and self.offset.any():  # then it is meant as a distance
+                wanted = target + self.offset[..., None]
+                same = np.abs(levels - wanted) <= 1e-12 * abs(target) + 2 * np.spacing(abs(wanted))
+            hits = np.take_along_axis(level_hits, same.argmax(axis=2)[..., None], axis=2)[..., 0]
+            if not same.any(axis=2).all():
                 raise ValueError(
                     f"the first hits of target={target!r} were not noted: "
                     f"run the study with targets=[{target!r}]"
@@ -136,10 +176,11 @@ class Ensemble:
         return levels, np.where(self.finished[..., None], hits, np.nan)
 
     def history(self) -> tuple[np.ndarray, np.ndarray]:
-        """The evaluation counts at which the best value was noted, and each run's values there."""
+        """The evaluation counts at which `best` was noted, and each run's values there."""
         if "history" not in self.runs:
             raise ValueError("the study noted no history: run it without history=0")
         values = self.matrix("history", "evaluation")
+        values = values - self.offset[..., None] if self.offset.any() else values
         if self.violation.any():  # a comparison carries `best_f` on past a run's last count
             values = np.where(self.violation[..., None] > 0, np.nan, values)
         return np.atleast_1d(self.runs.evaluation), values
@@ -226,7 +267,12 @@ def _product(outer: pd.Index, inner: pd.Index) -> pd.MultiIndex:
     return pd.MultiIndex([*levels, inner_level], codes, names=[*outer.names, inner.name])
 
 
-def _require_result(runs: Any) -> None:
+def distinct(runs: xr.Dataset) -> xr.Dataset:
+    """The result without the repeated rows of a sweep, which a test would count as rivals."""
+    return repeats.distinct(Ensemble(runs).runs, "config")
+
+
+def require_result(runs: Any) -> None:
     if not isinstance(runs, xr.Dataset):
         raise TypeError(
             f"runs is a {type(runs).__name__}: "

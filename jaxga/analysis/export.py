@@ -18,6 +18,7 @@ import xarray as xr
 
 from jaxga import checks, files
 from jaxga.analysis import instances
+from jaxga.analysis.cautions import warns_once
 from jaxga.analysis.ensemble import Ensemble
 from jaxga.names import safe_name
 from jaxga.objective.variables import are_numbers
@@ -26,6 +27,7 @@ _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 _NO_VALUE = sys.float_info.max  # JSON has neither NaN nor infinity
 
 
+@warns_once
 def to_csv(runs: xr.Dataset, path: str | os.PathLike[str], *, history: bool = False) -> None:
     """Write a tidy table: a row for each run, with its setting, seed, outcome and best point.
 
@@ -37,6 +39,7 @@ def to_csv(runs: xr.Dataset, path: str | os.PathLike[str], *, history: bool = Fa
         history: Write instead a row for each run and noted `evaluation`, with `best_so_far`.
     """
     ensemble = Ensemble(instances.by_instance(runs))
+    runs = ensemble.runs
     own_dims = set(runs.best_f.dims)
     coords = [name for name, coord in runs.coords.items() if set(coord.dims) <= own_dims]
     labels = dict.fromkeys([*ensemble.dims, *(name for name in coords if name != "seed"), "seed"])
@@ -62,14 +65,16 @@ def to_csv(runs: xr.Dataset, path: str | os.PathLike[str], *, history: bool = Fa
         table.to_csv(draft, index=False, lineterminator="\r\n")  # which gets both ends quoted
 
 
+@warns_once
 def to_iohprofiler(runs: xr.Dataset, folder: str | os.PathLike[str]) -> None:
     """Write the finished runs for IOHanalyzer and iohinspector, each setting as an algorithm.
 
     A run has a row wherever the result knows its best value: at the counts of `history`, and at
     the first hits of `targets`, which are thus exact. The first hit of `target` is exact too, and
     has the target for its value unless a better one is known there. As `ioh` does, `raw_y` of a
-    built-in problem that is minimised is the value less the optimum. BBOB's functions and instances
-    keep their numbers. An infeasible run has no value.
+    built-in problem that is minimised is the value less the optimum. So it is for instances whose
+    optima differ. BBOB's functions and instances keep their numbers. An infeasible run has no
+    value.
 
     Args:
         runs: A result, or a selection from one.
@@ -131,6 +136,7 @@ def _ioh_files(rivals: Ensemble, cells: Ensemble) -> Iterator[tuple[str, str]]:
     counts, losses = _milestones(cells)
     seeds, evals = cells.matrix("seed"), cells.matrix("evals")
     dims, signs, optima = cells.fact("dim")[:, 0], cells.sign[:, 0], cells.fact("optimum")
+    optima = optima - cells.offset
     numbers = _instance_numbers(cells, problems)
     points = cells.matrix("best_x", "variable")
 
@@ -198,11 +204,11 @@ def _milestones(cells: Ensemble) -> tuple[np.ndarray, np.ndarray]:
     """For each run, evaluation counts in any order, and a loss that it had reached by each."""
     known = [
         (cells.matrix("evals"), cells.best),
-        (cells.first_hits(), cells.fact("target")),
+        (cells.first_hits(), cells.fact("target") - cells.offset),
     ]
     known = [(counts[..., None], values[..., None]) for counts, values in known]
     if "hit_evals" in cells.runs:
-        known.append((cells.ladder()[1], cells.matrix("hit_f", "level")))
+        known.append((cells.ladder()[1], cells.matrix("hit_f", "level") - cells.offset[..., None]))
     if "history" in cells.runs:
         marks, history = cells.history()
         known.append((np.broadcast_to(marks, history.shape), history))

@@ -7,12 +7,12 @@ import numpy as np
 import xarray as xr
 
 from jaxga import checks
-from jaxga.analysis import instances
-from jaxga.analysis.ensemble import Ensemble
+from jaxga.analysis.ensemble import Ensemble, require_result
 
 Metric = str | xr.DataArray | Callable[[xr.Dataset], xr.DataArray]
 
 AIMED = ("success", "evals_to_target")
+_OWN = "own_metric"
 STANDARD = ("rank", "best_f", "evals", "generations", *AIMED)
 
 
@@ -27,7 +27,7 @@ def measured(ensemble: Ensemble, metric: Metric) -> np.ndarray:
         else:
             values = ensemble.matrix(_rank(ensemble) if name == "rank" else name)
     else:
-        values = ensemble.matrix(_own(ensemble.given, metric))
+        values = Ensemble(attached(ensemble.given, metric)[0], ensemble.by).matrix(_OWN)
     return np.where(ensemble.finished, values.astype(float), np.nan)
 
 
@@ -52,6 +52,7 @@ def metric_names(ensemble: Ensemble) -> list[str]:
         str(key)
         for key, variable in runs.data_vars.items()
         if set(variable.dims) == set(runs.best_f.dims) and variable.dtype.kind in "biuf"
+        if key != "random_stream"
     ]
     return ["rank", *per_run]
 
@@ -76,7 +77,11 @@ def places(*keys: np.ndarray) -> np.ndarray:
     return (sizes.cumsum() - (sizes - 1) / 2)[group]
 
 
-def _own(runs: xr.Dataset, metric: Any) -> xr.DataArray:
+def attached(runs: xr.Dataset, metric: Any) -> tuple[xr.Dataset, str]:
+    """A user's metric as a variable of the runs, so that it follows their pooling; and its name."""
+    if isinstance(metric, str):
+        return runs, metric
+    require_result(runs)
     values = metric(runs) if callable(metric) else metric
     if not (isinstance(values, xr.DataArray) and set(values.dims) == set(runs.best_f.dims)):
         raise ValueError(
@@ -84,7 +89,7 @@ def _own(runs: xr.Dataset, metric: Any) -> xr.DataArray:
             f"dimensions {runs.best_f.dims}, such as numpy.log(runs.evals)"
         )
     values = values.reindex_like(runs.best_f).variable
-    return instances.pooled(runs[["evals"]].assign(own_metric=values)).own_metric
+    return runs.assign({_OWN: values.astype(float)}), _OWN
 
 
 def _rank(ensemble: Ensemble) -> xr.DataArray:
@@ -94,9 +99,9 @@ def _rank(ensemble: Ensemble) -> xr.DataArray:
     Infeasible runs come last, by their violation.
     """
     problems = Ensemble(ensemble.runs, ensemble.arenas)
-    hits, shares = problems.first_hits(), np.full(problems.finished.shape, np.nan)
-    keys = problems.violation, hits, np.where(np.isnan(hits), problems.loss, 0)
-    for row, ended in enumerate(problems.finished):
+    hits, shares = problems.matrix("evals_to_target"), np.full(problems.ended.shape, np.nan)
+    keys = problems.violation, hits, np.where(np.isnan(hits), problems.sign * problems.best, 0)
+    for row, ended in enumerate(problems.ended):
         rank = places(*(key[row, ended] for key in keys))
         shares[row, ended] = (rank - 0.5) / max(len(rank), 1)
     return problems.labelled(shares)

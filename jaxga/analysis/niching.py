@@ -8,11 +8,13 @@ import pandas as pd
 import xarray as xr
 
 from jaxga import checks, problems
+from jaxga.analysis.cautions import warns_once
 from jaxga.analysis.ensemble import Ensemble
 
 ACCURACIES = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5)
 
 
+@warns_once
 def peak_ratio(
     runs: xr.Dataset,
     problem: "problems.Benchmark | Mapping[str, problems.Benchmark] | None" = None,
@@ -53,7 +55,9 @@ def peak_ratio(
     rows = []
     for setting, ended in enumerate(ensemble.finished):
         known = _benchmark(problem, str(labels[setting, 0]), int(dims[setting, 0]), radius)
-        members = zip(points[setting, ended], values[setting, ended], strict=True)
+        own, offset = values[setting], ensemble.offset[setting, :, None]
+        own = own - offset + known.optimum if offset.any() else own
+        members = zip(points[setting, ended], own[ended], strict=True)
         found = np.reshape(
             [_count(*run, known, radius, levels) for run in members], (-1, len(levels))
         )

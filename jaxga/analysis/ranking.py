@@ -6,11 +6,14 @@ import scipy
 import xarray as xr
 
 from jaxga import checks
-from jaxga.analysis import estimates, metrics
-from jaxga.analysis.ensemble import Ensemble
+from jaxga.analysis import estimates, metrics, repeats
+from jaxga.analysis.cautions import warns_once
+from jaxga.analysis.ensemble import Ensemble, distinct
+from jaxga.analysis.rank_tests import friedman
 from jaxga.analysis.summary import costs, feasibility_columns, value_columns
 
 
+@warns_once
 def ranks(runs: xr.Dataset, *, metric: str = "ert") -> pd.DataFrame:
     """Each setting's rank on each problem of a comparison, and its `mean_rank`. The best is 1.
 
@@ -34,6 +37,7 @@ def ranks(runs: xr.Dataset, *, metric: str = "ert") -> pd.DataFrame:
     return table
 
 
+@warns_once
 def nemenyi(runs: xr.Dataset, *, metric: str = "ert", alpha: float = 0.05) -> pd.DataFrame:
     """Which mean ranks differ: Nemenyi's test, after Friedman's (Demšar, 2006).
 
@@ -72,9 +76,11 @@ def nemenyi(runs: xr.Dataset, *, metric: str = "ert", alpha: float = 0.05) -> pd
 def placed(runs: xr.Dataset, metric: str) -> tuple[Ensemble, np.ndarray]:
     """The settings, and their ranks with a row for each problem."""
     metric = checks.known("metric", metric, ("ert", "success_rate", "best_f"))
-    rivals = Ensemble.of_rivals(runs)
+    rivals = Ensemble.of_rivals(distinct(runs))
     if not rivals.arenas:
         raise ValueError("runs has no dimension 'problem': give a result of jaxga.compare")
+    rivals.check_independence()  # instances that are kept apart count as independent problems
+    repeats.check_distinct(rivals.runs, rivals.arenas)
     cells = Ensemble(rivals.runs, [*rivals.arenas, *rivals.by])
     hits, counted = cells.first_hits(), cells.finished.sum(axis=1)
     if not counted.all():
@@ -92,9 +98,3 @@ def placed(runs: xr.Dataset, metric: str) -> tuple[Ensemble, np.ndarray]:
     return rivals, np.array(
         list(map(metrics.places, *(key.reshape(-1, rivals.count) for key in keys)))
     )
-
-
-def friedman(places: np.ndarray) -> float:
-    """The p-value of Friedman's test, for ranks with a row for each problem."""
-    all_tied = (places == places[0, 0]).all()
-    return 1.0 if all_tied else float(scipy.stats.friedmanchisquare(*places.T).pvalue)

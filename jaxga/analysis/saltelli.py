@@ -10,6 +10,7 @@ import xarray as xr
 
 from jaxga import checks
 from jaxga.analysis import estimates, metrics
+from jaxga.analysis.cautions import warns_once
 from jaxga.analysis.ensemble import Ensemble
 from jaxga.analysis.variance import standardised, subject
 
@@ -76,6 +77,7 @@ def sobol(
         raise
 
 
+@warns_once
 def sobol_indices(
     runs: xr.Dataset, *, metric: metrics.Metric = "rank", confidence: float = 0.95
 ) -> pd.DataFrame:

@@ -5,11 +5,13 @@ import pandas as pd
 import xarray as xr
 
 from jaxga.analysis import estimates
+from jaxga.analysis.cautions import warns_once
 from jaxga.analysis.ensemble import Ensemble
 
 Columns = dict[str, np.ndarray]
 
 
+@warns_once
 def summary(
     runs: xr.Dataset, *, target: float | None = None, confidence: float = 0.95
 ) -> pd.DataFrame:
@@ -27,7 +29,8 @@ def summary(
         are any, the numbers of runs that saw `only_nan`, and of `unfinished` ones, which no other
         column counts. With constraints, `feasible_rate` and `violation_median`, and an infeasible
         run's value is infinitely bad. With noise, `f_se`, the median standard error of a run's
-        value. If evaluations failed, the number of `failures`.
+        value. If evaluations failed, the number of `failures`. Where pooled instances have
+        different optima, each value is given less its optimum, and a warning says so.
     """
     ensemble = Ensemble(runs)
     estimates.tail(confidence)
@@ -43,6 +46,7 @@ def summary(
         columns |= reached
     if "violation" in runs:
         columns |= feasibility_columns(ensemble)
+    ensemble.announce_offset()
     columns |= value_columns(ensemble)
     if "best_f_se" in runs:
         columns["f_se"] = _median(ensemble, ensemble.matrix("best_f_se"))
@@ -58,6 +62,7 @@ def summary(
     return ensemble.table(columns | {name: n for name, n in troubled.items() if n.any()})
 
 
+@warns_once
 def success_rate(
     runs: xr.Dataset, *, target: float | None = None, confidence: float = 0.95
 ) -> pd.DataFrame:
@@ -71,6 +76,7 @@ def success_rate(
     return ensemble.table(success_columns(ensemble, hits, confidence))
 
 
+@warns_once
 def ert(runs: xr.Dataset, *, target: float | None = None, confidence: float = 0.95) -> pd.DataFrame:
     """The expected running time to the target, or else to one of the `targets`.
 

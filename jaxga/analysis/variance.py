@@ -8,9 +8,11 @@ import pandas as pd
 import xarray as xr
 
 from jaxga.analysis import metrics
+from jaxga.analysis.cautions import warns_once
 from jaxga.analysis.ensemble import Ensemble
 
 
+@warns_once
 def variance_shares(runs: xr.Dataset, *, metric: metrics.Metric = "rank") -> pd.DataFrame:
     """How the variance among a grid's runs divides between parameters, interactions and the seed.
 

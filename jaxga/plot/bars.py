@@ -6,6 +6,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
+from jaxga.analysis.cautions import warns_once
 from jaxga.analysis.ensemble import Ensemble
 from jaxga.analysis.saltelli import Sensitivity, is_sobol_design, sobol_indices
 from jaxga.analysis.variance import variance_shares
@@ -14,6 +15,7 @@ from jaxga.plot import style
 _MOST_TERMS = 12
 
 
+@warns_once
 def sensitivity(table: pd.DataFrame | Sensitivity | xr.Dataset, *, ax: Axes | None = None) -> Axes:
     """Bars of how much each parameter matters, largest first.
 

@@ -10,12 +10,14 @@ from matplotlib.ticker import MaxNLocator
 
 from jaxga import checks
 from jaxga.analysis import anytime, estimates
+from jaxga.analysis.cautions import warns_once
 from jaxga.analysis.ensemble import Ensemble
 from jaxga.plot import style
 
 _MOST_PEAKS_NAMED = 12
 
 
+@warns_once
 def convergence(runs: Any, *, band: float = 0.5, ax: Axes | None = None) -> Axes:
     """The median of the best value so far, as a distance from the optimum if that is known.
 
@@ -35,7 +37,8 @@ def convergence(runs: Any, *, band: float = 0.5, ax: Axes | None = None) -> Axes
     optimum, target = ensemble.fact("optimum")[rows], ensemble.fact("target")[0, 0]
     is_known = not np.isnan(optimum).any()
     if is_known:  # each instance may have its own
-        history, target = history - optimum[..., None], abs(target - optimum[0, 0])
+        history = history - (optimum - ensemble.offset[rows])[..., None]
+        target = abs(target - optimum[0, 0])
     levels = 0.5 - band / 2, 0.5, 0.5 + band / 2
     curves = np.array(estimates.quantiles(history, ensemble.finished[rows], sign, levels))
     curves = np.abs(curves) if is_known else curves
@@ -86,6 +89,7 @@ def _as_study(result: dict[str, Any]) -> xr.Dataset:
     return xr.Dataset(ends | {"history": history, "status": "done"}, attrs=names | history.attrs)
 
 
+@warns_once
 def peaks(runs: xr.Dataset, *, variable: str = "organisms", ax: Axes | None = None) -> Axes:
     """The organisms on each peak by generation, as a mean over the runs of one setting.
 

@@ -7,6 +7,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from jaxga.analysis.cautions import warns_once
 from jaxga.analysis.ranking import nemenyi, placed
 from jaxga.plot import style
 
@@ -14,6 +15,7 @@ _MEASURES = {"ert": "ERT", "success_rate": "success rate", "best_f": "median bes
 _BAR_STEP = 0.35
 
 
+@warns_once
 def critical_difference(
     runs: xr.Dataset, *, metric: str = "ert", alpha: float = 0.05, ax: Axes | None = None
 ) -> Axes:

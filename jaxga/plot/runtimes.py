@@ -11,6 +11,7 @@ from matplotlib.ticker import LogLocator, PercentFormatter
 
 from jaxga import checks
 from jaxga.analysis import anytime, instances
+from jaxga.analysis.cautions import warns_once
 from jaxga.analysis.ensemble import Dims, Ensemble
 from jaxga.plot import style
 
@@ -18,6 +19,7 @@ _POINTS, _PANEL_POINTS = 1000, 200
 _MOST_PANELS = 60
 
 
+@warns_once
 def ecdf(runs: xr.Dataset, *, by: Dims = None, ax: Axes | None = None) -> Axes:
     """The curves of `analysis.ecdf`; of more than eight, a spread from the best to the worst."""
     ensemble = Ensemble.of_rivals(runs, by)
@@ -31,6 +33,7 @@ def ecdf(runs: xr.Dataset, *, by: Dims = None, ax: Axes | None = None) -> Axes:
     return ax
 
 
+@warns_once
 def ecdf_grid(runs: xr.Dataset, *, panels: str = "problem", figure: Figure | None = None) -> Figure:
     """An `ecdf` for each problem or each group of a comparison, with one legend.
 

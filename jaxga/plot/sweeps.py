@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
 from jaxga import checks
+from jaxga.analysis.cautions import warns_once
 from jaxga.analysis.ensemble import Ensemble
 from jaxga.analysis.labels import texts
 from jaxga.plot import scores, style
@@ -20,6 +21,7 @@ _LEAST_IN_BIN, _MOST_BINS = 12, 10
 _MOST_WRITTEN = 24, 12  # rows and columns of cells that can hold their numbers
 
 
+@warns_once
 def heatmap(
     runs: xr.Dataset,
     *,
@@ -64,6 +66,7 @@ def heatmap(
     return ax
 
 
+@warns_once
 def intervals(
     runs: xr.Dataset, *, metric: str | xr.DataArray | None = None, ax: Axes | None = None
 ) -> Axes:
@@ -99,6 +102,7 @@ def intervals(
     return ax
 
 
+@warns_once
 def profile(
     runs: xr.Dataset, x: str, *, metric: str | xr.DataArray | None = None, ax: Axes | None = None
 ) -> Axes:

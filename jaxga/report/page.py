@@ -7,7 +7,8 @@ from importlib import resources
 import xarray as xr
 
 from jaxga import files
-from jaxga.analysis.ensemble import Ensemble
+from jaxga.analysis import cautions, repeats
+from jaxga.analysis.ensemble import Ensemble, distinct
 from jaxga.analysis.saltelli import is_sobol_design
 from jaxga.report import figures, recipe, tables, verdicts
 from jaxga.report.markup import Html, folded, note, section, tag
@@ -16,6 +17,7 @@ _MOST_OPEN_ROWS = 30
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
 
+@cautions.warns_once
 def write_report(
     runs: xr.Dataset, path: str | os.PathLike[str], *, source: str = "runs.nc"
 ) -> None:
@@ -31,6 +33,9 @@ def write_report(
     """
     ensemble = Ensemble(runs)
     files.require_writable(path)
+    script = recipe.script(repeats.merged(runs), source)
+    if not is_sobol_design(ensemble):  # whose rows repeat by design
+        ensemble = Ensemble(distinct(runs))
     title = _title(ensemble.runs)
     head = tag(
         "head",
@@ -40,7 +45,10 @@ def write_report(
         tag("title", title),
         tag("style", Html(resources.files(__package__).joinpath("style.css").read_text("utf-8"))),
     )
-    body = tag("body", tag("h1", title), *_sections(ensemble, source))
+    with cautions.gathered() as given:
+        sections = list(_sections(ensemble, script))
+    warnings = [tag("p", f"{text[0].upper()}{text[1:]}.", class_="warning") for text in given]
+    body = tag("body", tag("h1", title), *warnings, *sections)
     with files.replacing(path) as draft:
         page = f"<!DOCTYPE html>\n{tag('html', head, body, lang='en')}\n"
         draft.write_text(page, encoding="utf-8", errors="replace")
@@ -55,7 +63,7 @@ def _title(runs: xr.Dataset) -> str:
     )
 
 
-def _sections(ensemble: Ensemble, source: str) -> Iterator[Html]:
+def _sections(ensemble: Ensemble, script: str) -> Iterator[Html]:
     runs, finished, unfinished = ensemble.runs, ensemble.finished, ensemble.unfinished.sum()
     rivals = Ensemble.of_rivals(runs)
     problems = ensemble.count // rivals.count
@@ -87,7 +95,7 @@ def _sections(ensemble: Ensemble, source: str) -> Iterator[Html]:
     yield from short("What was run", *tables.what_was_run(ensemble))
     yield from short(
         "How to repeat it",
-        tag("pre", tag("code", recipe.script(ensemble.given, source))),
+        tag("pre", tag("code", script)),
         note(
             "With the versions above, on the same kind of device. A result holds no code: "
             "functions of your own, with their args, are yours to supply."

@@ -9,7 +9,8 @@ import numpy as np
 from jaxga.analysis import contests, estimates, metrics
 from jaxga.analysis.ensemble import Ensemble
 from jaxga.analysis.labels import BRIEF
-from jaxga.analysis.ranking import friedman, placed
+from jaxga.analysis.rank_tests import friedman
+from jaxga.analysis.ranking import placed
 from jaxga.analysis.summary import costs, feasibility_columns
 from jaxga.report.markup import Html, note, table, tag
 from jaxga.report.tables import percent

@@ -54,6 +54,7 @@ def test_they_are_split_on_request():
 def test_a_missing_instance_is_no_unfinished_run_and_other_sizes_stay_apart():
     labels = ["bbob-f1-i2", "bbob-f1-i3", "sphere", "bbob-f1-i4"]
     runs = made_up(np.ones((4, 5)), coords={"problem": labels})
+    runs["random_stream"] = runs.evals * 0 + np.arange(4)[:, None]
     table = jaxga.summary(runs.assign_coords(dim=("problem", [2, 2, 2, 9])))
     assert table.runs.to_dict() == {"bbob-f1@2": 10, "sphere": 5, "bbob-f1@9": 5}
     assert "unfinished" not in table

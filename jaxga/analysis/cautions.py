@@ -1,0 +1,47 @@
+"""Warnings about a result, each given once however many steps of a call find cause for it."""
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
+from typing import ParamSpec, TypeVar
+
+from jaxga import checks
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+_GIVEN: ContextVar[list[str] | None] = ContextVar("cautions", default=None)
+
+
+def caution(message: str) -> None:
+    """Have the call under way give this warning when it ends."""
+    with gathered() as given:
+        if message not in given:
+            given.append(message)
+
+
+@contextlib.contextmanager
+def gathered() -> Iterator[list[str]]:
+    """Treat a block as one call, or as part of the one under way. Yields that call's warnings."""
+    if (given := _GIVEN.get()) is not None:
+        yield given
+        return
+    token = _GIVEN.set(given := [])
+    try:
+        yield given
+    finally:
+        _GIVEN.reset(token)
+    for message in given:
+        checks.warn(message)
+
+
+def warns_once(function: Callable[P, T]) -> Callable[P, T]:
+    """Decorates a public function, so that a call of it gives each `caution` only once."""
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        with gathered():
+            return function(*args, **kwargs)
+
+    return call
