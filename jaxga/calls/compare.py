@@ -92,7 +92,8 @@ def compare(
 
     with salvaged(jaxga_runs=dataset):
         scheduler.execute(list(jobs.values()), stop, Progress(run_options.get("progress")))
-    return dataset()
+        with stop.on_signals(), stop.held():  # joining many results takes a while
+            return dataset()
 
 
 def _labelled(kind: str, given: Any) -> dict[str, Any]:

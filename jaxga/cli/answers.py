@@ -36,7 +36,7 @@ def add_options(parser: argparse.ArgumentParser, budget: str) -> None:
 def carry_out(call: Callable[..., Any], options: argparse.Namespace, **own: Any) -> None:
     """Print the call's result, or else the best so far, and save it if that was asked for."""
     if options.out is not None:
-        files.require_writable(options.out)
+        arguments.require_output(options.out, options)
     problem = arguments.problem(options.problem, options)
 
     def salvage(result: "OptimizeResult") -> None:

@@ -71,6 +71,16 @@ def add_duration_options(add: Callable[..., Any]) -> None:
     add("--trust-objective", action="store_true", help="resume though the function was edited")
 
 
+def require_output(path: str | Path, options: argparse.Namespace) -> None:
+    """Fail now if this file could not be written once the command has run."""
+    from jaxga.files import require_writable
+
+    require_writable(path)
+    file, folder = Path(path).expanduser().resolve(), options.checkpoint
+    if folder is not None and Path(folder).expanduser().resolve().is_relative_to(file):
+        raise ValueError(f"--checkpoint would make {path} a folder: give the file another name")
+
+
 @contextlib.contextmanager
 def salvaging(attribute: str, finish: Callable[[Any], None]) -> Iterator[None]:
     """Hand what an interrupted call has found to `finish`. The exception then goes on."""

@@ -2,11 +2,11 @@
 
 import argparse
 import signal
+import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from jaxga import files
 from jaxga.cli import arguments, values
 from jaxga.results import netcdf
 
@@ -66,7 +66,7 @@ def prepare(options: argparse.Namespace) -> dict[str, Any]:
     if len({path.resolve() for path in paths}) < len(paths):
         raise ValueError(f"--out and --report are both {options.out}: give each a file of its own")
     for path in paths if netcdf.is_writer() else ():
-        files.require_writable(path)
+        arguments.require_output(path, options)
     names = (
         "seeds max_evals max_generations target targets history keep_population dtype lanes "
         "checkpoint checkpoint_every trust_objective progress workers max_seconds"
@@ -96,18 +96,26 @@ def carry_out(
     with arguments.salvaging("jaxga_runs", salvage):
         runs = call()
     _finish(runs, options)
-    if options.report is not None and netcdf.is_writer():
-        from jaxga.report import write_report
-
-        write_report(runs, options.report, source=Path(options.out or "runs.nc").name)
     return runs
 
 
 def _finish(runs: "xarray.Dataset", options: argparse.Namespace) -> None:
-    from jaxga.analysis.summary import summary
+    from jaxga.engine.driver.stop import Stop
 
     if not netcdf.is_writer():
         return
+    stop = Stop()
+    with stop.on_signals(), stop.held():  # a first signal waits until the result is safe
+        _save_and_print(runs, options)
+    if options.report is not None:
+        from jaxga.report import write_report
+
+        write_report(runs, options.report, source=Path(options.out or "runs.nc").name)
+
+
+def _save_and_print(runs: "xarray.Dataset", options: argparse.Namespace) -> None:
+    from jaxga.analysis.summary import summary
+
     try:
         if options.out is not None:
             netcdf.save(runs, options.out)
@@ -117,6 +125,7 @@ def _finish(runs: "xarray.Dataset", options: argparse.Namespace) -> None:
         print(table.reset_index(drop=not labelled).to_string(index=False, float_format=_number))
     if cut := int((runs.status == "unfinished").sum()):
         print(f"The table leaves out {cut:,} unfinished run{'s' * (cut > 1)}.{_best_so_far(runs)}")
+    sys.stdout.flush()
 
 
 def _best_so_far(runs: "xarray.Dataset") -> str:

@@ -1,9 +1,13 @@
+import signal
+
 import pytest
 
 import jaxga
 from jaxga.cli import _parser, main, suites
 from jaxga.problems import tsutsui
 from jaxga.report import recipe
+from jaxga.results import netcdf
+from tests.results import made_up
 
 SMALL = "gga:population_size=6"
 
@@ -73,6 +77,7 @@ def test_instances_and_the_report_in_one_command(tmp_path, capsys):
         ("--algorithms gga --problems tsutsui fms", "duplicate value 'fms'"),
         ("--algorithms gga --problems sphere --instances 3", "sphere is none"),
         ("--algorithms gga --problems sphere --out a --report a", "a file of its own"),
+        ("--algorithms gga --problems sphere --out a --checkpoint a/b", "a folder"),
         ("--algorithms gga --problems sphere --report no/where.html", "cannot write"),
         ("--algorithms spc:eta=1,5,nrep=3 --problems sphere", "write 1.5"),
         ("--algorithms gga:p_mut=2 --problems sphere", "p_mut=2"),
@@ -84,3 +89,27 @@ def test_refusals_are_one_line(words, message, capsys):
     assert main(["compare", *words.split()]) == 1
     (line,) = capsys.readouterr().err.splitlines()
     assert message in line
+
+
+def test_a_signal_waits_until_the_result_is_saved_and_printed(tmp_path, monkeypatch, capsys):
+    def save(runs, path, real=netcdf.save):
+        signal.raise_signal(signal.SIGTERM)
+        real(runs, path)
+
+    monkeypatch.setattr("jaxga.calls.compare.compare", lambda *_, **__: made_up([[1, 2], [3, 4]]))
+    monkeypatch.setattr(netcdf, "save", save)
+    assert main(f"compare --algorithms gga --problems sphere --out {tmp_path}/a.nc".split()) == 143
+    assert jaxga.load(tmp_path / "a.nc").best_f.size == 4
+    assert "f_median" in capsys.readouterr().out
+
+
+def test_an_interrupted_comparison_writes_its_report(tmp_path, monkeypatch):
+    def compare(*_, **__):
+        error = KeyboardInterrupt()
+        error.jaxga_runs = made_up([1, 2])
+        raise error
+
+    monkeypatch.setattr("jaxga.calls.compare.compare", compare)
+    page = tmp_path / "a.html"
+    assert main(f"compare --algorithms gga --problems sphere --report {page}".split()) == 130
+    assert "2 runs" in page.read_text("utf-8")
