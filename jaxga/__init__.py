@@ -3,6 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from jaxga import provenance  # noqa: F401  it must see the source files before any other is loaded
 from jaxga.version import __version__
 
 if TYPE_CHECKING:

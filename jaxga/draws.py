@@ -18,6 +18,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
+from jaxga import provenance
 from jaxga.arrays import stored
 from jaxga.eager import compiled_once, relaxed
 from jaxga.target import for_accelerator
@@ -179,3 +180,6 @@ def _high_product(a: Array, b: Array) -> Array:
     middle = a_high * b_low + (a_low * b_low >> 16)
     high = a_high * b_high + (middle >> 16) + ((a_low * b_high + (middle & 0xFFFF)) >> 16)
     return high.astype(jnp.int32)
+
+
+provenance.seal(__name__, "jaxga.arrays")

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxga import draws
+from jaxga import draws, provenance
 from jaxga.eager import relaxed
 
 
@@ -100,3 +100,6 @@ class Space:
 
 def _finite_box(xp: Any, low: Any, high: Any, init_low: Any, init_high: Any) -> tuple[Any, Any]:
     return xp.where(xp.isfinite(low), low, init_low), xp.where(xp.isfinite(high), high, init_high)
+
+
+provenance.seal(__name__)

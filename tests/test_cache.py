@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import jaxga
-from jaxga.cache import executables, store
+from jaxga.cache import executables, fresh, store
 from tests.studies import BOWL, on_host
 
 pytestmark = pytest.mark.core
@@ -37,10 +37,10 @@ def doubled(x=3.0):
 
 @pytest.mark.parametrize("problem", [BOWL, on_host()], ids=["jax", "host"])
 def test_a_cached_run_compiles_nothing_and_has_the_same_bits(problem, forget, counts):
-    fresh = jaxga.run(jaxga.RandomSearch(), problem, seeds=3, max_evals=500)
+    first = jaxga.run(jaxga.RandomSearch(), problem, seeds=3, max_evals=500)
     forget()
     before = counts.compiles
-    assert jaxga.run(jaxga.RandomSearch(), problem, seeds=3, max_evals=500).identical(fresh)
+    assert jaxga.run(jaxga.RandomSearch(), problem, seeds=3, max_evals=500).identical(first)
     assert counts.compiles == before > 0
     assert jax.config.jax_compilation_cache_dir is None
 
@@ -125,7 +125,7 @@ def test_large_constants_are_kept_with_their_program_and_tell_it_from_others(for
     def total(table):
         call = executables.executable(
             lambda x: jnp.sum(x * table),
-            executables.Key("total", object()),
+            executables.Key("total", fresh.new_revision()),
             [np.float32(1)],
             jax.devices()[0],
         )

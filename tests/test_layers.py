@@ -5,7 +5,7 @@ import jaxga
 
 ROOT = Path(jaxga.__file__).parent
 LAYERS = [
-    "version checks names files target",
+    "version provenance checks names files target",
     "arrays eager",
     "draws parameters cache",
     "space operators",

@@ -1,5 +1,6 @@
 """The contract, then one method a file."""
 
+from jaxga import provenance
 from jaxga.algorithms.bi_population import BiPopulation
 from jaxga.algorithms.cmaes import CMAES
 from jaxga.algorithms.contract import Algorithm, Candidates
@@ -54,3 +55,6 @@ BUILT_IN: dict[str, type[Algorithm]] = {
     "pso": PSO,
     "random-search": RandomSearch,
 }
+
+
+provenance.seal(__name__)

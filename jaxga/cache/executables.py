@@ -20,13 +20,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxlib import xla_client
 
-from jaxga.cache import listener, store
-from jaxga.cache.lowered import digest, hidden_arguments
+from jaxga.cache import conversions, fresh, listener, store
+from jaxga.cache.lowered import count_callbacks, digest, hidden_arguments
 
 _MOST_IN_MEMORY, _MOST_MAPPED = 256, 0.6
-# Of JAX's settings, those that can change a program.
-_SETTINGS = re.compile(
-    "x64|matmul|prng|threefry|random_seed|promotion|jvp|f16|optimi|effort|fitting|simplified|shardy"
+# Every other setting of JAX is part of a key, including those that later versions add.
+_SETTINGS_WITHOUT_EFFECT = re.compile(
+    "log_compiles|logging_level|debug_log|explain_cache|traceback|compilation_cache"
+    "|persistent_cache|transfer_guard|no_tracing|default_device"
 )
 
 _memory: collections.OrderedDict[Hashable, "Executable"] = collections.OrderedDict()
@@ -39,8 +40,11 @@ class Key(NamedTuple):
 
     words: str
     """In any process."""
-    objects: Hashable = None
-    """Any of the user's classes and functions that it runs. Only tracing shows what they do."""
+    revision: Hashable = None
+    """Set if it runs code that the words do not identify, and equal only within one call.
+
+    The function is then lowered, and its program is looked up by a digest of that.
+    """
     asks: bool = False
     """Whether it asks the thread's listener. A program with any other callback is not stored."""
 
@@ -68,30 +72,48 @@ def executable(
 ) -> Executable | None:
     """`fn` for arguments like `args`. Without `wait`, `None` while another thread compiles it."""
     place = device.id, device.device_kind, device.client.platform_version
-    key = key._replace(words=described(f"{key.words} {place} {options} {donated}", args))
-    identity = key, device
-    with _alone(identity, wait) as may_go_on:
-        if not may_go_on:
-            return None
-        found = _memory.get(identity)
-        if found is None:
-            _make_room()
-            found = _obtained(key, device, options, lambda: lowered(fn, args, device, donated))
-        with _lock:
-            _memory[identity] = found
-            _memory.move_to_end(identity)
-            if len(_memory) > _MOST_IN_MEMORY:
-                _memory.popitem(last=False)
-    return found
+    build = f"{place} {options} {donated} {key.asks}"
+    words = described(f"{key.words} {build}", args)
+
+    @functools.cache
+    def lower() -> Any:
+        with tracing(key):
+            return lowered(fn, args, device, donated)
+
+    def obtained(words: str) -> Executable:
+        _make_room()
+        return _loaded(words, key.asks, device) or _built(words, key.asks, device, options, lower())
+
+    def by_digest() -> Executable | None:
+        if count_callbacks(lower().as_text()) != key.asks:  # the digest does not cover their code
+            return obtained(fresh.new_revision())
+        exact = described(f"{digest(lower())} {build}", ())
+        return _remembered((exact, device), lambda: obtained(exact), wait=True)
+
+    make = by_digest if key.revision else lambda: obtained(words)
+    return _remembered((words, key.revision, device), make, wait)
 
 
 def described(words: str, args: Any) -> str:
     """`words`, with the form of a function's arguments and the settings that it is traced in."""
     leaves, tree = jax.tree.flatten(args)
     shapes = [(leaf.shape, leaf.dtype.name) for leaf in leaves]
-    values = jax.config.values
-    settings = [values[name] for name in _setting_names()]
+    settings = [item for item in jax.config.values.items() if _can_change_a_program(item[0])]
     return f"{words} {re.sub(' at 0x[0-9a-f]+', '', str(tree))} {shapes} {settings}"
+
+
+@contextlib.contextmanager
+def tracing(key: Key) -> Iterator[None]:
+    """A block in which the key's function is traced as it is now, and under today's settings."""
+    with fresh.tracing(described(str(key.revision), ())):
+        if key.revision is None:
+            yield
+            return
+        conversions.forget_all()  # the user's code may read NumPy arrays that have changed
+        try:
+            yield
+        finally:
+            conversions.forget_all()
 
 
 def is_compiling() -> bool:
@@ -120,6 +142,20 @@ def calling_cpu() -> Any:
         return client.local_devices()[0]
     except (AttributeError, TypeError):  # another jaxlib
         return jax.local_devices(backend="cpu")[0]
+
+
+def _remembered(
+    identity: Hashable, make: Callable[[], Executable | None], wait: bool
+) -> Executable | None:
+    with _alone(identity, wait) as may_go_on:
+        found = (_memory.get(identity) or make()) if may_go_on else None
+        if found is not None:
+            with _lock:
+                _memory[identity] = found
+                _memory.move_to_end(identity)
+                if len(_memory) > _MOST_IN_MEMORY:
+                    _memory.popitem(last=False)
+    return found
 
 
 @contextlib.contextmanager
@@ -154,26 +190,21 @@ def _share_of_mappings() -> float:
     return 0
 
 
-def _obtained(key: Key, device: Any, options: Any, lower: Callable[[], Any]) -> Executable:
-    lower = functools.cache(lower)
-    words = key.words
-    if key.objects is not None and store.is_on():
-        words += digest(lower())
-    if found := _loaded(words, key.asks, device):
-        return found
-    compiled, text = _compiled(lower(), dict(options or {})), lower().as_text()
+def _built(words: str, asks: bool, device: Any, options: Any, source: Any) -> Executable:
+    """Compile a lowered function, and store it under `words` if it can be loaded again."""
+    compiled, text, found = _compiled(source, dict(options or {})), source.as_text(), None
     usage = compiled.memory_analysis()
     sizes = [
         getattr(usage, f"{part}_size_in_bytes", 0)
         for part in ("temp", "argument", "output", "alias")
     ]
     facts = {
-        "result": _skeleton(lower().out_info),
+        "result": _skeleton(source.out_info),
         "peak_bytes": sum(sizes[:3]) - sizes[3],
         "needs_lapack": "@lapack_" in text,
     }
-    constants = hidden_arguments(lower())
-    if constants is not None and len(re.findall(r"custom_call @\w*callback", text)) == key.asks:
+    constants = hidden_arguments(source)
+    if constants is not None and count_callbacks(text) == asks:
         with contextlib.suppress(Exception):  # jaxlib may change, and a device may store nothing
             code = compiled.runtime_executable()
             found = Executable(_direct(code, constants, device), facts)
@@ -234,6 +265,11 @@ def _sharding(device: Any) -> Any:
     return (make or jax.sharding.SingleDeviceSharding)(device)
 
 
+@functools.cache
+def _can_change_a_program(setting: str) -> bool:
+    return not _SETTINGS_WITHOUT_EFFECT.search(setting)
+
+
 def _skeleton(tree: Any) -> Any:
     """Its structure in JSON's types."""
     if isinstance(tree, dict):
@@ -245,8 +281,3 @@ def _skeleton(tree: Any) -> Any:
         if tree is None
         else 0
     )
-
-
-@functools.cache
-def _setting_names() -> list[str]:
-    return sorted(filter(_SETTINGS.search, jax.config.values))

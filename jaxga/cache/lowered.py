@@ -1,6 +1,7 @@
 """A lowered function's text is not all of it: JAX 0.12 passes large constants as arguments."""
 
 import hashlib
+import re
 import uuid
 from typing import Any
 
@@ -17,6 +18,11 @@ def digest(lowered: Any) -> str:
     for constant in constants:
         hasher.update(constant.tobytes())
     return hasher.hexdigest()
+
+
+def count_callbacks(text: str) -> int:
+    """How many calls into Python a lowered function has. Its text does not say what they run."""
+    return len(re.findall(r"custom_call @\w*callback", text))
 
 
 def hidden_arguments(lowered: Any) -> list[np.ndarray] | None:

@@ -14,7 +14,7 @@ from typing import Any
 
 import platformdirs
 
-from jaxga import files
+from jaxga import files, provenance
 
 MOST_BYTES = 2**29
 _SUFFIX = ".program"
@@ -64,9 +64,26 @@ def _folder() -> Path | None:
 
 
 def _path(key: str) -> Path | None:
+    """`None` if the cache is off, or if it is unclear what this process would compile."""
     folder = _folder()
-    words = f"{_installation()} {os.environ.get('XLA_FLAGS')} {key}"
-    return folder and folder / (hashlib.sha256(words.encode()).hexdigest()[:40] + _SUFFIX)
+    if folder is None:
+        return None
+    facts = provenance.source_digest(), _compiler_flags(), _installation(), key
+    if None in facts:
+        return None
+    return folder / (hashlib.sha256(repr(facts).encode()).hexdigest()[:40] + _SUFFIX)
+
+
+def _compiler_flags() -> bytes | None:
+    """XLA's options as it has them. It reads `XLA_FLAGS` once, so the variable may mislead."""
+    from jaxlib import xla_client
+
+    try:
+        options = xla_client.CompileOptions()
+        _ = options.executable_build_options.debug_options  # reading them fills them in
+        return options.SerializeAsString()
+    except (AttributeError, TypeError):  # another jaxlib
+        return None
 
 
 def _seal(path: Path, packed: bytes) -> bytes:
@@ -96,16 +113,13 @@ def _trim(folder: Path) -> None:
 
 @functools.cache
 def _installation() -> str:
-    """All that a program depends on besides its key: our source, the libraries and the CPU."""
+    """The versions of the libraries, and the CPU."""
     import jax
     import jaxlib
     import numpy
 
-    digest = hashlib.sha256()
-    for path in sorted(Path(files.__file__).parent.rglob("*.py")):
-        digest.update(path.read_bytes())
     versions = jax.__version__, jaxlib.__version__, numpy.__version__, sys.version_info[:2]
-    return f"{digest.hexdigest()} {versions} {sys.platform} {_processor()}"
+    return f"{versions} {sys.platform} {_processor()}"
 
 
 def _processor() -> str:

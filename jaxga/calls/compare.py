@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 from jaxga import checks, files
 from jaxga import problems as built_in
 from jaxga.algorithms import Algorithm
+from jaxga.cache import fresh
 from jaxga.calls.launch import parts, salvaged
 from jaxga.calls.run import arguments, run
 from jaxga.engine.driver import scheduler
@@ -65,14 +66,15 @@ def compare(
     joining.require_same_instances({label: problem.instances for label, problem in tasks.items()})
     stop = Stop(run_options.get("max_seconds"))
     jobs: dict[Pair, Job] = {}
-    objectives = {}
+    objectives, revision = {}, fresh.new_revision()
     for pair in ((rival, task) for rival in rivals for task in tasks):
         rival, task = pair
         own = options[task] | {"checkpoint": _subfolder(run_options.get("checkpoint"), pair)}
         label = f"This was the algorithm {rival!r} on the problem {task!r}"
         with scheduler.blamed(label):
             study, launch = parts(arguments(rivals[rival], tasks[task], **own))
-            study = dataclasses.replace(study, streams=streams_of(study.problem, task))
+            streams = streams_of(study.problem, task)
+            study = dataclasses.replace(study, streams=streams, revision=revision)
             joining.require_free_names(study.sweep.values)
             if task not in objectives:
                 objectives[task] = launch.objective(study)

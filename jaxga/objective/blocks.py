@@ -22,7 +22,8 @@ class Blocks:
 
     @functools.cached_property
     def compiled(self) -> Executable:
-        key, args = Key(f"block {self._traced.key}"), (self._traced.data, *self._likes)
+        key = Key(f"block {self._traced.key}", self._traced.revision)
+        args = self._traced.data, *self._likes
         with self._settings.for_engine().applied():
             found = executable(self._block, key, args, self._device)
         assert found is not None

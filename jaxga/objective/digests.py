@@ -30,10 +30,10 @@ def digest_of_data(value: Any, *, deep: bool = False) -> str:
     return _digest(value, functools.partial(_data_parts, deep=deep))
 
 
-def digest_of_code(value: Any, *, with_data: bool) -> str:
-    """Of functions and classes, and of those in their own module that they name. Bytecode is only
-    comparable within one version of Python. `with_data` adds the plain data that they name."""
-    return _digest(value, functools.partial(_code_parts, with_data=with_data))
+def digest_of_code(value: Any) -> str:
+    """For a host objective, which cannot be traced: of the bytecode of functions and classes, and
+    of those in their own module that they name. It is comparable within one version of Python."""
+    return _digest(value, _code_parts)
 
 
 def _digest(root: Any, parts: Callable[[Any], Iterable[Any]]) -> str:
@@ -96,7 +96,7 @@ def _state(value: Any) -> list[Any]:
     if isinstance(value, (type, types.ModuleType, *_UNSTEADY)):
         return []
     if inspect.isfunction(value):
-        return [digest_of_code(value, with_data=False), value.__defaults__, *_closure(value)]
+        return [digest_of_code(value), value.__defaults__, *_closure(value)]
     try:
         reduced = value.__reduce_ex__(4)
         return (
@@ -108,7 +108,7 @@ def _state(value: Any) -> list[Any]:
         return []
 
 
-def _code_parts(value: Any, with_data: bool) -> Iterable[Any]:
+def _code_parts(value: Any) -> Iterable[Any]:
     if isinstance(value, types.CodeType):
         return value.co_code, *value.co_names, *value.co_consts
     if isinstance(value, frozenset):
@@ -116,13 +116,13 @@ def _code_parts(value: Any, with_data: bool) -> Iterable[Any]:
     if isinstance(value, tuple | list):
         return value
     if isinstance(value, functools.partial):
-        return [value.func, *((digest_of_data((value.args, value.keywords)),) if with_data else ())]
+        return [value.func]
     if inspect.ismethod(value):
         return value.__func__, value.__self__
     if hasattr(value, "__wrapped__"):
         return [value.__wrapped__]
     if not (inspect.isclass(value) or inspect.isroutine(value)):
-        return [type(value), digest_of_data(value, deep=True) if with_data else None]
+        return [type(value), None]
     module = str(getattr(value, "__module__", ""))
     if module.partition(".")[0] in ("jaxga", "builtins", "abc", "numpy", "scipy", "jax"):
         return [value.__name__]
@@ -137,12 +137,7 @@ def _code_parts(value: Any, with_data: bool) -> Iterable[Any]:
     helpers = [
         item for item in named if callable(item) and getattr(item, "__module__", None) == module
     ]
-    plain = [
-        item
-        for item in named
-        if with_data and isinstance(item, (*_SIMPLE, np.ndarray, jax.Array, dict, list, tuple))
-    ]
-    return value.__code__, *helpers, digest_of_data(plain)
+    return value.__code__, *helpers, digest_of_data([])  # as stored checkpoints have it
 
 
 def _names(code: types.CodeType) -> list[str]:

@@ -51,7 +51,7 @@ def fault(
     """
     with _watched() as in_trace:
         second = again()
-    if not _same_contents(traced, second):
+    if not same_contents(traced.jaxpr, second.jaxpr):
         return "it draws random numbers or changes between calls; for noise, see noisy=True"
     if any(caught.is_about_tracers for caught in in_trace):
         return "it catches the errors of JAX's tracing"
@@ -101,8 +101,8 @@ def _agree(plain: np.ndarray, compiled: np.ndarray) -> bool:
     return bool((is_close | (np.isnan(plain) & np.isnan(compiled))).all())
 
 
-def _same_contents(first: Traced, second: Traced) -> bool:
-    a, b = (list(jaxprs.contents(traced.jaxpr)) for traced in (first, second))
+def same_contents(first: Any, second: Any) -> bool:
+    a, b = (list(jaxprs.contents(jaxpr)) for jaxpr in (first, second))
     return len(a) == len(b) and all(
         x is y or _bytes(x) == _bytes(y) for x, y in zip(a, b, strict=True)
     )

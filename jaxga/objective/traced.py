@@ -2,8 +2,6 @@
 
 import dataclasses
 import hashlib
-import re
-import uuid
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -11,16 +9,14 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from jaxga.cache.lowered import digest
-from jaxga.objective import conversions, jaxprs
+from jaxga.cache import conversions, fresh
+from jaxga.cache.lowered import count_callbacks, digest
+from jaxga.objective import batching, jaxprs
 from jaxga.objective.callbacks import Callbacks, free_numbers
 from jaxga.objective.cost import Cost, cost_of
 from jaxga.objective.indexing import require_in_range
 
 _MOST_NUMBERS = 256  # beyond this, a function is mostly numbers, and better compiled with them
-
-# Part of the key of JAX's caches, so that no inner `jit` or loop body is remembered from before.
-_attempt = jax.make_user_context(default_value=None)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -29,14 +25,16 @@ class Traced:
     """`apply(data, *inputs)` is the function."""
     data: tuple[Any, ...]
     key: str
-    """Equal only for equal `apply`, in any process."""
+    """Equal only for equal `apply`, also under `vmap`, in any process."""
+    revision: str | None
+    """As in `Key`. It is set where no digest can be relied on, and `key` is then unique."""
     inputs: Any
     outputs: Any
     """Their shapes and dtypes."""
     cost: Cost
     jaxpr: Any
     callbacks: Callbacks | None
-    attempt: int
+    attempt: str
 
 
 def trace(
@@ -68,11 +66,13 @@ def trace(
         )
 
     data = (*arrays, *constants)
-    key = uuid.uuid4().hex if after else _key(apply, data, inputs, jaxpr, callbacks)
+    key = None if after else _key(apply, data, inputs, jaxpr, callbacks)
+    revision = None if key else fresh.new_revision()
     return Traced(
         apply,
         data,
-        key,
+        str(key or revision),
+        revision,
         inputs,
         outputs,
         cost_of(jaxpr),
@@ -101,10 +101,10 @@ def _canonical(array: Any) -> Any:
 
 
 def _detached(
-    make: Callable[[], tuple[Any, Any]], earlier: int | None, is_first: bool = True
-) -> tuple[Any, Any, int]:
+    make: Callable[[], tuple[Any, Any]], earlier: str | None, is_first: bool = True
+) -> tuple[Any, Any, str]:
     """A trace that holds its own copies of the NumPy arrays that it read, as they are now."""
-    attempt, is_first = earlier or uuid.uuid4().int, is_first and not earlier
+    attempt, is_first = earlier or fresh.new_revision(), is_first and not earlier
     copies: dict[int, tuple[Any, np.ndarray]] = {}
 
     def copied(constant: Any) -> Any:
@@ -113,7 +113,7 @@ def _detached(
         return copies[id(constant)][1] if id(constant) in copies else constant
 
     try:
-        with _attempt(attempt):
+        with fresh.tracing(attempt):
             jaxpr, outputs = make()
         is_suspect = is_first and any(
             isinstance(item, np.ndarray) and item.ndim for item in jaxprs.contents(jaxpr)
@@ -156,17 +156,23 @@ def _gathered(found: list[Any]) -> tuple[list[Any], Callable[[Sequence[Any]], An
 
 def _key(
     apply: Callable[..., Any], data: Any, inputs: Any, jaxpr: Any, callbacks: Callbacks
-) -> str:
-    """A digest of the lowered code, which unlike a jaxpr's text omits nothing but callbacks."""
+) -> str | None:
+    """A digest of the lowered code, or `None` if that would not tell all that a program does."""
+    if batching.runs_users_rule(jaxpr):
+        return None
     likes = [jax.ShapeDtypeStruct(array.shape, array.dtype) for array in data]
     lowered = jax.jit(lambda *args: apply(*args), keep_unused=True).lower(likes, *inputs)
-    text = lowered.as_text()
-    prints = [str(e.params) for e in jaxprs.equations(jaxpr) if e.primitive.name == "debug_print"]
-    # Code with a callback that is out of our reach can serve no other function.
-    is_reached = len(re.findall(r"custom_call @\w*callback", text)) <= len(
-        callbacks.functions
-    ) + len(prints)
-    unique = None if is_reached else uuid.uuid4()
-    return hashlib.sha256(
-        f"{digest(lowered)}{prints}{callbacks.number}{unique}".encode()
-    ).hexdigest()[:32]
+    equations = list(jaxprs.equations(jaxpr))
+    prints = [str(e.params) for e in equations if e.primitive.name == "debug_print"]
+    if count_callbacks(lowered.as_text()) > len(callbacks.functions) + len(prints):
+        return None  # some callback is out of our reach
+    parts = [digest(lowered), prints, callbacks.number]
+    if batching.has_foreign_rule(jaxpr):
+        wide = jax.tree.map(lambda a: jax.ShapeDtypeStruct((2, *a.shape), a.dtype), inputs)
+        batched = jax.vmap(apply, (None, *[0] * len(inputs)))
+        try:
+            parts.append(digest(jax.jit(batched, keep_unused=True).lower(likes, *wide)))
+        except Exception:  # it has no such rule, which matters only if a program needs one
+            return None
+        parts += [e.params["vmap_method"] for e in equations if "vmap_method" in e.params]
+    return hashlib.sha256(repr(parts).encode()).hexdigest()[:32]

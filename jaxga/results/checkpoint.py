@@ -21,10 +21,10 @@ from typing import Any, Protocol
 import filelock
 import numpy as np
 
-from jaxga import files
+from jaxga import checks, files
 from jaxga.engine.plan.plan import Group, Plan
 from jaxga.engine.plan.study import Study
-from jaxga.results import identity
+from jaxga.results import code_identity, identity
 from jaxga.results.flights import Flight
 from jaxga.results.table import Results, Rows
 
@@ -128,13 +128,25 @@ class Checkpoint:
         """Write down what the study is, or make sure that it is the one written down."""
         path = self.folder / "study.json"
         if path.exists():
-            self._refuse(identity.differences(_read_study(path), given, self._trust_objective))
+            stored = _read_study(path)
+            self._refuse(identity.differences(stored, given, self._trust_objective))
+            self._adopt_code(stored, given["code"])
         elif any(self.folder.glob("runs-*.npz")) or any(self.folder.glob("lanes-*.npz")):
             raise ValueError(f"{path} is missing: restore it, or choose another folder")
         else:
             self._write_study({"jaxga_checkpoint": FORMAT, **given})
         for pattern in ("study.json", "runs-*.npz", "lanes-*.npz"):
             files.remove_drafts(self.folder, pattern)
+
+    def _adopt_code(self, stored: dict[str, Any], code: dict[str, Any]) -> None:
+        """Warn if the user's code may have changed unseen. The next call compares with this one."""
+        if not self._trust_objective and (doubt := code_identity.doubt(stored.get("code"), code)):
+            checks.warn(
+                f"the checkpoint {self.folder} resumes, but {doubt}: if you have edited it since, "
+                "choose another folder, and else pass trust_objective=True to silence this"
+            )
+        if code["digests"] and stored.get("code") != code:
+            self._write_study(stored | {"code": code})
 
     def _refuse(self, differences: Sequence[str | None]) -> None:
         if any(differences):

@@ -1,6 +1,5 @@
 """What makes two calls the same study, so that one may resume the other's checkpoint."""
 
-import dataclasses
 import reprlib
 import sys
 from collections.abc import Callable, Iterator
@@ -14,13 +13,13 @@ from jaxga.objective import jaxprs
 from jaxga.objective.digests import digest_of_code, digest_of_data
 from jaxga.objective.host import Points, Tags
 from jaxga.objective.objective import limits_at, probe_rows
+from jaxga.results import code_identity
 from jaxga.results.table import Results
 
 Evaluate = Callable[[Points], np.ndarray]
 """From points to their `(n, width)` values."""
 
 _PROBES = 16
-_DESCRIBED = type(None), str, int, float, tuple
 _REMEDY = "(pass trust_objective=True if it computes what it did)"
 _NEW_IN_FORMAT_2 = "kinds", "x0", "equality_tol", "noisy", "on_error", "instances", "constraints"
 _NOISY_REPEATS, _NOISY_DEVIATIONS = 6, 30
@@ -29,10 +28,6 @@ _NOISY_REPEATS, _NOISY_DEVIATIONS = 6, 30
 def identity(plan: Plan, evaluate: Evaluate) -> dict[str, Any]:
     """A study but for its seeds, in JSON's types."""
     study, problem, traced = plan.study, plan.study.problem, plan.objective.traced
-    settings = [getattr(study.algorithm, f.name) for f in dataclasses.fields(study.algorithm)]
-    settings += [value for values in study.sweep.values.values() for value in values]
-    functions = [value for value in settings if not isinstance(value, _DESCRIBED)]
-    functions += [study.recorder.fn] if study.recorder else []
     constraints = plan.objective.function.constraints
     description = study.description()
     # Such code and data may change with a release, so only its name and its values count.
@@ -62,11 +57,10 @@ def identity(plan: Plan, evaluate: Evaluate) -> dict[str, Any]:
             "python": sys.implementation.cache_tag,
             "host_code": None
             if traced
-            else digest_of_code([problem.fn, [c.fn for c in constraints]], with_data=False),
+            else digest_of_code([problem.fn, [c.fn for c in constraints]]),
             "objects": None if traced else [objects(plan)],
-            "functions": digest_of_code(functions, with_data=True),
-            "algorithm": digest_of_code(type(study.algorithm), with_data=True),
         },
+        "code": code_identity.of(plan),
     }
 
 
@@ -83,6 +77,7 @@ def differences(stored: dict[str, Any], given: dict[str, Any], trust_objective: 
     found = [_difference(name, old[name], new[name]) for name in old if name in new]
     if not trust_objective:
         found.append(_objective_difference(stored["objective"], given["objective"]))
+        found.append(code_identity.difference(stored.get("code"), given["code"]))
     return [difference for difference in found if difference]
 
 
@@ -204,10 +199,6 @@ def _objective_difference(old: dict[str, Any], new: dict[str, Any]) -> str | Non
         return f"the objective's code has changed {_REMEDY}"
     if differs("objects", "python") and new["objects"][0] not in old["objects"]:
         return f"the objects in args hold other data {_REMEDY}"
-    if differs("functions", "python"):
-        return f"the function or object given as record or a parameter has changed {_REMEDY}"
-    if differs("algorithm", "python"):
-        return f"the algorithm's code has changed {_REMEDY}"
     return None
 
 

@@ -90,7 +90,8 @@ class Source:
             blank = Tags.blank(counter=tags.ordinal.dtype)
             return traced.apply(data, row, blank._replace(instance=instance))
 
-        call = executable(at, Key(f"point {traced.key}"), (traced.data, row, np.int32(0)), device)
+        key = Key(f"point {traced.key}", traced.revision)
+        call = executable(at, key, (traced.data, row, np.int32(0)), device)
         assert call is not None
         return functools.partial(call, jax.device_put(traced.data, device))
 

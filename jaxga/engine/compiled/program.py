@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxga import provenance
 from jaxga.cache import listener
 from jaxga.cache.executables import Executable, Key, executable
 from jaxga.engine.compiled import evaluation
@@ -42,10 +43,10 @@ class Program:
         self, name: str, args: tuple[Any, ...], device: Any, wait: bool = True
     ) -> Executable | None:
         """The function of this name, for arguments like `args`."""
-        code = self.objective and self.objective.key
-        key = self.key._replace(
-            words=f"{name} {self.key.words} {self.layout} {code}", asks=name == "step"
-        )
+        code, revision = self.objective and self.objective.key, self.key.revision
+        if self.objective and not revision:
+            revision = self.objective.revision
+        key = Key(f"{name} {self.key.words} {self.layout} {code}", revision, asks=name == "step")
         # An accelerator's lanes are large, and would otherwise be held twice.
         donated = (2,) if name == "segment" and not self.layout.on_cpu else ()
         options = self.layout.compiler_options(name == "step" and self.layout.is_tiny)
@@ -220,3 +221,6 @@ def _shape(array: Any) -> jax.ShapeDtypeStruct:
 
 def _one(runs: Run) -> Run:
     return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), runs)
+
+
+provenance.seal("jaxga.engine.compiled")

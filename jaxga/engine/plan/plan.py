@@ -21,12 +21,13 @@ from jaxga.engine.compiled.layout import Layout
 from jaxga.engine.compiled.loop import Request
 from jaxga.engine.compiled.program import Program
 from jaxga.engine.compiled.steps import Steps
-from jaxga.engine.plan import devices, layout, memory
+from jaxga.engine.plan import devices, layout, memory, users_code
 from jaxga.engine.plan.context import context_of, marks, most_evals
-from jaxga.engine.plan.shapes import Shapes, key_of, shapes_of, size_of, zeros
+from jaxga.engine.plan.shapes import Shapes, shapes_of, size_of, zeros
 from jaxga.engine.plan.streams import seed_words
 from jaxga.engine.plan.study import Study
 from jaxga.objective.digests import digest_of_data
+from jaxga.objective.fidelity import same_contents
 from jaxga.objective.objective import Objective
 from jaxga.objective.traced import Traced, trace
 from jaxga.space import Space
@@ -46,6 +47,7 @@ class Group:
     """Their parameters, stacked."""
     shapes: Shapes
     program: Program
+    record: Traced | None
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -138,22 +140,28 @@ class _Draft:
     steps: Steps
     key: Key
     shapes: Shapes
+    record: Traced | None
 
 
 def _drafts(study: Study, objective: Objective, context: Context) -> list[_Draft]:
     def draft(members: dict[int, Algorithm]) -> _Draft:
         algorithms = stack(list(members.values()), study.dtype)
-        one = jax.tree.map(lambda leaf: leaf[0], algorithms)
-        run = Run(one, np.zeros(3, np.uint32), np.int32(0))
+        run = one_run(algorithms)
         steps = Steps(study.keep_population, None, study.problem.on_error == "nan")
-        words = None
-        if study.recorder is not None:
+        # Two of the user's classes or functions may have one name, but never one structure.
+        as_it_is_now = study.revision, jax.tree.structure(algorithms)
+        revision = None if users_code.is_known_by_name(algorithms) else as_it_is_now
+        record = None
+        if (recorder := study.recorder) is not None:
             showing = dataclasses.replace(steps, keep_population=True)
-            shown = shapes_of(showing, key_of(one, showing, None), context, run)
-            recorder, words = _as_it_is_now(study.recorder, objective, shown)
+            shown = shapes_of(showing, Key(_words(showing), revision), context, run).outputs
+            record = _traced_record(recorder, objective, shown["population"], shown["fitness"])
+            recorder = recorder._replace(fn=functools.partial(record.apply, record.data))
             steps = dataclasses.replace(steps, recorder=recorder)
-        shapes = shapes_of(steps, key := key_of(one, steps, words), context, run)
-        return _Draft(np.array(list(members)), algorithms, steps, key, shapes)
+            revision = as_it_is_now if record.revision else revision
+        key = Key(_words(steps, record), revision)
+        shapes = shapes_of(steps, key, context, run)
+        return _Draft(np.array(list(members)), algorithms, steps, key, shapes, record)
 
     # One setting is enough to refuse a sweep that is too large even to list.
     settings = (
@@ -169,17 +177,32 @@ def _drafts(study: Study, objective: Objective, context: Context) -> list[_Draft
     return [draft(members) for members in alike.values()]
 
 
-def _as_it_is_now(recorder: Recorder, objective: Objective, shapes: Shapes) -> tuple[Recorder, str]:
-    """With the data that its function reads at this moment, and the words that identify it."""
-    like = shapes.outputs["population"], shapes.outputs["fitness"]
+def one_run(algorithms: Algorithm) -> Run:
+    """A run of the first of some stacked algorithms, for its shapes."""
+    first = jax.tree.map(lambda leaf: leaf[0], algorithms)
+    return Run(first, np.zeros(3, np.uint32), np.int32(0))
+
+
+def _traced_record(recorder: Recorder, objective: Objective, *members: Any) -> Traced:
+    def record(_: Any, *members: Any) -> Any:
+        return recorder.fn(*members)
+
     with objective.settings.applied():
-        traced = trace(lambda _, *members: recorder.fn(*members), [], *like)
-    words = f"{traced.key} {digest_of_data(traced.data)} {recorder.every} {recorder.slots}"
-    return recorder._replace(fn=functools.partial(_applied, traced)), words
+        traced = trace(record, [], *members)
+        if not same_contents(traced.jaxpr, trace(record, [], *members, after=traced).jaxpr):
+            raise ValueError(
+                "record changes from one call to the next, as it would with NumPy's random numbers "
+                "or a counter. It is traced once: make it a function of its arguments alone"
+            )
+    return traced
 
 
-def _applied(traced: Traced, *members: Any) -> Any:
-    return traced.apply(traced.data, *members)
+def _words(steps: Steps, record: Traced | None = None) -> str:
+    """What tells these steps from others of the same algorithm."""
+    words = f"{steps.keep_population} {steps.counts_failures}"
+    if steps.recorder and record:
+        words += f" {record.key} {digest_of_data(record.data)} {steps.recorder[1:]}"
+    return words
 
 
 def _laid_out(
@@ -211,7 +234,7 @@ def _laid_out(
         if traced is not None and memory.LANE_COPIES * size_of(shapes.lane) > room:
             raise memory.too_large("a single run", memory.LANE_COPIES * size_of(shapes.lane), room)
         program = Program(draft.steps, chosen, draft.key)
-        return Group(draft.settings, draft.algorithms, shapes, program)
+        return Group(draft.settings, draft.algorithms, shapes, program, draft.record)
 
     groups = [group(draft) for draft in drafts]
     return ([calling_cpu()], None, groups) if is_stepwise else (places, traced, groups)

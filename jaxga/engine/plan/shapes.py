@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxga.algorithms import Algorithm
 from jaxga.cache import store
-from jaxga.cache.executables import Key, described
+from jaxga.cache.executables import Key, described, tracing
 from jaxga.engine.compiled.lane import Arrays, Context, Run, by_path
 from jaxga.engine.compiled.steps import Steps
-from jaxga.objective.digests import digest_of_code
+from jaxga.engine.plan import users_code
+from jaxga.target import for_accelerator
 
 
 class Shapes(NamedTuple):
@@ -43,26 +43,15 @@ def zeros(shapes: Arrays, rows: int) -> Arrays:
     return {name: np.zeros((rows, *like.shape), like.dtype) for name, like in shapes.items()}
 
 
-def key_of(algorithm: Algorithm, steps: Steps, recorder: str | None) -> Key:
-    """Our own code is known by its name, since the cache is of one version of it."""
-    fields = algorithm.__dataclass_fields__
-    static = [vars(algorithm)[name] for name in fields if fields[name].metadata.get("static")]
-    is_ours = type(algorithm).__module__.startswith("jaxga.") and _is_plain(tuple(static))
-    words = f"{steps.keep_population} {steps.counts_failures} {recorder}"
-    if is_ours:
-        return Key(words)
-    code = digest_of_code([type(algorithm), *static], with_data=True)  # it may read a global
-    return Key(words, (jax.tree.structure(algorithm), code))
-
-
 def shapes_of(steps: Steps, key: Key, context: Context, run: Run) -> Shapes:
     context = context._replace(data=())
-    words = described(f"shapes {key.words}", (context, run))
-    found = _remembered(words, key.objects)
+    words = described(f"shapes {key.words} {for_accelerator()}", (context, run))
+    found = _remembered(words, key.revision)
     if not found:
-        stored = store.read(words) if key.objects is None else None
-        facts = stored[0] if stored else _traced(steps, context, run)
-        if key.objects is None and not stored:
+        stored = None if key.revision else store.read(words)
+        with tracing(key):
+            facts = stored[0] if stored else _traced(steps, context, run)
+        if not (key.revision or stored):
             store.write(words, facts)
         parts = (
             {name: jax.ShapeDtypeStruct(*like) for name, like in facts[part].items()}
@@ -73,13 +62,16 @@ def shapes_of(steps: Steps, key: Key, context: Context, run: Run) -> Shapes:
 
 
 @functools.lru_cache(maxsize=256)
-def _remembered(words: str, objects: Hashable) -> list[Shapes]:
+def _remembered(words: str, revision: Hashable) -> list[Shapes]:
     return []
 
 
 def _traced(steps: Steps, context: Context, run: Run) -> dict[str, Any]:
     context, run = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), (context, run))
     first, asked, lane = steps.dry_run(context, run)
+    if not users_code.is_known_by_name(run.algorithm):
+        for name, call in users_code.step_calls(steps, context, run).items():
+            users_code.require_repeatable(f"{type(run.algorithm).__name__}'s {name}", call)
     shapes = Shapes(
         by_path(first),
         by_path(asked._replace(all_exist=None)),
@@ -91,9 +83,3 @@ def _traced(steps: Steps, context: Context, run: Run) -> dict[str, Any]:
         for part, arrays in shapes._asdict().items()
     }
     return json.loads(json.dumps(facts))
-
-
-def _is_plain(value: Any) -> bool:
-    if type(value) is tuple:
-        return all(map(_is_plain, value))
-    return value is None or type(value) in (bool, int, float, str)

@@ -23,8 +23,9 @@ def with_shared_programs(plans: Sequence[Plan]) -> list[Plan]:
     families: dict[Any, list[int]] = defaultdict(list)
     for index, plan in enumerate(plans):
         code = plan.code
+        is_known = code and code.callbacks is None and code.revision is None
         # On an accelerator a switch would stop for the host in every generation.
-        if code and plan.on_cpu and code.callbacks is None and size_of(code.data) <= _MOST_BYTES:
+        if code and is_known and plan.on_cpu and size_of(code.data) <= _MOST_BYTES:
             families[_all_but_objective(plan)].append(index)
     shared = list(plans)
     for family in families.values():

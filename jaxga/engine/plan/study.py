@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxga import checks
 from jaxga.algorithms import Algorithm
+from jaxga.cache import fresh
 from jaxga.engine.compiled.lane import Recorder
 from jaxga.engine.plan.streams import streams_of
 from jaxga.engine.plan.sweep import Sweep, describe
@@ -40,6 +41,8 @@ class Study:
     """Each instance's random numbers. `None` in checkpoints before format 3, which shared them."""
     heeds_loose_bounds: bool = True
     """A checkpoint of format 1 has runs that took every bound at its word, and go on doing so."""
+    revision: str = dataclasses.field(default_factory=fresh.new_revision)
+    """Stands for the user's code as it is during this call."""
 
     @classmethod
     def of(

@@ -1,0 +1,121 @@
+"""A user's algorithm, schedule or `record`, which only a fresh trace can tell from another."""
+
+import functools
+import hashlib
+import pickle
+import random
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxga import provenance
+from jaxga.algorithms import BUILT_IN, Algorithm, Candidates
+from jaxga.cache import fresh
+from jaxga.cache.executables import calling_cpu, lowered
+from jaxga.cache.lowered import count_callbacks, digest
+from jaxga.engine.compiled.lane import Context, Run
+from jaxga.engine.compiled.steps import Steps
+from jaxga.objective import jaxprs
+from jaxga.objective.fidelity import same_contents
+
+Call = tuple[Callable[..., Any], tuple[Any, ...]]
+"""A function, and arguments of the right shapes."""
+
+_TRIES_WHILE_DRAWING = 40  # a branch that is taken one time in five then shows in all but 1e-4
+_BATCH = 8
+_BUILT_IN = frozenset(cls for cls in BUILT_IN.values() if cls.__module__.startswith("jaxga."))
+
+
+def is_known_by_name(algorithm: Algorithm) -> bool:
+    """Whether it runs jaxga's own code alone, so that its class and parameters identify it."""
+    fields = algorithm.__dataclass_fields__
+    static = [vars(algorithm)[name] for name in fields if fields[name].metadata.get("static")]
+    is_ours = type(algorithm) in _BUILT_IN
+    return is_ours and _is_plain(tuple(static)) and provenance.is_unpatched()
+
+
+def step_calls(steps: Steps, context: Context, run: Run) -> dict[str, Call]:
+    """The methods of the algorithm that a run may call, by name. Each takes the algorithm first."""
+    first, asked, lane = steps.dry_run(context, run)
+    cls, space, state = type(run.algorithm), context.space, lane.state
+    key = jax.eval_shape(Run.key, run, 0, 0)
+
+    def values(batch: Any, *more: int) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct((batch.x.shape[0], *more), space.dtype)
+
+    told = key, state, Candidates(asked.x, asked.mask, asked.notes), values(asked)
+    arguments = {
+        "first_population": (key, space),
+        "init": (key, first.x, values(first), space),
+        "ask": (key, state, space),
+        "diagnostics": (state,),
+    }
+    if space.constraints:
+        parts = values(asked), values(asked, space.constraints)
+        arguments["tell_constrained"] = *told, *parts, space
+    else:
+        arguments["tell"] = *told, space
+    if space.noisy:
+        arguments["finalists"] = state, space
+    if steps.keep_population or steps.recorder:
+        arguments["members"] = (state,)
+    return {name: (getattr(cls, name), (run.algorithm, *args)) for name, args in arguments.items()}
+
+
+def require_repeatable(name: str, call: Call) -> None:
+    """Refuse a step whose traces differ, since the program would freeze one of them."""
+    fn, args = call
+
+    def trace() -> Any:
+        with fresh.tracing(fresh.new_revision()):
+            return jax.make_jaxpr(lambda *args: fn(*args))(*args)
+
+    generators, first = _global_generators(), trace()
+    for _ in range(1 if generators == _global_generators() else _TRIES_WHILE_DRAWING):
+        if not _are_equal(first, trace()):
+            raise ValueError(
+                f"{name} changes from one call to the next, as it would with NumPy's random "
+                "numbers or a counter. It is traced once, so all generations and seeds would "
+                "share one outcome: draw from its key with jaxga.draws or jax.random, and keep "
+                "counters in the state"
+            )
+
+
+def fingerprint(calls: list[Call]) -> tuple[str, bool]:
+    """A digest of what the functions compute, alone and under `vmap`, and whether that is all.
+
+    It is not if they call back into Python. Digests are comparable within one version of JAX.
+    """
+    hasher, is_complete = hashlib.sha256(), True
+    for fn, args in calls:
+        wide = jax.tree.map(lambda a: jax.ShapeDtypeStruct((_BATCH, *a.shape), a.dtype), args)
+        for form, likes in ((fn, args), (functools.partial(_batched, fn), wide)):
+            code = lowered(functools.partial(_leaves, form), likes, calling_cpu(), ())
+            hasher.update(digest(code).encode())
+            is_complete &= not count_callbacks(code.as_text())
+    return hasher.hexdigest()[:16], is_complete
+
+
+def _are_equal(first: Any, second: Any) -> bool:
+    a, b = ([eq.primitive for eq in jaxprs.equations(jaxpr)] for jaxpr in (first, second))
+    return a == b and same_contents(first, second)
+
+
+def _batched(fn: Callable[..., Any], *args: Any) -> Any:
+    return jax.vmap(fn)(*args)
+
+
+def _leaves(fn: Callable[..., Any], *args: Any) -> list[Any]:
+    return jax.tree.leaves(fn(*args))
+
+
+def _global_generators() -> bytes:
+    return pickle.dumps((np.random.get_state(legacy=False), random.getstate()))
+
+
+def _is_plain(value: Any) -> bool:
+    if type(value) is tuple:
+        return all(map(_is_plain, value))
+    return value is None or type(value) in (bool, int, float, str)
