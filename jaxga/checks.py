@@ -1,17 +1,21 @@
 """Checks on users' input. Each returns a clean value, or names the bad one and the remedy."""
 
 import difflib
+import itertools
 import math
 import numbers
+import reprlib
 import sys
 import warnings
 from collections import Counter
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sized
 from typing import Any
 
 import numpy as np
 
 _OURS = "jaxga", "contextlib"
+# More items than these would take gigabytes. An iterator has to be read before its length is known.
+_MOST_ITEMS, _MOST_YIELDED = 10**7, 10**6
 
 
 def plain(value: Any) -> Any:
@@ -71,9 +75,21 @@ def listed(name: str, values: Any) -> list[Any]:
     values = plain(values)
     if isinstance(values, str | bytes | Mapping) or not isinstance(values, Iterable):
         raise ValueError(f"{name}={values!r} is not a list: give one, such as [{values!r}]")
+    values = limited(name, values)
     items = np.asarray(values).tolist() if hasattr(values, "shape") else list(values)
     if not items:
         raise ValueError(f"{name} is empty: give at least one value")
+    return items
+
+
+def limited(name: str, values: Any, most: int = _MOST_ITEMS, remedy: str = "give fewer") -> Any:
+    """A collection as it is, or the items of any other iterable, unless there are too many."""
+    items = values
+    if not isinstance(values, Sized):
+        most = min(most, _MOST_YIELDED)
+        items = list(itertools.islice(values, most + 1))
+    if len(items[: most + 1] if isinstance(items, range) else items) > most:
+        raise ValueError(f"{name} has more than {most:,} items in {reprlib.repr(values)}: {remedy}")
     return items
 
 

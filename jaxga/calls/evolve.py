@@ -19,10 +19,11 @@ from jaxga.engine.plan.plan import require_fit
 from jaxga.engine.plan.streams import seed_words, streams_of
 from jaxga.engine.plan.study import Study, counter_dtype, require_kinds
 from jaxga.engine.plan.sweep import Sweep
+from jaxga.objective import integers
 from jaxga.objective.host import Tags
 from jaxga.objective.indexing import require_in_range
-from jaxga.objective.objective import inlined
-from jaxga.objective.problem import Problem, host_only
+from jaxga.objective.objective import inlined, plain_values
+from jaxga.objective.problem import Problem, function_of, host_only
 from jaxga.objective.settings import Settings
 
 
@@ -78,6 +79,8 @@ def evolve(key: Array, algorithm: Algorithm, problem: Problem, *, max_evals: flo
     )
     context = context_of(study, jaxpr.out_avals[0].shape[0] - 1, budget)
     require_fit(algorithm, context.space)
+    with settings.applied():
+        _require_exact(problem, objective, jaxpr, Tags.blank(counter=counter))
     algorithm = algorithm.for_budget(budget, None, problem.dim)
     whole_run = jax.jit(functools.partial(_whole_run, apply))
     with settings.for_engine().applied():
@@ -90,6 +93,19 @@ def evolve(key: Array, algorithm: Algorithm, problem: Problem, *, max_evals: flo
             all_runs = jax.vmap(whole_run, (None, Run(None, 0, 0)))  # type: ignore
             outputs = all_runs(context, Run(algorithm, seeds, instances))
     return Outcome._make(map(outputs.get, Outcome._fields))
+
+
+def _require_exact(problem: Problem, objective: Callable[..., Any], jaxpr: Any, tags: Tags) -> None:
+    def compiled(row: np.ndarray, instance: int) -> Array:
+        return objective(jnp.asarray(row), tags._replace(instance=np.int32(instance)))
+
+    plainly = functools.partial(plain_values, function_of(problem))
+    with jax.ensure_compile_time_eval(), np.errstate(all="ignore"):
+        if reason := integers.fault(problem, jaxpr, [], plainly, compiled):
+            raise ValueError(
+                f"JAX cannot compute {problem.label} faithfully, since {reason}: "
+                "compute with floats that can hold these numbers, or use jaxga.run"
+            )
 
 
 def _whole_run(apply: Callable[[Array, Tags], Array], context: Context, run: Run) -> Arrays:

@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxga import checks
+
 
 def settled(bounds: Any) -> Any:
     """Bounds that can be read twice, with SciPy's `Bounds` and a table as rows."""
@@ -16,7 +18,8 @@ def settled(bounds: Any) -> Any:
     if isinstance(bounds, Mapping):
         return {name: settled(entry) for name, entry in bounds.items()}
     is_view = type(bounds) is type({}.values())
-    return list(bounds) if isinstance(bounds, Iterator) or is_view else bounds
+    is_fleeting = isinstance(bounds, Iterator) or is_view
+    return list(checks.limited("bounds", bounds)) if is_fleeting else bounds
 
 
 def is_pair(entry: Any) -> bool:
@@ -28,6 +31,11 @@ def is_pair(entry: Any) -> bool:
     )
 
 
+def is_switch(entry: Any) -> bool:
+    """Whether it is a pair with True or False for an end, which is hardly meant as a range."""
+    return is_pair(entry) and any(isinstance(checks.plain(end), bool) for end in entry)
+
+
 def ends(low: Any, high: Any) -> tuple[Any, Any]:
     """As in SciPy, `None` is no bound."""
     return -np.inf if low is None else low, np.inf if high is None else high
@@ -35,10 +43,12 @@ def ends(low: Any, high: Any) -> tuple[Any, Any]:
 
 def pairs(name: str, bounds: Any) -> np.ndarray:
     """A `(dim, 2)` array."""
+    if isinstance(bounds, np.ndarray) and bounds.ndim:
+        checks.limited(name, bounds)
     try:
         rows = [None if isinstance(pair, str) else ends(*pair) for pair in bounds]
         array = np.array(rows, float)
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         array = np.empty(0)
     if array.ndim != 2 or np.isnan(array).any():
         raise ValueError(

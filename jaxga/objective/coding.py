@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from jaxga.objective.bounds import rounded_inward
+from jaxga.objective.precision import largest_whole
 from jaxga.objective.problem import Problem, function_of, guess_of, space_of
 
 
@@ -32,7 +33,9 @@ class Coding(NamedTuple):
             options = np.full((problem.dim, most), np.nan, dtype)
             for index, slot in variables.choices.items():
                 options[index] = np.pad(slot.numbers(), (0, most - len(slot.numbers())), "edge")
-        low, high = rounded_inward(variables.bounds, dtype)
+        box, limit = variables.bounds, largest_whole(dtype)
+        box = np.where(variables.whole[:, None] & np.isinf(box), box.clip(-limit, limit), box)
+        low, high = rounded_inward(box, dtype)
         if guess is not None:
             row = np.where(
                 variables.whole, guess.astype(dtype), guess.astype(dtype).clip(low, high)

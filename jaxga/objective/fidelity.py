@@ -74,7 +74,7 @@ def fault(
         if is_out_of_range(error):
             raise
         return None  # it needs JAX's arrays, so the trace is all there is
-    if values is None or _agree(values, compiled()):
+    if values is None or agree(values, compiled()):
         return None
     return "its trace gives other values than it does itself"
 
@@ -90,7 +90,7 @@ def is_out_of_range(error: Exception) -> bool:
     return type(error) is IndexError and "out of bounds" in str(error)
 
 
-def _agree(plain: np.ndarray, compiled: np.ndarray) -> bool:
+def agree(plain: np.ndarray, compiled: np.ndarray) -> bool:
     if plain.shape != compiled.shape:
         return False
     with np.errstate(all="ignore"):
@@ -109,6 +109,8 @@ def same_contents(first: Any, second: Any) -> bool:
 
 
 def _bytes(value: Any) -> bytes:
+    if isinstance(value, jax.core.Tracer):  # left in a jaxpr that a library keeps as a parameter
+        return b""
     if jax.dtypes.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key):
         value = jax.random.key_data(value)
     return np.asarray(value).tobytes()

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 from jax import lax
 from jax.extend import core
@@ -10,11 +11,12 @@ from jax.extend import core
 from jaxga.objective import jaxprs
 
 # What JAX does to an index on its way, in NumPy.
-_RULES: dict[str, Callable[..., Any]] = {
+RULES: dict[str, Callable[..., Any]] = {
     "add": lambda a, b, **_: a + b,
     "sub": lambda a, b, **_: a - b,
     "mul": lambda a, b, **_: a * b,
     "lt": lambda a, b: a < b,
+    "clamp": lambda low, a, high: np.clip(a, low, high),
     "select_n": lambda which, *cases: np.choose(which.astype(int), cases),
     "convert_element_type": lambda a, new_dtype, **_: a.astype(new_dtype),
     "concatenate": lambda *parts, dimension: np.concatenate(parts, dimension),
@@ -41,16 +43,28 @@ def require_in_range(jaxpr: Any, arguments: Sequence[Any]) -> None:
         *zip(body.constvars, constants, strict=False),
         *zip(body.invars, arguments, strict=False),
     )
-    known = {variable: value for variable, value in given if _holds_indices(variable)}
+    known = {
+        variable: value
+        for variable, value in given
+        if _holds_indices(variable) and not isinstance(value, jax.core.Tracer | jax.Ref)
+    }
     for equation in body.eqns:
         name = equation.primitive.name
         inputs = [a.val if isinstance(a, core.Literal) else known.get(a) for a in equation.invars]
         _check(equation, inputs)
-        for called in jaxprs.inner(equation):
+        for called in _reachable(equation, inputs):
             require_in_range(called, inputs if name == "jit" else ())
-        is_known = name in _RULES and all(value is not None for value in inputs)
+        is_known = name in RULES and all(value is not None for value in inputs)
         if is_known and _holds_indices(equation.outvars[0]):
-            known[equation.outvars[0]] = _RULES[name](*map(np.asarray, inputs), **equation.params)
+            known[equation.outvars[0]] = RULES[name](*map(np.asarray, inputs), **equation.params)
+
+
+def _reachable(equation: jaxprs.Equation, inputs: list[Any]) -> list[Any]:
+    """The jaxprs that it calls, without the branches and loops that are known not to run."""
+    called, name = jaxprs.inner(equation), equation.primitive.name
+    if name == "cond" and inputs[0] is not None:
+        return [called[np.clip(inputs[0], 0, len(called) - 1)]]
+    return [] if name == "scan" and not equation.params["length"] else called
 
 
 def _holds_indices(variable: Any) -> bool:

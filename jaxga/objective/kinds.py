@@ -2,10 +2,12 @@
 
 import dataclasses
 import reprlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence, Sized
 from typing import Any
 
 from jaxga import checks
+
+_MOST_OPTIONS = 10**6  # each is kept, and is compared with a row to find the option that it holds
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,6 +40,12 @@ class Choice:
     """One of some options, which have no order. Options that are not numbers need the host."""
 
     options: Sequence[Any]
+
+    def __post_init__(self) -> None:
+        if isinstance(self.options, Iterator | Sized) and getattr(self.options, "ndim", 1):
+            remedy = "give fewer, or for a range of whole numbers give Integer(low, high)"
+            options = checks.limited("a Choice", self.options, _MOST_OPTIONS, remedy)
+            object.__setattr__(self, "options", options)
 
 
 class Each:

@@ -1,6 +1,7 @@
 """A problem's functions, made ready for a study: traced if JAX computes them faithfully."""
 
 import dataclasses
+import functools
 import inspect
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -11,7 +12,7 @@ import numpy as np
 
 from jaxga import draws
 from jaxga.cache.executables import calling_cpu
-from jaxga.objective import fidelity, instances, trees
+from jaxga.objective import fidelity, instances, integers, trees
 from jaxga.objective.blocks import Blocks
 from jaxga.objective.coding import Coding
 from jaxga.objective.function import Function
@@ -76,6 +77,7 @@ def objective_of(
                     f"JAX cannot trace {problem.label} ({reason}), so it runs as ordinary Python, "
                     "which is slower: write it with jax.numpy, or pass host=True to silence this"
                 )
+        function = dataclasses.replace(function, narrowed={})
         return Objective(function, settings, None, _constraint_count(problem, rows), notices)
 
 
@@ -190,6 +192,7 @@ def _faithful(
         else:
             objective = Objective(function, settings, traced, traced.outputs.shape[0] - 1)
             if not str(getattr(fn, "__module__", "")).startswith("jaxga.problems."):
+                _require_exact(problem, objective, arguments)
                 _require_faithful(objective, traceable, arguments, batch, tags, vet)
             return objective
     assert failure is not None
@@ -236,6 +239,29 @@ def _require_faithful(
     again = lambda: trace(traceable, arguments.arrays, batch[0], tags, after=traced)  # noqa: E731
     if reason := fidelity.fault(traced, again, plainly, compiled):
         raise _Unfaithful(reason)
+
+
+def _require_exact(problem: Problem, objective: Objective, arguments: _Arguments) -> None:
+    traced = objective.traced
+    assert traced is not None
+
+    def compiled(row: np.ndarray, instance: int) -> np.ndarray:
+        tags = Tags.blank(1)._replace(instance=np.array([instance]))
+        blocks = Blocks(traced, objective.settings.for_engine(), 1, calling_cpu())
+        return blocks(Points(row[None], tags, np.zeros(1, int)))
+
+    plainly = functools.partial(plain_values, objective.function)
+    if reason := integers.fault(problem, traced.jaxpr, arguments.arrays, plainly, compiled):
+        raise _Unfaithful(reason)
+
+
+def plain_values(function: Function, row: np.ndarray, instance: int) -> np.ndarray:
+    """The function at one NumPy point, with the noise that its trace has for blank tags."""
+    args = function.args_of(instance)
+    if trees.is_tree(args):  # it might overwrite them
+        args = trees.mapped(lambda _, a: a.copy() if type(a) is np.ndarray else a, args)
+    noise = {"key": noise_key(Tags.blank())} if function.noisy else {}
+    return function(row[None] if function.vectorized else row, 0, args, noise, np)
 
 
 def _explained(problem: Problem, failure: Exception, batch: np.ndarray) -> Exception:

@@ -11,7 +11,7 @@ import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxga import checks
-from jaxga.objective import constraints, instances, trees
+from jaxga.objective import constraints, instances, precision, trees
 from jaxga.objective.bounds import pairs, rounded_inward, settled
 from jaxga.objective.declaration import declared
 from jaxga.objective.function import Function
@@ -84,7 +84,7 @@ class Problem:
         if self.host is not None:
             store("host", checks.flag("host", self.host))
         if isinstance(self.constraints, Iterator):
-            store("constraints", list(self.constraints))
+            store("constraints", checks.limited("constraints", self.constraints))
         variables = self._read_variables()
         returned = isinstance(self.constraints, str) and self.constraints == constraints.RETURNED
         store("_instances", instances.labels(self.args))
@@ -99,7 +99,9 @@ class Problem:
             self.vectorized,
             self.noisy,
             self.instances is not None,
+            precision.narrow_leaves(self.x0),
         )
+        store("_checked_dtypes", set())
         store("_function", function)
         if self.host is False and (reason := host_only(self)):
             raise ValueError(f"{reason} needs an objective on the host: leave host=False out")
@@ -169,6 +171,9 @@ class Problem:
 def space_of(problem: Problem, dtype: np.dtype) -> Space:
     """In this precision, whatever JAX's is at the moment."""
     variables = function_of(problem).variables
+    if dtype not in (checked := vars(problem)["_checked_dtypes"]):
+        precision.require_held(variables, dtype)
+        checked.add(dtype)
     box = variables.gene_box(variables.bounds)
     guess: Any = guess_of(problem)
     low, high = rounded_inward(box, dtype)
@@ -206,7 +211,9 @@ def host_only(problem: Problem) -> str | None:
     wishes = {
         "on_error='nan'": problem.on_error == "nan",
         "eval_timeout": problem.eval_timeout is not None,
-        "a Choice among things that are not numbers": function_of(problem).variables.needs_host,
+        "a Choice among things that are not plain numbers": function_of(
+            problem
+        ).variables.needs_host,
     }
     return next((wish for wish, is_made in wishes.items() if is_made), None)
 

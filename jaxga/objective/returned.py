@@ -24,7 +24,10 @@ def real_array(result: Any, xp: Any) -> Any:
         values = None if result is None else xp.asarray(result)
     except (TypeError, ValueError):
         return None
-    return values if values is not None and values.dtype.kind in "fiub" else None
+    if values is None or getattr(values.dtype, "kind", "?") in "fiub":
+        return values
+    is_small = values.dtype.name.startswith(("bfloat", "float"))  # NumPy gives these no kind
+    return values.astype(np.float32) if is_small else None
 
 
 def objective_values(result: Any, batch: tuple[int, ...], dim: int, xp: Any) -> Any:

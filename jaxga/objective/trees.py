@@ -1,5 +1,6 @@
 """Nested data as users write it. Unlike JAX's own functions, these keep a dict's order."""
 
+import dataclasses
 import sys
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -9,14 +10,23 @@ Path = tuple[Any, ...]
 _DEEPEST, _MOST_REPEATS = 100, 100_000
 
 
+@dataclasses.dataclass(frozen=True)
+class Node:
+    """A registered pytree, taken apart, since its class may accept only arrays for its leaves."""
+
+    children: dict[Any, Any]
+    structure: Any
+
+
 def mapped(fn: Callable[[Path, Any], Any], tree: Any, path: Path = ()) -> Any:
     """`tree` with `fn(path, leaf)` in place of each leaf. `None` is a leaf too."""
     if type(tree) is dict:
         return {key: mapped(fn, item, (*path, key)) for key, item in tree.items()}
-    children, rebuilt = _opened(tree)
-    if rebuilt is None:
+    children, structure = opened(tree)
+    if structure is None:
         return fn(path, tree)
-    return rebuilt([mapped(fn, item, (*path, key)) for key, item in children])
+    items = [mapped(fn, item, (*path, key)) for key, item in children]
+    return structure(items) if isinstance(structure, type) else structure.unflatten(items)
 
 
 def leaves(tree: Any) -> dict[Path, Any]:
@@ -31,7 +41,7 @@ def is_tree(tree: Any) -> bool:
     waiting, seen, repeats = [(tree, 0)], set(), 0
     while waiting:
         node, depth = waiting.pop()
-        children = list(node.values()) if type(node) is dict else [c for _, c in _opened(node)[0]]
+        children = list(node.values()) if type(node) is dict else [c for _, c in opened(node)[0]]
         repeats += len(children) * (id(node) in seen)
         seen.add(id(node))
         if depth > _DEEPEST or repeats > _MOST_REPEATS:
@@ -47,8 +57,10 @@ def label(path: Path, index: Iterable[int] = ()) -> str:
     return words.removeprefix(".") + (f"[{inner}]" if inner else "")
 
 
-def _opened(tree: Any) -> tuple[Iterable[tuple[Any, Any]], Callable[[list[Any]], Any] | None]:
-    """A node's children by key, and what builds a like node from others. A leaf has neither."""
+def opened(tree: Any) -> tuple[Iterable[tuple[Any, Any]], Any]:
+    """A node's children by key, and its sequence type or JAX's structure. A leaf has neither."""
+    if isinstance(tree, Node):
+        return tree.children.items(), tree.structure
     if type(tree) in (list, tuple):
         return enumerate(tree), type(tree)
     jax = sys.modules.get("jax")  # without it, nothing else can be a pytree
@@ -58,4 +70,4 @@ def _opened(tree: Any) -> tuple[Iterable[tuple[Any, Any]], Callable[[list[Any]],
     keys = (
         getattr(key, "name", getattr(key, "idx", getattr(key, "key", 0))) for (key,), _ in children
     )
-    return zip(keys, (child for _, child in children), strict=True), node.unflatten
+    return zip(keys, (child for _, child in children), strict=True), node

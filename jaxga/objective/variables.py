@@ -6,17 +6,21 @@ on a log scale, an unrounded integer, and the index of a choice.
 """
 
 import dataclasses
+import functools
 import math
 import numbers
 import re
 import reprlib
-from collections.abc import Mapping
+import sys
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
 from jaxga import checks
 from jaxga.objective import trees
+
+_LARGEST = sys.float_info.max
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,6 +48,19 @@ class Slot:
 
     def numbers(self) -> np.ndarray:
         """What a row holds for each option: the option itself, or else its index."""
+        return self._numbers
+
+    @functools.cached_property
+    def needs_host(self) -> bool:
+        """Whether it has options that no array of floats can stand for."""
+        options = self.options or ()
+        return not are_numbers(options) or not all(
+            type(item) in (int, float) and float(item) == item
+            for item in map(checks.plain, options)
+        )
+
+    @functools.cached_property
+    def _numbers(self) -> np.ndarray:
         assert self.options is not None
         return np.array(
             self.options if are_numbers(self.options) else range(len(self.options)), float
@@ -69,7 +86,7 @@ class Variables:
 
     @property
     def needs_host(self) -> bool:
-        return not all(are_numbers(slot.options) for slot in self.choices.values())
+        return any(slot.needs_host for slot in self.choices.values())
 
     def kinds(self) -> list[str] | None:
         """In words, what each variable is, unless all are plain reals."""
@@ -97,8 +114,7 @@ class Variables:
     def parts(self, point: Any, title: str = "x") -> dict[trees.Path, tuple[Slot, Any]]:
         """Each slot with what a point has for it, in the order of a row."""
         form = Slot(0, (len(self.bounds),)) if self.form is None else self.form
-        slots = {path: slot for path, slot in trees.leaves(form).items() if isinstance(slot, Slot)}
-        return {path: (slot, _at(point, path, form, title)) for path, slot in slots.items()}
+        return {path: (slot, part) for path, slot, part in _matched(form, point, (), title)}
 
     def row(self, point: Any, title: str) -> np.ndarray:
         """The inverse of `point`, which refuses what is not a point of this problem."""
@@ -134,27 +150,43 @@ class Variables:
         return genes
 
 
+def is_number(value: Any) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)
+
+
 def are_numbers(options: Any) -> bool:
-    return all(isinstance(item, numbers.Real) and not isinstance(item, bool) for item in options)
+    """Whether they are finite numbers that floats can tell apart, as they cannot 1 and 1.0."""
+    if not all(is_number(item) and abs(checks.plain(item)) <= _LARGEST for item in options):
+        return False
+    kinds = {(isinstance(item, numbers.Integral), checks.plain(item)) for item in options}
+    return len(kinds) == len(set(map(float, options)))
 
 
 def _array(options: tuple[Any, ...]) -> np.ndarray:
     return np.array(options) if are_numbers(options) else np.fromiter(options, object)
 
 
-def _at(point: Any, path: trees.Path, form: Any, title: str) -> Any:
-    """The part of `point` at `path`, if it has the same keys as `form` on the way there."""
-    for depth, key in enumerate(path):
-        if isinstance(form, dict | list):
-            own, given = (_keys(node) for node in (form, point))
-            if given is None or set(own or ()) != set(given):
-                where = f" under {trees.label(path[:depth])!r}" if depth else ""
-                raise ValueError(
-                    f"{title} has {reprlib.repr(point if given is None else given)}{where}, "
-                    f"and the variables are {own}: give one value for each"
-                )
-        point, form = (_child(node, key) for node in (point, form))
-    return point
+def _matched(
+    form: Any, point: Any, path: trees.Path, title: str
+) -> Iterator[tuple[trees.Path, Slot, Any]]:
+    """Each slot of `form` with its part of `point`, which must have the same keys on the way."""
+    if isinstance(form, Slot):
+        yield path, form, point
+        return
+    own = form if isinstance(form, dict) else dict(trees.opened(form)[0])
+    if not own:
+        return
+    if isinstance(form, trees.Node):
+        point = dict(trees.opened(point)[0])
+    given = _keys(point)
+    if given is None or set(own) != set(given):
+        where = f" under {trees.label(path)!r}" if path else ""
+        raise ValueError(
+            f"{title} has {reprlib.repr(point if given is None else given)}{where}, "
+            f"and the variables are {list(own)}: give one value for each"
+        )
+    for key, child in own.items():
+        yield from _matched(child, point[key], (*path, key), title)
 
 
 def _keys(node: Any) -> list[Any] | None:
@@ -164,20 +196,21 @@ def _keys(node: Any) -> list[Any] | None:
     return list(range(len(node))) if is_list else None
 
 
-def _child(node: Any, key: Any) -> Any:
-    is_indexed = isinstance(node, Mapping) or isinstance(key, int)
-    return node[key] if is_indexed else getattr(node, key)
-
-
 def _entries(slot: Slot, value: Any, place: str) -> Any:
     if slot.options is not None:
-        for option, number in zip(slot.options, slot.numbers(), strict=True):
-            if option is value or np.array_equal(option, value):
-                return number
+        # 1 equals True and 1.0, so the search is for the very object, and then for its type.
+        for is_match in (
+            lambda option: option is value,
+            lambda option: type(option) is type(value) and np.array_equal(option, value),
+            lambda option: np.array_equal(option, value),
+        ):
+            for option, number in zip(slot.options, slot.numbers(), strict=True):
+                if is_match(option):
+                    return number
         raise ValueError(f"{place}={value!r} is not an option: give one of {list(slot.options)}")
     try:
         values = np.asarray(value, float)
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError, MemoryError):
         values = np.empty(0)
     if values.shape != slot.shape and not values.size == slot.stop - slot.start == 1:
         wanted = f"numbers in the shape {slot.shape}" if slot.shape else "one number"

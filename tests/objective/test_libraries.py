@@ -5,7 +5,12 @@ import re
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 import pytest
+
+import jaxga
+from jaxga.objective.objective import objective_of
 
 RECIPES = (Path(__file__).parents[2] / "docs/recipes.md").read_text(encoding="utf-8")
 
@@ -34,3 +39,26 @@ def test_a_repeated_call_compiles_no_program(library):
     assert compiled <= {"jit(convert_element_type)", "jit(bitwise_or)"}
     assert not first["runs"].attrs["host"]
     assert second["runs"].identical(first["runs"])
+
+
+def stiff(x):
+    import diffrax
+
+    term = diffrax.ODETerm(lambda t, y, _: -x[0] * y)
+    steps = diffrax.PIDController(1e-3, 1e-3)
+    solved = diffrax.diffeqsolve(
+        term, diffrax.ImplicitEuler(), 0, 1, 0.1, x, stepsize_controller=steps
+    )
+    return solved.ys.sum()
+
+
+def never_reached(x):
+    beyond = lambda *_: jnp.sin(x)[5]  # noqa: E731
+    return jax.lax.fori_loop(0, 0, beyond, x[0]) + jax.lax.cond(len(x) > 5, beyond, x.sum)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("fn", [stiff, never_reached, lambda x: x.astype(jnp.bfloat16).sum()])
+def test_what_jit_accepts_passes_the_checks_of_a_trace(fn):
+    problem = jaxga.Problem(fn, [(1, 2), jaxga.Integer(1, 2)])
+    assert objective_of(problem, np.dtype(float)).traced is not None
