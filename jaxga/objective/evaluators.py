@@ -1,19 +1,17 @@
-"""What gives points their values, in this thread or in a `concurrent.futures` executor."""
+"""What gives points their values, and its two forms that use only this process."""
 
 import collections
 import concurrent.futures
 import math
-import os
-import time
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from jaxga import checks
-from jaxga.objective import remote
+from jaxga.objective.forks import ForkError
 from jaxga.objective.function import Function
-from jaxga.objective.host import Caller, Points, blame, calls
+from jaxga.objective.host import Caller, Points, blame, calls, noise_keywords
 from jaxga.objective.returned import BadReturnError
 from jaxga.objective.settings import Settings
 
@@ -38,10 +36,17 @@ class Evaluator:
         self._waiting: collections.deque[Points] = collections.deque()
         self._has_failed = False
         self._seconds = math.inf  # for one point
+        self.keeps_batches = function.vectorized and bool(noise_keywords(function))
+        """Whether a batch shares one stream of noise, so that to split it changes its values."""
+
+    @property
+    def backlog(self) -> int:
+        """The number of points that no worker has been given yet."""
+        return sum(map(len, self._waiting))
 
     def submit(self, points: Points) -> None:
         if self.function.vectorized:
-            self._waiting.extend(calls(self.function, points, -(-len(points) // self.size)))
+            self._waiting.extend(calls(self.function, points))
         else:
             self._waiting.append(points)
 
@@ -70,9 +75,16 @@ class Evaluator:
             self._waiting.appendleft(points[done:])
 
     def _fail(self, points: Points, error: BaseException) -> None:
+        is_fault = isinstance(error, Exception) and not isinstance(
+            error, BadReturnError | ForkError
+        )
+        is_fatal = self._on_error == "raise" or not is_fault
+        if len(points) > 1 and not is_fatal:  # bisect, so that only the points at fault fail
+            half = len(points) // 2
+            self._waiting.extendleft((points[half:], points[:half]))
+            return
         blame(error, self.function, points.rows if self.function.vectorized else points.rows[0])
-        is_fault = isinstance(error, Exception) and not isinstance(error, BadReturnError)
-        if self._on_error == "raise" or not is_fault:
+        if is_fatal:
             raise error
         if not self._has_failed:
             self._has_failed = True
@@ -82,15 +94,25 @@ class Evaluator:
             )
         points.sheet.fill(points.places, np.nan, failed=True)
 
-    def next_task(self) -> Points:
-        """Few enough points that a slow one holds up no others for long."""
-        points = self._waiting.popleft()
+    def next_task(self, free: int) -> Points:
+        """The points for one of `free` idle workers.
+
+        A vectorized function gets an even share. Any other gets few enough points that a slow one
+        holds up no others for long.
+        """
         if self.function.vectorized:
+            count = len(self._waiting[0])
+            if free > 1 and not self.keeps_batches:
+                count = min(count, -(-self.backlog // free))
+            # A square batch would hide it if the function took the columns for the points.
+            count = 1 if count == self._waiting[0].rows.shape[1] else count
+        else:
+            count = int(_TASK_SECONDS / self._seconds)
+            count = max(1, min(count, self.backlog // (2 * self.size))) if count > 1 else 1
+        points = self._waiting.popleft()
+        if count >= len(points):
             return points
-        share = (len(points) + sum(map(len, self._waiting))) // (2 * self.size)
-        count = max(1, min(int(_TASK_SECONDS / self._seconds), share))
-        if count < len(points):
-            self._waiting.appendleft(points[count:])
+        self._waiting.appendleft(points[count:])
         return points[:count]
 
     def timed(self, seconds: float) -> None:
@@ -122,14 +144,14 @@ class InThread(Evaluator):
 
     def _evaluate(self, is_over: Callable[[], bool]) -> None:
         while self._waiting:
-            points = self._waiting.popleft()
             if self.function.vectorized:
+                points = self.next_task(1)
                 try:
                     points.sheet.fill(points.places, self._caller.batch(points))
                 except Exception as error:
                     self.settle(points, 0, error)
             else:
-                self._one_by_one(points, is_over)
+                self._one_by_one(self._waiting.popleft(), is_over)
             if is_over():
                 return
 
@@ -145,64 +167,6 @@ class InThread(Evaluator):
         finally:
             points.sheet.fill(points.places[: len(values)], values)
         self.settle(points, len(values), failure)
-
-
-class InExecutor(Evaluator):
-    """The user's executor. A worker that lacks the objective asks for it, so each gets it once."""
-
-    def __init__(
-        self,
-        function: Function,
-        settings: Settings,
-        on_error: str,
-        executor: concurrent.futures.Executor,
-    ) -> None:
-        super().__init__(function, settings, on_error)
-        self._executor, self._parcel = executor, remote.Parcel(function, settings)
-        self.size = getattr(executor, "_max_workers", None) or os.cpu_count() or 1
-        self._running: dict[concurrent.futures.Future[remote.Report | None], Points] = {}
-
-    def wait(self, is_over: Callable[[], bool]) -> None:
-        while self._waiting and len(self._running) < 2 * self.size:
-            self._start(self.next_task(), None)
-        for future in self._finished():
-            points = self._running.pop(future)
-            try:
-                report = future.result()
-            except Exception as error:  # its worker died, and took the executor with it
-                rows = np.concatenate([task.rows for task in (points, *self._running.values())])
-                blame(error, self.function, rows)
-                raise
-            if report is None:
-                self._start(points, self._parcel.content())
-            else:
-                self._take(points, report)
-
-    def close(self) -> None:
-        super().close()
-        for future in self._running:
-            future.cancel()
-        self._parcel.close()
-
-    def _start(self, points: Points, content: bytes | None) -> None:
-        bare = Points(points.rows, points.tags, points.places)
-        self._running[self._executor.submit(remote.task, self._parcel.token, content, bare)] = (
-            points
-        )
-
-    def _finished(self) -> list[concurrent.futures.Future[remote.Report | None]]:
-        # Some executors have futures of their own, which `concurrent.futures.wait` does not take.
-        if all(isinstance(future, concurrent.futures.Future) for future in self._running):
-            concurrent.futures.wait(self._running, POLL_SECONDS, concurrent.futures.FIRST_COMPLETED)
-        else:
-            time.sleep(POLL_SECONDS / 50)
-        return [future for future in self._running if future.done()]
-
-    def _take(self, points: Points, report: remote.Report) -> None:
-        done = len(report.values)
-        points.sheet.fill(points.places[:done], report.values)
-        self.timed(report.seconds / max(done, 1))
-        self.settle(points, done, report.error())
 
 
 class InBlocks(Evaluator):

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from jaxga.objective.forks import require_unforked
 from jaxga.objective.function import Function
 from jaxga.objective.returned import objective_values
 
@@ -50,7 +51,12 @@ def needs_tags(function: Function) -> bool:
     return function.dynamic or function.noisy or function.has_instances
 
 
-def calls(function: Function, points: Points, most: int | None = None) -> list[Points]:
+def noise_keywords(function: Function) -> list[str]:
+    """The parameters through which the function gets its random numbers."""
+    return [name for name in ("rng", "key") if function.noisy and function.takes(name)]
+
+
+def calls(function: Function, points: Points) -> list[Points]:
     """For a vectorized function, the points that it may take at once."""
     groups = [points]
     if points.tags is not None:
@@ -59,15 +65,7 @@ def calls(function: Function, points: Points, most: int | None = None) -> list[P
             kinds += [*points.tags.seed.T, points.tags.generation]
         _, group = np.unique(np.column_stack(kinds), axis=0, return_inverse=True)
         groups = [points[group.ravel() == number] for number in range(group.max() + 1)]
-    size = most or len(points)
-    parts = [
-        group[start : start + size] for group in groups for start in range(0, len(group), size)
-    ]
-    # A square batch would hide it if the function took the columns for the points.
-    is_square = lambda part: len(part) == part.rows.shape[1] > 1  # noqa: E731
-    return [
-        half for part in parts for half in ((part[:1], part[1:]) if is_square(part) else (part,))
-    ]
+    return groups
 
 
 class Caller:
@@ -75,7 +73,7 @@ class Caller:
 
     def __init__(self, function: Function) -> None:
         self.function = function
-        self._noise = [name for name in ("rng", "key") if function.noisy and function.takes(name)]
+        self._noise = noise_keywords(function)
         self._is_bare = not (
             needs_tags(function) or function.is_constrained or function.variables.form is not None
         )
@@ -117,6 +115,7 @@ def blame(error: BaseException, function: Function, rows: np.ndarray) -> None:
 def _randomness(keyword: str, words: list[int]) -> Any:
     if keyword == "rng":
         return np.random.default_rng(words)
+    require_unforked()
     import jax
 
     return jax.random.wrap_key_data(

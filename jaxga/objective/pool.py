@@ -19,6 +19,7 @@ from jaxga.objective.host import Points
 from jaxga.objective.settings import Settings
 
 _WATCH_SECONDS = 0.5
+_STARTING = max(os.cpu_count() or 1, 8)  # processes at once, since the work may not wait for more
 
 
 class _Worker:
@@ -68,11 +69,16 @@ class InProcesses(Evaluator):
         self._workers: list[_Worker] = []
 
     def wait(self, is_over: Callable[[], bool]) -> None:
-        while len(self._workers) < self.size and self._waiting:
-            self._workers.append(_Worker())
-        for worker in self._workers:
-            if worker.is_ready and worker.task is None and self._waiting:
-                worker.task, worker.since = (task := self.next_task()), time.monotonic()
+        idle = [worker for worker in self._workers if worker.task is None]
+        if len(self._workers) < self.size:
+            tasks = len(self._waiting) if self.keeps_batches else self.backlog
+            for _ in range(min(self.size - len(self._workers), min(tasks, _STARTING) - len(idle))):
+                self._workers.append(_Worker())
+        free = self.size - sum(worker.task is not None for worker in self._workers)
+        for worker in idle:
+            if worker.is_ready and self._waiting:
+                worker.task, worker.since = (task := self.next_task(free)), time.monotonic()
+                free -= 1
                 with contextlib.suppress(OSError):  # if it has died, reading will tell
                     worker.pipe.send(Points(task.rows, task.tags, task.places))
         wait([worker.pipe for worker in self._workers], POLL_SECONDS)
@@ -96,13 +102,19 @@ class InProcesses(Evaluator):
             except (EOFError, OSError):
                 is_alive = False
                 break
+            if self._timeout and message.seconds > self._timeout:  # while nobody was watching
+                self._time_out(worker)
+                return
             self._take(worker, message)
         if not is_alive:
             worker.process.join(1)
             self._lose(worker, RuntimeError(f"a worker process {_fate(worker.process.exitcode)}"))
         elif worker.task and self._timeout and time.monotonic() > worker.since + self._timeout:
-            message = f"the objective took more than eval_timeout={self._timeout:g} seconds"
-            self._lose(worker, TimeoutError(message))
+            self._time_out(worker)
+
+    def _time_out(self, worker: _Worker) -> None:
+        message = f"the objective took more than eval_timeout={self._timeout:g} seconds"
+        self._lose(worker, TimeoutError(message))
 
     def _take(self, worker: _Worker, report: remote.Report) -> None:
         error = report.error()
@@ -145,7 +157,7 @@ def _serve(pipe: Any, parent: int) -> None:
     with contextlib.suppress(EOFError, OSError):
         pipe.send(None)
         try:
-            caller, settings = remote.unpacked(pipe.recv_bytes())
+            caller, settings = remote.unpacked(pipe.recv_bytes(), is_ours=True)
         except TypeError as error:
             pipe.send(remote.Report((), 0, remote.Failure.of(error)))
             return

@@ -4,18 +4,23 @@ import contextlib
 import dataclasses
 import functools
 import gc
+import importlib
 import io
+import itertools
 import os
 import pickle
-import random
+import platform
+import threading
 import time
 import traceback
 import uuid
+from collections.abc import Hashable, Iterator
 from typing import Any, NamedTuple, Self
 
 import cloudpickle
 import numpy as np
 
+from jaxga.objective import forks, generators
 from jaxga.objective.function import Function
 from jaxga.objective.host import Caller, Points
 from jaxga.objective.settings import Settings
@@ -27,7 +32,9 @@ _REMEDY = (
 _KEPT = 2  # objectives that a worker of the user's keeps
 
 _at_home: dict[str, tuple[int, Caller, Settings]] = {}
-_received: dict[str, tuple[Caller, Settings]] = {}
+_received: dict[str, tuple[Caller, Settings, generators.Streams]] = {}
+_locks: dict[int, threading.Lock] = {}  # by process, since a forked child may inherit one locked
+_busy_slots: dict[Hashable, object] = {}
 
 
 class Parcel:
@@ -101,30 +108,44 @@ class Report(NamedTuple):
     values: Any
     seconds: float
     failure: Failure | None
+    slot: Hashable = None
+    """Tells apart the tasks that an executor runs at the same time."""
 
     def error(self) -> BaseException | None:
         return None if self.failure is None else self.failure.error()
 
 
-def unpacked(content: bytes) -> tuple[Caller, Settings]:
-
+def unpacked(content: bytes, is_ours: bool) -> tuple[Caller, Settings]:
+    """The objective, with fresh random numbers. Only a process that `is_ours` is changed."""
     stream = io.BytesIO(content)
     settings = pickle.load(stream)
+    if is_ours:
+        settings.export()
+    else:
+        _import_jax()
+    unpickler = pickle.Unpickler(stream)
     try:
-        with settings.applied():
-            function = pickle.load(stream)
+        with settings.applied(), forks.guarded():
+            function = unpickler.load()
+    except forks.ForkError:
+        raise
     except Exception as error:
         raise TypeError(
             f"a worker process cannot unpickle the objective or its args ({error!r}). {_REMEDY}"
         ) from error
-    _reseed()
+    if is_ours:
+        generators.reseed(generators.among(gc.get_objects()))
+    elif _is_only_thread():  # `Streams` will see to the rest
+        generators.reseed(generators.among(unpickler.memo.copy().values()))
+    else:
+        generators.reseed(generators.brought_by(unpickler.memo.copy().values()))
     return Caller(function), settings
 
 
 def evaluated(caller: Caller, settings: Settings, points: Points) -> Report:
     began, values, failure = time.perf_counter(), [], None
     try:
-        with settings.applied():
+        with settings.applied(), forks.guarded():
             if caller.function.vectorized:
                 values = list(caller.batch(points))
             else:
@@ -136,23 +157,60 @@ def evaluated(caller: Caller, settings: Settings, points: Points) -> Report:
     return Report(np.array(values, float), time.perf_counter() - began, failure)
 
 
-def task(token: str, content: bytes | None, points: Points) -> Report | None:
+def task(token: str, content: bytes | None, points: Points, name: str) -> Report | None:
     """What an executor runs. `None` asks for the task again, with the objective."""
-    if token in _at_home:
-        process, caller, settings = _at_home[token]
-        if process == os.getpid():
-            return evaluated(caller, settings, points)
-        del _at_home[token]  # a forked worker has it already
-        _received[token] = caller, settings
-        _reseed()
-    if token not in _received:
-        if content is None:
-            return None
-        _received[token] = unpacked(content)
-    _received[token] = received = _received.pop(token)
-    for old in list(_received)[:-_KEPT]:
-        del _received[old]
-    return evaluated(*received, points)
+    with _slot() as slot:
+        if (own := _at_home.get(token)) and own[0] == os.getpid():
+            return evaluated(own[1], own[2], points)._replace(slot=slot)
+        with _locks.setdefault(os.getpid(), threading.Lock()):
+            if token in _received:
+                received = _received.pop(token)
+            elif own and _is_only_thread():  # a forked worker has the objective already
+                received = own[1], own[2], _streams()
+            elif content is not None:
+                received = *unpacked(content, is_ours=False), _streams()
+            else:
+                return None
+            _received[token] = caller, settings, streams = received
+            for old in list(_received)[:-_KEPT]:
+                del _received[old]
+        with streams.applied():
+            return evaluated(caller, settings, points)._replace(slot=slot)
+
+
+def probe(name: str) -> None:
+    """A task that only shows when the executor has a free slot."""
+
+
+@contextlib.contextmanager
+def _slot() -> Iterator[Hashable]:
+    """This process, with the lowest number that no other running task has."""
+    mine = object()
+    slots = ((platform.node(), os.getpid(), number) for number in itertools.count())
+    slot = next(slot for slot in slots if _busy_slots.setdefault(slot, mine) is mine)
+    try:
+        yield slot
+    finally:
+        del _busy_slots[slot]
+
+
+def _is_only_thread() -> bool:
+    return threading.active_count() == 1
+
+
+def _streams() -> generators.Streams:
+    """The worker's own generators can be borrowed only where no other thread would notice."""
+    return generators.Streams(generators.among(gc.get_objects()) if _is_only_thread() else [])
+
+
+def _import_jax() -> None:
+    """Settings for one thread need JAX now, in case the objective imports it during a call."""
+    name = "TF_CPP_MIN_LOG_LEVEL"  # which the import sets
+    was_set = name in os.environ
+    with contextlib.suppress(ImportError, RuntimeError):  # a machine that JAX does not run on
+        importlib.import_module("jax")
+    if not was_set:
+        os.environ.pop(name, None)
 
 
 def _rebuilt(form: Any) -> BaseException:
@@ -163,13 +221,3 @@ def _rebuilt(form: Any) -> BaseException:
     error.args = args
     vars(error).update(attributes)
     return error
-
-
-def _reseed() -> None:
-    """Every worker starts with a copy of each random generator, and would repeat the others."""
-    for item in gc.get_objects():
-        kind = type(item)
-        if issubclass(kind, np.random.BitGenerator):
-            item.state = kind().state
-        elif issubclass(kind, random.Random):
-            item.seed()

@@ -7,6 +7,8 @@ import sys
 from collections.abc import Iterator
 from typing import Any, Self
 
+from jaxga.objective.forks import require_unforked
+
 
 @dataclasses.dataclass(frozen=True)
 class Settings:
@@ -18,6 +20,7 @@ class Settings:
         """The caller's, in a study's precision. Products are exact unless the caller chose so."""
         import jax
 
+        require_unforked()
         kind = type(jax.enable_x64)
         values = {name: item.value for name, item in vars(jax).items() if isinstance(item, kind)}
         precision = values["default_matmul_precision"] or "highest"  # a GPU's default is TF32
@@ -42,13 +45,15 @@ class Settings:
         """Without what only this process understands, such as a device."""
         return type(self)({name: v for name, v in self.values.items() if type(v) in (bool, str)})
 
+    def export(self) -> None:
+        """For a whole process of our own, which gets them if and when it imports JAX."""
+        for name in ("enable_x64", "default_matmul_precision", "debug_nans", "debug_infs"):
+            os.environ[f"JAX_{name.upper()}"] = str(self.values[name])
+
     @contextlib.contextmanager
     def applied(self) -> Iterator[None]:
-        """In this thread. A process that has not imported JAX gets them if and when it does."""
+        """In this thread, if JAX has been imported."""
         jax = sys.modules.get("jax")
-        if jax is None:
-            for name in ("enable_x64", "default_matmul_precision", "debug_nans", "debug_infs"):
-                os.environ[f"JAX_{name.upper()}"] = str(self.values[name])
         with contextlib.ExitStack() as stack:
             for name, value in self.values.items() if jax else ():
                 if (setting := getattr(jax, name)).value != value:

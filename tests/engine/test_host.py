@@ -137,3 +137,36 @@ def test_is_only_ever_called_in_the_callers_thread_and_may_run_a_study_itself():
     log = Logged(outer)
     np.testing.assert_allclose(run(on_host(log), seeds=1).history, run(on_host(), seeds=1).history)
     assert threads == {threading.current_thread()}
+
+
+def brittle(x, centre):
+    if (x[..., 0] > 4.5).any():
+        raise FloatingPointError
+    return bowl(x, centre)
+
+
+@pytest.mark.filterwarnings("ignore:.*count as NaN")
+def test_only_the_points_at_fault_fail_in_a_vectorized_batch():
+    one_by_one = run(on_host(brittle, on_error="nan"))
+    assert (one_by_one.failures > 0).any()
+    together = on_host(brittle, on_error="nan", vectorized=True)
+    assert run(together).equals(one_by_one)
+    with concurrent.futures.ThreadPoolExecutor(3) as pool:
+        assert run(together, workers=pool).equals(one_by_one)
+
+
+@pytest.mark.filterwarnings("ignore:.*count as NaN")
+@pytest.mark.parametrize("constraints", [None, "returned"])
+def test_vectorized_noise_depends_on_neither_other_runs_nor_workers(constraints):
+    def measured(x, centre, rng):
+        values = brittle(x, centre) + rng.normal(size=len(x))
+        return (values, x[:, 0] - 3) if constraints else values
+
+    problem = on_host(
+        measured, vectorized=True, noisy=True, on_error="nan", constraints=constraints
+    )
+    alone = run(problem, seeds=[2])
+    with concurrent.futures.ThreadPoolExecutor(3) as pool:
+        assert run(problem, workers=pool).sel(seed=[2]).equals(alone)
+    swept = run(problem, sweep={"p_mut": [0.1, SMALL_GGA.p_mut]}).isel(p_mut=1).sel(seed=[2])
+    np.testing.assert_array_equal(swept.history, alone.history)

@@ -159,3 +159,25 @@ except SystemExit as stop:
     assert int(out.split()[-1]) >= 2
     _, alive = psutil.wait_procs(family, timeout=2)
     assert [each for each in alive if each.status() != psutil.STATUS_ZOMBIE] == []
+
+
+@pytest.mark.filterwarnings("ignore:.*count as NaN")
+def test_a_crash_or_a_timeout_in_a_batch_fails_only_its_own_point():
+    points = []
+    run(lambda x: points.append(x[0]) or 0.0, None, max_evals=4)
+
+    def fn(x):
+        if points[0] in x[:, 0]:
+            os._exit(1)
+        time.sleep(60 * (points[3] in x[:, 0]))
+        return x[:, 1]
+
+    runs = run(fn, 1, max_evals=4, vectorized=True, on_error="nan", eval_timeout=0.5)
+    assert runs.failures == 2
+
+
+def test_no_more_processes_start_than_there_are_points():
+    before = len(psutil.Process().children())
+    parent = os.getpid()
+    count = lambda x: -len(psutil.Process(parent).children())  # noqa: E731
+    assert -run(count, 100_000, max_evals=2).best_f <= before + 2 + 2  # loky's two trackers

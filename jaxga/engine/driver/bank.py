@@ -12,6 +12,7 @@ from jaxga.engine.compiled.program import News, pack, unpack
 from jaxga.engine.driver.job import Job
 from jaxga.engine.plan.plan import IDLE, Group
 from jaxga.engine.plan.shapes import zeros
+from jaxga.objective.forks import require_unforked
 
 
 class Bank:
@@ -25,6 +26,7 @@ class Bank:
         self.assign(np.full(group.program.layout.lanes, IDLE))
 
     def assign(self, runs: np.ndarray) -> None:
+        require_unforked()
         plan, (device,) = self._job.plan, self._job.plan.devices
         with plan.scope():
             inputs = jax.device_put(plan.inputs(self._group, runs), device)
@@ -32,6 +34,7 @@ class Bank:
         self._leaves = jax.tree.leaves(self._inputs)
 
     def arrays(self) -> Arrays:
+        require_unforked()
         return unpack(jax.device_get(self.packed), self._shapes)
 
     def put(self, arrays: Arrays) -> None:
@@ -44,6 +47,7 @@ class Bank:
 
     def __call__(self, name: str, *args: Any, listener: Listener | None = None) -> Any:
         """The program's function of this name."""
+        require_unforked()
         if name not in self._calls:
             self.prepare(name, *args)
         with listening(listener):

@@ -14,7 +14,8 @@ from jaxga.engine.compiled.lane import Context
 from jaxga.engine.driver.queue import Queue
 from jaxga.engine.plan import devices, layout
 from jaxga.engine.plan.plan import Group, Plan
-from jaxga.objective.evaluators import Evaluator, InBlocks, InExecutor, InThread
+from jaxga.objective.evaluators import Evaluator, InBlocks, InThread
+from jaxga.objective.executor import InExecutor
 from jaxga.objective.host import Points
 from jaxga.objective.objective import Objective
 from jaxga.objective.problem import Problem

@@ -8,14 +8,19 @@ import numpy as np
 class Sheet:
     """A row of candidates for each lane. A *place* numbers them through all the lanes."""
 
-    def __init__(self, lanes: int, count: int, dim: int, width: int, dtype: np.dtype) -> None:
-        self.rows, self.values = (np.zeros((lanes, count, last), dtype) for last in (dim, width))
-        self.asked, self.known, self.failed = np.zeros((3, lanes, count), bool)
-        self.open = np.zeros(lanes, bool)
+    def __init__(self, count: int, dim: int, width: int, dtype: np.dtype) -> None:
+        self.rows, self.values = (np.zeros((0, count, last), dtype) for last in (dim, width))
+        self.asked, self.known, self.failed = np.zeros((3, 0, count), bool)
+        self.open = np.zeros(0, bool)
         """The lanes whose candidates have been posted."""
-        self.flat_rows, self._values = self.rows.reshape(-1, dim), self.values.reshape(-1, width)
+        self._missing = np.zeros(0, int)
+
+    def add_lanes(self, count: int) -> None:
+        """The places of the lanes so far stay valid."""
+        for name in ("rows", "values", "asked", "known", "failed", "open", "_missing"):
+            setattr(self, name, extended(getattr(self, name), count))
+        self.flat_rows, self._values = (a.reshape(-1, a.shape[2]) for a in (self.rows, self.values))
         self._known, self._failed = self.known.reshape(-1), self.failed.reshape(-1)
-        self._missing = np.zeros(lanes, int)
 
     def post(self, lanes: np.ndarray) -> np.ndarray:
         """Open some lanes, whose rows have been written. Returns the places that want a value."""
@@ -52,6 +57,11 @@ class Sheet:
                 self.fill(place, np.nan if values is None else values[None], failed=values is None)
         evaluated.clear()
         return places[~self._known[places]]
+
+
+def extended(array: np.ndarray, count: int, value: int = 0) -> np.ndarray:
+    """With `count` more rows that hold the `value`."""
+    return np.concatenate([array, np.full((count, *array.shape[1:]), value, array.dtype)])
 
 
 def _rows(values: Any, count: int, width: int) -> np.ndarray:

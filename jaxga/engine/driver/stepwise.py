@@ -1,6 +1,7 @@
 """The worker that steps runs from Python, and has their candidates evaluated in between."""
 
 import contextlib
+import itertools
 import threading
 import time
 from collections.abc import Callable
@@ -14,7 +15,7 @@ from jaxga.engine.compiled.program import News
 from jaxga.engine.driver.bank import Bank, prepare_steps
 from jaxga.engine.driver.job import Job
 from jaxga.engine.driver.queue import Queue
-from jaxga.engine.driver.sheet import Sheet
+from jaxga.engine.driver.sheet import Sheet, extended
 from jaxga.engine.driver.stop import Stop
 from jaxga.engine.plan.plan import IDLE, Group
 from jaxga.objective.evaluators import InThread
@@ -22,6 +23,7 @@ from jaxga.objective.host import Points, Tags, needs_tags
 from jaxga.results.flights import Flight
 
 _RUNS_AT_ONCE = 64
+_RUNS_PER_WORKER = 2  # enough even if each run asks for one point at a time
 _REPORT_SECONDS = 0.2
 
 
@@ -30,22 +32,23 @@ class StepWorker:
 
     def __init__(self, job: Job, group: Group, queue: Queue) -> None:
         self._job, self._group, self._queue = job, group, queue
-        plan, shapes, width = job.plan, group.shapes, group.program.layout.lanes
-        count = -(-min(len(queue), max(_RUNS_AT_ONCE, 2 * job.evaluator.size)) // width)
-        self._banks = [Bank(job, group, slice(n * width, (n + 1) * width)) for n in range(count)]
-        self._runs = np.full(count * width, IDLE)
-        self._has_begun = np.zeros(count * width, bool)
-        self._counts = np.zeros((count * width, 3), np.int64)
+        plan, shapes = job.plan, group.shapes
+        self._banks: list[Bank] = []
+        self._runs = np.full(0, IDLE)
+        self._has_begun = np.zeros(0, bool)
+        self._counts = np.zeros((0, 3), np.int64)
         """Each lane's status, generations and evaluations."""
         sizes = plan.study.problem.dim, 1 + plan.context.space.constraints, plan.study.dtype
-        self._first = Sheet(count * width, shapes.first_count, *sizes)
-        self._later = Sheet(count * width, shapes.candidates, *sizes)
+        self._first = Sheet(shapes.first_count, *sizes)
+        self._later = Sheet(shapes.candidates, *sizes)
         self._genes = np.zeros_like(self._first.rows)
+        self._add_lanes(min(len(queue), _RUNS_AT_ONCE))
         self._needs_tags = needs_tags(plan.objective.function)
         self._reported_at, self._is_steady, self._has_waited = time.monotonic(), True, False
         self._error: BaseException | None = None
         self._is_main = threading.current_thread() is threading.main_thread()
-        self._may_listen = count == 1 and isinstance(job.evaluator, InThread) and not job.watch
+        is_in_thread = isinstance(job.evaluator, InThread)
+        self._may_listen = len(self._banks) == 1 and is_in_thread and not job.watch
         # The objective runs under the user's settings, which are seldom other than the engine's.
         settings = plan.objective.settings
         self._users_settings = (
@@ -73,6 +76,26 @@ class StepWorker:
                 if self._is_steady:
                     with stop.held():
                         self._report_halfway()
+
+    def _add_lanes(self, least: int) -> None:
+        width, start = self._group.program.layout.lanes, len(self._runs)
+        count = -(-least // width) * width
+        for first in range(start, start + count, width):
+            self._banks.append(Bank(self._job, self._group, slice(first, first + width)))
+        self._runs = extended(self._runs, count, IDLE)
+        self._has_begun, self._counts, self._genes = (
+            extended(array, count) for array in (self._has_begun, self._counts, self._genes)
+        )
+        self._first.add_lanes(count)
+        self._later.add_lanes(count)
+
+    def _lanes_wanted(self) -> int:
+        """How many more runs it takes to keep the workers busy, whose number may grow."""
+        evaluator, lanes = self._job.evaluator, len(self._runs)
+        missing = min(self._queue.waiting, _RUNS_PER_WORKER * evaluator.size - lanes, lanes)
+        if missing <= 0 or (evaluator.backlog >= evaluator.size and not evaluator.keeps_batches):
+            return 0
+        return missing
 
     def _wait(self) -> None:
         with self._users_settings():
@@ -120,6 +143,9 @@ class StepWorker:
             while self._advance(self._first.ready(), self._later.ready()):
                 pass
             while self._queue.waiting and (self._runs == IDLE).any():
+                self._refill()
+            if self._queue.waiting and (count := self._lanes_wanted()):
+                self._add_lanes(count)
                 self._refill()
         finally:
             self._stop.holds_signals = False
@@ -206,11 +232,30 @@ class StepWorker:
         places = sheet.post(lanes)
         if self._job.evaluated and self._runs[0] != 0:  # they are of that run alone
             self._job.evaluated.clear()
+        evaluator = self._job.evaluator
+        while evaluator.keeps_batches and len(self._job.evaluated) > 1:
+            self._job.evaluated.popitem()  # the other runs take only their first point alone
         if self._job.evaluated:
             places = sheet.fill_in(self._job.evaluated, places)
         if len(places):
             tags = self._tags(sheet, places) if self._needs_tags else None
-            self._job.evaluator.submit(Points(sheet.flat_rows[places], tags, places, sheet))
+            points = Points(sheet.flat_rows[places], tags, places, sheet)
+            for part in self._by_run(points) if evaluator.keeps_batches else (points,):
+                evaluator.submit(part)
+
+    def _by_run(self, points: Points) -> list[Points]:
+        """The batches of a vectorized, noisy objective, which are the same in any study."""
+        assert points.tags is not None
+        starts = np.diff(points.places // points.sheet.asked.shape[1]) != 0
+        function, on_error = (
+            self._job.plan.objective.function,
+            self._job.plan.study.problem.on_error,
+        )
+        if function.returns_constraints or (function.constraints and on_error == "nan"):
+            # The study's first point was taken alone, to count the constraints.
+            starts |= points.tags.ordinal[:-1] == 1
+        edges = [0, *(np.flatnonzero(starts) + 1), len(points)]
+        return [points[start:end] for start, end in itertools.pairwise(edges)]
 
     def _tags(self, sheet: Sheet, places: np.ndarray) -> Tags:
         lane = places // sheet.asked.shape[1]

@@ -16,6 +16,7 @@ from jaxga.cache import fresh
 from jaxga.engine.compiled.lane import Recorder
 from jaxga.engine.plan.streams import streams_of
 from jaxga.engine.plan.sweep import Sweep, describe
+from jaxga.objective.forks import require_unforked
 from jaxga.objective.problem import Problem, function_of, guess_of
 
 _LARGEST_SEED = 2**63 - 1
@@ -130,6 +131,7 @@ class Study:
 
 def require_call(algorithm: Any, problem: Any) -> None:
     """Refuse what no option could mend, before the objective is touched."""
+    require_unforked()
     if type(jax.extend.core.find_top_trace(())).__name__ != "EvalTrace":
         raise TypeError(
             "this call drives its runs from Python, so it cannot be traced by jit, vmap or grad: "

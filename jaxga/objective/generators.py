@@ -1,0 +1,78 @@
+"""Random generators in workers. Each starts as a copy, and would repeat the other workers'."""
+
+import contextlib
+import random
+import types
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+
+
+def among(items: Iterable[Any]) -> list[Any]:
+    """The generators of NumPy and of `random` that have a state."""
+    kinds = np.random.BitGenerator, np.random.RandomState, random.Random
+    return [
+        item
+        for item in items
+        if issubclass(type(item), kinds) and not issubclass(type(item), random.SystemRandom)
+    ]
+
+
+def brought_by(unpickled: Iterable[Any]) -> list[Any]:
+    """Those among some unpickled objects, and those that their functions name as globals."""
+    found, pending = {}, list(unpickled)
+    while pending:
+        item = pending.pop()
+        if id(item) in found:
+            continue
+        found[id(item)] = item
+        if type(item) is types.FunctionType:
+            pending += map(item.__globals__.get, item.__code__.co_names)
+        elif type(item) is np.random.Generator:
+            pending.append(item.bit_generator)
+    return among(found.values())
+
+
+def reseed(generators: Iterable[Any]) -> None:
+    for item in generators:
+        if isinstance(item, random.Random):
+            item.seed()
+        elif isinstance(item, np.random.RandomState):  # this also drops a normal that it holds
+            item.set_state(type(item._bit_generator)().state)
+        else:
+            item.state = type(item)().state
+
+
+class Streams:
+    """Fresh states for some generators, which get their own back after each use."""
+
+    def __init__(self, generators: list[Any]) -> None:
+        self._generators = generators
+        self._states = list(map(_state, generators))
+        reseed(generators)
+        self._swap()
+
+    @contextlib.contextmanager
+    def applied(self) -> Iterator[None]:
+        self._swap()
+        try:
+            yield
+        finally:
+            self._swap()
+
+    def _swap(self) -> None:
+        states, self._states = self._states, list(map(_state, self._generators))
+        for item, state in zip(self._generators, states, strict=True):
+            if isinstance(item, random.Random):
+                item.setstate(state)
+            elif isinstance(item, np.random.RandomState):
+                item.set_state(state)
+            else:
+                item.state = state
+
+
+def _state(item: Any) -> Any:
+    if isinstance(item, random.Random):
+        return item.getstate()
+    return item.get_state(legacy=False) if isinstance(item, np.random.RandomState) else item.state
