@@ -5,6 +5,7 @@ import os
 import sys
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 _FORKED_WITHOUT_EXEC = 0x40  # among Linux's flags of a process
 _MESSAGE = (
@@ -25,17 +26,26 @@ def require_unforked() -> None:
 
 @contextlib.contextmanager
 def guarded() -> Iterator[None]:
-    """In a forked process, NumPy code runs as usual, and passing an array to JAX raises."""
+    """In a forked process, NumPy code runs as usual, and JAX raises before it can hang."""
     if not _is_forked:
         yield
         return
+    jax = sys.modules["jax"]
+
+    def refuse_compiling(event: str, *args: Any, **kwargs: Any) -> None:
+        if "backend_compile" in event:
+            raise ForkError(_MESSAGE)
+
+    jax.monitoring.register_scalar_listener(refuse_compiling)
     try:
-        with sys.modules["jax"].transfer_guard_host_to_device("disallow_explicit"):
+        with jax.transfer_guard_host_to_device("disallow_explicit"):
             yield
     except Exception as error:
         if "Disallowed host-to-device transfer" in str(error):
             raise ForkError(_MESSAGE) from error
         raise
+    finally:
+        jax.monitoring.unregister_scalar_listener(refuse_compiling)
 
 
 def _has_jax_started() -> bool:

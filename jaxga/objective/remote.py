@@ -4,7 +4,6 @@ import contextlib
 import dataclasses
 import functools
 import gc
-import importlib
 import io
 import itertools
 import os
@@ -121,8 +120,6 @@ def unpacked(content: bytes, is_ours: bool) -> tuple[Caller, Settings]:
     settings = pickle.load(stream)
     if is_ours:
         settings.export()
-    else:
-        _import_jax()
     unpickler = pickle.Unpickler(stream)
     try:
         with settings.applied(), forks.guarded():
@@ -201,16 +198,6 @@ def _is_only_thread() -> bool:
 def _streams() -> generators.Streams:
     """The worker's own generators can be borrowed only where no other thread would notice."""
     return generators.Streams(generators.among(gc.get_objects()) if _is_only_thread() else [])
-
-
-def _import_jax() -> None:
-    """Settings for one thread need JAX now, in case the objective imports it during a call."""
-    name = "TF_CPP_MIN_LOG_LEVEL"  # which the import sets
-    was_set = name in os.environ
-    with contextlib.suppress(ImportError, RuntimeError):  # a machine that JAX does not run on
-        importlib.import_module("jax")
-    if not was_set:
-        os.environ.pop(name, None)
 
 
 def _rebuilt(form: Any) -> BaseException:

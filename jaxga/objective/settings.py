@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from typing import Any, Self
 
 from jaxga.objective.forks import require_unforked
+from jaxga.objective.imports import after_each_import
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,16 +47,31 @@ class Settings:
         return type(self)({name: v for name, v in self.values.items() if type(v) in (bool, str)})
 
     def export(self) -> None:
-        """For a whole process of our own, which gets them if and when it imports JAX."""
+        """For all threads of a process of our own, and for the programs that it starts."""
         for name in ("enable_x64", "default_matmul_precision", "debug_nans", "debug_infs"):
             os.environ[f"JAX_{name.upper()}"] = str(self.values[name])
 
     @contextlib.contextmanager
     def applied(self) -> Iterator[None]:
-        """In this thread, if JAX has been imported."""
-        jax = sys.modules.get("jax")
+        """In this thread. If JAX has not been imported, they hold from when the thread does so."""
         with contextlib.ExitStack() as stack:
-            for name, value in self.values.items() if jax else ():
-                if (setting := getattr(jax, name)).value != value:
-                    stack.enter_context(setting(value))
+            is_applied = False
+
+            def apply() -> None:
+                nonlocal is_applied
+                if not is_applied and (jax := self._jax()):
+                    is_applied = True
+                    for name, value in self.values.items():
+                        if (setting := getattr(jax, name)).value != value:
+                            stack.enter_context(setting(value))
+
+            apply()
+            if not is_applied:
+                stack.enter_context(after_each_import(apply))
             yield
+
+    def _jax(self) -> Any:
+        """The module, once its import has got as far as these settings."""
+        jax = sys.modules.get("jax")
+        is_loading = getattr(getattr(jax, "__spec__", None), "_initializing", False)
+        return None if is_loading and not self.values.keys() <= vars(jax).keys() else jax

@@ -1,10 +1,12 @@
 """Any executor is filled, is not flooded, and is left as it was found."""
 
+import builtins
 import concurrent.futures
 import functools
 import multiprocessing
 import os
 import random
+import sys
 import threading
 import time
 
@@ -172,29 +174,37 @@ def test_dask_is_filled_and_left_as_it_was_found(client, tmp_path):
     def prepare(dask_worker):
         dask_worker.rng = np.random.default_rng(7)
         np.random.seed(7)
-        return dict(os.environ)
+        return dict(os.environ), builtins.__import__.__name__, "jax" in sys.modules
 
     def inspect(dask_worker):
+        found = dict(os.environ), builtins.__import__.__name__, "jax" in sys.modules
+        return found, dask_worker.rng.random(), np.random.random()
+
+    def own_precision():
         import jax.numpy as jnp
 
-        environment = dict(os.environ)
-        return environment, dask_worker.rng.random(), np.random.random(), jnp.ones(1).itemsize
+        return jnp.ones(1).itemsize
 
     def fn(x, rng):
-        import jax.numpy as jnp
-
         (tmp_path / repr(rng.random())).touch()
         deadline = time.monotonic() + 60
         while len(os.listdir(tmp_path)) < 6:
             assert time.monotonic() < deadline
             time.sleep(0.02)
+        return x @ x
+
+    def with_jax(x):
+        import jax.numpy as jnp
+
         return jnp.asarray(x).itemsize
 
     before = client.run(prepare)
-    assert run(fn, client.get_executor(), args=(np.random.default_rng(0),)).best_f == 8
+    run(fn, client.get_executor(), args=(np.random.default_rng(0),))
     assert len(os.listdir(tmp_path)) == 48
     draws = np.random.default_rng(7).random(), np.random.RandomState(7).random()
-    assert client.run(inspect) == {name: (own, *draws, 4) for name, own in before.items()}
+    assert client.run(inspect) == {name: (found, *draws) for name, found in before.items()}
+    assert run(with_jax, client.get_executor()).best_f == 8
+    assert set(client.run(own_precision).values()) == {4}
 
 
 def test_dask_loses_no_value_when_a_worker_is_killed(client, tmp_path):

@@ -43,7 +43,8 @@ jax.devices()
 assert "jaxga" not in sys.modules
 in_child("first imported in the child", study)
 
-import jaxga
+import jaxga, scipy.stats
+from jaxga import compare, evolve, minimize, tune  # once, and not in every child
 from tests.studies import BOWL, SMALL_GGA
 
 optimizer = jaxga.Optimizer(BOX, algorithm=SMALL_GGA)
@@ -55,7 +56,7 @@ for name, call in {
     "minimize from x0": lambda: jaxga.minimize(square, x0=np.ones(2)),
     "find_optima": lambda: jaxga.find_optima(square, BOX),
     "tune": lambda: jaxga.tune(SMALL_GGA, BOWL, {"p_mut": (0.1, 0.9)}, max_evals=24),
-    "evolve": lambda: jaxga.evolve(SMALL_GGA, BOWL, key, max_evals=24),
+    "evolve": lambda: jaxga.evolve(key, SMALL_GGA, BOWL, max_evals=24),
     "a built-in problem": lambda: jaxga.run(SMALL_GGA, jaxga.problems.bbob(9, 2), max_evals=24),
     "Optimizer": lambda: jaxga.Optimizer(BOX),
     "tell": lambda: optimizer.tell([0.0] * len(points)),
