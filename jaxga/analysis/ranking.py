@@ -80,7 +80,7 @@ def placed(runs: xr.Dataset, metric: str) -> tuple[Ensemble, np.ndarray]:
     if not rivals.arenas:
         raise ValueError("runs has no dimension 'problem': give a result of jaxga.compare")
     rivals.check_independence()  # instances that are kept apart count as independent problems
-    repeats.check_distinct(rivals.runs, rivals.arenas)
+    repeats.check_distinct(rivals.runs, [dim for dim in rivals.dims if dim != "algorithm"])
     cells = Ensemble(rivals.runs, [*rivals.arenas, *rivals.by])
     hits, counted = cells.first_hits(), cells.finished.sum(axis=1)
     if not counted.all():

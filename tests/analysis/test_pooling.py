@@ -119,6 +119,8 @@ def test_one_problem_under_two_labels_is_named():
     twice = small().isel(problem=[0, 0, 1]).assign_coords(problem=list("pqr"))
     for table in analysis.wins, analysis.ranks:
         assert "problem=q repeat" in warned(table, twice)[1][0]
+    tasks = xr.concat([small()] * 2, pd.Index(["x", "y"], name="task"))
+    assert "task=y repeat" in warned(analysis.nemenyi, tasks)[1][0]
 
 
 def shifted(runs):
