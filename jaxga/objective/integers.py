@@ -13,6 +13,7 @@ from jaxga.objective.problem import Problem, function_of
 
 _MOST_STEPS = 30_000  # equations in the search for one point, which take a second or two
 _SAMPLES = 16  # points that are tried first, in case the bisection runs out of steps
+_REAL_SHARE = 0.618  # of its range, for a real; the middle is often 0, which would hide a factor
 _FIRST_BIT, _BITS = 3, 60  # of a value's marks; with more variables, several share a bit
 _REMEDY = "convert the integer to a float first, as in 10.0 ** n or 1.0 * n, or narrow its bounds"
 
@@ -75,11 +76,14 @@ class _Search:
             self._box[index] = 0, len(options) - 1
         bits = 1 << (_FIRST_BIT + (np.cumsum(self._whole) - 1) % _BITS)
         self._bits = np.where(self._whole, bits, 0)
-        self._arrays, self._steps = arrays, 0
+        self._arrays = [
+            intervals.known(a, WATCHED * isinstance(a, int | np.integer)) for a in arrays
+        ]
+        self._steps = 0
         stacked = [a for a in arrays if problem.instances is not None and type(a) is np.ndarray]
         self._has_integers = (
             variables.whole.any()
-            or any(isinstance(array, int) for array in arrays)
+            or any(isinstance(array, int | np.integer) for array in arrays)
             or any(array.dtype.kind == "i" for array in stacked)
         )
 
@@ -100,7 +104,8 @@ class _Search:
                     pinned = (box[:, 0] + share * (box[:, 1] - box[:, 0])).round().clip(*box.T)
                     corner = np.where(self._whole[:, None], pinned[:, None], box)
                     if (own := self._marks(corner, faults)) or (is_last and faults & SUSPECT):
-                        row = self._values(corner).mean(axis=1)
+                        low, high = self._values(corner).T
+                        row = low + _REAL_SHARE * (high - low)
                         return row[:-1].astype(self.dtype), int(row[-1]), bool(own & WRONG)
             if is_last:
                 return None
@@ -123,10 +128,9 @@ class _Search:
         marks = np.where(self._whole, self._bits | WATCHED, 0)
         instance = Span(*(np.array(int(end[-1]), object) for end in (low, high)), marks[-1, ...])
         tags = Tags(Span(), instance, Span(), Span())
-        arrays = [intervals.known(a, WATCHED * isinstance(a, int)) for a in self._arrays]
         analysis = intervals.Analysis(is_point=bool((box[:, 0] == box[:, 1])[self._whole].all()))
         (values,) = analysis.outputs(
-            self._jaxpr, [*arrays, Span(low[:-1], high[:-1], marks[:-1]), *tags]
+            self._jaxpr, [*self._arrays, Span(low[:-1], high[:-1], marks[:-1]), *tags]
         )
         self._steps += analysis.steps
         return int(np.bitwise_or.reduce(np.where(values.marks & faults, values.marks, 0), None))

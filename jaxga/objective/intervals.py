@@ -60,9 +60,9 @@ def known(value: Any, marks: int = 0) -> Span:
         return Span()
     if not isinstance(value, int) and _kind(value) not in "ib":
         return Span()
-    array = np.asarray(value).astype(np.int64)
+    array = np.asarray(value).astype(np.int64, copy=False)
     ends = (array.min(), array.max()) if array.size > _MOST_ENTRIES else (array, array)
-    return Span(*map(_objects, ends), np.array(marks))
+    return Span(_objects(ends[0]), _objects(ends[1]), np.array(marks))
 
 
 def marks_of(spans: Sequence[Span]) -> int:
@@ -95,7 +95,7 @@ class Analysis:
             for variable, span in zip(equation.outvars, made, strict=True):
                 if variable in powers:
                     span = self._arithmetic("pow", variable, [*map(read, powers[variable])])
-                spans[variable] = span
+                spans[variable] = _filled(span, jaxprs.shape_of(variable))
         return [read(atom) for atom in body.outvars]
 
     def _results(self, equation: jaxprs.Equation, given: list[Span]) -> list[Span] | None:
@@ -172,7 +172,7 @@ class Analysis:
             return Span(low, high, np.asarray(marks))
         limits = np.iinfo(made.aval.dtype)
         is_bad = (low < limits.min) | (high > limits.max)
-        fault = WRONG
+        fault: Any = WRONG
         if self.is_point:
             is_exact = functools.reduce(operator.and_, (s.low == s.high for s in given))
             fault = np.where(is_exact, WRONG, SUSPECT)
@@ -275,7 +275,8 @@ class Analysis:
 
 def _powers(body: core.Jaxpr) -> dict[Any, tuple[Any, Any]]:
     """The base and the exponent of each result of `a ** b`, which JAX writes out as squarings."""
-    found, chains = {}, {}
+    found = {}
+    chains: dict[Any, tuple[Any, Any, int]] = {}
     for place, equation in enumerate(body.eqns):
         source = equation.invars[0] if equation.primitive.name == "shift_right_logical" else None
         if source is None or not isinstance(equation.invars[1], core.Literal) or place < 3:
@@ -314,6 +315,11 @@ def _spread(span: Span, shape: tuple[int, ...]) -> Span:
     return _each(lambda a: np.broadcast_to(a, shape), span)
 
 
+def _filled(span: Span, shape: tuple[int, ...]) -> Span:
+    """Operands may have axes of length 1, which leave their result short of its shape."""
+    return _each(lambda a: np.broadcast_to(a, shape) if a.ndim and a.shape != shape else a, span)
+
+
 def _blind(span: Span) -> Span:
     return Span(marks=span.marks)
 
@@ -344,7 +350,7 @@ def _converted(span: Span, source: str, made: Any) -> Span:
         span = Span(_objects(0), _objects(1), span.marks)
     if kind == "b" and source in "ib" and span.low is not None:
         ends = np.frompyfunc(RULES["ne"], 4, 2)(span.low, span.high, 0, 0)
-        return Span(*map(_objects, ends), span.marks)
+        return Span(_objects(ends[0]), _objects(ends[1]), span.marks)
     if kind != "i" or span.low is None:
         return Span(marks=_kept(span.marks, kind == "u"))
     low, high = (_objects(np.frompyfunc(int, 1, 1)(end)) for end in span[:2])

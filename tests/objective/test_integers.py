@@ -31,7 +31,7 @@ def factorial(n, _):
 
 
 PYTHON_DIFFERS = {
-    "negative power": (lambda n, m: 10**n * m, Integer(-1, 6)),
+    "negative power": (lambda n, m: 10**n * m, Integer(-1, 6), (-1, 1)),
     "exponent of 64": (lambda n, m: jnp.log(1.0 + 2**n), Choice([8, 16, 64])),
     "product": (lambda n, m: n * m * n * 1e-9, Integer(0, 2**21), Integer(0, 2**21)),
     "opposite corners": (lambda n, m: 1e-9 * (n - m) ** 5, Integer(0, 7000), Integer(0, 7000)),
@@ -99,6 +99,7 @@ STAY = {
     "mask": (lambda n, m: (n * 6364136223846793005 + 1) & 0xFFFF, Integer(0, 10**6)),
     "signed hash": (lambda n, m: jnp.int32(n) * 1103515245 % 1000, Integer(0, 10**6)),
     "factorial that fits": (factorial, Integer(0, 20)),
+    "grid": (lambda n, m: (jnp.arange(3)[:, None] + jnp.full((1, 2), n)).ravel()[4], Integer(0, 9)),
     "table": (lambda n, m: 60 // jnp.array([0, 1, 2, 3])[n], Integer(1, 3)),
 }
 

@@ -191,8 +191,10 @@ def test_each_instance_is_the_study_of_its_own_data(host):
     fn, call = lambda x, scale, c: scale * ((x - c) ** 2).sum(), {"sweep": {"mutation": [0.5, 0.9]}}
     runs = run(fn, args=(2.0, Each(centres)), host=host, max_evals=200, call=call)
     assert runs.best_f.dims == ("mutation", "instance", "seed")
-    alone = run(fn, args=(2.0, centres["right"]), host=host, max_evals=200, call=call)
-    np.testing.assert_allclose(runs.best_x.sel(instance="right"), alone.best_x)
+    alone = run(
+        fn, args=(2.0, Each({"right": centres["right"]})), host=host, max_evals=200, call=call
+    )
+    np.testing.assert_allclose(runs.best_x.sel(instance=["right"]), alone.best_x)
 
 
 def test_minimize_fits_every_instance():
