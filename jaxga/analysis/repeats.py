@@ -83,11 +83,11 @@ def check_independence(runs: xr.Dataset) -> None:
     pooled = [dim for dim in ("instance", "seed") if dim in runs.best_f.dims]
     counted = has_ended(runs) & ~copies(runs, ["instance"])
     numbers = _hashed([xr.as_variable(seeds), _streams(runs)], counted.sizes)
-    rows, counted = (
+    rows, present = (
         part.transpose(..., *pooled).values.reshape(-1, np.prod([runs.sizes[d] for d in pooled]))
         for part in (numbers, counted)
     )
-    if ((_firsts(rows, counted) != np.arange(rows.shape[1])) & counted).any():
+    if ((_firsts(rows, present) != np.arange(rows.shape[1])) & present).any():
         caution(
             "runs on different instances shared their random numbers, so they are not independent: "
             "tests name winners too readily, and intervals are too narrow. Run the study afresh, "
