@@ -100,7 +100,7 @@ def _between(name: str, given: Any, dim: int) -> Constraint:
         )
     if hasattr(given, "fun"):
         return Constraint(name, given.fun, low, high)
-    matrix = getattr(given, "A", np.eye(dim))  # SciPy's `Bounds` has none
+    matrix = given.A if hasattr(given, "A") else np.eye(dim)  # SciPy's `Bounds` has none
     matrix = np.atleast_2d(matrix.toarray() if hasattr(matrix, "toarray") else np.asarray(matrix))
     if matrix.shape[1:] != (dim,):
         raise ValueError(

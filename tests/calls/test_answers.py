@@ -8,6 +8,7 @@ import pytest
 from scipy.optimize import LinearConstraint
 
 import jaxga
+from jaxga.algorithms.niche_search.prices import Prices, Readings
 from jaxga.calls import last_race
 from jaxga.calls.attempt import Attempt
 from jaxga.calls.local.meter import Point
@@ -76,6 +77,16 @@ def test_slopes_of_many_constraints_need_no_square_matrix():
         numbers = call.compile()(traced.data, x, Tags.blank())
     assert "3001x3001" not in call.as_text()
     np.testing.assert_allclose(numbers[3001:].reshape(-1, 2), [[1, 1], *(2 * x * normals)])
+
+
+def test_the_lagrangian_of_one_batch_is_that_batch_of_all():
+    rng = np.random.default_rng(0)
+    readings = Readings(rng.random((3, 4), "float32"), rng.random((3, 4, 1000), "float32") - 0.5)
+    prices = Prices(*np.ones(2, "float32"), *rng.random((4, 1000), "float32"))
+    values = jax.jit(prices.lagrangian)
+    one, three = values(readings, 1), values(readings, 3)
+    np.testing.assert_allclose(one[0], three[0], rtol=1e-4)
+    assert len(np.unique(three)) == 12
 
 
 def test_instances_may_have_any_labels():

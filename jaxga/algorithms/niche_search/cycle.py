@@ -112,9 +112,9 @@ def advanced(
     return bounded_while(
         lambda state: state.phase > Phase.TRY,
         lambda state: _switch(state.phase - Phase.AIM_SCREEN, steps, state, _window(state, frame)),
-        state,
+        state._replace(readings=None),
         most=4,  # as from AIM_TRIAL through FILE and PLAN to LAUNCH
-    )
+    )._replace(readings=state.readings)
 
 
 def _window(state: State, frame: Frame) -> Frame:
@@ -122,7 +122,9 @@ def _window(state: State, frame: Frame) -> Frame:
 
 
 def _switch(index: Array, steps: list[Callable[..., State]], state: State, *args: Any) -> State:
-    return jax.lax.switch(index, [lambda step=step: step(state, *args) for step in steps])
+    """No step changes the readings, which are large, and which a branch would copy."""
+    branches = [lambda step=step: step(state, *args)._replace(readings=None) for step in steps]
+    return jax.lax.switch(index, branches)._replace(readings=state.readings)
 
 
 def _scouted(state: State, told: Candidates, f: Array, frame: Frame) -> State:
@@ -246,7 +248,8 @@ def _priced(
     # If nothing is feasible, some descents look for the least violation.
     repairs = state.episode.uses(Tactic.BREED) & (violation_of(yardstick.best) > 0)
     told = jnp.arange(len(generation.f))[:, None] < descent.strategy.batches
-    values = jnp.where(told & ~descent.fleeing & ~repairs, prices.lagrangian(readings), nothing)
+    values = prices.lagrangian(readings, descent.strategy.batches)
+    values = jnp.where(told & ~descent.fleeing & ~repairs, values, nothing)
     priced = values < nothing
     f = jnp.where(priced & (generation.f < jnp.inf), values, generation.f)
     generation = generation._replace(f=f, keys=jnp.where(priced, values, generation.keys))

@@ -7,6 +7,7 @@ and stopping rules see them: whatever is stored keeps the folded fitness.
 
 from typing import NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -16,6 +17,7 @@ from jaxga.algorithms.niche_search.values import void
 from jaxga.arrays import put, take
 
 _NO_ROUNDING = 1e-3  # in a constraint's unit
+_MANY_CONSTRAINTS = 1000  # from here the readings of all batches outgrow a core's cache
 
 
 class Readings(NamedTuple):
@@ -74,8 +76,18 @@ class Prices(NamedTuple):
             stiffness=jnp.where(known, self.stiffness, 2.2 * jnp.where(rise > 0, rise, 1) / dim),
         )
 
-    def lagrangian(self, readings: Readings) -> Array:
-        """Its value at each point. It is `void` without a reading, or beyond a step."""
+    def lagrangian(self, readings: Readings, batches: Array) -> Array:
+        """Its value in the first `batches`. It is `void` without a reading, or beyond a step."""
+
+        def of_first() -> Array:
+            first = self._lagrangian(Readings(*(part[:1] for part in readings)))
+            return jnp.broadcast_to(first, readings.objective.shape)
+
+        if len(self.price) < _MANY_CONSTRAINTS:
+            return self._lagrangian(readings)
+        return jax.lax.cond(batches == 1, of_first, lambda: self._lagrangian(readings))
+
+    def _lagrangian(self, readings: Readings) -> Array:
         measured = self._measured(readings.constraints)
         felt = jnp.maximum(measured, -self.price / self.stiffness)
         value = readings.objective + jnp.sum(felt * (self.price + self.stiffness / 2 * felt), -1)
