@@ -361,7 +361,7 @@ def _shapes(arrays: dict[str, np.ndarray]) -> dict[str, Any]:
 def _read(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     with path.open("rb") as file:
         try:
-            archive = np.lib.npyio.NpzFile(file, allow_pickle=False)
+            archive: Any = np.lib.npyio.NpzFile(file, allow_pickle=False)
             is_whole = archive.zip.testzip() is None and set(_BATCH) <= set(archive)
             arrays = dict(archive) if is_whole else {}
             facts = json.loads(arrays.pop("jaxga_optimizer").item())

@@ -14,7 +14,7 @@ from jaxga.objective.returned import real_array
 
 def for_each(name: str, given: Any, count: int) -> list[Any]:
     """An entry for each of so many points."""
-    items = [given] if count == 1 and np.isscalar(given) else given
+    items: Any = [given] if count == 1 and np.isscalar(given) else given
     if hasattr(items, "dims") and getattr(items, "ndim", 0) in (1, 2):  # xarray
         items = items.to_pandas()
     if hasattr(items, "iloc"):  # pandas
