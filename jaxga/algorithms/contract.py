@@ -259,12 +259,10 @@ def _declare_parameters(cls: type[Algorithm]) -> None:
             field = copy.copy(value)
             field.metadata = value.metadata or (old or value).metadata
         elif old is not None:
-            field = copy.copy(old)
-            field.default = getattr(cls, name, old.default)
-            if field.default is not old.default:
-                field.default_factory = dataclasses.MISSING
-            is_there = merged.get(name) is old and field.default is old.default
-            if is_there and name not in annotations:
+            field, default = copy.copy(old), getattr(cls, name, old.default)
+            if default is not old.default:
+                field.default, field.default_factory = default, dataclasses.MISSING
+            elif merged.get(name) is old and name not in annotations:
                 continue
         else:
             continue

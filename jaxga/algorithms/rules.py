@@ -117,7 +117,8 @@ def _candidates(asked: Any, key: Array, state: Any, space: Space) -> str | None:
 def _next_state(new: Any, key: Array, old: Any, *_: Any) -> str | None:
     if new is None and old is not None:
         return _NO_RETURN.format("the next state")
-    before, after = jax.tree.structure(old), jax.tree.structure(new)
+    before: Any = jax.tree.structure(old)
+    after = jax.tree.structure(new)
     if before != after:
         return f"changes the structure of the state from {before} to {after}: keep that of init"
     if fault := _arrays(new, "state"):

@@ -132,6 +132,8 @@ class _Steps:
                     randomness.fingerprint, (traced.jaxpr, program().trace(*args).jaxpr)
                 )
                 self.require(once == again, step, _IMPURE.format("two traces of it differ"))
+        fault = "gives a typed key, which run cannot store: keep jax.random.key_data(key) instead"
+        self.require(not any(map(randomness.is_key, jax.tree.leaves(traced.out_info))), step, fault)
         self._programs[step] = _compiled_when_called(traced)
         if thoroughly:
             misuse = randomness.misuse_of_keys(traced.jaxpr)
@@ -186,12 +188,12 @@ class _Trial(NamedTuple):
             return [objective]
         return [folded(objective, np.maximum(x[:, 2], 0)), objective, x[:, 2:]]
 
-    def _told(self, steps: _Steps, key: Any, state: Any, asked: Candidates, space: Space) -> Any:
+    def _told(self, steps: _Steps, key: Any, state: Any, asked: Any, space: Space) -> Any:
         step = "tell_constrained" if space.constraints else "tell"
         values = self._values(asked.x, space, self.rise)
 
-        def args(mask: np.ndarray, value: float, others: np.ndarray) -> tuple[Any, ...]:
-            x = np.where(mask[:, None], asked.x, others)
+        def args(mask: Any, value: float, others: Any) -> tuple[Any, ...]:
+            x: Any = np.where(mask[:, None], asked.x, others)
             told = (np.where(mask, part.T, space.dtype.type(value)).T for part in values)
             return key, state, Candidates(x, mask, asked.notes), *told, space
 
@@ -251,15 +253,16 @@ _MOVING = _Trial("after the objective has changed", _bowl, rise=100.0)
 
 def _space(bounds: np.ndarray, dtype: np.dtype, **traits: Any) -> Space:
     start = np.where(np.isfinite(bounds), bounds, _BOUNDS[: len(bounds)])
-    ends: Any = np.vstack([bounds.T, start.T]).astype(dtype)
-    return dataclasses.replace(Space(*ends[:4], bounded=True, dynamic=False), **traits)
+    low, high, init_low, init_high = np.vstack([bounds.T, start.T]).astype(dtype)
+    traits = {"bounded": True, "dynamic": False} | traits
+    return Space(low, high, init_low, init_high, **traits)
 
 
 def _admitted(steps: _Steps, step: str, asked: Candidates, space: Space) -> Any:
     """The candidates as the engine hands them on, once those that exist have been checked."""
     x, mask = np.asarray(asked.x, space.dtype), np.asarray(asked.mask, bool)
     _require_inside(steps, step, x[mask], space)
-    return Candidates(np.fmin(np.fmax(x, space.low), space.high), mask, asked.notes)
+    return Candidates._make([np.fmin(np.fmax(x, space.low), space.high), mask, asked.notes])
 
 
 def _require_inside(steps: _Steps, step: str, x: np.ndarray, space: Space) -> None:

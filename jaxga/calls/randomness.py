@@ -32,14 +32,14 @@ def fingerprint(jaxpr: Any) -> Any:
 
 def as_numpy(value: Any) -> np.ndarray:
     """An array or a key on the host."""
-    return np.asarray(jax.random.key_data(value) if _is_key(value) else value)
+    return np.asarray(jax.random.key_data(value) if is_key(value) else value)
 
 
 def misuse_of_keys(jaxpr: Any) -> str | None:
     """Why the draws in this trace are not independent, if they are not."""
     flow = _Flow()
     inputs = [
-        flow.fresh(_is_key(variable.aval) or variable.aval.dtype == np.uint32)
+        flow.fresh(is_key(variable.aval) or getattr(variable.aval, "dtype", None) == np.uint32)
         for variable in jaxprs.opened(jaxpr)[0].invars
     ]
     flow.follow(jaxpr, inputs, set())
@@ -121,7 +121,7 @@ def _is_draw(equation: Any) -> bool:
     return bool(callers) and not callers & _DERIVES_KEYS
 
 
-def _is_key(value: Any) -> bool:
+def is_key(value: Any) -> bool:
     return hasattr(value, "dtype") and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
 
 

@@ -121,6 +121,7 @@ IN_THE_TRACE = {
     "ask uses one key for two draws, which": shifted(
         lambda key: sum(jax.random.normal(jax.random.split(key)[0], (n,)) for n in (1, 3))
     ),
+    "init gives a typed key": {"init": lambda self, key, *_: key},
     "ask needs a traced value in Python": asking(lambda self, *_: 1 if self.rate > 0 else 2),
     r"ask raises .*\(under vmap\)": shifted(unbatchable),
     "members raises .* override members": {"init": lambda *_: (), **telling(lambda *_: ())},
@@ -171,7 +172,8 @@ class Unusual(Sound):
     """Keeps the rules with a key and Python numbers in a dict, which it changes in place."""
 
     def init(self, key, population, fitness, space):
-        return {"key": key, "x": population, "f": fitness, "step": 0.5, "count": 0}
+        words = jax.random.key_data(key)
+        return {"key": words, "x": population, "f": fitness, "step": 0.5, "count": 0}
 
     def ask(self, key, state, space):
         shape = state["x"].shape
@@ -188,7 +190,7 @@ class Unusual(Sound):
         wins, moves = candidates.mask & (fitness < state["f"]), candidates.mask.any()
         state["x"] = jnp.where(wins[:, None], candidates.x, state["x"])
         state["f"] = jnp.where(wins, fitness, state["f"])
-        state["key"] = jax.lax.select(moves, key, state["key"])
+        state["key"] = jnp.where(moves, jax.random.key_data(key), state["key"])
         state["step"] *= jnp.where(moves, 0.99, 1).astype(space.dtype)
         state["count"] += moves
         return state
