@@ -3,7 +3,7 @@
 import collections
 import concurrent.futures
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -94,16 +94,18 @@ class Evaluator:
             )
         points.sheet.fill(points.places, np.nan, failed=True)
 
-    def next_task(self, free: int) -> Points:
-        """The points for one of `free` idle workers.
+    def next_task(self, free: int, out: Iterable[Points] = ()) -> Points:
+        """The points for one of `free` idle workers, while other tasks are `out`.
 
         A vectorized function gets an even share. Any other gets few enough points that a slow one
         holds up no others for long.
         """
         if self.function.vectorized:
             count = len(self._waiting[0])
-            if free > 1 and not self.keeps_batches:
-                count = min(count, -(-self.backlog // free))
+            if max(free, self.size) > 1 and not self.keeps_batches:
+                backlog = self.backlog
+                share = min(backlog / free, (backlog + sum(map(len, out))) / self.size)
+                count = min(count, math.ceil(share))
             # A square batch would hide it if the function took the columns for the points.
             count = 1 if count == self._waiting[0].rows.shape[1] else count
         else:

@@ -76,7 +76,8 @@ class InExecutor(Evaluator):
         most = self.size * (1 if self.function.vectorized else _TASKS_PER_SLOT)
         while self._waiting and (free := most - len(self._running)) > 0:
             # Until the first report, points are kept back for slots that are yet to be found.
-            self._start(self.next_task(free if self._slots else self.backlog), None)
+            free = free if self._slots else self.backlog
+            self._start(self.next_task(free, self._running.values()), None)
         is_due = self._probe is None and time.monotonic() >= self._probe_at
         if is_due and len(self._running) >= self.size:
             self._ahead, self._has_bounced = list(self._running), False

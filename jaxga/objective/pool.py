@@ -74,11 +74,11 @@ class InProcesses(Evaluator):
             tasks = len(self._waiting) if self.keeps_batches else self.backlog
             for _ in range(min(self.size - len(self._workers), min(tasks, _STARTING) - len(idle))):
                 self._workers.append(_Worker())
-        free = self.size - sum(worker.task is not None for worker in self._workers)
+        out = [worker.task for worker in self._workers if worker.task is not None]
         for worker in idle:
             if worker.is_ready and self._waiting:
-                worker.task, worker.since = (task := self.next_task(free)), time.monotonic()
-                free -= 1
+                out.append(task := self.next_task(self.size - len(out), out))
+                worker.task, worker.since = task, time.monotonic()
                 with contextlib.suppress(OSError):  # if it has died, reading will tell
                     worker.pipe.send(Points(task.rows, task.tags, task.places))
         wait([worker.pipe for worker in self._workers], POLL_SECONDS)
