@@ -116,6 +116,7 @@ def test_the_profile_of_a_design_has_a_trend(ax):
     np.testing.assert_allclose(medians, centres + 0.5, atol=4 * 0.5 / np.sqrt(40))
 
 
+@pytest.mark.filterwarnings("error::UserWarning")
 def test_convergence_of_one_search(ax):
     history = xr.DataArray([np.nan, 9.0, 0.1], {"evaluation": [1, 10, 100]})
     plot.convergence(OptimizeResult(fun=0.1, history=history), ax=ax)

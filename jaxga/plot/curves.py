@@ -85,6 +85,8 @@ def _as_study(result: dict[str, Any]) -> xr.Dataset:
         raise ValueError("this result has no history: give one of minimize, find_optima or run")
     last = history.isel(evaluation=-1, drop=True)
     ends = {"best_f": last, "evals": xr.ones_like(last), "evals_to_target": last * np.nan}
+    # The instances of a search have random numbers of their own.
+    ends["random_stream"] = last.copy(data=np.arange(last.size).reshape(last.shape))
     names = {"algorithm": "", "problem": "the search"}
     return xr.Dataset(ends | {"history": history, "status": "done"}, attrs=names | history.attrs)
 
