@@ -170,7 +170,7 @@ class _Reader:
         whole = integer | np.isin(np.arange(len(box)), list(choices))
         is_row = is_vector and not form.is_integer
         variables = Variables(inner + 0.0, log, whole, choices, None if is_row else form, names)
-        for index in (index for index in self.switches if not integer[index]):
+        for index in np.setdiff1d(np.array(self.switches, np.intp), np.flatnonzero(integer)):
             raise ValueError(
                 f"the variable {variables.name(index)} has True or False for a bound, and would "
                 "take the real numbers in between: give Choice([False, True]), or two numbers"

@@ -126,7 +126,9 @@ class _Search:
         """The marks of those values of the function that have one of the `faults` in this box."""
         low, high = self._values(box).T.astype(object)
         marks = np.where(self._whole, self._bits | WATCHED, 0)
-        instance = Span(*(np.array(int(end[-1]), object) for end in (low, high)), marks[-1, ...])
+        instance = Span(
+            np.array(int(low[-1]), object), np.array(int(high[-1]), object), marks[-1, ...]
+        )
         tags = Tags(Span(), instance, Span(), Span())
         analysis = intervals.Analysis(is_point=bool((box[:, 0] == box[:, 1])[self._whole].all()))
         (values,) = analysis.outputs(

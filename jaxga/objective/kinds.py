@@ -42,7 +42,8 @@ class Choice:
     options: Sequence[Any]
 
     def __post_init__(self) -> None:
-        if isinstance(self.options, Iterator | Sized) and getattr(self.options, "ndim", 1):
+        is_scalar = getattr(self.options, "shape", None) == ()
+        if isinstance(self.options, Iterator | Sized) and not is_scalar:
             remedy = "give fewer, or for a range of whole numbers give Integer(low, high)"
             options = checks.limited("a Choice", self.options, _MOST_OPTIONS, remedy)
             object.__setattr__(self, "options", options)

@@ -50,12 +50,12 @@ def require_held(variables: Variables, dtype: np.dtype) -> None:
     is_array = variables.form is None or (
         isinstance(variables.form, Slot) and variables.form.options is None
     )
-    for index, slot in variables.choices.items():
+    for slot in variables.choices.values():
         with np.errstate(over="ignore"):
             is_merged = len(np.unique(slot.numbers().astype(dtype))) < len(set(slot.numbers()))
         if is_merged or (is_array and is_rounded(slot, dtype)):
             raise ValueError(
-                f"{dtype} cannot hold each option of the Choice {variables.name(index)}: "
+                f"{dtype} cannot hold each option of the Choice {variables.name(slot.start)}: "
                 f"{wider}choose an index into them"
             )
     with np.errstate(all="ignore"):
