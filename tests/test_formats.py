@@ -96,3 +96,34 @@ def test_a_checkpoint_of_format_2_resumes(tmp_path):
     assert runs.sel(seed=[0]).equals(jaxga.load(FORMAT_2 / "result.nc"))
     assert (runs.best_x.sel(variable="n") >= 2).all()
     assert (runs.status == "max_evals").all()
+
+
+CALLS = []
+
+
+def valley(x):
+
+    CALLS.append(x.tolist())
+    return float((x[0] - 1) ** 2 + 5 * (x[1] - x[0] ** 2) ** 2)
+
+
+def test_minimize_resumes_from_the_local_searches_of_format_2(tmp_path):
+    """It had made 90 evaluations in local searches, and its search was 108 evaluations in."""
+    folder = shutil.copytree(FORMAT_2 / "minimize-checkpoint", tmp_path / "checkpoint")
+    options = {"host": True, "max_evals": 3000, "trust_objective": True}
+    CALLS.clear()
+    found = jaxga.minimize(valley, [(-4, 4)] * 2, checkpoint=folder, **options)
+    assert (found.nfev, found.success) == (3000, True)
+    assert found.fun < 1e-15
+    # Another SciPy or processor may take other steps, but not from another start.
+    assert [2.5061619136021793, 3.3020446182217738] not in CALLS
+    assert 3000 - 90 - 108 <= len(CALLS) <= 3000 - 3 - 108
+
+
+def test_a_saved_optimizer_with_the_default_algorithm_goes_on():
+    search = jaxga.Optimizer.load(Path(__file__).parent / "fixtures/optimizer-1/default.npz")
+    assert (search.result().nfev, search.result().fun) == (102, 0.02229645785677542)
+    assert search.ask()[0].tolist() == [0.9484259771589002, 0.8755657141818178]
+    for _ in range(3):
+        search.tell([valley(x) for x in search.ask()])
+    np.testing.assert_allclose(search.ask()[0], [0.7540049645852854, 0.6660425127991708], 1e-5)
