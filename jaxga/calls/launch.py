@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import inspect
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import Executor
 from pathlib import Path
 from typing import Any
@@ -14,6 +14,7 @@ import numpy as np
 from jaxga import checks
 from jaxga.engine.driver.bank import Bank
 from jaxga.engine.driver.job import Job, host_evaluator
+from jaxga.engine.driver.stop import rescued
 from jaxga.engine.plan import devices
 from jaxga.engine.plan.plan import Plan
 from jaxga.engine.plan.study import Study
@@ -111,12 +112,11 @@ def parts(options: dict[str, Any]) -> tuple[Study, Launch]:
     )
 
 
-@contextlib.contextmanager
-def salvaged(**makers: Callable[[], Any]) -> Iterator[None]:
+def salvaged(**makers: Callable[[], Any]) -> contextlib.AbstractContextManager[None]:
     """Whatever cuts this block short carries what the `makers` give, as attributes."""
-    try:
-        yield
-    except BaseException as error:
+
+    def attach(error: BaseException) -> None:
         for name, make in makers.items():
             vars(error)[name] = make()
-        raise
+
+    return rescued(attach)

@@ -81,18 +81,20 @@ def require_output(path: str | Path, options: argparse.Namespace) -> None:
         raise ValueError(f"--checkpoint would make {path} a folder: give the file another name")
 
 
-@contextlib.contextmanager
-def salvaging(attribute: str, finish: Callable[[Any], None]) -> Iterator[None]:
+def salvaging(
+    attribute: str, finish: Callable[[Any], None]
+) -> contextlib.AbstractContextManager[None]:
     """Hand what an interrupted call has found to `finish`. The exception then goes on."""
-    try:
-        yield
-    except BaseException as error:
+    from jaxga.engine.driver.stop import rescued
+
+    def salvage(error: BaseException) -> None:
         if (found := getattr(error, attribute, None)) is not None:
             try:
                 finish(found)
             except Exception as second:
                 warnings.warn(f"the result so far is lost: {second}", stacklevel=1)
-        raise
+
+    return rescued(salvage)
 
 
 def problem(text: str, options: argparse.Namespace) -> "Problem":

@@ -1,4 +1,6 @@
 import signal
+import subprocess
+import sys
 
 import pytest
 
@@ -113,3 +115,36 @@ def test_an_interrupted_comparison_writes_its_report(tmp_path, monkeypatch):
     page = tmp_path / "a.html"
     assert main(f"compare --algorithms gga --problems sphere --report {page}".split()) == 130
     assert "2 runs" in page.read_text("utf-8")
+
+
+STUCK = """
+import sys, threading
+from jaxga.cli import main
+from jaxga.engine.driver import scheduler, stop
+
+def work(*args, real=scheduler._work):
+    real(*args)
+    try:
+        print("up", flush=True)
+        threading.Event().wait()
+    finally:
+        threading.Event().wait()  # as for a thread that is compiling
+
+stop._GRACE_SECONDS, scheduler._work = 0.2, work
+main(sys.argv[1:])
+"""
+
+
+@pytest.mark.skipif("os.name != 'posix'")
+def test_sigterm_prints_and_saves_although_the_study_cannot_stop(tmp_path):
+    words = "compare --algorithms random-search --problems sphere@2 --max-evals 100"
+    command = [sys.executable, "-c", STUCK, *words.split(), "--out", tmp_path / "a.nc"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as study:
+        try:
+            study.stdout.readline()
+            study.terminate()
+            assert "f_median" in study.communicate(timeout=60)[0]
+        finally:
+            study.kill()
+    assert study.returncode == 143
+    assert jaxga.load(tmp_path / "a.nc").evals.item() == 100

@@ -9,11 +9,32 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from typing import Any
 
 from jaxga import checks
 
 _GRACE_SECONDS = 10
+_RESCUE_SECONDS = 60  # a rescue may itself wait for the code that is stuck
+
+Rescue = Callable[[BaseException], None]
+_RESCUES: ContextVar[tuple[Rescue, ...]] = ContextVar("rescues", default=())
+
+
+@contextlib.contextmanager
+def rescued(rescue: Rescue) -> Iterator[None]:
+    """Call `rescue` with the exception that ends this block, which then goes on.
+
+    Where `Stop.enforced` has to end the process instead, it calls the rescues, innermost first.
+    """
+    token = _RESCUES.set((rescue, *_RESCUES.get()))
+    try:
+        yield
+    except BaseException as error:
+        rescue(error)
+        raise
+    finally:
+        _RESCUES.reset(token)
 
 
 class Stop:
@@ -80,6 +101,16 @@ class Stop:
         reader, writer = socket.socketpair()
         writer.setblocking(False)
         done, earlier = threading.Event(), signal.set_wakeup_fd(writer.fileno())
+        rescues, ending = _RESCUES.get(), threading.Lock()
+
+        def end() -> None:
+            ending.acquire()  # for good, so that the caller's thread does not rescue as well
+            threading.Timer(_RESCUE_SECONDS, os._exit, [128 + signal.SIGTERM]).start()
+            error = SystemExit(128 + signal.SIGTERM)
+            for step in (lambda _: last_words(), *rescues, lambda _: sys.stdout.flush()):
+                with contextlib.suppress(Exception):
+                    step(error)
+            os._exit(128 + signal.SIGTERM)
 
         def watch() -> None:
             with reader:
@@ -88,16 +119,14 @@ class Stop:
                         with contextlib.suppress(OSError):
                             os.write(earlier, numbers)
                     if signal.SIGTERM in numbers and not done.wait(_GRACE_SECONDS):
-                        with contextlib.suppress(Exception):
-                            last_words()
-                            sys.stdout.flush()
-                        os._exit(128 + signal.SIGTERM)
+                        end()
 
         threading.Thread(target=watch, name="jaxga-sigterm", daemon=True).start()
         try:
             yield
         finally:
-            done.set()
+            with ending:
+                done.set()
             signal.set_wakeup_fd(earlier)
             writer.close()
 
