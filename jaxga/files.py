@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 _USUALLY_OPEN = 256
+_LONGEST_STEM = 56  # characters, which keep a draft's name within 255 bytes
 
 
 @contextlib.contextmanager
@@ -16,7 +17,7 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
     """Yields a path to write to, which takes the place of `path` once it is safely on disk."""
     path = Path(path).expanduser().resolve()
     require_writable(path)
-    draft = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.draft")
+    draft = path.with_name(f".{path.name[:_LONGEST_STEM]}.{uuid.uuid4().hex[:8]}.draft")
     try:
         yield draft
         with draft.open("rb+") as file:

@@ -65,7 +65,7 @@ def test_every_call_checks_instances_and_variables_first(call):
     with pytest.raises(ValueError, match="would both be saved as '1'"):
         CALLS[call](jaxga.Problem(never, [(0, 1)], args=(data,), host=True))
     with pytest.raises(ValueError, match="could not be saved"):
-        CALLS[call](jaxga.Problem(never, {"a\0": (0, 1)}, host=True))
+        CALLS[call](jaxga.Problem(never, {"a\0": (0, 1)}))
 
 
 @pytest.mark.parametrize("name", ["", ".", "a\0", "a/b", "targets", "dim", "algorithm", "b_0"])

@@ -11,7 +11,7 @@ from jaxga import checks
 from jaxga.engine.compiled.account import Status, require_no_breach
 from jaxga.engine.compiled.steps import TAKES_MASKED
 from jaxga.engine.plan.plan import Plan
-from jaxga.engine.plan.sweep import labels, require_storable
+from jaxga.engine.plan.sweep import labels
 from jaxga.names import as_text
 from jaxga.problems import catalogue
 from jaxga.results.arguments import declaration
@@ -124,8 +124,7 @@ class Results:
 
 
 def require_free_names(plan: Plan) -> None:
-    """Refuse labels that cannot be stored and names that clash, before the study has run."""
-    require_storable(plan.study.problem)
+    """Refuse variables whose names clash or cannot be stored, before the study has run."""
     taken = {"seed", "generation", "success", "random_stream", *_instance_dim(plan)}
     taken |= {dim for dims in _OWN_DIMS.values() for dim in dims}
     taken |= {"config"} if plan.study.sweep.is_table else set()

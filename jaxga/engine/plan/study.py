@@ -15,7 +15,7 @@ from jaxga.algorithms import Algorithm
 from jaxga.cache import fresh
 from jaxga.engine.compiled.lane import Recorder
 from jaxga.engine.plan.streams import streams_of
-from jaxga.engine.plan.sweep import Sweep, describe
+from jaxga.engine.plan.sweep import Sweep, describe, require_storable
 from jaxga.objective.forks import require_unforked
 from jaxga.objective.problem import Problem, function_of, guess_of
 
@@ -138,6 +138,7 @@ def require_call(algorithm: Any, problem: Any) -> None:
             "use jaxga.evolve there, or outside them seeds=, sweep= and jaxga.Each"
         )
     require_kinds(algorithm, problem)
+    require_storable(problem)
 
 
 def require_kinds(algorithm: Any, problem: Any) -> None:
