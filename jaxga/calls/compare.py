@@ -95,6 +95,8 @@ def compare(
     with salvaged(jaxga_runs=dataset):
         scheduler.execute(list(jobs.values()), stop, Progress(run_options.get("progress")))
         with stop.on_signals(), stop.held():  # joining many results takes a while
+            for task in tasks:
+                jobs[next(iter(rivals)), task].warn_of_equality_tol()
             return dataset()
 
 

@@ -19,7 +19,7 @@ from jaxga.calls import told
 from jaxga.calls.launch import parts
 from jaxga.calls.local.terrain import Terrain
 from jaxga.calls.run import arguments
-from jaxga.engine.compiled.account import Status
+from jaxga.engine.compiled.account import Status, require_no_breach
 from jaxga.engine.compiled.program import News
 from jaxga.engine.driver.bank import Bank
 from jaxga.engine.driver.job import Job
@@ -244,6 +244,7 @@ class Optimizer:
         """Tell and ask. Returns the run's status."""
         self._bank.packed, *asked = self._call("step", self._bank.packed, news)
         self._rows, self._mask, counts = (np.asarray(array)[0] for array in asked)
+        require_no_breach(self._study.algorithm, counts[0])
         return counts[0]
 
     def _no_news(self, ready: bool) -> News:

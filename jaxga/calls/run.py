@@ -84,6 +84,7 @@ def run(
     stop, job = Stop(max_seconds), job_of(**options)
     with salvaged(jaxga_runs=job.results.dataset):
         scheduler.execute([job], stop, Progress(progress))
+    job.warn_of_equality_tol()
     return job.results.dataset()
 
 

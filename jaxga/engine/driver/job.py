@@ -9,11 +9,13 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxga import checks
 from jaxga.cache.executables import calling_cpu
 from jaxga.engine.compiled.lane import Context
 from jaxga.engine.driver.queue import Queue
 from jaxga.engine.plan import devices, layout
 from jaxga.engine.plan.plan import Group, Plan
+from jaxga.objective import equalities
 from jaxga.objective.evaluators import Evaluator, InBlocks, InThread
 from jaxga.objective.executor import InExecutor
 from jaxga.objective.host import Points
@@ -52,6 +54,12 @@ class Job:
         self._contexts.clear()
         if "evaluator" in vars(self):
             vars(self).pop("evaluator").close()
+
+    def warn_of_equality_tol(self) -> None:
+        """Warn if the tolerance does not suit the equalities at the first run's best point."""
+        problem, row = self.plan.study.problem, self.results.columns["best_x"][0]
+        if words := equalities.misfit(problem, self.plan.objective, row).words:
+            checks.warn(f"{problem.label}:{words}")
 
     def save(self) -> None:
         if self.checkpoint is not None:
