@@ -267,6 +267,10 @@ def _box(kind: Real | Integer, shape: tuple[int, ...], name: str) -> np.ndarray:
         )
     for low, high in box[box[:, 0] > box[:, 1]]:
         raise ValueError(f"the variable {name} has low {low} above high {high}: swap them")
+    if isinstance(kind, Integer):  # the float nearest to a large bound may lie beyond it
+        (low, high), (first, last) = ends(kind.low, kind.high), box[0].tolist()
+        is_beyond = [first < checks.plain(low), last > checks.plain(high)]
+        box = np.where(is_beyond, np.nextafter(box, box[:, ::-1]), box)
     is_range = is_number(kind.low) and is_number(kind.high) and kind.low != kind.high
     if is_range and float(kind.low) == float(kind.high):
         raise ValueError(

@@ -39,7 +39,7 @@ def reseed(generators: Iterable[Any]) -> None:
         if isinstance(item, random.Random):
             item.seed()
         elif isinstance(item, np.random.RandomState):  # this also drops a normal that it holds
-            item.set_state(type(item._bit_generator)().state)
+            item.set_state(dict(type(item._bit_generator)().state))
         else:
             item.state = type(item)().state
 

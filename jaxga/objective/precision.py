@@ -40,13 +40,19 @@ def require_held(variables: Variables, dtype: np.dtype) -> None:
     def words(index: Any) -> str:
         return f"the variable {variables.name(index)} has the bounds {box[index].tolist()}"
 
-    # On a log scale nobody expects each large integer, but it must still fit an integer type.
-    limits = np.where(variables.log, 2.0 ** (floats.bits - 1) * (1 - 2**-24), largest_whole(dtype))
-    for index in np.flatnonzero(is_integer & (sizes > limits)):
-        raise ValueError(
-            f"{words(index)}, and with {dtype} its whole numbers end at {int(limits[index]):,}: "
-            f"{wider}search a smaller Integer and scale or shift it in the objective"
+    # A range that reaches down to where every integer is a float is merely sampled further up.
+    is_sampled = is_integer & (sizes > largest_whole(dtype))
+    is_remote = np.abs(np.clip(0, *box.T)) > largest_whole(dtype)
+    overflows = sizes > 2.0 ** (floats.bits - 1) * (1 - 2**-24)
+    for index in np.flatnonzero(is_sampled & (overflows | ~variables.log)):
+        fault = (
+            f"{words(index)}, and {dtype} holds each whole number only up to "
+            f"{int(largest_whole(dtype)):,}: {wider}search a smaller Integer and scale or shift it "
+            "in the objective"
         )
+        if overflows[index] or is_remote[index]:
+            raise ValueError(fault)
+        checks.warn(fault)
     is_array = variables.form is None or (
         isinstance(variables.form, Slot) and variables.form.options is None
     )

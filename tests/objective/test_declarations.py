@@ -94,8 +94,8 @@ REFUSED = [
     (r"Choice\(\[False, True\]\)", lambda: {"on": (np.False_, np.True_)}),
     (r"Choice\(\[False, True\]\)", lambda: [(0, 1), [False, True]]),
     (r"Choice\(\[False, True\]\)", lambda: {"on": [(False, True)] * 2}),
-    ("whole numbers end at", lambda: Integer(0, 2**53)),
-    ("whole numbers end at", lambda: Integer(1, 10**30, log=True)),
+    ("each whole number only", lambda: Integer(2**53, 2**53 + 9)),
+    ("each whole number only", lambda: Integer(1, 10**30, log=True)),
     ("give two numbers", lambda: Integer(0, 10**400)),
     ("one number in float64", lambda: Real(10**20, 10**20 + 9)),
     (r"Integer\(low, high\)", lambda: Choice(range(10**30))),
@@ -115,7 +115,7 @@ def test_what_cannot_be_searched_is_refused(message, bounds):
 
 
 @pytest.mark.parametrize(
-    "bounds", [Integer(0, 2**24 + 1), Choice([1, 1 + 1e-9]), [Choice([2**24 + 1, 4]), (0, 1)]]
+    "bounds", [Integer(2**24, 2**24 + 9), Choice([1, 1 + 1e-9]), [Choice([2**24 + 1, 4]), (0, 1)]]
 )
 def test_float32_refuses_what_float64_holds(bounds):
     problem = jaxga.Problem(zero, bounds)
@@ -195,3 +195,10 @@ def test_ten_times_the_names_take_about_ten_times_as_long():
         return time.process_time() - began
 
     assert seconds(5000) < 30 * min(seconds(500), seconds(500))
+
+
+def test_a_wide_range_of_large_integers_is_sampled_within_its_bounds():
+    problem = jaxga.Problem(zero, Integer(0, 2**60 - 1))
+    with pytest.warns(UserWarning, match="each whole number only"):
+        objective_of(problem, np.dtype("float64"))
+    assert 2**59 < problem.point(problem.init_bounds[:, 1]) < 2**60
