@@ -28,15 +28,15 @@ if TYPE_CHECKING:
         SawTooth,
     )
     from jaxga.analysis.summary import summary
-    from jaxga.calls.check import check_algorithm
     from jaxga.calls.compare import compare
     from jaxga.calls.evolve import evolve
     from jaxga.calls.optimize import find_optima, minimize
     from jaxga.calls.optimizer import Optimizer
     from jaxga.calls.run import run
     from jaxga.calls.tune import tune
-    from jaxga.objective.kinds import Choice, Each, Integer, Real
-    from jaxga.objective.problem import Problem
+    from jaxga.conformance.check import check_algorithm
+    from jaxga.problem.kinds import Choice, Each, Integer, Real
+    from jaxga.problem.problem import Problem
     from jaxga.report import write_report
     from jaxga.results.netcdf import load, save
     from jaxga.space import Space
@@ -89,14 +89,14 @@ __all__ = [
 # Names load on first use, so that `jaxga --help` and worker processes never wait for JAX.
 _SUBMODULES = ("analysis", "draws", "operators", "parameters", "plot", "problems")
 _HOMES = {
-    "Problem": "objective.problem",
-    "Choice": "objective.kinds",
-    "Each": "objective.kinds",
-    "Integer": "objective.kinds",
+    "Problem": "problem.problem",
+    "Choice": "problem.kinds",
+    "Each": "problem.kinds",
+    "Integer": "problem.kinds",
     "Optimizer": "calls.optimizer",
-    "Real": "objective.kinds",
+    "Real": "problem.kinds",
     "Space": "space",
-    "check_algorithm": "calls.check",
+    "check_algorithm": "conformance.check",
     "compare": "calls.compare",
     "evolve": "calls.evolve",
     "find_optima": "calls.optimize",

@@ -49,9 +49,9 @@ def test_a_checkpoint_of_format_1_resumes(folder):
 
 def test_its_runs_in_flight_go_on_from_where_they_were(folder):
     job = job_of(**STUDY, checkpoint=folder)
-    with job.checkpoint.opened(Cluster(), job.values_at) as flights:
-        (flight,) = flights.values()
-    assert dict(zip(flight.runs, flight.lanes[".account.evals"], strict=True)) == {2: 24, 5: 24}
+    with job.checkpoint.opened(Cluster(), job.values_at) as snapshots:
+        (snapshot,) = snapshots.values()
+    assert dict(zip(snapshot.runs, snapshot.lanes[".account.evals"], strict=True)) == {2: 24, 5: 24}
 
 
 def ripples(x, centre):

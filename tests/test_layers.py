@@ -5,16 +5,18 @@ import jaxga
 
 ROOT = Path(jaxga.__file__).parent
 LAYERS = [
-    "version provenance checks names files target",
+    "version provenance checks names files target compat",
     "arrays eager",
     "draws parameters cache",
     "space operators",
-    "objective algorithms",
-    "problems",
+    "problem algorithms",
+    "objective",
+    "problems conformance",
     "engine.compiled",
     "engine.plan",
     "results",
     "engine.driver",
+    "solve",
     "calls",
     "analysis",
     "plot",

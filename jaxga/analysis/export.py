@@ -21,7 +21,7 @@ from jaxga.analysis import instances
 from jaxga.analysis.cautions import warns_once
 from jaxga.analysis.ensemble import Ensemble
 from jaxga.names import safe_name
-from jaxga.objective.variables import are_numbers
+from jaxga.problem.variables import are_numbers
 
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 _NO_VALUE = sys.float_info.max  # JSON has neither NaN nor infinity

@@ -10,7 +10,7 @@ import xarray as xr
 from jaxga import checks
 
 if TYPE_CHECKING:
-    from jaxga.objective.problem import Problem
+    from jaxga.problem.problem import Problem
 
 
 def census(

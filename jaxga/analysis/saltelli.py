@@ -16,7 +16,7 @@ from jaxga.analysis.variance import standardised, subject
 
 if TYPE_CHECKING:
     from jaxga.algorithms import Algorithm
-    from jaxga.objective.problem import Problem
+    from jaxga.problem.problem import Problem
 
 _RESAMPLES, _RESAMPLES_AT_ONCE = 1000, 50
 

@@ -15,13 +15,13 @@ from jaxga.calls.launch import parts, salvaged
 from jaxga.calls.run import arguments, run
 from jaxga.engine.driver import scheduler
 from jaxga.engine.driver.job import Job
-from jaxga.engine.driver.progress import Progress
+from jaxga.engine.driver.progress import ProgressBar
 from jaxga.engine.driver.stop import Stop
 from jaxga.engine.plan.sharing import with_shared_programs
 from jaxga.engine.plan.streams import streams_of
 from jaxga.engine.plan.sweep import require_storable
 from jaxga.names import as_text, safe_name
-from jaxga.objective.problem import Problem
+from jaxga.problem.problem import Problem
 from jaxga.results.table import variable_names
 
 if TYPE_CHECKING:
@@ -93,7 +93,7 @@ def compare(
         return joining.joined({pair: job.results.dataset() for pair, job in jobs.items()})
 
     with salvaged(jaxga_runs=dataset):
-        scheduler.execute(list(jobs.values()), stop, Progress(run_options.get("progress")))
+        scheduler.execute(list(jobs.values()), stop, ProgressBar(run_options.get("progress")))
         with stop.on_signals(), stop.held():  # joining many results takes a while
             for task in tasks:
                 jobs[next(iter(rivals)), task].warn_of_equality_tol()

@@ -19,12 +19,12 @@ from jaxga.engine.plan.plan import require_fit
 from jaxga.engine.plan.streams import seed_words, streams_of
 from jaxga.engine.plan.study import Study, counter_dtype, require_kinds
 from jaxga.engine.plan.sweep import Sweep
-from jaxga.objective import integers
-from jaxga.objective.host import Tags
-from jaxga.objective.indexing import require_in_range
 from jaxga.objective.objective import inlined, plain_values
-from jaxga.objective.problem import Problem, function_of, host_only
+from jaxga.objective.points import Tags
 from jaxga.objective.settings import Settings
+from jaxga.objective.tracing import integers
+from jaxga.objective.tracing.indexing import require_in_range
+from jaxga.problem.problem import Problem, function_of, host_only
 
 
 class Outcome(NamedTuple):

@@ -12,15 +12,15 @@ from typing import Any
 import numpy as np
 
 from jaxga import checks
-from jaxga.engine.driver.bank import Bank
 from jaxga.engine.driver.job import Job, host_evaluator
+from jaxga.engine.driver.stepper import Stepper
 from jaxga.engine.driver.stop import rescued
 from jaxga.engine.plan import devices
 from jaxga.engine.plan.plan import Plan
 from jaxga.engine.plan.study import Study
-from jaxga.objective.host import Points, Tags
 from jaxga.objective.objective import Objective, objective_of
-from jaxga.objective.problem import Problem
+from jaxga.objective.points import Points, Tags
+from jaxga.problem.problem import Problem
 from jaxga.results.checkpoint import Checkpoint, as_begun_in
 from jaxga.results.table import require_free_names
 
@@ -36,11 +36,11 @@ class Launch:
     trust_objective: bool = False
 
     def objective(self, study: Study) -> Objective:
-        def vet(objective: Objective) -> None:
+        def validate(objective: Objective) -> None:
             require_free_names(Plan.of(study, objective, lanes=self.lanes))
 
         on_host = self._workers(study.problem) is not None
-        return objective_of(study.problem, study.dtype, on_host, vet)
+        return objective_of(study.problem, study.dtype, on_host, validate)
 
     def job(self, study: Study, objective: Objective) -> Job:
         workers, every = self._workers(study.problem), self.checkpoint_every
@@ -84,10 +84,10 @@ class Launch:
         """Count the constraints at the first run's first points, whose values it then reuses."""
         job = Job(Plan.of(study, dataclasses.replace(objective, constraints=1), self.lanes))
         group = job.plan.groups[0]
-        bank = Bank(job, group, slice(None))
-        bank.assign(runs := np.zeros(group.program.layout.lanes, int))
+        stepper = Stepper(job, group, slice(None))
+        stepper.assign(runs := np.zeros(group.program.layout.lanes, int))
         rows, seed = (
-            np.asarray(bank("first")[1])[0],
+            np.asarray(stepper("first")[1])[0],
             np.asarray(job.plan.inputs(group, runs).seed)[:1],
         )
         evaluator = host_evaluator(study.problem, objective, self._workers(study.problem))

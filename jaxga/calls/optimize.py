@@ -14,10 +14,10 @@ from jax.typing import DTypeLike
 from jaxga import checks
 from jaxga.algorithms import Algorithm
 from jaxga.algorithms.niche_search import suited_to
-from jaxga.calls import answers
-from jaxga.calls.attempt import Attempt
-from jaxga.calls.local.stages import Wishes
-from jaxga.objective.problem import Problem, changed
+from jaxga.problem.problem import Problem, changed
+from jaxga.solve import answers
+from jaxga.solve.solver import Attempt
+from jaxga.solve.stages import Wishes
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult

@@ -17,19 +17,19 @@ from jaxga.algorithms.niche_search import suited_to
 from jaxga.algorithms.niche_search.search import DiagonalNicheSearch
 from jaxga.calls import told
 from jaxga.calls.launch import parts
-from jaxga.calls.local.terrain import Terrain
 from jaxga.calls.run import arguments
 from jaxga.engine.compiled.account import Status, require_no_breach
-from jaxga.engine.compiled.program import News
-from jaxga.engine.driver.bank import Bank
+from jaxga.engine.compiled.program import Evaluations
 from jaxga.engine.driver.job import Job
+from jaxga.engine.driver.stepper import Stepper
 from jaxga.engine.plan.plan import Plan
 from jaxga.objective import equalities
-from jaxga.objective.bounds import settled
 from jaxga.objective.objective import Objective
-from jaxga.objective.problem import Problem, function_of
 from jaxga.objective.settings import Settings
+from jaxga.problem.bounds import settled
+from jaxga.problem.problem import Problem, function_of
 from jaxga.results.arguments import decoded, encoded_each
+from jaxga.solve.scaling import Scaling
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
@@ -93,7 +93,7 @@ class Optimizer:
         """How many values they have, which the first point that has not failed shows."""
         self._is_asked, self._failures = False, 0
         self._history: list[tuple[int, float]] = []
-        self._plan, self._bank = self._prepared(0)
+        self._plan, self._stepper = self._prepared(0)
         self._genes, self._rows, self._mask = (np.asarray(a)[0] for a in self._call("first"))
 
     def ask(self) -> list[Any]:
@@ -115,14 +115,14 @@ class Optimizer:
         sheet = np.zeros((len(self._mask), table.shape[1]), self._study.dtype)
         with np.errstate(over="ignore"):
             sheet[self._mask] = table
-        news = News(sheet[None], self._mask[None], None, np.ones(1, bool))
+        evaluations = Evaluations(sheet[None], self._mask[None], None, np.ones(1, bool))
         if self._constraints is None:
-            self._begin(news)
-            news = self._no_news(ready=False)
+            self._begin(evaluations)
+            evaluations = self._no_evaluations(ready=False)
         elif self._constraints != table.shape[1] - 1:
             self._recount(table.shape[1] - 1)
-        while self._step(news) == Status.RUNNING and not self._mask.any():
-            news = self._no_news(ready=True)
+        while self._step(evaluations) == Status.RUNNING and not self._mask.any():
+            evaluations = self._no_evaluations(ready=True)
         self._is_asked, self._failures = False, self._failures + int(np.isnan(table[:, 0]).sum())
         run = self._run()
         best = math.nan if run.get("violation", 0) > 0 else float(run["best_f"])
@@ -161,7 +161,7 @@ class Optimizer:
         facts |= {"constraints": self._constraints, "is_asked": self._is_asked}
         facts |= {"failures": self._failures, "history": self._history}
         arrays = {"genes": self._genes, "rows": self._rows, "mask": self._mask}
-        arrays |= {} if self._constraints is None else self._bank.arrays()
+        arrays |= {} if self._constraints is None else self._stepper.arrays()
         with files.replacing(path) as draft, draft.open("wb") as file:
             np.savez_compressed(file, jaxga_optimizer=json.dumps(facts), **arrays)
 
@@ -197,15 +197,15 @@ class Optimizer:
         self._constraints, self._is_asked = facts["constraints"], facts["is_asked"]
         self._failures, self._history = facts["failures"], facts["history"]
         if self._constraints is not None:
-            self._plan, self._bank = self._prepared(self._constraints)
-            fits &= _shapes(arrays) == _shapes(self._bank.arrays())
+            self._plan, self._stepper = self._prepared(self._constraints)
+            fits &= _shapes(arrays) == _shapes(self._stepper.arrays())
         if not fits:
             raise ValueError(
                 f"the state in {path} does not fit {type(self._study.algorithm).__name__}: "
                 "give the algorithm that the search was started with"
             )
         if self._constraints is not None:
-            self._bank.put(arrays)
+            self._stepper.put(arrays)
             has_lost = "constraints" in code and not self._function.constraints
             if has_lost or not self._has_same_constraints():
                 raise ValueError(
@@ -229,31 +229,31 @@ class Optimizer:
         own |= {name: description[name] for name in ("target", "x0", "init_bounds")}
         return own | {"equality_tol": self._problem.equality_tol}
 
-    def _prepared(self, constraints: int) -> tuple[Plan, Bank]:
+    def _prepared(self, constraints: int) -> tuple[Plan, Stepper]:
         settings = Settings.current(self._study.dtype == np.float64)
         plan = Plan.of(self._study, Objective(self._function, settings, None, constraints), 1)
-        bank = Bank(Job(plan), plan.groups[0], slice(None))
-        bank.assign(np.zeros(1, int))
-        return plan, bank
+        stepper = Stepper(Job(plan), plan.groups[0], slice(None))
+        stepper.assign(np.zeros(1, int))
+        return plan, stepper
 
     def _call(self, name: str, *args: Any) -> Any:
         with self._plan.scope():
-            return self._bank(name, *args)
+            return self._stepper(name, *args)
 
-    def _step(self, news: News) -> int:
+    def _step(self, evaluations: Evaluations) -> int:
         """Tell and ask. Returns the run's status."""
-        self._bank.packed, *asked = self._call("step", self._bank.packed, news)
+        self._stepper.packed, *asked = self._call("step", self._stepper.packed, evaluations)
         self._rows, self._mask, counts = (np.asarray(array)[0] for array in asked)
         require_no_breach(self._study.algorithm, counts[0])
         return counts[0]
 
-    def _no_news(self, ready: bool) -> News:
+    def _no_evaluations(self, ready: bool) -> Evaluations:
         shape = 1, self._plan.groups[0].shapes.candidates, 1 + (self._constraints or 0)
         values = np.zeros(shape, self._study.dtype)
-        return News(values, np.zeros(shape[:2], bool), None, np.full(1, ready))
+        return Evaluations(values, np.zeros(shape[:2], bool), None, np.full(1, ready))
 
     def _run(self) -> dict[str, np.ndarray]:
-        outputs = self._call("outputs", self._bank.packed)
+        outputs = self._call("outputs", self._stepper.packed)
         return {name: np.asarray(column)[0] for name, column in outputs.items()}
 
     def _table(self, values: Any, limits: Any) -> np.ndarray:
@@ -304,29 +304,31 @@ class Optimizer:
         is_unknown = run.get("violation") == math.inf and constraints > (self._constraints or 0)
         return is_unknown or not run["best_f"] * self._plan.context.sign < math.inf
 
-    def _begin(self, news: News) -> None:
-        """Start the run, with as many constraints as the first population's `news` has."""
-        self._plan, self._bank = self._prepared(count := news.values.shape[-1] - 1)
-        self._bank.packed = self._call("begin", self._bank.packed, self._genes[None], news)
+    def _begin(self, evaluations: Evaluations) -> None:
+        """Start the run, with as many constraints as the first population's `evaluations` has."""
+        self._plan, self._stepper = self._prepared(count := evaluations.values.shape[-1] - 1)
+        self._stepper.packed = self._call(
+            "begin", self._stepper.packed, self._genes[None], evaluations
+        )
         self._constraints = count
 
     def _recount(self, constraints: int) -> None:
         """Keep the state, but for the parts whose shapes follow the number of constraints."""
-        old, shape = self._bank.arrays(), (1, len(self._genes))
+        old, shape = self._stepper.arrays(), (1, len(self._genes))
         values = np.full((*shape, 1 + constraints), np.nan, self._study.dtype)
         values[..., 0] = self._run()["best_f"]
-        self._begin(News(values, np.ones(shape, bool), None, np.ones(1, bool)))
-        new = self._bank.arrays()
+        self._begin(Evaluations(values, np.ones(shape, bool), None, np.ones(1, bool)))
+        new = self._stepper.arrays()
         kept = _shapes(old).items() & _shapes(new).items()
-        self._bank.put(new | {name: old[name] for name, _ in kept})
+        self._stepper.put(new | {name: old[name] for name, _ in kept})
 
     def _has_same_constraints(self) -> bool:
         """Whether their functions still give what the state holds for its best point."""
-        arrays, dtype = self._bank.arrays(), self._study.dtype
+        arrays, dtype = self._stepper.arrays(), self._study.dtype
         if not self._function.constraints or np.isnan(self._run()["best_f"]):
             return True
         genes = np.stack([arrays[".account.best_x"][0]] * 2 + [self._genes[-1]])
-        rows = Terrain(self._problem, dtype).rows(genes).astype(float)
+        rows = Scaling(self._problem, dtype).rows(genes).astype(float)
         values = self._excesses(rows)
         now, again, elsewhere = np.where(np.isnan(values), np.inf, values)
         if not len(now) or len(now) > (self._constraints or 0):

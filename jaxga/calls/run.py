@@ -13,9 +13,9 @@ from jaxga.algorithms import Algorithm
 from jaxga.calls.launch import parts, salvaged
 from jaxga.engine.driver import scheduler
 from jaxga.engine.driver.job import Job
-from jaxga.engine.driver.progress import Progress
+from jaxga.engine.driver.progress import ProgressBar
 from jaxga.engine.driver.stop import Stop
-from jaxga.objective.problem import Problem
+from jaxga.problem.problem import Problem
 
 if TYPE_CHECKING:
     import pandas
@@ -83,7 +83,7 @@ def run(
     options = dict(locals())
     stop, job = Stop(max_seconds), job_of(**options)
     with salvaged(jaxga_runs=job.results.dataset):
-        scheduler.execute([job], stop, Progress(progress))
+        scheduler.execute([job], stop, ProgressBar(progress))
     job.warn_of_equality_tol()
     return job.results.dataset()
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxga.objective.returned import real_array
+from jaxga.problem.returned import real_array
 
 
 def for_each(name: str, given: Any, count: int) -> list[Any]:

@@ -17,7 +17,7 @@ from jaxga.algorithms import Algorithm
 from jaxga.calls.compare import compare
 from jaxga.calls.ranges import announce_programs, drawn, spreads
 from jaxga.engine.plan.sweep import labels
-from jaxga.objective.problem import Problem
+from jaxga.problem.problem import Problem
 
 _FINALISTS, _FIRST_RUNS = 2, 16
 _LARGEST_GRID, _SAMPLES = 256, 128

@@ -6,9 +6,9 @@ import numpy as np
 
 from jaxga.cache.executables import calling_cpu
 from jaxga.engine.driver.job import host_evaluator
-from jaxga.objective.host import Points, Tags
 from jaxga.objective.objective import objective_of
-from jaxga.objective.problem import Problem
+from jaxga.objective.points import Points, Tags
+from jaxga.problem.problem import Problem
 
 _BLOCK = 256
 

@@ -12,7 +12,7 @@ from jaxga.cli import arguments, values
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
 
-    from jaxga.objective.problem import Problem
+    from jaxga.problem.problem import Problem
 
 _SHARED = "max_evals seed polish dtype progress workers max_seconds checkpoint trust_objective"
 _COLUMNS = ("fun_se", "maxcv", "failures")
@@ -98,7 +98,7 @@ def _rows(point: Any, problem: "Problem", count: int) -> list[list[Any]]:
     """The variables' values in a point, which has `count` instances if the problem has any."""
     import numpy as np
 
-    from jaxga.objective.problem import function_of
+    from jaxga.problem.problem import function_of
 
     parts = []
     for slot, part in function_of(problem).variables.parts(point).values():
@@ -117,7 +117,7 @@ def _cell(item: Any) -> str:
 
 def _plain(item: Any) -> Any:
     """In JSON's types, with null for a number that it cannot hold."""
-    from jaxga.objective import trees
+    from jaxga.problem import trees
 
     if hasattr(item, "coords"):
         return _plain({name: item[name].values for name in item.dims} | {"value": item.values})

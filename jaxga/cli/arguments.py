@@ -15,7 +15,7 @@ from jaxga.cli import values
 
 if TYPE_CHECKING:
     from jaxga.algorithms import Algorithm
-    from jaxga.objective.problem import Problem
+    from jaxga.problem.problem import Problem
 
 ALGORITHM_HELP = "a name from `jaxga list`, or file.py:Algorithm"
 SWEEP_HELP = "add an axis to the grid: V1,V2 or, for N values, lin:LOW:HIGH:N or log:LOW:HIGH:N"
@@ -100,7 +100,7 @@ def salvaging(
 def problem(text: str, options: argparse.Namespace) -> "Problem":
     """A built-in problem, or a function or `Problem` from a file. Options override its own."""
     from jaxga import problems
-    from jaxga.objective.problem import Problem
+    from jaxga.problem.problem import Problem
 
     is_own = ":" in text or text.endswith(".py")
     files: dict[Path, dict[str, Any]] = {}  # a function and its constraints must share their data
@@ -137,7 +137,7 @@ def problem(text: str, options: argparse.Namespace) -> "Problem":
         raise ValueError(f"--dim {dim} does not fit {text}, which has {found.dim}: leave it out")
     if "bounds" in given:
         given.setdefault("init_bounds", None)
-    from jaxga.objective.problem import changed
+    from jaxga.problem.problem import changed
 
     return changed(found, **given)
 

@@ -11,7 +11,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(options: argparse.Namespace) -> None:
-    from jaxga.calls.check import check_algorithm
+    from jaxga.conformance.check import check_algorithm
 
     algorithm = arguments.algorithm(options.algorithm, options.set)
     check_algorithm(algorithm)

@@ -8,7 +8,7 @@ from jaxga.cli import arguments, studies, suites, values
 
 if TYPE_CHECKING:
     from jaxga.algorithms import Algorithm
-    from jaxga.objective.problem import Problem
+    from jaxga.problem.problem import Problem
 
 _COCO_PRECISION = 1e-8
 _MOST_COLUMNS = 10

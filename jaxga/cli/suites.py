@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from jaxga.cli import arguments
 
 if TYPE_CHECKING:
-    from jaxga.objective.problem import Problem
+    from jaxga.problem.problem import Problem
 
 _MODULES = {"bbob": "bbob_suite"} | {
     name: name for name in ("cec2013", "chaquet", "ballester", "cedeno", "tsutsui", "salah")

@@ -123,7 +123,7 @@ def pairs(text: str) -> list[tuple[float, float]]:
 
 def variable(text: str) -> Any:
     """LOW,HIGH, with log:, int: or int:log: in front if need be, or choice:A,B,C."""
-    from jaxga.objective.kinds import Choice, Integer, Real
+    from jaxga.problem.kinds import Choice, Integer, Real
 
     if text.startswith("choice:"):
         return Choice([value(item) for item in items(text.removeprefix("choice:"))])

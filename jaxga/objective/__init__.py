@@ -1,1 +1,1 @@
-"""What is optimised, and how it is called: traced by JAX, or as ordinary Python."""
+"""A problem made ready to call, and the evaluators that give points their values."""

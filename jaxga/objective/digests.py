@@ -15,7 +15,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxga.objective.kinds import Each
+from jaxga.problem.kinds import Each
 
 _SIMPLE = type(None), numbers.Number, str, bytes, range, PurePath, np.dtype
 _UNSTEADY = np.random.Generator, np.random.RandomState, random.Random

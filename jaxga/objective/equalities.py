@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxga.objective.objective import Objective, probe_rows
-from jaxga.objective.problem import Problem
+from jaxga.problem.problem import Problem
 
 _PROBES = 7
 _NUDGE = 1e-3  # of each variable's own size, and well above float32's rounding

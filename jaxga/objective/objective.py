@@ -12,16 +12,18 @@ import numpy as np
 
 from jaxga import draws
 from jaxga.cache.executables import calling_cpu
-from jaxga.objective import fidelity, instances, integers, trees
-from jaxga.objective.blocks import Blocks
-from jaxga.objective.coding import Coding
-from jaxga.objective.function import Function
-from jaxga.objective.host import Caller, Points, Tags, blame
-from jaxga.objective.kinds import Each
-from jaxga.objective.problem import Problem, function_of, guess_of, host_only, space_of
-from jaxga.objective.returned import BadReturnError
+from jaxga.objective.host.caller import Caller, blame
+from jaxga.objective.points import Points, Tags
 from jaxga.objective.settings import Settings
-from jaxga.objective.traced import Traced, trace
+from jaxga.objective.tracing import fidelity, integers
+from jaxga.objective.tracing.blocks import Blocks
+from jaxga.objective.tracing.traced import Traced, trace
+from jaxga.problem import instances, trees
+from jaxga.problem.coding import Coding
+from jaxga.problem.function import Function
+from jaxga.problem.kinds import Each
+from jaxga.problem.problem import Problem, function_of, guess_of, host_only, space_of
+from jaxga.problem.returned import BadReturnError
 
 _CHECKED_POINTS = 3
 
@@ -53,11 +55,14 @@ class _Unfaithful(Exception):
 
 
 def objective_of(
-    problem: Problem, dtype: np.dtype, on_host: bool = False, vet: Callable[[Objective], Any] = bool
+    problem: Problem,
+    dtype: np.dtype,
+    on_host: bool = False,
+    validate: Callable[[Objective], Any] = bool,
 ) -> Objective:
     """Trace and check the problem's functions as they are now.
 
-    If the check has to compile, `vet` may first refuse the study for other reasons.
+    If the check has to compile, `validate` may first refuse the study for other reasons.
     """
     function, settings = function_of(problem), Settings.current(dtype == np.float64)
     wants_key = not problem.noisy or function.takes("key") or problem.host is False
@@ -66,7 +71,7 @@ def objective_of(
         rows = probe_rows(problem, dtype, _CHECKED_POINTS + 2)
         if wants_key and not (on_host or problem.host or host_only(problem)):
             try:
-                return _faithful(problem, settings, rows, vet)
+                return _faithful(problem, settings, rows, validate)
             except _Unfaithful as reason:
                 if problem.host is False:
                     raise ValueError(
@@ -164,7 +169,7 @@ class _Place:
 
 
 def _faithful(
-    problem: Problem, settings: Settings, rows: np.ndarray, vet: Callable[[Objective], Any]
+    problem: Problem, settings: Settings, rows: np.ndarray, validate: Callable[[Objective], Any]
 ) -> Objective:
     # The caller is compiled anyway, and a jitted function would hold on to its constants.
     fn = inspect.unwrap(problem.fn, stop=lambda fn: not isinstance(fn, jax.stages.Wrapped))
@@ -193,7 +198,7 @@ def _faithful(
             objective = Objective(function, settings, traced, traced.outputs.shape[0] - 1)
             if not str(getattr(fn, "__module__", "")).startswith("jaxga.problems."):
                 _require_exact(problem, objective, arguments)
-                _require_faithful(objective, traceable, arguments, batch, tags, vet)
+                _require_faithful(objective, traceable, arguments, batch, tags, validate)
             return objective
     assert failure is not None
     raise _explained(problem, failure, batch)
@@ -213,7 +218,7 @@ def _require_faithful(
     arguments: _Arguments,
     batch: np.ndarray,
     tags: Tags,
-    vet: Callable[[Objective], Any],
+    validate: Callable[[Objective], Any],
 ) -> None:
     function, traced = objective.function, objective.traced
     assert traced is not None
@@ -231,7 +236,7 @@ def _require_faithful(
         return [first, *(function(row, 0, args, noise, fidelity.EITHER) for row in others)]
 
     def compiled() -> np.ndarray:
-        vet(objective)
+        validate(objective)
         return Blocks(traced, objective.settings.for_engine(), 1, calling_cpu())(
             Points(batch, None, np.arange(len(batch)))
         )

@@ -7,8 +7,8 @@ import sys
 from collections.abc import Iterator
 from typing import Any, Self
 
-from jaxga.objective.forks import require_unforked
-from jaxga.objective.imports import after_each_import
+from jaxga.compat.forks import require_unforked
+from jaxga.compat.imports import after_each_import
 
 
 @dataclasses.dataclass(frozen=True)

@@ -10,9 +10,9 @@ from matplotlib.ticker import MaxNLocator
 
 from jaxga import checks
 from jaxga.analysis.ensemble import Ensemble
-from jaxga.objective.problem import Problem, function_of
-from jaxga.objective.variables import Variables
 from jaxga.plot import style
+from jaxga.problem.problem import Problem, function_of
+from jaxga.problem.variables import Variables
 
 _SHADES = 96
 _MOST_POINTS = 2000

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxga.objective.kinds import Each
+from jaxga.problem.kinds import Each
 from jaxga.problems import extras, threefry
 from jaxga.problems.benchmark import Benchmark, Entry
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxga.objective.problem import Problem
+from jaxga.problem.problem import Problem
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable
 
 from jaxga import checks
-from jaxga.objective.problem import Problem
+from jaxga.problem.problem import Problem
 from jaxga.problems import ballester, bbob_suite, cec2013, cedeno, chaquet, salah, tsutsui
 from jaxga.problems.benchmark import Benchmark, Entry
 

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxga import checks
-from jaxga.objective.problem import Problem
+from jaxga.problem.problem import Problem
 from jaxga.problems.benchmark import Benchmark, Entry
 from jaxga.problems.local_minima import polished
 from jaxga.problems.salah import foxholes

@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from jaxga.analysis import instances
-from jaxga.objective.problem import Problem
+from jaxga.problem.problem import Problem
 from jaxga.results.arguments import decoded
 
 Studies = dict[str, dict[str, dict[str, Any]]]

@@ -8,9 +8,9 @@ import jax
 import numpy as np
 
 from jaxga.algorithms import BUILT_IN
-from jaxga.objective.kinds import Choice, Integer, Real
-from jaxga.objective.problem import Problem, function_of
-from jaxga.objective.variables import Slot
+from jaxga.problem.kinds import Choice, Integer, Real
+from jaxga.problem.problem import Problem, function_of
+from jaxga.problem.variables import Slot
 
 _CLASSES: dict[str, Any] = {c.__name__: c for c in (Real, Integer, Choice, *BUILT_IN.values())}
 _MOST_VARIABLES = 100

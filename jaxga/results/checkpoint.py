@@ -25,7 +25,7 @@ from jaxga import checks, files
 from jaxga.engine.plan.plan import Group, Plan
 from jaxga.engine.plan.study import Study
 from jaxga.results import code_identity, identity
-from jaxga.results.flights import Flight
+from jaxga.results.snapshots import Snapshot
 from jaxga.results.table import Results, Rows
 
 FORMAT = 3
@@ -57,7 +57,7 @@ class Checkpoint:
     @contextlib.contextmanager
     def opened(
         self, cluster: Processes, evaluate: identity.Evaluate
-    ) -> Iterator[dict[Group, Flight | None]]:
+    ) -> Iterator[dict[Group, Snapshot | None]]:
         """Hold the folder, put what it has into the results, and yield the runs in flight."""
         self._lanes_file = self.folder / f"lanes-{cluster.index}-{uuid.uuid4().hex}.npz"
         with contextlib.ExitStack() as stack:
@@ -67,13 +67,13 @@ class Checkpoint:
                     self._claim(identity.identity(self.plan, evaluate))
             with cluster.together():
                 self._load_runs()
-                flights, needed = self._load_lanes()
+                snapshots, needed = self._load_lanes()
                 if cluster.is_first and not self._trust_objective:
                     self._refuse([identity.forgotten(self.plan, self.results, evaluate)])
             if cluster.is_first:
                 self._drop_lanes(but=needed)
                 stack.callback(self._note_objects)
-            yield flights
+            yield snapshots
             if cluster.is_first and self.results.finished.all():
                 self._drop_lanes(but=set())
 
@@ -86,7 +86,7 @@ class Checkpoint:
     def due(self) -> bool:
         return time.monotonic() >= self._saved_at + self.interval
 
-    def save(self, flights: dict[Group, list[Flight | None]]) -> None:
+    def save(self, snapshots: dict[Group, list[Snapshot | None]]) -> None:
         fresh = np.flatnonzero(self.results.finished & ~self._written)
         step = max(1, _RUNS_FILE_BYTES // self.results.row_bytes)
         for start in range(0, len(fresh), step):
@@ -97,8 +97,8 @@ class Checkpoint:
 
         arrays: Rows = {}
         for number, group in enumerate(self.plan.groups):
-            if flight := Flight.latest(flights[group], self._written):
-                named = self._labels(flight.runs) | flight.lanes
+            if snapshot := Snapshot.latest(snapshots[group], self._written):
+                named = self._labels(snapshot.runs) | snapshot.lanes
                 arrays |= {f"{number}/{name}": array for name, array in named.items()}
         if arrays:
             _write(self._lanes_file, arrays)
@@ -176,28 +176,30 @@ class Checkpoint:
             self.results.store(runs[wanted], {name: rows[name][wanted] for name in rows})
         self._written = self.results.finished.copy()
 
-    def _load_lanes(self) -> tuple[dict[Group, Flight | None], set[Path]]:
+    def _load_lanes(self) -> tuple[dict[Group, Snapshot | None], set[Path]]:
         """The unfinished runs where they have got furthest, and the files that are not outdone."""
         stored = {path: _read(path) for path in self.folder.glob("lanes-*.npz")}
-        flights, needed = {}, set()
+        snapshots, needed = {}, set()
         for number, group in enumerate(self.plan.groups):
-            found = {path: self._flight(path, arrays, number) for path, arrays in stored.items()}
-            flights[group] = latest = Flight.latest(found.values(), self._written)
+            found = {path: self._snapshot(path, arrays, number) for path, arrays in stored.items()}
+            snapshots[group] = latest = Snapshot.latest(found.values(), self._written)
             if latest is None:
                 continue
             self.results.store_accounts(latest)
             furthest = np.full(self.plan.study.size, -1)
             furthest[latest.runs] = latest.lanes[".account.evals"]
-            for path, flight in found.items():
+            for path, snapshot in found.items():
                 if (
-                    flight
-                    and (is_best := furthest[flight.runs] == flight.lanes[".account.evals"]).any()
+                    snapshot
+                    and (
+                        is_best := furthest[snapshot.runs] == snapshot.lanes[".account.evals"]
+                    ).any()
                 ):
-                    furthest[flight.runs[is_best]] = -1
+                    furthest[snapshot.runs[is_best]] = -1
                     needed.add(path)
-        return flights, needed
+        return snapshots, needed
 
-    def _flight(self, path: Path, arrays: Rows, number: int) -> Flight | None:
+    def _snapshot(self, path: Path, arrays: Rows, number: int) -> Snapshot | None:
         """Lanes whose state has another form, as of an edited algorithm, start afresh."""
         # Format 1 called the account a tally.
         arrays = {
@@ -211,7 +213,7 @@ class Checkpoint:
         runs, wanted = self._runs(arrays[f"{number}/setting"], arrays[f"{number}/seed"])
         if not wanted.all():
             self._shared.add(path)
-        return Flight(runs, lanes).part(np.flatnonzero(wanted))
+        return Snapshot(runs, lanes).part(np.flatnonzero(wanted))
 
     def _drop_lanes(self, but: set[Path]) -> None:
         for path in set(self.folder.glob("lanes-*.npz")) - self._shared - but:

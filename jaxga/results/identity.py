@@ -9,10 +9,10 @@ import jax
 import numpy as np
 
 from jaxga.engine.plan.plan import Plan
-from jaxga.objective import jaxprs
 from jaxga.objective.digests import digest_of_code, digest_of_data
-from jaxga.objective.host import Points, Tags
 from jaxga.objective.objective import limits_at, probe_rows
+from jaxga.objective.points import Points, Tags
+from jaxga.objective.tracing import jaxprs
 from jaxga.results import code_identity
 from jaxga.results.table import Results
 

@@ -15,8 +15,8 @@ from jaxga.engine.plan.sweep import labels
 from jaxga.names import as_text
 from jaxga.problems import catalogue
 from jaxga.results.arguments import declaration
-from jaxga.results.flights import Flight
 from jaxga.results.netcdf import FORMAT
+from jaxga.results.snapshots import Snapshot
 from jaxga.version import __version__
 
 if TYPE_CHECKING:
@@ -75,9 +75,9 @@ class Results:
                 self.columns[name][place] = values
         self.finished[runs] = rows["status"] > Status.RUNNING.value
 
-    def store_accounts(self, flight: Flight) -> None:
+    def store_accounts(self, snapshot: Snapshot) -> None:
         """What saved runs have found, until they are back in a lane and report in full."""
-        lanes, context = flight.lanes, self.plan.context
+        lanes, context = snapshot.lanes, self.plan.context
         best = lanes.get(".best_values", lanes[".account.best_f"][:, None])
         x = lanes[".account.best_x"]
         rows = {name: lanes[f".account.{name}"] for name in ("status", "evals", "generations")}
@@ -88,7 +88,7 @@ class Results:
             "violation": excess.sum(axis=1),
             "maxcv": excess.max(axis=1, initial=0),
         }
-        self.store(flight.runs, rows | {"status": np.zeros_like(rows["status"])})
+        self.store(snapshot.runs, rows | {"status": np.zeros_like(rows["status"])})
 
     def rows(self, runs: np.ndarray) -> Rows:
         return {name: column[runs] for name, column in self.columns.items()}

@@ -9,14 +9,14 @@ from scipy.optimize import LinearConstraint
 
 import jaxga
 from jaxga.algorithms.niche_search.prices import Prices, Readings
-from jaxga.calls import last_race
-from jaxga.calls.attempt import Attempt
-from jaxga.calls.local.meter import Point
-from jaxga.calls.local.source import differentiated
-from jaxga.calls.local.stages import Wishes
 from jaxga.objective.equalities import misfit
-from jaxga.objective.host import Tags
 from jaxga.objective.objective import objective_of
+from jaxga.objective.points import Tags
+from jaxga.solve import last_race
+from jaxga.solve.budget import Point
+from jaxga.solve.solver import Attempt
+from jaxga.solve.source import differentiated
+from jaxga.solve.stages import Wishes
 
 DE = jaxga.DE(population_size=12)
 FLOAT = np.dtype(float)

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 import jaxga
-from jaxga.calls.attempt import Attempt
-from jaxga.calls.local.meter import Point
-from jaxga.calls.local.polish import polished
-from jaxga.calls.local.stages import Wishes
+from jaxga.solve.budget import Point
+from jaxga.solve.polish import polished
+from jaxga.solve.solver import Attempt
+from jaxga.solve.stages import Wishes
 from tests.calls.landscapes import HIMMELBLAU, SHAPES, problem
 
 pytestmark = [pytest.mark.usefixtures("x64"), pytest.mark.xdist_group("optima")]

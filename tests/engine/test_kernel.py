@@ -5,7 +5,7 @@ import pytest
 
 import jaxga
 from jaxga.engine.compiled.kernel import one_kernel
-from jaxga.engine.driver.bank import Bank
+from jaxga.engine.driver.stepper import Stepper
 
 pytestmark = pytest.mark.core
 X = np.float32([3, -1, 2, 0.5])
@@ -31,11 +31,11 @@ def test_only_plain_arithmetic_becomes_one_kernel(step, is_plain):
 
 
 def test_minimize_calls_python_from_inside_its_compiled_step(monkeypatch):
-    names, call = [], Bank.__call__
+    names, call = [], Stepper.__call__
     monkeypatch.setattr(
-        Bank,
+        Stepper,
         "__call__",
-        lambda bank, name, *a, **k: names.append(name) or call(bank, name, *a, **k),
+        lambda stepper, name, *a, **k: names.append(name) or call(stepper, name, *a, **k),
     )
     result = jaxga.minimize(lambda x: x @ x, [(-1, 2)] * 2, host=True, max_evals=3000)
     assert names.count("step") < result.nit / 5

@@ -5,7 +5,7 @@ import jaxga
 from jaxga.engine.driver import segments
 from jaxga.engine.driver.queue import Queue
 from jaxga.engine.plan import devices
-from jaxga.results.flights import Flight
+from jaxga.results.snapshots import Snapshot
 from tests.studies import BOWL, SMALL_GGA
 
 pytestmark = [pytest.mark.xdist_group("engine"), pytest.mark.core]
@@ -51,7 +51,7 @@ def test_unused_reserves_are_taken_next_and_count_as_waiting_meanwhile():
 
 
 def test_a_run_to_resume_is_never_a_reserve():
-    queue = Queue(np.arange(6), Flight(np.array([4]), {}), workers=1)
+    queue = Queue(np.arange(6), Snapshot(np.array([4]), {}), workers=1)
     assert not len(queue.lend(100))
     assert queue.take(1).tolist() == [4]
     assert queue.lend(100).tolist() == [0, 1, 2, 3, 5]

@@ -17,9 +17,9 @@ from scipy.optimize import Bounds
 
 import jaxga
 from jaxga import Choice, Each, Integer, Real
-from jaxga.objective.coding import Coding
 from jaxga.objective.objective import objective_of
-from jaxga.objective.problem import changed, function_of, guess_of
+from jaxga.problem.coding import Coding
+from jaxga.problem.problem import changed, function_of, guess_of
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -12,8 +12,8 @@ from jax import lax
 
 import jaxga
 from jaxga import Choice, Each, Integer
-from jaxga.objective.interval_rules import RULES
 from jaxga.objective.objective import objective_of
+from jaxga.objective.tracing.interval_rules import RULES
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -10,8 +10,8 @@ from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
 import jaxga
 from jaxga import Choice, Each, Integer, Real
-from jaxga.objective.coding import Coding
-from jaxga.objective.problem import changed
+from jaxga.problem.coding import Coding
+from jaxga.problem.problem import changed
 
 pytestmark = [pytest.mark.xdist_group("kinds"), pytest.mark.filterwarnings("error")]
 

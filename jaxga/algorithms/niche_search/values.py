@@ -6,6 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
+from jaxga.algorithms.tolerance import tolerance
+
 
 def void(dtype: DTypeLike) -> float:
     """What stands for an infinite value, so that differences of values are always numbers."""
@@ -36,7 +38,7 @@ class Yardstick(NamedTuple):
     def tie(self, f: Array) -> Array:
         """Optima that differ by less are equally good."""
         eps = float(jnp.finfo(f.dtype).eps)
-        tie = eps**0.4 * self._unit(f) + 64 * eps * jnp.abs(f)
+        tie = tolerance(f, self._unit(f), eps)
         return tie if self.noise is None else tie + self.noise
 
     def ridge(self, f: Array) -> Array:

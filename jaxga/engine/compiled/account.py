@@ -236,9 +236,10 @@ def _with_hits(old: Any, levels: Array, ordinal: Array, values: Array) -> Any:
     when = jnp.where(values <= levels[:, None], ordinal, never)
     hits = when, jnp.broadcast_to(values, when.shape)
     hit_evals, hit_f = jax.lax.reduce(hits, (never, np.zeros((), values.dtype)), earlier, (1,))
-    news = (old.hit_evals == 0) & (hit_evals < never)
+    is_first = (old.hit_evals == 0) & (hit_evals < never)
     return old._replace(
-        hit_evals=jnp.where(news, hit_evals, old.hit_evals), hit_f=jnp.where(news, hit_f, old.hit_f)
+        hit_evals=jnp.where(is_first, hit_evals, old.hit_evals),
+        hit_f=jnp.where(is_first, hit_f, old.hit_f),
     )
 
 

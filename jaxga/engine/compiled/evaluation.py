@@ -11,7 +11,7 @@ from jaxga.arrays import take
 from jaxga.engine.compiled.account import Batch
 from jaxga.engine.compiled.lane import Context, Run
 from jaxga.engine.compiled.layout import Layout
-from jaxga.objective.host import Tags
+from jaxga.objective.points import Tags
 
 Apply = Callable[[Any, Array, Tags], Array]
 """From the objective's data, one row and its tags to `(width,)` values."""

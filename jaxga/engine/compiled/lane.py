@@ -10,8 +10,8 @@ from jax import Array
 from jaxga import draws
 from jaxga.algorithms import Algorithm
 from jaxga.engine.compiled.account import Account, Limits
-from jaxga.engine.compiled.race import Race, Reserve
-from jaxga.objective.coding import Coding
+from jaxga.engine.compiled.race import Race, RaceBudget
+from jaxga.problem.coding import Coding
 from jaxga.space import Space
 
 Arrays = dict[str, Any]
@@ -24,7 +24,7 @@ class Context(NamedTuple):
     limits: Limits
     sign: Any
     coding: Coding | None = None
-    reserve: Reserve | None = None
+    race_budget: RaceBudget | None = None
     data: Any = ()
     """The arrays that the objective reads."""
 

@@ -26,7 +26,7 @@ from jaxga.engine.compiled.steps import Steps, always
 Evaluate = Callable[[Context, Run, Batch, Array], Array]
 """The values of one lane's candidates in a generation. With several lanes it runs under `vmap`."""
 
-Progress = tuple[Array, Lane]
+Carry = tuple[Array, Lane]
 """The generations that a segment has taken, and its lanes after them."""
 
 
@@ -114,24 +114,24 @@ class Loop:
         }
         return Reply(lanes, reply.rows, outputs, done)
 
-    def _evolve(self, context: Context, request: Request, runs: Run, start: Progress) -> Progress:
+    def _evolve(self, context: Context, request: Request, runs: Run, start: Carry) -> Carry:
         """Generation after generation; on an accelerator, in strides where that wastes little."""
         generation = functools.partial(self.each(self._generation, context), runs)
 
-        def goes_on(now: Progress) -> Array:
+        def goes_on(now: Carry) -> Array:
             done, lanes = now
             return (done <= request.length) & (lanes.account.running.sum() >= request.fewest)
 
-        def step(now: Progress) -> Progress:
+        def step(now: Carry) -> Carry:
             return now[0] + 1, generation(now[1])
 
-        def may_stride(now: Progress) -> Array:
+        def may_stride(now: Carry) -> Array:
             return self._may_stride(context.limits, request, *now)
 
-        def stride(now: Progress) -> Progress:
+        def stride(now: Carry) -> Carry:
             return now[0] + self.layout.stride, self._stride(context.limits, generation, now[1])
 
-        def steps_then_strides(now: Progress) -> Progress:
+        def steps_then_strides(now: Carry) -> Carry:
             now = jax.lax.while_loop(lambda now: goes_on(now) & ~may_stride(now), step, now)
             return jax.lax.while_loop(lambda now: goes_on(now) & may_stride(now), stride, now)
 

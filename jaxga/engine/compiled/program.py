@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxga import provenance
-from jaxga.cache import listener
 from jaxga.cache.executables import Executable, Key, executable
+from jaxga.compat import listener
 from jaxga.engine.compiled import evaluation
 from jaxga.engine.compiled.account import Batch, Status
 from jaxga.engine.compiled.kernel import copied, one_kernel
@@ -20,7 +20,7 @@ from jaxga.engine.compiled.lane import Arrays, Context, Lane, Run, by_path, like
 from jaxga.engine.compiled.layout import Layout
 from jaxga.engine.compiled.loop import Loop, Request
 from jaxga.engine.compiled.steps import Steps
-from jaxga.objective.traced import Traced
+from jaxga.objective.tracing.traced import Traced
 
 _MOST_PACKED = 2**13
 
@@ -67,45 +67,58 @@ class Program:
         first = loop.over_lanes(loop.steps.first)(context, runs, jnp.ones(len(runs.seed), bool))
         return first.x, context.rows(first.x), first.mask
 
-    def begin(self, context: Context, runs: Run, packed: Arrays, x: Array, news: "News") -> Arrays:
+    def begin(
+        self, context: Context, runs: Run, packed: Arrays, x: Array, evaluations: "Evaluations"
+    ) -> Arrays:
         """Start the lanes that are ready, from their first population `x`."""
         loop, (lanes, pending) = self._loop(), self._unpacked(context, runs, packed)
 
-        def begun(context: Context, run: Run, old: Lane, x: Array, news: News) -> Lane:
-            first = news.of(Batch(x, news.known, news.known), 0 * old.account.evals)
-            new = news.counted(loop.steps.begin(context, run, first, news.values))
+        def begun(
+            context: Context, run: Run, old: Lane, x: Array, evaluations: Evaluations
+        ) -> Lane:
+            first = evaluations.of(
+                Batch(x, evaluations.known, evaluations.known), 0 * old.account.evals
+            )
+            new = evaluations.counted(loop.steps.begin(context, run, first, evaluations.values))
             is_alone = self.layout.lanes == 1
             return (
                 new
                 if is_alone
-                else jax.tree.map(functools.partial(jnp.where, news.ready), new, old)
+                else jax.tree.map(functools.partial(jnp.where, evaluations.ready), new, old)
             )
 
-        return _packed(loop.over_lanes(begun)(context, runs, lanes, x, news), pending)
+        return _packed(loop.over_lanes(begun)(context, runs, lanes, x, evaluations), pending)
 
-    def step(self, context: Context, runs: Run, packed: Arrays, news: "News") -> tuple[Any, ...]:
+    def step(
+        self, context: Context, runs: Run, packed: Arrays, evaluations: "Evaluations"
+    ) -> tuple[Any, ...]:
         """Tell the lanes that are ready, and ask them all. The others ask the same again.
 
         It goes on for as long as the thread's listener gives the values of all the new candidates.
         """
 
         def turn(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-            packed, _, news, _ = carry
-            args = context, runs, packed, news
+            packed, _, evaluations, _ = carry
+            args = context, runs, packed, evaluations
             packed, question, running = (
                 one_kernel(self._generation, *args)
                 if self.layout.is_tiny
                 else self._generation(*args)
             )
-            wanted, tree = jax.tree.flatten((news.values, news.failed))
+            wanted, tree = jax.tree.flatten((evaluations.values, evaluations.failed))
             *answer, is_answered = listener.ask(question, wanted)
             values, failed = jax.tree.unflatten(tree, answer)
-            return packed, question, News(values, question.mask, failed, running), is_answered
+            return (
+                packed,
+                question,
+                Evaluations(values, question.mask, failed, running),
+                is_answered,
+            )
 
         _, asked = jax.eval_shape(self._unpacked, context, runs, packed)
         counts = jnp.zeros((self.layout.lanes, 3), int)
         blank = _Question(jnp.zeros_like(asked.x), jnp.zeros_like(asked.mask), counts)
-        start = packed, blank, news, jnp.array(True)
+        start = packed, blank, evaluations, jnp.array(True)
         start = one_kernel(copied, start) if self.layout.is_tiny else start
         end = jax.lax.while_loop(lambda carry: carry[3], turn, start)
         return end[0], *end[1]
@@ -117,22 +130,26 @@ class Program:
         )
 
     def _generation(
-        self, context: Context, runs: Run, packed: Arrays, news: "News"
+        self, context: Context, runs: Run, packed: Arrays, evaluations: "Evaluations"
     ) -> tuple[Arrays, "_Question", Array]:
         loop = self._loop()
 
         def stepped(
-            context: Context, run: Run, lane: Lane, batch: Batch, news: News
+            context: Context, run: Run, lane: Lane, batch: Batch, evaluations: Evaluations
         ) -> tuple[Lane, Batch]:
             status = lane.account.status
-            paused = _with_status(lane, jnp.where(news.ready, status, Status.UNFINISHED.value))
-            batch = news.of(batch, lane.account.evals)
-            lane = news.counted(loop.steps.tell(context, run, paused, batch, news.values))
-            lane = _with_status(lane, jnp.where(news.ready, lane.account.status, status))
+            paused = _with_status(
+                lane, jnp.where(evaluations.ready, status, Status.UNFINISHED.value)
+            )
+            batch = evaluations.of(batch, lane.account.evals)
+            lane = evaluations.counted(
+                loop.steps.tell(context, run, paused, batch, evaluations.values)
+            )
+            lane = _with_status(lane, jnp.where(evaluations.ready, lane.account.status, status))
             return lane, loop.steps.ask(context, run, lane)._replace(all_exist=None)
 
         before = self._unpacked(context, runs, packed)
-        lanes, asked = loop.over_lanes(stepped)(context, runs, *before, news)
+        lanes, asked = loop.over_lanes(stepped)(context, runs, *before, evaluations)
         account = lanes.account
         counts = jnp.stack([account.status, account.generations, account.evals], axis=-1)
         question = _Question(context.rows(asked.x), asked.mask, counts)
@@ -161,7 +178,7 @@ class _Question(NamedTuple):
     """Each lane's status, generations and evaluations."""
 
 
-class News(NamedTuple):
+class Evaluations(NamedTuple):
     """What a worker has found out about each lane's candidates."""
 
     values: Any

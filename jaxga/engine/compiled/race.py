@@ -18,7 +18,7 @@ _FINALISTS = 2**_ROUNDS
 _FEWEST_STEPS = 24
 
 
-class Reserve(NamedTuple):
+class RaceBudget(NamedTuple):
     """What the search must leave."""
 
     evals: Any
@@ -77,12 +77,12 @@ def unstarted(account: Account, width: int) -> Race:
     )
 
 
-def search_limits(limits: Limits, reserve: Reserve | None) -> Limits:
-    if reserve is None:
+def search_limits(limits: Limits, race_budget: RaceBudget | None) -> Limits:
+    if race_budget is None:
         return limits
     return limits._replace(
-        max_evals=limits.max_evals - reserve.evals,
-        max_generations=limits.max_generations - reserve.generations,
+        max_evals=limits.max_evals - race_budget.evals,
+        max_generations=limits.max_generations - race_budget.generations,
     )
 
 
@@ -92,7 +92,7 @@ def started(
     guess: Array | None,
     account: Account,
     limits: Limits,
-    reserve: Reserve,
+    race_budget: RaceBudget,
     size: int,
 ) -> Race:
     """`finalists` come best first, and a generation has room for `size` candidates."""
@@ -105,8 +105,8 @@ def started(
     order, present = jnp.argsort(missing, stable=True), jnp.maximum(jnp.sum(~missing), 1)
     x = x[order[jnp.arange(_FINALISTS) % present]]
 
-    generations = jnp.minimum(limits.max_generations - account.generations, reserve.evals)
-    budget = jnp.minimum(limits.max_evals - account.evals, reserve.evals)
+    generations = jnp.minimum(limits.max_generations - account.generations, race_budget.evals)
+    budget = jnp.minimum(limits.max_evals - account.evals, race_budget.evals)
     budget = jnp.where(generations < -(-budget // size), generations * size, budget)
     step = jnp.maximum(budget // _FEWEST_STEPS, -(-budget // jnp.maximum(generations, 1)))
     step = jnp.clip(step, 1, size)
@@ -126,14 +126,16 @@ def told(race: Race, mask: Array, values: Array) -> Race:
     """`values` are `(size, width)`, in the sign that is minimised."""
     owns = mask[:, None] & (_entrants(race, len(mask))[:, None] == jnp.arange(_FINALISTS))
     owns &= ~jnp.isnan(values).any(axis=1, keepdims=True)
-    news = owns.sum(axis=0, dtype=race.counts.dtype)
-    counts = race.counts + news
+    added = owns.sum(axis=0, dtype=race.counts.dtype)
+    counts = race.counts + added
     # The means and squares of two samples are merged as by Chan, Golub and LeVeque (1983).
-    own = jnp.where(owns[..., None], values[:, None], 0).sum(axis=0) / jnp.maximum(news, 1)[:, None]
+    own = (
+        jnp.where(owns[..., None], values[:, None], 0).sum(axis=0) / jnp.maximum(added, 1)[:, None]
+    )
     within = jnp.where(owns, (values[:, :1] - own[:, 0]) ** 2, 0).sum(axis=0)
-    share = (news / jnp.maximum(counts, 1))[:, None]
+    share = (added / jnp.maximum(counts, 1))[:, None]
     between = jnp.where(
-        news * race.counts > 0, (own - race.means)[:, 0] ** 2 * race.counts * share[:, 0], 0
+        added * race.counts > 0, (own - race.means)[:, 0] ** 2 * race.counts * share[:, 0], 0
     )
     means = jnp.where(
         share == 1, own, jnp.where(share > 0, (1 - share) * race.means + share * own, race.means)

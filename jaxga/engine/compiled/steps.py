@@ -112,10 +112,10 @@ class Steps:
         x, best, success_at = account.best_x, account.best_f[None], milestones.hit_evals[0]
         best = best if lane.best_values is None else lane.best_values
         outputs = {}
-        if lane.race is not None and context.reserve is not None:
+        if lane.race is not None and context.race_budget is not None:
             x, best = choose(lane.race.has_answer, (lane.race.x[0], lane.race.means[0]), (x, best))
             x = jnp.where(lane.race.has_answer, context.space.clip(x), x)
-            is_hit = has_ended & (best[0] <= context.reserve.target) & (best[1:] <= 0).all()
+            is_hit = has_ended & (best[0] <= context.race_budget.target) & (best[1:] <= 0).all()
             success_at = jnp.where(is_hit, account.evals, 0)
             outputs["best_f_se"] = lane.race.standard_error
         if context.space.constraints:
@@ -174,10 +174,10 @@ class Steps:
 
     def _raced(self, context: Context, run: Run, lane: Lane, batch: Batch, values: Array) -> Lane:
         """Go on with the race, or start it once the search has ended."""
-        account, old, reserve = lane.account, lane.race, context.reserve
+        account, old, race_budget = lane.account, lane.race, context.race_budget
         assert old is not None
-        assert reserve is not None
-        search = race.search_limits(context.limits, reserve)
+        assert race_budget is not None
+        search = race.search_limits(context.limits, race_budget)
         is_spent = (account.evals >= search.max_evals) | (
             account.generations >= search.max_generations
         )
@@ -190,7 +190,7 @@ class Steps:
             )
             finalists = rules.call(run.algorithm, "finalists", lane.state, context.space)
             new = race.started(
-                same, finalists, context.space.guess, account, context.limits, reserve, size
+                same, finalists, context.space.guess, account, context.limits, race_budget, size
             )
             return choose(starts, new, same)
 
@@ -315,7 +315,7 @@ def _around(guess: Array, key: Array, x: Array, space: Space) -> Array:
 
 def _admitted(context: Context, asked: Candidates, evals: Array, running: Array) -> Batch:
     x = stored(context.space.clip(asked.x).astype(context.space.dtype))
-    limits = race.search_limits(context.limits, context.reserve)
+    limits = race.search_limits(context.limits, context.race_budget)
     return admitted(asked._replace(x=x), limits, evals, running)
 
 

@@ -16,13 +16,13 @@ from jaxga.engine.driver.queue import Queue
 from jaxga.engine.plan import devices, layout
 from jaxga.engine.plan.plan import Group, Plan
 from jaxga.objective import equalities
-from jaxga.objective.evaluators import Evaluator, InBlocks, InThread
-from jaxga.objective.executor import InExecutor
-from jaxga.objective.host import Points
+from jaxga.objective.evaluator import Evaluator, InBlocks, InThread
+from jaxga.objective.host.executor import InExecutor
 from jaxga.objective.objective import Objective
-from jaxga.objective.problem import Problem
+from jaxga.objective.points import Points
+from jaxga.problem.problem import Problem
 from jaxga.results.checkpoint import Checkpoint
-from jaxga.results.flights import Flight
+from jaxga.results.snapshots import Snapshot
 from jaxga.results.table import Results
 
 
@@ -37,7 +37,7 @@ class Job:
         self.evaluated: dict[bytes, np.ndarray | None] = {}
         """Values that the first run will ask for, by row. `None` is a failure."""
         self.queues: list[tuple[Group, Queue]] = []
-        self.flights: dict[tuple[Group, Any], Flight] = {}
+        self.snapshots: dict[tuple[Group, Any], Snapshot] = {}
         """The latest that each worker has offered for saving."""
         self._contexts: dict[Any, Context] = {}
         self._lock = threading.Lock()
@@ -63,12 +63,14 @@ class Job:
 
     def save(self) -> None:
         if self.checkpoint is not None:
-            flights: dict[Group, list[Flight | None]] = {group: [] for group in self.plan.groups}
-            for (group, _), flight in list(self.flights.items()):
-                flights[group].append(flight)
+            snapshots: dict[Group, list[Snapshot | None]] = {
+                group: [] for group in self.plan.groups
+            }
+            for (group, _), snapshot in list(self.snapshots.items()):
+                snapshots[group].append(snapshot)
             for group, queue in self.queues:
-                flights[group].append(queue.saved)
-            self.checkpoint.save(flights)
+                snapshots[group].append(queue.saved)
+            self.checkpoint.save(snapshots)
 
     @functools.cached_property
     def evaluator(self) -> Evaluator:
@@ -103,6 +105,6 @@ def host_evaluator(
         return InExecutor(*common, workers)
     if (workers or 1) == 1 and problem.eval_timeout is None:
         return InThread(*common, objective.notices)
-    from jaxga.objective.pool import InProcesses
+    from jaxga.objective.host.pool import InProcesses
 
     return InProcesses(*common, workers or 1, problem.eval_timeout)

@@ -17,7 +17,7 @@ _REFRESH_SECONDS = 0.2
 _SECONDS_TO_JUDGE_BY = 0.5
 
 
-class Progress:
+class ProgressBar:
     """With `wanted=None` it appears in terminals and notebooks, once a call has taken a second.
 
     It counts runs, unless a `search` gives the share that it has done, and words for that.

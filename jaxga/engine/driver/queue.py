@@ -5,13 +5,13 @@ import threading
 import numpy as np
 
 from jaxga.engine.compiled.lane import Arrays
-from jaxga.results.flights import Flight
+from jaxga.results.snapshots import Snapshot
 
 
 class Queue:
     """Some runs of a group that are in no lane. Those that have `saved` lanes come first."""
 
-    def __init__(self, runs: np.ndarray, saved: Flight | None, workers: int) -> None:
+    def __init__(self, runs: np.ndarray, saved: Snapshot | None, workers: int) -> None:
         self._workers, self._lock = workers, threading.RLock()
         self._runs, self._next, self._lent = runs, 0, 0
         self.share = -(-len(runs) // workers)
@@ -46,7 +46,7 @@ class Queue:
             leaf[slots] = saved.lanes[name][rows]
         return lanes, slots
 
-    def give_back(self, runs: np.ndarray, saved: Flight | None) -> None:
+    def give_back(self, runs: np.ndarray, saved: Snapshot | None) -> None:
         """Runs that have lost their lanes. `saved` replaces what was saved before."""
         with self._lock:
             self._runs, self._next = np.concatenate([runs, self._runs[self._next :]]), 0
@@ -70,7 +70,7 @@ class Queue:
                 self._next -= len(unused)
                 self._runs[self._next : self._next + len(unused)] = unused
 
-    def _put_first(self, saved: Flight | None) -> None:
+    def _put_first(self, saved: Snapshot | None) -> None:
         resumes = np.isin(self._runs, () if saved is None else saved.runs)
         self._runs = np.concatenate([self._runs[resumes], self._runs[~resumes]])
         self.saved, self._resumes = saved, int(resumes.sum())

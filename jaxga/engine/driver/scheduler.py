@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxga.engine.driver.bank import prepare_steps
 from jaxga.engine.driver.cluster import Cluster
 from jaxga.engine.driver.job import Job
-from jaxga.engine.driver.progress import Progress
+from jaxga.engine.driver.progress import ProgressBar
 from jaxga.engine.driver.queue import Queue
 from jaxga.engine.driver.segments import SegmentWorker
+from jaxga.engine.driver.stepper import prepare_steps
 from jaxga.engine.driver.stepwise import StepWorker
 from jaxga.engine.driver.stop import Stop
 from jaxga.engine.plan import devices
@@ -33,7 +33,7 @@ class _Task(NamedTuple):
     """Those that may take its runs."""
 
 
-def execute(jobs: Sequence[Job], stop: Stop, progress: Progress) -> None:
+def execute(jobs: Sequence[Job], stop: Stop, progress: ProgressBar) -> None:
     """Fill the jobs' results. However this ends, their checkpoints get all that has been done."""
     cluster = Cluster()
 
@@ -191,7 +191,7 @@ def _drain(tasks: list[_Task], device: Any, stop: Stop, between: Callable[[], No
 def _release_if_done(job: Job) -> None:
     if job.results.finished.all():
         job.release()
-        job.flights.clear()
+        job.snapshots.clear()
 
 
 @contextlib.contextmanager

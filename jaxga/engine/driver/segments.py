@@ -19,7 +19,7 @@ from jaxga.engine.driver.stop import Stop
 from jaxga.engine.plan import devices, layout, memory
 from jaxga.engine.plan.context import most_evals
 from jaxga.engine.plan.plan import IDLE, Group
-from jaxga.results.flights import Flight
+from jaxga.results.snapshots import Snapshot
 
 _SEGMENT_SECONDS = 0.1
 _WATCHED_GENERATIONS = 10
@@ -76,7 +76,7 @@ class SegmentWorker:
         lanes = self._lanes
         if not self._layout.on_cpu:  # the next segment overwrites them, and need not wait for this
             lanes = jax.device_put(lanes, _host(self._device), may_alias=False)
-        self._job.flights[self._group, self] = Flight(self._runs, lanes)
+        self._job.snapshots[self._group, self] = Snapshot(self._runs, lanes)
         self._offered_at = time.monotonic()
 
     @property
@@ -199,9 +199,10 @@ class SegmentWorker:
     def _move_to(self, chosen: Layout) -> None:
         """Queue the runs again with their lanes, or with the last copy if the lanes are lost."""
         self.offer()
-        copies = self._job.flights.get((self._group, self)), self._queue.saved
+        copies = self._job.snapshots.get((self._group, self)), self._queue.saved
         self._queue.give_back(
-            self._claimed[self._claimed != IDLE], Flight.latest(copies, self._job.results.finished)
+            self._claimed[self._claimed != IDLE],
+            Snapshot.latest(copies, self._job.results.finished),
         )
         self._lay_out(chosen)
 

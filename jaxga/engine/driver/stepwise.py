@@ -11,16 +11,17 @@ import numpy as np
 
 from jaxga.engine.compiled.account import Status
 from jaxga.engine.compiled.lane import Arrays
-from jaxga.engine.compiled.program import News
-from jaxga.engine.driver.bank import Bank, prepare_steps
+from jaxga.engine.compiled.program import Evaluations
 from jaxga.engine.driver.job import Job
 from jaxga.engine.driver.queue import Queue
 from jaxga.engine.driver.sheet import Sheet, extended
+from jaxga.engine.driver.stepper import Stepper, prepare_steps
 from jaxga.engine.driver.stop import Stop
 from jaxga.engine.plan.plan import IDLE, Group
-from jaxga.objective.evaluators import InThread
-from jaxga.objective.host import Points, Tags, needs_tags
-from jaxga.results.flights import Flight
+from jaxga.objective.evaluator import InThread
+from jaxga.objective.host.caller import needs_tags
+from jaxga.objective.points import Points, Tags
+from jaxga.results.snapshots import Snapshot
 
 _RUNS_AT_ONCE = 64
 _RUNS_PER_WORKER = 2  # enough even if each run asks for one point at a time
@@ -33,7 +34,7 @@ class StepWorker:
     def __init__(self, job: Job, group: Group, queue: Queue) -> None:
         self._job, self._group, self._queue = job, group, queue
         plan, shapes = job.plan, group.shapes
-        self._banks: list[Bank] = []
+        self._steppers: list[Stepper] = []
         self._runs = np.full(0, IDLE)
         self._has_begun = np.zeros(0, bool)
         self._counts = np.zeros((0, 3), np.int64)
@@ -48,7 +49,7 @@ class StepWorker:
         self._error: BaseException | None = None
         self._is_main = threading.current_thread() is threading.main_thread()
         is_in_thread = isinstance(job.evaluator, InThread)
-        self._may_listen = len(self._banks) == 1 and is_in_thread and not job.watch
+        self._may_listen = len(self._steppers) == 1 and is_in_thread and not job.watch
         # The objective runs under the user's settings, which are seldom other than the engine's.
         settings = plan.objective.settings
         self._users_settings = (
@@ -81,7 +82,7 @@ class StepWorker:
         width, start = self._group.program.layout.lanes, len(self._runs)
         count = -(-least // width) * width
         for first in range(start, start + count, width):
-            self._banks.append(Bank(self._job, self._group, slice(first, first + width)))
+            self._steppers.append(Stepper(self._job, self._group, slice(first, first + width)))
         self._runs = extended(self._runs, count, IDLE)
         self._has_begun, self._counts, self._genes = (
             extended(array, count) for array in (self._has_begun, self._counts, self._genes)
@@ -168,20 +169,20 @@ class StepWorker:
             self._may_listen and begins is None and resumes is None and not self._first.open.any()
         )
         listens = listens and (moves == self._has_begun).all()
-        for bank in self._banks:
-            part = bank.part
-            if len(self._banks) == 1 or moves[part].any():
+        for stepper in self._steppers:
+            part = stepper.part
+            if len(self._steppers) == 1 or moves[part].any():
                 if begins is not None and begins[part].any():
-                    bank.packed = bank(
+                    stepper.packed = stepper(
                         "begin",
-                        bank.packed,
+                        stepper.packed,
                         self._genes[part],
-                        self._news(self._first, bank, begins),
+                        self._evaluations(self._first, stepper, begins),
                     )
-                bank.packed, rows, mask, counts = bank(
+                stepper.packed, rows, mask, counts = stepper(
                     "step",
-                    bank.packed,
-                    self._news(later, bank, steps),
+                    stepper.packed,
+                    self._evaluations(later, stepper, steps),
                     listener=self._listen if listens else None,
                 )
                 later.rows[part], later.asked[part], self._counts[part] = rows, mask, counts
@@ -207,16 +208,16 @@ class StepWorker:
         taken = self._queue.take(len(idle))
         runs[idle[: len(taken)]], starts[idle[: len(taken)]] = taken, True
         self._runs = runs
-        for bank in (bank for bank in self._banks if starts[bank.part].any()):
-            part = bank.part
-            bank.assign(runs[part])
+        for stepper in (stepper for stepper in self._steppers if starts[stepper.part].any()):
+            part = stepper.part
+            stepper.assign(runs[part])
             if self._queue.saved is not None:
-                arrays = bank.arrays()
+                arrays = stepper.arrays()
                 own = {name: arrays[name] for name in self._group.shapes.lane}
                 lanes, slots = self._queue.restored(runs[part], np.flatnonzero(starts[part]), own)
-                bank.put(arrays | lanes)
+                stepper.put(arrays | lanes)
                 resumes[part][slots] = True
-            self._genes[part], self._first.rows[part], self._first.asked[part] = bank("first")
+            self._genes[part], self._first.rows[part], self._first.asked[part] = stepper("first")
         self._has_begun |= resumes
         self._counts[starts] = Status.RUNNING.value, -1, 0
         self._submit(self._first, starts & ~resumes)
@@ -268,20 +269,20 @@ class StepWorker:
             ordinal,
         )
 
-    def _news(self, sheet: Sheet, bank: Bank, ready: np.ndarray | None) -> News:
-        part = bank.part
+    def _evaluations(self, sheet: Sheet, stepper: Stepper, ready: np.ndarray | None) -> Evaluations:
+        part = stepper.part
         failed = sheet.failed[part] if self._group.program.steps.counts_failures else None
         ready = np.zeros(len(self._runs), bool) if ready is None else ready
-        return News(sheet.values[part], sheet.known[part], failed, ready[part])
+        return Evaluations(sheet.values[part], sheet.known[part], failed, ready[part])
 
-    def _store(self, lanes: np.ndarray, packed: dict[Bank, Arrays] | None = None) -> None:
-        for bank in self._banks:
-            if (own := lanes[bank.part]).any():
-                outputs = bank("outputs", packed[bank] if packed else bank.packed)
+    def _store(self, lanes: np.ndarray, packed: dict[Stepper, Arrays] | None = None) -> None:
+        for stepper in self._steppers:
+            if (own := lanes[stepper.part]).any():
+                outputs = stepper("outputs", packed[stepper] if packed else stepper.packed)
                 rows = {name: np.asarray(column)[own] for name, column in outputs.items()}
                 if packed:
                     rows["status"] = np.zeros_like(rows["status"])
-                self._job.results.store(self._runs[bank.part][own], rows)
+                self._job.results.store(self._runs[stepper.part][own], rows)
 
     def _report(self) -> bool:
         """Let the results and the checkpoint see the lanes. Returns whether any has begun."""
@@ -292,9 +293,12 @@ class StepWorker:
         return bool(self._has_begun.any())
 
     def _offer(self) -> None:
-        for bank in self._banks if self._job.checkpoint else ():
-            arrays, runs = bank.arrays(), np.where(self._has_begun, self._runs, IDLE)[bank.part]
-            self._job.flights[self._group, bank] = Flight(
+        for stepper in self._steppers if self._job.checkpoint else ():
+            arrays, runs = (
+                stepper.arrays(),
+                np.where(self._has_begun, self._runs, IDLE)[stepper.part],
+            )
+            self._job.snapshots[self._group, stepper] = Snapshot(
                 runs, {name: arrays[name] for name in self._group.shapes.lane}
             )
 
@@ -307,13 +311,15 @@ class StepWorker:
             return
         self._offer()
         packed = {}
-        for bank in self._banks:
-            packed[bank] = bank("step", bank.packed, self._news(self._later, bank, steps))[0]
-            if begins[bank.part].any():
-                packed[bank] = bank(
+        for stepper in self._steppers:
+            packed[stepper] = stepper(
+                "step", stepper.packed, self._evaluations(self._later, stepper, steps)
+            )[0]
+            if begins[stepper.part].any():
+                packed[stepper] = stepper(
                     "begin",
-                    packed[bank],
-                    self._genes[bank.part],
-                    self._news(self._first, bank, begins),
+                    packed[stepper],
+                    self._genes[stepper.part],
+                    self._evaluations(self._first, stepper, begins),
                 )
         self._store(begins | self._has_begun, packed)

@@ -7,13 +7,13 @@ import numpy as np
 
 from jaxga.engine.compiled.account import Limits
 from jaxga.engine.compiled.lane import Context
-from jaxga.engine.compiled.race import Reserve
+from jaxga.engine.compiled.race import RaceBudget
 from jaxga.engine.plan.shapes import Shapes
 from jaxga.engine.plan.study import Study, counter_dtype
-from jaxga.objective.coding import Coding
-from jaxga.objective.problem import space_of
+from jaxga.problem.coding import Coding
+from jaxga.problem.problem import space_of
 
-_RESERVE_SHARE, _LEAST_RESERVE = 10, 8
+_RACE_SHARE, _LEAST_RACE = 10, 8
 
 
 def context_of(study: Study, constraints: int, most_evals: int = 1) -> Context:
@@ -23,11 +23,11 @@ def context_of(study: Study, constraints: int, most_evals: int = 1) -> Context:
     unlimited = np.iinfo(counter).max // 2
     generations = unlimited if study.max_generations is None else study.max_generations
     target = sign * np.array(np.nan if study.target is None else study.target, dtype)
-    reserve: Any = None
+    race_budget: Any = None
     if problem.noisy:
-        evals = max(most_evals // _RESERVE_SHARE, min(_LEAST_RESERVE, most_evals // 2))
-        kept = 0 if study.max_generations is None else -(-generations // _RESERVE_SHARE)
-        reserve = Reserve(
+        evals = max(most_evals // _RACE_SHARE, min(_LEAST_RACE, most_evals // 2))
+        kept = 0 if study.max_generations is None else -(-generations // _RACE_SHARE)
+        race_budget = RaceBudget(
             np.array(evals, counter), np.array(kept, counter), np.array(target, dtype)
         )
     limits: Any = (
@@ -39,7 +39,7 @@ def context_of(study: Study, constraints: int, most_evals: int = 1) -> Context:
     loose = None if study.heeds_loose_bounds else False
     space = dataclasses.replace(space_of(problem, dtype), constraints=constraints, loose=loose)
     return Context(
-        space, Limits(*limits), np.array(sign, dtype), Coding.of(problem, dtype), reserve
+        space, Limits(*limits), np.array(sign, dtype), Coding.of(problem, dtype), race_budget
     )
 
 

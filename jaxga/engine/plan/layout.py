@@ -5,7 +5,7 @@ import math
 from jaxga.engine.compiled.layout import Layout
 from jaxga.engine.plan.memory import LANE_COPIES
 from jaxga.engine.plan.shapes import Shapes, size_of
-from jaxga.objective.cost import Cost
+from jaxga.objective.tracing.cost import Cost
 
 # A CPU wants just enough genes in a step to hide the cost of launching its kernels, and so stays
 # in cache. A step from Python takes more to hide. An accelerator wants enough to fill it.

@@ -27,9 +27,9 @@ from jaxga.engine.plan.shapes import Shapes, shapes_of, size_of, zeros
 from jaxga.engine.plan.streams import seed_words
 from jaxga.engine.plan.study import Study
 from jaxga.objective.digests import digest_of_data
-from jaxga.objective.fidelity import same_contents
 from jaxga.objective.objective import Objective
-from jaxga.objective.traced import Traced, trace
+from jaxga.objective.tracing.fidelity import same_contents
+from jaxga.objective.tracing.traced import Traced, trace
 from jaxga.space import Space
 from jaxga.target import compiling_for, for_accelerator
 

@@ -12,7 +12,7 @@ import numpy as np
 from jaxga.cache.executables import described
 from jaxga.engine.plan.plan import Plan
 from jaxga.engine.plan.shapes import size_of
-from jaxga.objective.traced import Traced
+from jaxga.objective.tracing.traced import Traced
 
 _MOST_BYTES = 2**20  # each problem carries blanks for the others' data
 _MOST_FUNCTIONS = 32

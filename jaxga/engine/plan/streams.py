@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxga.engine.plan.sweep import labels
 from jaxga.names import bbob_label
-from jaxga.objective.problem import Problem
+from jaxga.problem.problem import Problem
 
 _STREAM_BYTES = 6  # a float64 holds these exactly, as it must where a comparison has gaps
 

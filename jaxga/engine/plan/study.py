@@ -7,17 +7,17 @@ import numbers
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax.extend
 import numpy as np
 
 from jaxga import checks
 from jaxga.algorithms import Algorithm
 from jaxga.cache import fresh
+from jaxga.compat.forks import require_unforked
+from jaxga.compat.transformations import is_transforming
 from jaxga.engine.compiled.lane import Recorder
 from jaxga.engine.plan.streams import streams_of
 from jaxga.engine.plan.sweep import Sweep, describe, require_storable
-from jaxga.objective.forks import require_unforked
-from jaxga.objective.problem import Problem, function_of, guess_of
+from jaxga.problem.problem import Problem, function_of, guess_of
 
 _LARGEST_SEED = 2**63 - 1
 
@@ -132,7 +132,7 @@ class Study:
 def require_call(algorithm: Any, problem: Any) -> None:
     """Refuse what no option could mend, before the objective is touched."""
     require_unforked()
-    if type(jax.extend.core.find_top_trace(())).__name__ != "EvalTrace":
+    if is_transforming():
         raise TypeError(
             "this call drives its runs from Python, so it cannot be traced by jit, vmap or grad: "
             "use jaxga.evolve there, or outside them seeds=, sweep= and jaxga.Each"

@@ -13,7 +13,7 @@ from jaxga import checks
 from jaxga.algorithms import Algorithm
 from jaxga.algorithms.contract import checked, parameter_name
 from jaxga.names import as_text, require_apart
-from jaxga.objective.problem import Problem
+from jaxga.problem.problem import Problem
 
 
 @dataclasses.dataclass(frozen=True)

@@ -17,8 +17,8 @@ from jaxga.cache.executables import calling_cpu, lowered
 from jaxga.cache.lowered import count_callbacks, digest
 from jaxga.engine.compiled.lane import Context, Run
 from jaxga.engine.compiled.steps import Steps
-from jaxga.objective import jaxprs
-from jaxga.objective.fidelity import same_contents
+from jaxga.objective.tracing import jaxprs
+from jaxga.objective.tracing.fidelity import same_contents
 
 Call = tuple[Callable[..., Any], tuple[Any, ...]]
 """A function, and arguments of the right shapes."""

@@ -1,0 +1,1 @@
+"""Every undocumented call into another library, each with a fallback."""

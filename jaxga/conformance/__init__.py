@@ -1,0 +1,1 @@
+"""`check_algorithm`, which tries an algorithm against the contract."""

@@ -1,0 +1,191 @@
+"""Worker processes of our own. Unlike an executor's, each can be watched, ended and replaced."""
+
+import contextlib
+import os
+import signal
+import sys
+import threading
+import time
+from collections.abc import Callable
+from multiprocessing.connection import wait
+from typing import Any
+
+import psutil
+
+from jaxga.objective.evaluator import POLL_SECONDS, Evaluator
+from jaxga.objective.host import remote
+from jaxga.objective.points import Points
+from jaxga.objective.settings import Settings
+from jaxga.problem.function import Function
+
+_WATCH_SECONDS = 0.5
+_STARTING = max(os.cpu_count() or 1, 8)  # processes at once, since the work may not wait for more
+
+
+class _Worker:
+    """A process that reports on each point as it is done, so the one that kills it is known."""
+
+    def __init__(self) -> None:
+        # Unlike the standard library's, loky's processes need neither fork nor a main guard.
+        from loky.backend import get_context
+
+        context = get_context("loky")
+        self.pipe, theirs = context.Pipe()
+        self.process = context.Process(target=_serve, args=(theirs, os.getpid()))
+        self.process.start()
+        theirs.close()
+        self.has_objective = self.is_ready = False
+        self.task: Points | None = None
+        self.since = 0.0
+
+    def end(self) -> None:
+        """With any processes that the objective has started."""
+        family = []
+        with contextlib.suppress(psutil.Error):
+            family = [own := psutil.Process(self.process.pid), *own.children(recursive=True)]
+        with contextlib.suppress(OSError, AttributeError):
+            os.killpg(self.process.pid, signal.SIGKILL)
+        for process in family:
+            with contextlib.suppress(psutil.Error):
+                process.kill()
+        self.process.join()
+        self.pipe.close()
+
+
+class InProcesses(Evaluator):
+    def __init__(
+        self,
+        function: Function,
+        settings: Settings,
+        on_error: str,
+        size: int,
+        timeout: float | None,
+    ) -> None:
+        super().__init__(function, settings, on_error)
+        self.size, self._timeout = size, timeout
+        parcel = remote.Parcel(function, settings)
+        with contextlib.closing(parcel):
+            self._content = parcel.content()
+        self._workers: list[_Worker] = []
+
+    def wait(self, is_over: Callable[[], bool]) -> None:
+        idle = [worker for worker in self._workers if worker.task is None]
+        if len(self._workers) < self.size:
+            tasks = len(self._waiting) if self.keeps_batches else self.backlog
+            for _ in range(min(self.size - len(self._workers), min(tasks, _STARTING) - len(idle))):
+                self._workers.append(_Worker())
+        out = [worker.task for worker in self._workers if worker.task is not None]
+        for worker in idle:
+            if worker.is_ready and self._waiting:
+                out.append(task := self.next_task(self.size - len(out), out))
+                worker.task, worker.since = task, time.monotonic()
+                with contextlib.suppress(OSError):  # if it has died, reading will tell
+                    worker.pipe.send(Points(task.rows, task.tags, task.places))
+        wait([worker.pipe for worker in self._workers], POLL_SECONDS)
+        for worker in list(self._workers):
+            self._hear(worker)
+
+    def close(self) -> None:
+        super().close()
+        while self._workers:
+            self._workers.pop().end()
+
+    def _hear(self, worker: _Worker) -> None:
+        is_alive = worker.process.is_alive()  # its children may hold the pipe open after it
+        while worker.pipe.poll():
+            try:
+                message = worker.pipe.recv()
+                if not worker.has_objective:
+                    worker.has_objective = True
+                    worker.pipe.send_bytes(self._content)
+                    continue
+            except (EOFError, OSError):
+                is_alive = False
+                break
+            if self._timeout and message.seconds > self._timeout:  # while nobody was watching
+                self._time_out(worker)
+                return
+            self._take(worker, message)
+        if not is_alive:
+            worker.process.join(1)
+            self._lose(worker, RuntimeError(f"a worker process {_fate(worker.process.exitcode)}"))
+        elif worker.task and self._timeout and time.monotonic() > worker.since + self._timeout:
+            self._time_out(worker)
+
+    def _time_out(self, worker: _Worker) -> None:
+        message = f"the objective took more than eval_timeout={self._timeout:g} seconds"
+        self._lose(worker, TimeoutError(message))
+
+    def _take(self, worker: _Worker, report: remote.Report) -> None:
+        error = report.error()
+        if worker.task is None:
+            if error is not None:
+                raise error
+            worker.is_ready = True
+            return
+        points, done = worker.task, len(report.values)
+        worker.task = points[done:] if error is None and done < len(points) else None
+        worker.since = time.monotonic()
+        points.sheet.fill(points.places[:done], report.values)
+        self.timed(report.seconds)
+        if error is not None:
+            self.settle(points, done, error)
+
+    def _lose(self, worker: _Worker, error: Exception) -> None:
+        self._workers.remove(worker)
+        worker.end()
+        if worker.task is not None:
+            self.settle(worker.task, 0, error)
+        elif not worker.is_ready:
+            error.add_note("This was before its first point, while it loaded the objective")
+            raise error
+
+
+def _fate(code: int | None) -> str:
+    if code is not None and code < 0:
+        with contextlib.suppress(ValueError):
+            return f"was killed by {signal.Signals(-code).name}"
+    return f"ended with the exit code {code}"
+
+
+def _serve(pipe: Any, parent: int) -> None:
+    if hasattr(os, "setsid"):
+        os.setsid()  # Ctrl-C is for the study, and all that the objective starts can be ended
+    else:
+        signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=_follow, args=(parent,), daemon=True).start()
+    with contextlib.suppress(EOFError, OSError):
+        pipe.send(None)
+        try:
+            caller, settings = remote.unpacked(pipe.recv_bytes(), is_ours=True)
+        except TypeError as error:
+            pipe.send(remote.Report((), 0, remote.Failure.of(error)))
+            return
+        pipe.send(remote.Report((), 0, None))
+        while True:
+            points = pipe.recv()
+            step = len(points) if caller.function.vectorized else 1
+            for start in range(0, len(points), step):
+                report = remote.evaluated(caller, settings, points[start : start + step])
+                _flush()
+                pipe.send(report)
+                if report.failure:
+                    break
+
+
+def _flush() -> None:
+    """A worker is killed in the end, which would lose what the objective has printed."""
+    for stream in (sys.stdout, sys.stderr):
+        with contextlib.suppress(Exception):
+            stream.flush()
+
+
+def _follow(parent: int) -> None:
+    """End with the study, however that ends."""
+    with contextlib.suppress(psutil.Error):
+        study = psutil.Process(parent)
+        while study.is_running() and study.status() != psutil.STATUS_ZOMBIE:
+            time.sleep(_WATCH_SECONDS)
+    if hasattr(os, "killpg"):
+        os.killpg(os.getpid(), signal.SIGKILL)
+    os._exit(1)

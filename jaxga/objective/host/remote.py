@@ -1,0 +1,212 @@
+"""An objective in another process: how it gets there, and how its values and errors get back."""
+
+import contextlib
+import dataclasses
+import functools
+import gc
+import io
+import itertools
+import os
+import pickle
+import platform
+import threading
+import time
+import traceback
+import uuid
+from collections.abc import Hashable, Iterator
+from typing import Any, NamedTuple, Self
+
+import cloudpickle
+import numpy as np
+
+from jaxga.compat import forks
+from jaxga.objective.host import generators
+from jaxga.objective.host.caller import Caller
+from jaxga.objective.points import Points
+from jaxga.objective.settings import Settings
+from jaxga.problem.function import Function
+
+_REMEDY = (
+    "Create such things as open files, locks and connections inside the function, "
+    "or give workers=concurrent.futures.ThreadPoolExecutor(), or leave workers out"
+)
+_KEPT = 2  # objectives that a worker of the user's keeps
+
+_at_home: dict[str, tuple[int, Caller, Settings]] = {}
+_received: dict[str, tuple[Caller, Settings, generators.Streams]] = {}
+_locks: dict[int, threading.Lock] = {}  # by process, since a forked child may inherit one locked
+_busy_slots: dict[Hashable, object] = {}
+
+
+class Parcel:
+    """An objective to be sent. Threads of this process find it by its `token`, unpickled."""
+
+    def __init__(self, function: Function, settings: Settings) -> None:
+        self._function, self._settings, self.token = function, settings, uuid.uuid4().hex
+        self.content = functools.cache(self._pickled)
+        _at_home[self.token] = os.getpid(), Caller(function), settings
+
+    def close(self) -> None:
+        _at_home.pop(self.token, None)
+
+    def _pickled(self) -> bytes:
+        try:
+            return pickle.dumps(self._settings.for_process()) + cloudpickle.dumps(self._function)
+        except Exception as error:
+            raise TypeError(
+                f"the objective or its args cannot be pickled for worker processes "
+                f"({error}). {_REMEDY}"
+            ) from error
+
+
+class _RemoteTraceback(Exception):
+    """Shows where in a worker an exception arose."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Failure:
+    """An exception, in a form that always arrives."""
+
+    forms: list[bytes]
+    text: str
+    traceback: str
+    original: BaseException | None
+
+    @classmethod
+    def of(cls, error: BaseException) -> Self:
+        forms = []
+        # A constructor may take other arguments than the exception keeps.
+        for form in (
+            error,
+            (type(error), error.args, vars(error)),
+            (type(error), (str(error),), {}),
+        ):
+            with contextlib.suppress(Exception):
+                forms.append(cloudpickle.dumps(form))
+        lines = "".join(traceback.format_exception(error))
+        return cls(forms, f"{type(error).__name__}: {error}", lines, error)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Failure, (self.forms, self.text, self.traceback, None)
+
+    def error(self) -> BaseException:
+        if self.original is not None:
+            return self.original
+        error: BaseException = RuntimeError(self.text)
+        for form in self.forms:
+            with contextlib.suppress(Exception):
+                found = _rebuilt(pickle.loads(form))
+                if f"{type(found).__name__}: {found}" == self.text:
+                    error = found
+                    break
+        error.__cause__ = _RemoteTraceback(f"in a worker:\n{self.traceback}")
+        return error
+
+
+class Report(NamedTuple):
+    """The values of a task's first points, and what stopped it at the next."""
+
+    values: Any
+    seconds: float
+    failure: Failure | None
+    slot: Hashable = None
+    """Tells apart the tasks that an executor runs at the same time."""
+
+    def error(self) -> BaseException | None:
+        return None if self.failure is None else self.failure.error()
+
+
+def unpacked(content: bytes, is_ours: bool) -> tuple[Caller, Settings]:
+    """The objective, with fresh random numbers. Only a process that `is_ours` is changed."""
+    stream = io.BytesIO(content)
+    settings = pickle.load(stream)
+    if is_ours:
+        settings.export()
+    unpickler = pickle.Unpickler(stream)
+    try:
+        with settings.applied(), forks.guarded():
+            function = unpickler.load()
+    except forks.ForkError:
+        raise
+    except Exception as error:
+        raise TypeError(
+            f"a worker process cannot unpickle the objective or its args ({error!r}). {_REMEDY}"
+        ) from error
+    if is_ours:
+        generators.reseed(generators.among(gc.get_objects()))
+    elif _is_only_thread():  # `Streams` will see to the rest
+        generators.reseed(generators.among(unpickler.memo.copy().values()))
+    else:
+        generators.reseed(generators.brought_by(unpickler.memo.copy().values()))
+    return Caller(function), settings
+
+
+def evaluated(caller: Caller, settings: Settings, points: Points) -> Report:
+    began, values, failure = time.perf_counter(), [], None
+    try:
+        with settings.applied(), forks.guarded():
+            if caller.function.vectorized:
+                values = list(caller.batch(points))
+            else:
+                value_of = caller.by_index(points)
+                for index in range(len(points)):
+                    values.append(value_of(index))
+    except BaseException as error:
+        failure = Failure.of(error)
+    return Report(np.array(values, float), time.perf_counter() - began, failure)
+
+
+def task(token: str, content: bytes | None, points: Points, name: str) -> Report | None:
+    """What an executor runs. `None` asks for the task again, with the objective."""
+    with _slot() as slot:
+        if (own := _at_home.get(token)) and own[0] == os.getpid():
+            return evaluated(own[1], own[2], points)._replace(slot=slot)
+        with _locks.setdefault(os.getpid(), threading.Lock()):
+            if token in _received:
+                received = _received.pop(token)
+            elif own and _is_only_thread():  # a forked worker has the objective already
+                received = own[1], own[2], _streams()
+            elif content is not None:
+                received = *unpacked(content, is_ours=False), _streams()
+            else:
+                return None
+            _received[token] = caller, settings, streams = received
+            for old in list(_received)[:-_KEPT]:
+                del _received[old]
+        with streams.applied():
+            return evaluated(caller, settings, points)._replace(slot=slot)
+
+
+def probe(name: str) -> None:
+    """A task that only shows when the executor has a free slot."""
+
+
+@contextlib.contextmanager
+def _slot() -> Iterator[Hashable]:
+    """This process, with the lowest number that no other running task has."""
+    mine = object()
+    slots = ((platform.node(), os.getpid(), number) for number in itertools.count())
+    slot = next(slot for slot in slots if _busy_slots.setdefault(slot, mine) is mine)
+    try:
+        yield slot
+    finally:
+        del _busy_slots[slot]
+
+
+def _is_only_thread() -> bool:
+    return threading.active_count() == 1
+
+
+def _streams() -> generators.Streams:
+    """The worker's own generators can be borrowed only where no other thread would notice."""
+    return generators.Streams(generators.among(gc.get_objects()) if _is_only_thread() else [])
+
+
+def _rebuilt(form: Any) -> BaseException:
+    if isinstance(form, BaseException):
+        return form
+    kind, args, attributes = form
+    error = kind.__new__(kind)
+    error.args = args
+    vars(error).update(attributes)
+    return error

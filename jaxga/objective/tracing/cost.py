@@ -1,0 +1,63 @@
+"""What one call of a traced function takes, estimated before anything is compiled."""
+
+import math
+from typing import Any, NamedTuple
+
+from jax.extend import core
+
+from jaxga.objective.tracing import jaxprs
+
+_DEAR = {"exp", "log", "log1p", "expm1", "pow", "sin", "cos", "tan", "tanh", "erf", "erf_inv"}
+_DEAR |= {"logistic", "atan2", "lgamma", "sort", "random_bits", "gather", "scatter"}
+_DEAR_WORK, _LOOP_WORK, _CALLBACK_WORK = 20, 50, 5_000
+_UNKNOWN_TRIPS = 100
+
+
+class Cost(NamedTuple):
+    work: float
+    """In additions, of which a core does a few in a nanosecond."""
+    scratch: int
+    """The most bytes that it holds at once, if the compiler fuses nothing."""
+
+
+def cost_of(jaxpr: Any) -> Cost:
+    body = jaxprs.opened(jaxpr)[0]
+    last_use = {
+        atom: step
+        for step, equation in enumerate(body.eqns)
+        for atom in equation.invars
+        if not isinstance(atom, core.Literal)
+    }
+    work, held, peak = 0.0, 0, 0
+    freed = [0] * (len(body.eqns) + 1)
+    for step, equation in enumerate(body.eqns):
+        called = [cost_of(inner) for inner in jaxprs.inner(equation)]
+        work += _work(equation, sum(cost.work for cost in called))
+        for variable in equation.outvars:
+            size = _size(variable) * getattr(getattr(variable.aval, "dtype", None), "itemsize", 0)
+            held += size
+            freed[last_use.get(variable, -1)] += size
+        peak = max(peak, held + max((cost.scratch for cost in called), default=0))
+        held -= freed[step]
+    return Cost(work, peak)
+
+
+def _work(equation: jaxprs.Equation, called: float) -> float:
+    name, params = equation.primitive.name, equation.params
+    if name in ("scan", "while"):
+        return params.get("length", _UNKNOWN_TRIPS) * (called + _LOOP_WORK)
+    if name == "pure_callback":
+        return _CALLBACK_WORK
+    made = sum(map(_size, equation.outvars))
+    if name == "dot_general":
+        summed = params["dimension_numbers"][0][0]
+        return made * math.prod(jaxprs.shape_of(equation.invars[0])[axis] for axis in summed) / 2
+    if name.startswith(("reduce", "arg")):
+        return _size(equation.invars[0])
+    if name in ("cholesky", "eigh", "eig", "svd", "lu", "qr"):
+        return _size(equation.invars[0]) ** 1.5
+    return called or made * (_DEAR_WORK if name in _DEAR else 1)
+
+
+def _size(variable: Any) -> int:
+    return math.prod(jaxprs.shape_of(variable))

@@ -1,0 +1,154 @@
+"""Whether a trace is the user's function. JAX records just one way through it, without a word."""
+
+import contextlib
+import sys
+import types
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxga.objective.tracing import jaxprs
+from jaxga.objective.tracing.traced import Traced, trace
+
+_TRACER_ERRORS = jax.errors.JAXTypeError, jax.errors.JAXIndexError
+_ERROR_NAMES = frozenset(name for name in dir(jax.errors) if name.endswith("Error"))
+
+
+def _either(name: str) -> Callable[..., Any]:
+    def call(values: Any, **options: Any) -> Any:
+        is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+        return getattr(jnp if is_traced else np, name)(values, **options)
+
+    return call
+
+
+EITHER = types.SimpleNamespace(
+    **{name: _either(name) for name in ("asarray", "concatenate", "stack")}
+)
+"""Stands in for NumPy or `jax.numpy`, so that a plain number stays one inside a trace."""
+
+
+class _Caught(NamedTuple):
+    """An exception that the user's code, or a library's, has swallowed."""
+
+    where: tuple[str, int, type]
+    is_about_tracers: bool
+
+
+def fault(
+    traced: Traced,
+    again: Callable[[], Traced],
+    plainly: Callable[[], Any],
+    compiled: Callable[[], np.ndarray],
+) -> str | None:
+    """In words, how the trace departs from the function, if it does.
+
+    `again` repeats the trace, `plainly` calls the function on some NumPy points, and `compiled`
+    gives the trace's values there.
+    """
+    with _watched() as in_trace:
+        second = again()
+    if not same_contents(traced.jaxpr, second.jaxpr):
+        return "it draws random numbers or changes between calls; for noise, see noisy=True"
+    if any(caught.is_about_tracers for caught in in_trace):
+        return "it catches the errors of JAX's tracing"
+
+    # Inside a trace, real JAX code gives tracers and compiles nothing. Plain code gives numbers.
+    found: list[Any] = []
+
+    def call(_: Any) -> None:
+        values = EITHER.asarray(plainly())
+        found.append(None if isinstance(values, jax.core.Tracer) else values)
+
+    try:
+        with _watched() as in_call:
+            trace(call, [], after=traced)
+        here, there = ({caught.where for caught in side} for side in (in_trace, in_call))
+        if there - here:  # it stumbles over NumPy's arrays, or fails at these points only
+            return None
+        values = np.asarray(plainly()) if found[0] is None and here - there else found[0]
+    except Exception as error:
+        if is_out_of_range(error):
+            raise
+        return None  # it needs JAX's arrays, so the trace is all there is
+    if values is None or agree(values, compiled()):
+        return None
+    return "its trace gives other values than it does itself"
+
+
+def is_about_tracers(error: BaseException) -> bool:
+    """Whether it says that the code needs real numbers, or arrays that it can write to."""
+    causes = error, error.__cause__, error.__context__
+    is_assignment = isinstance(error, TypeError) and "JAX arrays are immutable" in str(error)
+    return is_assignment or any(isinstance(cause, _TRACER_ERRORS) for cause in causes)
+
+
+def is_out_of_range(error: Exception) -> bool:
+    return type(error) is IndexError and "out of bounds" in str(error)
+
+
+def agree(plain: np.ndarray, compiled: np.ndarray) -> bool:
+    if plain.shape != compiled.shape:
+        return False
+    with np.errstate(all="ignore"):
+        plain = plain.astype(compiled.dtype)
+        scale = np.abs(plain).max(axis=0, where=np.isfinite(plain), initial=0)
+        tolerance = 1e-7 if compiled.dtype == np.float64 else 1e-3
+        is_close = (np.abs(plain - compiled) <= tolerance * scale) | (plain == compiled)
+    return bool((is_close | (np.isnan(plain) & np.isnan(compiled))).all())
+
+
+def same_contents(first: Any, second: Any) -> bool:
+    a, b = (list(jaxprs.contents(jaxpr)) for jaxpr in (first, second))
+    return len(a) == len(b) and all(
+        x is y or _bytes(x) == _bytes(y) for x, y in zip(a, b, strict=True)
+    )
+
+
+def _bytes(value: Any) -> bytes:
+    if isinstance(value, jax.core.Tracer):  # left in a jaxpr that a library keeps as a parameter
+        return b""
+    if jax.dtypes.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key):
+        value = jax.random.key_data(value)
+    return np.asarray(value).tobytes()
+
+
+@contextlib.contextmanager
+def _watched() -> Iterator[list[_Caught]]:
+    """Notes the exceptions that are raised and caught in this block, but for JAX's and our own."""
+    seen: dict[int, tuple[BaseException, types.FrameType, int]] = {}
+    caught: list[_Caught] = []
+
+    def on_event(frame: types.FrameType, event: str, details: Any) -> Any:
+        if event == "exception" and not isinstance(details[1], StopIteration | GeneratorExit):
+            seen[id(details[1])] = details[1].with_traceback(details[2]), frame, frame.f_lineno
+        return on_event
+
+    def on_call(frame: types.FrameType, event: str, details: Any) -> Any:
+        frame.f_trace_lines = False
+        return on_event if _is_foreign(frame) else None
+
+    earlier = sys.gettrace()
+    sys.settrace(on_call)
+    try:
+        yield caught
+    finally:
+        sys.settrace(earlier)
+    for error, frame, line in seen.values():
+        catcher = error.__traceback__ and error.__traceback__.tb_frame
+        # Code that names JAX's errors, as libraries do, knows what it catches.
+        if catcher is frame and not _ERROR_NAMES & set(frame.f_code.co_names):
+            caught.append(
+                _Caught((frame.f_code.co_filename, line, type(error)), is_about_tracers(error))
+            )
+
+
+def _is_foreign(frame: types.FrameType) -> bool:
+    package = str(frame.f_globals.get("__name__")).partition(".")[0]
+    return (
+        package not in ("jax", "jaxlib", "jaxga", "numpy")
+        and package not in sys.stdlib_module_names
+    )

@@ -1,0 +1,1 @@
+"""What the user declares: the function, its variables, its constraints and its instances."""

@@ -1,0 +1,135 @@
+"""The user's functions as one, from a row of numbers to the value and the constraints.
+
+JAX traces this, and the host calls it. Worker processes import it, so it does without JAX.
+"""
+
+import dataclasses
+import inspect
+import re
+import reprlib
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxga.problem import trees
+from jaxga.problem.constraints import Constraint
+from jaxga.problem.kinds import Each
+from jaxga.problem.returned import BadReturnError, objective_values
+from jaxga.problem.variables import Variables
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Function:
+    fn: Callable[..., Any]
+    args: tuple[Any, ...]
+    variables: Variables
+    constraints: tuple[Constraint, ...]
+    returns_constraints: bool
+    equality_tol: float
+    dynamic: bool
+    vectorized: bool
+    noisy: bool
+    has_instances: bool
+    narrow_leaves: dict[trees.Path, np.dtype] = dataclasses.field(default_factory=dict)
+    """The types of the leaves of `x0` that are floats of less than 64 bits."""
+    narrowed: dict[int, bool] | None = None
+    """In a study on the host, the functions that needed those types, and their `enable_x64`."""
+
+    @property
+    def is_constrained(self) -> bool:
+        return self.returns_constraints or bool(self.constraints)
+
+    def takes(self, keyword: str) -> bool:
+        """Whether `fn` has a parameter of this name."""
+        try:
+            return keyword in inspect.signature(self.fn).parameters
+        except (TypeError, ValueError):
+            return False
+
+    def args_of(self, instance: int) -> tuple[Any, ...]:
+        if not self.has_instances:
+            return self.args
+        return trees.mapped(
+            lambda _, a: a.values[instance] if isinstance(a, Each) else a, self.args
+        )
+
+    def __call__(
+        self, row: Any, generation: Any, args: tuple[Any, ...], noise: dict[str, Any], xp: Any
+    ) -> Any:
+        """The value, then each constraint. If `vectorized`, of each of `(n, dim)` rows."""
+        batch, args = row.shape[:-1], (generation, *args) if self.dynamic else args
+        result = self._call(self.fn, self._point(row), args, noise)
+        excesses = self.excesses(row, args, xp)
+        if self.returns_constraints:
+            if not (isinstance(result, tuple | list) and len(result) == 2):
+                raise BadReturnError(
+                    f"the objective returned {reprlib.repr(result)}: with constraints='returned', "
+                    "make it return a pair, (value, constraints)"
+                )
+            result, limits = result
+            second = Constraint("the objective's second part", self.fn)
+            excesses = second.excess(limits, batch, self.equality_tol, xp)
+        value = objective_values(result, batch, row.shape[-1], xp)[..., None]
+        return xp.concatenate([part.astype(float) for part in (value, *excesses)], axis=-1)
+
+    def excesses(self, row: Any, args: tuple[Any, ...], xp: Any) -> list[Any]:
+        """The values of the constraints that have functions of their own."""
+        return [side for each in self.constraints for side in self._excess(each, row, args, xp)]
+
+    def _excess(self, each: Constraint, row: Any, args: tuple[Any, ...], xp: Any) -> list[Any]:
+        if row.ndim > 1 and each.args is not None and not each.takes_row:  # SciPy's take one point
+            sides = zip(*(self._excess(each, one, args, xp) for one in row), strict=True)
+            return [xp.stack(side) for side in sides]
+        point = row if each.takes_row else self._point(row)
+        result = self._call(each.fn, point, args if each.args is None else each.args, {})
+        return each.excess(result, row.shape[:-1], self.equality_tol, xp)
+
+    def _call(self, fn: Callable[..., Any], point: Any, args: Any, noise: dict[str, Any]) -> Any:
+        """In the study's precision, or in that of `x0` if JAX refuses to mix the two."""
+        if self.narrowed and id(fn) in self.narrowed:  # a failure in every call would be slow
+            return self._call_narrowly(fn, point, args, noise, self.narrowed[id(fn)])
+        try:
+            return fn(point, *args, **noise)
+        except (TypeError, ValueError) as error:
+            if not (self.narrow_leaves and _is_about_precision(error)):
+                raise
+            failure = error
+        for x64 in (True, False):  # which decides the type of the arrays that it makes itself
+            try:
+                return self._call_narrowly(fn, point, args, noise, x64)
+            except (TypeError, ValueError) as error:
+                if not _is_about_precision(error):
+                    raise
+        failure.add_note("x0 has less precision than the search: try dtype='float32'")
+        raise failure
+
+    def _call_narrowly(
+        self, fn: Callable[..., Any], point: Any, args: Any, noise: dict[str, Any], x64: bool
+    ) -> Any:
+        import jax
+
+        def narrow(path: trees.Path, leaf: Any) -> Any:
+            is_array = hasattr(leaf, "astype") and path in self.narrow_leaves
+            return leaf.astype(self.narrow_leaves[path]) if is_array else leaf
+
+        def single(_: trees.Path, leaf: Any) -> Any:
+            is_double = hasattr(leaf, "astype") and str(getattr(leaf, "dtype", "")) == "float64"
+            return leaf.astype(np.float32) if is_double else leaf
+
+        point = trees.mapped(narrow, point)
+        args = trees.mapped(single, args) if trees.is_tree(args) else args
+        with jax.enable_x64(x64 and jax.enable_x64.value):
+            result = fn(point, *args, **noise)
+        if self.narrowed is not None:
+            self.narrowed[id(fn)] = x64
+        return result
+
+    def _point(self, row: Any) -> Any:
+        """A function may overwrite its point, which the next one must not see."""
+        return self.variables.point(row.copy() if isinstance(row, np.ndarray) else row)
+
+
+def _is_about_precision(error: Exception) -> bool:
+    """Whether it names two types of float, as JAX does where a convolution or a loop mixes them."""
+    return len(set(re.findall(r"\b(b?f)(?:loat)?(16|32|64)\b", str(error)))) > 1

@@ -1,0 +1,83 @@
+"""Slopes from values alone, also from values that have few digits."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from jaxga.solve.scaling import Scaling
+
+_BLOCK = 128  # of points, lest thousands of variables fill the memory
+_GROWTH, _RESERVE = 10, 1000
+_LONGEST = 1e-2  # in the scaling's lengths
+
+
+class Differences:
+    """Finite differences within the bounds, for one descent.
+
+    A step that changes no value says nothing of the slope: the value may have been computed in
+    float32, or read from a program's output. Such a step grows until the change shows.
+    """
+
+    def __init__(self, evaluate: Callable[[np.ndarray], np.ndarray], scaling: Scaling) -> None:
+        self._evaluate, self._scaling = evaluate, scaling
+        self.is_central = False
+        self._stretch = np.ones(len(scaling.free))
+        self._is_coarse = False
+        """Whether the objective has been level in every direction."""
+
+    def slopes(self, genes: np.ndarray, values: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+        """A row for each of the `values` at `genes`, and a column for each free gene."""
+        free, is_constrained = self._scaling.free, len(values) > 1
+        slopes, due = np.zeros((len(values), len(free))), np.arange(len(free))
+        while len(due):
+            shortest = self._shortest(genes, lengths)
+            longest = np.maximum(shortest, _LONGEST * lengths)[due]
+            # On a constraint the slopes do not vanish, so they need more than their first digit.
+            reserve = _RESERVE if self._is_coarse and is_constrained else 1
+            size = np.minimum((shortest * self._stretch * reserve)[due], longest)
+            slopes[:, due], is_unchanged = self._quotients(genes, values, free[due], size)
+            self._is_coarse |= len(due) == len(free) and bool(is_unchanged[:, 0].all())
+            is_blurred = is_unchanged[:, 0] if self._is_coarse else is_unchanged.all(axis=1)
+            if self.is_central:
+                due = due[is_blurred & (size < longest)]
+                self._stretch[due] *= _GROWTH
+            elif is_blurred.any():  # the others may have met one of the values' rare steps
+                self.is_central = True
+            else:
+                break
+        if self._is_coarse and is_constrained:  # exact constraints are better off with short steps
+            exact, is_unchanged = self._quotients(genes, values, free, shortest)
+            slopes[1:] = np.where(is_unchanged.T, slopes, exact)[1:]
+        return slopes
+
+    def _shortest(self, genes: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+        eps = float(np.finfo(self._scaling.dtype).eps)
+        size = 0.1 * lengths * eps ** (0.4 if self.is_central else 0.5)
+        return np.maximum(size, 16 * eps * np.abs(genes[self._scaling.free]))
+
+    def _quotients(
+        self, genes: np.ndarray, values: np.ndarray, own: np.ndarray, size: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The slopes in the genes `own`, and for each gene the values that a step left alone."""
+        scaling, here = self._scaling, genes[own]
+        low, high, start = scaling.low[own], scaling.high[own], here.astype(scaling.dtype)
+        near = np.where(here + size <= high, here + size, np.maximum(here - size, low))
+        near, rises = self._shifted(genes, own, near)
+        far, base, is_unchanged = start, values, rises == values
+        if self.is_central:
+            far, base = self._shifted(genes, own, np.clip(2 * here - near, low, high))
+            is_unchanged |= (base == values) & (np.abs(far - start) > size / 2)[:, None]
+        with np.errstate(all="ignore"):
+            return (rises - base).T / (near - far), is_unchanged
+
+    def _shifted(
+        self, genes: np.ndarray, own: np.ndarray, to: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Those places as rounded, and the values with one gene at a time moved `to` them."""
+        parts = []
+        for start in range(0, len(own), _BLOCK):
+            moved = own[start : start + _BLOCK]
+            points = genes[None].repeat(len(moved), axis=0)
+            points[np.arange(len(moved)), moved] = to[start : start + _BLOCK]
+            parts.append(self._evaluate(points))
+        return to.astype(self._scaling.dtype), np.concatenate(parts)
