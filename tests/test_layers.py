@@ -5,7 +5,8 @@ import jaxga
 
 ROOT = Path(jaxga.__file__).parent
 LAYERS = [
-    "version provenance checks names files target compat",
+    "version provenance checks names files target keys",
+    "compat",
     "arrays eager",
     "draws parameters cache",
     "space operators",

@@ -21,8 +21,8 @@ import numpy as np
 from jaxlib import xla_client
 
 from jaxga.cache import fresh, store
-from jaxga.cache.lowered import count_callbacks, digest, hidden_arguments
 from jaxga.compat import conversions, listener
+from jaxga.compat.lowered import count_callbacks, digest, hidden_arguments
 
 _MOST_IN_MEMORY, _MOST_MAPPED = 256, 0.6
 # Every other setting of JAX is part of a key, including those that later versions add.

@@ -14,6 +14,8 @@ from jaxga.algorithms import Algorithm, Candidates, rules
 from jaxga.algorithms.contract import Breach, stack
 from jaxga.algorithms.feasibility import folded
 from jaxga.conformance import randomness
+from jaxga.keys import as_numpy, is_key
+from jaxga.objective.host import generators
 from jaxga.objective.settings import Settings
 from jaxga.space import Space
 
@@ -120,20 +122,20 @@ class _Steps:
 
             return jax.jit(call)
 
-        args, before, first = (self._traced, *args), randomness.global_generators(), program()
+        args, before, first = (self._traced, *args), generators.global_states(), program()
         with _blaming(self.algorithm, step):
             try:
                 traced = first.trace(*args)
             finally:  # whatever else went wrong may follow from this
                 fault = _IMPURE.format("it uses NumPy's or Python's random numbers")
-                self.require(randomness.global_generators() == before, step, fault)
+                self.require(generators.global_states() == before, step, fault)
             if thoroughly:
                 once, again = map(
                     randomness.fingerprint, (traced.jaxpr, program().trace(*args).jaxpr)
                 )
                 self.require(once == again, step, _IMPURE.format("two traces of it differ"))
         fault = "gives a typed key, which run cannot store: keep jax.random.key_data(key) instead"
-        self.require(not any(map(randomness.is_key, jax.tree.leaves(traced.out_info))), step, fault)
+        self.require(not any(map(is_key, jax.tree.leaves(traced.out_info))), step, fault)
         self._programs[step] = _compiled_when_called(traced)
         if thoroughly:
             misuse = randomness.misuse_of_keys(traced.jaxpr)
@@ -282,7 +284,7 @@ def _repeatable(steps: _Steps, step: str, *args: Any) -> Any:
 def _difference(one: Any, other: Any) -> str | None:
     """The path of the first leaf in which two pytrees differ."""
     for (path, a), b in zip(jax.tree.leaves_with_path(one), jax.tree.leaves(other), strict=True):
-        if not np.array_equal(randomness.as_numpy(a), randomness.as_numpy(b), equal_nan=True):
+        if not np.array_equal(as_numpy(a), as_numpy(b), equal_nan=True):
             return jax.tree_util.keystr(path)
     return None
 

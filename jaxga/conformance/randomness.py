@@ -1,24 +1,18 @@
 """What the trace of a step shows about where its random numbers come from."""
 
 import itertools
-import random
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jax.extend import core
 
 from jaxga import draws
-from jaxga.objective.tracing import jaxprs
+from jaxga.compat import jaxprs
+from jaxga.keys import as_numpy, is_key
 
 _CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "custom_vmap_call", "remat2"}
 _DERIVES_KEYS = {"split", "fold_in"}
-
-
-def global_generators() -> Any:
-    """The states of NumPy's and Python's own generators, for comparison."""
-    return [np.asarray(part).tobytes() for part in np.random.get_state()], random.getstate()
 
 
 def fingerprint(jaxpr: Any) -> Any:
@@ -28,11 +22,6 @@ def fingerprint(jaxpr: Any) -> Any:
         for equation in jaxprs.equations(jaxpr)
     ]
     return operations, [as_numpy(value).tobytes() for value in jaxprs.contents(jaxpr)]
-
-
-def as_numpy(value: Any) -> np.ndarray:
-    """An array or a key on the host."""
-    return np.asarray(jax.random.key_data(value) if is_key(value) else value)
 
 
 def misuse_of_keys(jaxpr: Any) -> str | None:
@@ -119,10 +108,6 @@ def _is_draw(equation: Any) -> bool:
     frames = getattr(equation.source_info.traceback, "frames", ())
     callers = {frame.function_name for frame in frames if frame.file_name == draws.__file__}
     return bool(callers) and not callers & _DERIVES_KEYS
-
-
-def is_key(value: Any) -> bool:
-    return hasattr(value, "dtype") and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
 
 
 def _is_plain(value: Any) -> bool:

@@ -15,6 +15,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxga.keys import as_numpy
 from jaxga.problem.kinds import Each
 
 _SIMPLE = type(None), numbers.Number, str, bytes, range, PurePath, np.dtype
@@ -76,8 +77,7 @@ def _data_parts(value: Any, deep: bool) -> Iterable[Any]:
     if isinstance(value, Each):
         return value.labels, value.values
     if isinstance(value, jax.Array):
-        is_key = jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
-        return [np.asarray(jax.random.key_data(value) if is_key else value)]
+        return [as_numpy(value)]
     if isinstance(value, np.ma.MaskedArray):
         return np.asarray(value.filled()), np.ma.getmaskarray(value)
     if isinstance(value, np.ndarray):

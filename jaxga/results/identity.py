@@ -8,11 +8,11 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxga.compat import jaxprs
 from jaxga.engine.plan.plan import Plan
 from jaxga.objective.digests import digest_of_code, digest_of_data
 from jaxga.objective.objective import limits_at, probe_rows
 from jaxga.objective.points import Points, Tags
-from jaxga.objective.tracing import jaxprs
 from jaxga.results import code_identity
 from jaxga.results.table import Results
 

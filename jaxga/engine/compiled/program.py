@@ -13,9 +13,9 @@ from jax import Array
 from jaxga import provenance
 from jaxga.cache.executables import Executable, Key, executable
 from jaxga.compat import listener
+from jaxga.compat.kernel import copied, one_kernel
 from jaxga.engine.compiled import evaluation
 from jaxga.engine.compiled.account import Batch, Status
-from jaxga.engine.compiled.kernel import copied, one_kernel
 from jaxga.engine.compiled.lane import Arrays, Context, Lane, Run, by_path, like
 from jaxga.engine.compiled.layout import Layout
 from jaxga.engine.compiled.loop import Loop, Request
@@ -240,4 +240,4 @@ def _one(runs: Run) -> Run:
     return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), runs)
 
 
-provenance.seal("jaxga.engine.compiled")
+provenance.seal("jaxga.engine.compiled", "jaxga.compat.kernel")

@@ -2,22 +2,20 @@
 
 import functools
 import hashlib
-import pickle
-import random
 from collections.abc import Callable
 from typing import Any
 
 import jax
-import numpy as np
 
 from jaxga import provenance
 from jaxga.algorithms import BUILT_IN, Algorithm, Candidates
 from jaxga.cache import fresh
 from jaxga.cache.executables import calling_cpu, lowered
-from jaxga.cache.lowered import count_callbacks, digest
+from jaxga.compat import jaxprs
+from jaxga.compat.lowered import count_callbacks, digest
 from jaxga.engine.compiled.lane import Context, Run
 from jaxga.engine.compiled.steps import Steps
-from jaxga.objective.tracing import jaxprs
+from jaxga.objective.host import generators
 from jaxga.objective.tracing.fidelity import same_contents
 
 Call = tuple[Callable[..., Any], tuple[Any, ...]]
@@ -72,8 +70,8 @@ def require_repeatable(name: str, call: Call) -> None:
         with fresh.tracing(fresh.new_revision()):
             return jax.make_jaxpr(lambda *args: fn(*args))(*args)
 
-    generators, first = _global_generators(), trace()
-    for _ in range(1 if generators == _global_generators() else _TRIES_WHILE_DRAWING):
+    before, first = generators.global_states(), trace()
+    for _ in range(1 if before == generators.global_states() else _TRIES_WHILE_DRAWING):
         if not _are_equal(first, trace()):
             raise ValueError(
                 f"{name} changes from one call to the next, as it would with NumPy's random "
@@ -109,10 +107,6 @@ def _batched(fn: Callable[..., Any], *args: Any) -> Any:
 
 def _leaves(fn: Callable[..., Any], *args: Any) -> list[Any]:
     return jax.tree.leaves(fn(*args))
-
-
-def _global_generators() -> bytes:
-    return pickle.dumps((np.random.get_state(legacy=False), random.getstate()))
 
 
 def _is_plain(value: Any) -> bool:

@@ -1,12 +1,18 @@
 """Random generators in workers. Each starts as a copy, and would repeat the other workers'."""
 
 import contextlib
+import pickle
 import random
 import types
 from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
+
+
+def global_states() -> bytes:
+    """A snapshot of NumPy's and Python's global generators, which changes with every draw."""
+    return pickle.dumps((np.random.get_state(legacy=False), random.getstate()))
 
 
 def among(items: Iterable[Any]) -> list[Any]:

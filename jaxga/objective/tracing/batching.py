@@ -8,7 +8,7 @@ from typing import Any
 import jax
 from jax.extend.core import Primitive
 
-from jaxga.objective.tracing import jaxprs
+from jaxga.compat import jaxprs
 
 _SET_BY_PARAMETERS = re.compile("callback|ffi_call|hi_primitive|linear_call")
 

@@ -17,8 +17,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxga.compat.jaxprs import Equation
 from jaxga.objective.settings import Settings
-from jaxga.objective.tracing.jaxprs import Equation
 
 _tables: "weakref.WeakValueDictionary[int, Callbacks]" = weakref.WeakValueDictionary()
 _lock = threading.Lock()

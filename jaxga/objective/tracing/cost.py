@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from jax.extend import core
 
-from jaxga.objective.tracing import jaxprs
+from jaxga.compat import jaxprs
 
 _DEAR = {"exp", "log", "log1p", "expm1", "pow", "sin", "cos", "tan", "tanh", "erf", "erf_inv"}
 _DEAR |= {"logistic", "atan2", "lgamma", "sort", "random_bits", "gather", "scatter"}

@@ -10,7 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxga.objective.tracing import jaxprs
+from jaxga.compat import jaxprs
+from jaxga.keys import as_numpy
 from jaxga.objective.tracing.traced import Traced, trace
 
 _TRACER_ERRORS = jax.errors.JAXTypeError, jax.errors.JAXIndexError
@@ -111,9 +112,7 @@ def same_contents(first: Any, second: Any) -> bool:
 def _bytes(value: Any) -> bytes:
     if isinstance(value, jax.core.Tracer):  # left in a jaxpr that a library keeps as a parameter
         return b""
-    if jax.dtypes.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key):
-        value = jax.random.key_data(value)
-    return np.asarray(value).tobytes()
+    return as_numpy(value).tobytes()
 
 
 @contextlib.contextmanager

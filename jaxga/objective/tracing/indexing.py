@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jax.extend import core
 
-from jaxga.objective.tracing import jaxprs
+from jaxga.compat import jaxprs
 
 # What JAX does to an index on its way, in NumPy.
 RULES: dict[str, Callable[..., Any]] = {

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from jaxga import checks
+from jaxga.compat import jaxprs
 from jaxga.objective.points import Tags
-from jaxga.objective.tracing import fidelity, intervals, jaxprs
+from jaxga.objective.tracing import fidelity, intervals
 from jaxga.objective.tracing.intervals import SUSPECT, WATCHED, WRONG, Span
 from jaxga.problem import precision
 from jaxga.problem.problem import Problem, function_of

@@ -14,7 +14,8 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from jaxga.objective.tracing import indexing, jaxprs
+from jaxga.compat import jaxprs
+from jaxga.objective.tracing import indexing
 from jaxga.objective.tracing.interval_rules import POWER_BITS, RULES
 
 # The bits of a value's marks. Higher ones tell on which of the variables it depends.

@@ -10,9 +10,9 @@ import numpy as np
 from jax.extend import core
 
 from jaxga.cache import fresh
-from jaxga.cache.lowered import count_callbacks, digest
-from jaxga.compat import conversions
-from jaxga.objective.tracing import batching, jaxprs
+from jaxga.compat import conversions, jaxprs
+from jaxga.compat.lowered import count_callbacks, digest
+from jaxga.objective.tracing import batching
 from jaxga.objective.tracing.callbacks import Callbacks, free_numbers
 from jaxga.objective.tracing.cost import Cost, cost_of
 from jaxga.objective.tracing.indexing import require_in_range

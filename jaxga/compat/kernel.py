@@ -14,7 +14,7 @@ from jax import Array
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import jaxpr_as_fun
 
-from jaxga.objective.tracing.jaxprs import Equation, equations, shape_of
+from jaxga.compat.jaxprs import Equation, equations, shape_of
 
 _FIRST_UNTRIED = (0, 13)  # XLA does not document the mark, and aborts on what it cannot compile
 

@@ -8,6 +8,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxga.keys import as_numpy
+
 
 def digest(lowered: Any) -> str:
     """Equal only for functions that compute the same."""
@@ -36,7 +38,4 @@ def hidden_arguments(lowered: Any) -> list[np.ndarray] | None:
     own = [kind for kind in main.type.inputs if "token" not in str(kind)]
     if len(own) != len(constants) + len(jax.tree.leaves(lowered.args_info)):
         return None
-    is_key = lambda array: jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)  # noqa: E731
-    return [
-        np.asarray(jax.random.key_data(array) if is_key(array) else array) for array in constants
-    ]
+    return [as_numpy(array) for array in constants]
