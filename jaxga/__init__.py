@@ -28,12 +28,12 @@ if TYPE_CHECKING:
         SawTooth,
     )
     from jaxga.analysis.summary import summary
+    from jaxga.analysis.tuning import tune
     from jaxga.calls.compare import compare
     from jaxga.calls.evolve import evolve
     from jaxga.calls.optimize import find_optima, minimize
     from jaxga.calls.optimizer import Optimizer
     from jaxga.calls.run import run
-    from jaxga.calls.tune import tune
     from jaxga.conformance.check import check_algorithm
     from jaxga.problem.kinds import Choice, Each, Integer, Real
     from jaxga.problem.problem import Problem
@@ -105,7 +105,7 @@ _HOMES = {
     "run": "calls.run",
     "save": "results.netcdf",
     "summary": "analysis.summary",
-    "tune": "calls.tune",
+    "tune": "analysis.tuning",
     "write_report": "report",
 }
 

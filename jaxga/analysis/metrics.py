@@ -77,6 +77,20 @@ def places(*keys: np.ndarray) -> np.ndarray:
     return (sizes.cumsum() - (sizes - 1) / 2)[group]
 
 
+def run_ranks(ensemble: Ensemble, groups: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Each run's rank among those with the same number in `groups`; NaN if it has not ended.
+
+    As in COCO, successes come first, by their evaluations, and failures follow by their `values`.
+    Infeasible runs come last, by their violation.
+    """
+    ended, hits = ensemble.ended, ensemble.matrix("evals_to_target")
+    keys = groups, ensemble.violation, hits, np.where(np.isnan(hits), ensemble.sign * values, 0)
+    in_earlier_groups = np.sort(groups[ended]).searchsorted(groups[ended])
+    ranks = np.full(ended.shape, np.nan)
+    ranks[ended] = places(*(key[ended] for key in keys)) - in_earlier_groups
+    return ranks
+
+
 def attached(runs: xr.Dataset, metric: Any) -> tuple[xr.Dataset, str]:
     """A user's metric as a variable of the runs, so that it follows their pooling; and its name."""
     if isinstance(metric, str):
@@ -93,15 +107,8 @@ def attached(runs: xr.Dataset, metric: Any) -> tuple[xr.Dataset, str]:
 
 
 def _rank(ensemble: Ensemble) -> xr.DataArray:
-    """The share of the runs on its problem that beat each run.
-
-    As in COCO, successes come first, by their evaluations, and failures follow by their best value.
-    Infeasible runs come last, by their violation.
-    """
+    """The share of the runs on its problem that beat each run."""
     problems = Ensemble(ensemble.runs, ensemble.arenas)
-    hits, shares = problems.matrix("evals_to_target"), np.full(problems.ended.shape, np.nan)
-    keys = problems.violation, hits, np.where(np.isnan(hits), problems.sign * problems.best, 0)
-    for row, ended in enumerate(problems.ended):
-        rank = places(*(key[row, ended] for key in keys))
-        shares[row, ended] = (rank - 0.5) / max(len(rank), 1)
-    return problems.labelled(shares)
+    rows, _ = np.indices(problems.ended.shape)
+    ranks = run_ranks(problems, rows, problems.best)
+    return problems.labelled((ranks - 0.5) / problems.ended.sum(axis=1, keepdims=True))

@@ -6,11 +6,11 @@ import scipy
 import xarray as xr
 
 from jaxga import checks
-from jaxga.analysis import estimates, metrics, repeats
+from jaxga.analysis import metrics, repeats
 from jaxga.analysis.cautions import warns_once
 from jaxga.analysis.ensemble import Ensemble, distinct
 from jaxga.analysis.rank_tests import friedman
-from jaxga.analysis.summary import costs, feasibility_columns, value_columns
+from jaxga.analysis.summary import ert_estimate, feasibility_columns, value_columns
 
 
 @warns_once
@@ -87,10 +87,9 @@ def placed(runs: xr.Dataset, metric: str) -> tuple[Ensemble, np.ndarray]:
         raise ValueError(
             "some settings have no finished run: resume the comparison, or select what it finished"
         )
-    successes = np.isfinite(hits).sum(axis=1)
     first = {
-        "ert": estimates.ratio(costs(cells, hits).sum(axis=1), successes),
-        "success_rate": -successes / counted,
+        "ert": ert_estimate(cells, hits),
+        "success_rate": -np.isfinite(hits).sum(axis=1) / counted,
         "best_f": 0 * counted,
     }[metric]
     feasible, violation = feasibility_columns(cells).values()

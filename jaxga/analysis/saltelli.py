@@ -57,7 +57,7 @@ def sobol(
         `indices`, as from `sobol_indices`, and the `runs`. If the study or the estimate fails, the
         exception carries the runs as `jaxga_runs`.
     """
-    from jaxga.calls.ranges import announce_programs
+    from jaxga.analysis.ranges import announce_programs
     from jaxga.calls.run import run  # reading results should not have to load the engine
 
     estimates.tail(confidence)
@@ -145,7 +145,7 @@ def _indices(blocks: np.ndarray) -> np.ndarray:
 
 
 def _design(algorithm: "Algorithm", ranges: Any, samples: int) -> dict[str, list[Any]]:
-    from jaxga.calls.ranges import drawn, spreads
+    from jaxga.analysis.ranges import drawn, spreads
 
     allowed = spreads(algorithm, ranges)
     samples = checks.whole("samples", samples, 2, 2**20)

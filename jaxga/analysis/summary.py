@@ -104,7 +104,7 @@ def success_columns(ensemble: Ensemble, hits: np.ndarray, confidence: float) -> 
 
 
 def ert_columns(ensemble: Ensemble, hits: np.ndarray, confidence: float) -> Columns:
-    time, low, high = estimates.running_time(costs(ensemble, hits), np.isfinite(hits), confidence)
+    time, low, high = estimates.running_time(_costs(ensemble, hits), np.isfinite(hits), confidence)
     return {"ert": time, "ert_low": low, "ert_high": high}
 
 
@@ -124,7 +124,12 @@ def feasibility_columns(ensemble: Ensemble) -> Columns:
     }
 
 
-def costs(ensemble: Ensemble, hits: np.ndarray) -> np.ndarray:
+def ert_estimate(ensemble: Ensemble, hits: np.ndarray) -> np.ndarray:
+    """The column `ert` alone, which needs no bootstrap."""
+    return estimates.ratio(_costs(ensemble, hits).sum(axis=1), np.isfinite(hits).sum(axis=1))
+
+
+def _costs(ensemble: Ensemble, hits: np.ndarray) -> np.ndarray:
     """What each run adds to the running time."""
     return np.where(np.isnan(hits), np.where(ensemble.finished, ensemble.matrix("evals"), 0), hits)
 

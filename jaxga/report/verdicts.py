@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxga.analysis import contests, estimates, metrics
+from jaxga.analysis import contests, metrics
 from jaxga.analysis.ensemble import Ensemble
 from jaxga.analysis.labels import BRIEF
 from jaxga.analysis.rank_tests import friedman
 from jaxga.analysis.ranking import placed
-from jaxga.analysis.summary import costs, feasibility_columns
+from jaxga.analysis.summary import ert_estimate, feasibility_columns
 from jaxga.report.markup import Html, note, table, tag
 from jaxga.report.tables import percent
 
@@ -130,8 +130,7 @@ def _table(heading: str, labels: list[str], rows: np.ndarray, columns: dict[str,
 
 def _quickest(rivals: Ensemble, best: int) -> list[str]:
     """A setting that often fails badly may still reach the target soonest, given restarts."""
-    hits = rivals.first_hits()
-    ert = estimates.ratio(costs(rivals, hits).sum(axis=1), np.isfinite(hits).sum(axis=1))
+    ert = ert_estimate(rivals, rivals.first_hits())
     if ert[best] == ert.min():
         return []
     label = rivals.labels([ert.argmin(), best], BRIEF)[0]

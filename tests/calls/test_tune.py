@@ -7,7 +7,7 @@ import xarray as xr
 from scipy import stats
 
 import jaxga
-from jaxga.calls import tune as tuning
+from jaxga.analysis import tuning
 from tests.results import made_up
 
 GA = jaxga.GGA(population_size=40)

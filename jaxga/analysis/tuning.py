@@ -14,13 +14,20 @@ import xarray as xr
 
 from jaxga import checks
 from jaxga.algorithms import Algorithm
+from jaxga.analysis import metrics
+from jaxga.analysis.ensemble import Ensemble
+from jaxga.analysis.instances import by_instance
+from jaxga.analysis.ranges import announce_programs, drawn, spreads
+from jaxga.analysis.summary import ert_estimate, feasibility_columns, value_columns
 from jaxga.calls.compare import compare
-from jaxga.calls.ranges import announce_programs, drawn, spreads
 from jaxga.engine.plan.sweep import labels
 from jaxga.problem.problem import Problem
 
-_FINALISTS, _FIRST_RUNS = 2, 16
-_LARGEST_GRID, _SAMPLES = 256, 128
+_ONE_IN = 3  # so many settings for each that goes on; as the seeds double, rounds get cheaper
+_FINALISTS = 2  # the last rounds must still have something to decide
+_FIRST_RUNS = 16  # few settings start with several seeds, so that one unlucky run drops none
+_LARGEST_GRID, _SAMPLES = 256, 128  # these keep the first round to a few hundred runs
+_OUTCOMES = ("best_f", "evals", "evals_to_target", "status", "violation", "random_stream")
 
 
 class Tuning(NamedTuple):
@@ -78,28 +85,31 @@ def tune(
     is_reusable = isinstance(problems, Problem | str | Mapping)
     tasks: Any = problems if is_reusable else checks.listed("problems", problems)
 
-    def played(settings: dict[str, Algorithm], on: range) -> pd.DataFrame:
+    def played(settings: dict[str, Algorithm], on: range) -> xr.Dataset:
         options = {"history": 0, **run_options}
         if options.get("checkpoint") is not None:
             options["checkpoint"] = Path(options["checkpoint"], f"seeds-{on.start}-{on.stop}")
         sweep = pd.DataFrame(_columns(settings, allowed), dtype=object)
         runs = compare([algorithm], tasks, sweep=sweep, seeds=on, **options)
-        return _outcomes(runs, list(settings))
+        runs = runs.drop_vars(list(allowed), errors="ignore").assign_coords(config=list(settings))
+        return by_instance(runs[[name for name in _OUTCOMES if name in runs]])
 
-    alive, so_far, done = starters, pd.DataFrame(), 0
+    alive, rounds, done = starters, [], 0
     dropped: list[pd.DataFrame] = []
     while done < seeds:
         more = range(done, min(max(2 * done, _FIRST_RUNS // len(starters), 1), seeds))
-        so_far, done = _ranked(pd.concat([so_far, played(alive, more)])), more.stop
-        order = so_far.groupby("setting", sort=False).place.mean().sort_values(kind="stable").index
-        kept = order[: max(math.ceil(len(order) / 3), _FINALISTS)]
-        leaving = order if done == seeds else order[len(kept) :]
-        dropped.insert(0, so_far.set_index("setting").loc[leaving].reset_index())
-        alive, so_far = {name: starters[name] for name in kept}, so_far[so_far.setting.isin(kept)]
+        rounds.append(played(alive, more))
+        done, names = more.stop, [name for name in starters if name in alive]
+        so_far = [runs.sel(config=names) for runs in rounds]
+        mean_ranks, scores = _scored(xr.concat(so_far, "seed", data_vars="minimal"))
+        order = [names[place] for place in mean_ranks.argsort(kind="stable")]
+        kept = order[: max(math.ceil(len(order) / _ONE_IN), _FINALISTS)]
+        dropped.insert(0, scores.loc[order if done == seeds else order[len(kept) :]])
+        alive = {name: starters[name] for name in kept}
 
     last = {"tuned": starters[order[0]], "default": algorithm}
-    test = _ranked(played(last, range(seeds, seeds + fresh)))
-    stages = {"test": _scores(test), "race": _scores(pd.concat(dropped))}
+    test = _scored(played(last, range(seeds, seeds + fresh)))[1]
+    stages = {"test": test, "race": pd.concat(dropped)}
     table = pd.concat(stages, names=["stage"])
     settings = [(starters | last)[name] for name in table.index.get_level_values("setting")]
     for place, name in enumerate(allowed):
@@ -137,43 +147,22 @@ def _columns(settings: dict[str, Algorithm], names: Iterable[str]) -> dict[str, 
     return {name: [getattr(setting, name) for setting in settings.values()] for name in names}
 
 
-def _outcomes(runs: xr.Dataset, settings: list[str]) -> pd.DataFrame:
-    """A row for each run."""
-    wanted = [name for name in ("best_f", "evals", "evals_to_target", "violation") if name in runs]
-    facts = [name for name in ("maximize", "target") if name in runs.coords]
-    table = runs.reset_coords()[wanted + facts].to_dataframe().reset_index().dropna(subset="evals")
-    table["setting"] = np.array(settings)[table.config]
-    return table.sort_values("config", kind="stable")
-
-
-def _ranked(outcomes: pd.DataFrame) -> pd.DataFrame:
-    """With each run's `place` among those on its problem, instance and seed. NaN comes last."""
-    outcomes = outcomes.reset_index(drop=True)
-    loss = outcomes.best_f * np.where(outcomes.maximize, -1, 1)
-    keys = outcomes.filter(["violation", "evals_to_target"])
-    keys = keys.assign(loss=loss.where(outcomes.evals_to_target.isna(), 0))
-    order = keys.groupby(list(keys), dropna=False).ngroup()
-    blocks = [outcomes[name] for name in ("problem", "instance", "seed") if name in outcomes]
-    return outcomes.assign(place=order.groupby(blocks).rank())
-
-
-def _scores(outcomes: pd.DataFrame) -> pd.DataFrame:
-    """A row for each setting and problem, in the order of `outcomes`."""
-    outcomes = outcomes.reset_index(drop=True)
-    infeasible = outcomes.get("violation", 0 * outcomes.evals) > 0
-    worst = np.where(outcomes.maximize, -np.inf, np.inf)
-    grouped = outcomes.assign(
-        value=outcomes.best_f.mask(infeasible | outcomes.best_f.isna(), worst),
-        cost=outcomes.evals_to_target.fillna(outcomes.evals),
-        feasible=~infeasible,
-    ).groupby(["setting", "problem"], sort=False)
-    scores = {"runs": grouped.size(), "mean_rank": grouped.place.mean()}
-    if "target" in outcomes:
-        successes = grouped.evals_to_target.count().where(grouped.target.count() > 0)
-        scores |= {
-            "success_rate": successes / grouped.size(),
-            "ert": grouped.cost.sum() / successes,
-        }
-    if "violation" in outcomes:
-        scores["feasible_rate"] = grouped.feasible.mean()
-    return pd.DataFrame(scores | {"f_median": grouped.value.median(), "evals": grouped.evals.sum()})
+def _scored(runs: xr.Dataset) -> tuple[np.ndarray, pd.DataFrame]:
+    """Each setting's mean rank over all problems, and a row of scores for each of its problems."""
+    cells, settings = Ensemble(runs, ["config", "problem"]), runs.sizes["config"]
+    # Runs meet if they share a problem, an instance and a seed.
+    groups = np.arange(cells.ended.size).reshape(cells.ended.shape) % (cells.ended.size // settings)
+    ranks = metrics.run_ranks(cells, groups, cells.matrix("best_f"))
+    count, hits = cells.finished.sum(axis=1), cells.first_hits()
+    scores = {"runs": count, "mean_rank": metrics.means(ranks)}
+    if "target" in runs.coords:
+        has_target = ~np.isnan(cells.fact("target")[:, 0])
+        scores["success_rate"] = np.where(has_target, np.isfinite(hits).sum(axis=1) / count, np.nan)
+        scores["ert"] = np.where(has_target, ert_estimate(cells, hits), np.nan)
+    if "violation" in runs:
+        scores["feasible_rate"] = feasibility_columns(cells)["feasible_rate"]
+    median = value_columns(cells)["f_median"]
+    scores["f_median"] = np.where(np.isnan(median), cells.sign[:, 0] * np.inf, median)
+    scores["evals"] = np.nansum(cells.matrix("evals"), axis=1)
+    table = pd.DataFrame(scores, cells.index.rename(["setting", "problem"]))
+    return metrics.means(ranks.reshape(settings, -1)), table
