@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 import math
+import time
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,12 +15,13 @@ import xarray as xr
 
 from jaxga import checks
 from jaxga.algorithms import Algorithm
-from jaxga.analysis import metrics
+from jaxga.analysis import metrics, repeats
 from jaxga.analysis.ensemble import Ensemble
 from jaxga.analysis.instances import by_instance
 from jaxga.analysis.ranges import announce_programs, drawn, spreads
 from jaxga.analysis.summary import ert_estimate, feasibility_columns, value_columns
 from jaxga.calls.compare import compare
+from jaxga.engine.driver.stop import Stop
 from jaxga.engine.plan.sweep import labels
 from jaxga.problem.problem import Problem
 
@@ -28,6 +30,7 @@ _FINALISTS = 2  # the last rounds must still have something to decide
 _FIRST_RUNS = 16  # few settings start with several seeds, so that one unlucky run drops none
 _LARGEST_GRID, _SAMPLES = 256, 128  # these keep the first round to a few hundred runs
 _OUTCOMES = ("best_f", "evals", "evals_to_target", "status", "violation", "random_stream")
+_NO_ROWS = pd.MultiIndex.from_tuples([], names=["setting", "problem"])
 
 
 class Tuning(NamedTuple):
@@ -64,6 +67,7 @@ def tune(
         seeds: How many seeds the last two settings have run when the race ends.
         test_seeds: How many further seeds score the winner and the default; by default as many.
         run_options: Those of `compare`, which needs `max_evals` or `max_generations`.
+            `max_seconds` is for the whole call. A round that it cuts short counts for nothing.
 
     Returns:
         The best `algorithm`, and a `table` with a row for each `stage`, `setting` and `problem`.
@@ -72,9 +76,14 @@ def tune(
         The columns are the parameters, `runs`, `mean_rank` (in the last round that the setting
         ran), `f_median` and the `evals` spent; with a target, `success_rate` and `ert`; and with
         constraints, `feasible_rate`.
+
+        If the time runs out, the table has no "test", and `algorithm` is the leader after the last
+        whole round, or the default if there was none. A warning says what was decided, and so does
+        `table.attrs["unfinished"]`.
     """
     if "sweep" in run_options:
         raise TypeError("tune draws the sweep itself: give the parameters in ranges")
+    stop = Stop(run_options.get("max_seconds"))
     seeds = checks.whole("seeds", seeds, low=1)
     fresh = seeds if test_seeds is None else checks.whole("test_seeds", test_seeds, low=1)
     allowed = spreads(algorithm, ranges)
@@ -85,36 +94,64 @@ def tune(
     is_reusable = isinstance(problems, Problem | str | Mapping)
     tasks: Any = problems if is_reusable else checks.listed("problems", problems)
 
-    def played(settings: dict[str, Algorithm], on: range) -> xr.Dataset:
+    def played(settings: dict[str, Algorithm], on: range) -> xr.Dataset | None:
+        """`None` if a run is unfinished. Short runs finish first, so the rest are no sample."""
         options = {"history": 0, **run_options}
         if options.get("checkpoint") is not None:
             options["checkpoint"] = Path(options["checkpoint"], f"seeds-{on.start}-{on.stop}")
+        if options.get("max_seconds") is not None:
+            options["max_seconds"] = max(stop.deadline - time.monotonic(), 0)
         sweep = pd.DataFrame(_columns(settings, allowed), dtype=object)
         runs = compare([algorithm], tasks, sweep=sweep, seeds=on, **options)
+        if not repeats.has_ended(runs).all():
+            return None
         runs = runs.drop_vars(list(allowed), errors="ignore").assign_coords(config=list(settings))
         return by_instance(runs[[name for name in _OUTCOMES if name in runs]])
 
     alive, rounds, done = starters, [], 0
-    dropped: list[pd.DataFrame] = []
+    best, race = algorithm, pd.DataFrame(index=_NO_ROWS)
     while done < seeds:
         more = range(done, min(max(2 * done, _FIRST_RUNS // len(starters), 1), seeds))
-        rounds.append(played(alive, more))
+        if (latest := played(alive, more)) is None:
+            break
+        rounds.append(latest)
         done, names = more.stop, [name for name in starters if name in alive]
         so_far = [runs.sel(config=names) for runs in rounds]
         mean_ranks, scores = _scored(xr.concat(so_far, "seed", data_vars="minimal"))
         order = [names[place] for place in mean_ranks.argsort(kind="stable")]
+        dropped = [race.drop(index=names, level="setting")] if len(race) else []
+        best, race = starters[order[0]], pd.concat([scores.loc[order], *dropped])
         kept = order[: max(math.ceil(len(order) / _ONE_IN), _FINALISTS)]
-        dropped.insert(0, scores.loc[order if done == seeds else order[len(kept) :]])
         alive = {name: starters[name] for name in kept}
 
-    last = {"tuned": starters[order[0]], "default": algorithm}
-    test = _scored(played(last, range(seeds, seeds + fresh)))[1]
-    stages = {"test": test, "race": pd.concat(dropped)}
+    last = {"tuned": best, "default": algorithm}
+    test = played(last, range(seeds, seeds + fresh)) if done == seeds else None
+    stages = {"race": race} if test is None else {"test": _scored(test)[1], "race": race}
     table = pd.concat(stages, names=["stage"])
     settings = [(starters | last)[name] for name in table.index.get_level_values("setting")]
     for place, name in enumerate(allowed):
         table.insert(place, name, [getattr(one, name) for one in settings], allow_duplicates=True)
-    return Tuning(last["tuned"], table)
+    if test is None:
+        table.attrs["unfinished"] = _what_was_decided(stop.seconds, done, seeds, len(alive))
+        checks.warn(table.attrs["unfinished"])
+    return Tuning(best, table)
+
+
+def _what_was_decided(max_seconds: float, done: int, seeds: int, alive: int) -> str:
+    """For a call that ran out of time after `done` seeds, with `alive` settings in the race."""
+    if done == 0:
+        outcome = "in the first round, so nothing was decided and the algorithm is the default"
+    elif done < seeds:
+        outcome = (
+            f"after {done} of {seeds} seeds, with {alive} settings still in the race. The "
+            "algorithm is only the leader so far, and was not tested against the default"
+        )
+    else:
+        outcome = "after the race. The algorithm won it, but was not tested against the default"
+    return (
+        f"tune's max_seconds={max_seconds:g} ran out {outcome}: "
+        "allow more time, or give a checkpoint and repeat the call to go on"
+    )
 
 
 def _starters(algorithm: Algorithm, allowed: dict[str, Any], samples: Any) -> dict[str, Algorithm]:

@@ -56,6 +56,7 @@ def calls(monkeypatch):
         )
         coords = {"problem": problems, "config": range(len(sweep)), "instance": [1, 2]}
         runs = made_up(values, coords=coords).assign_coords(seed=list(seeds))
+        runs["random_stream"] = runs.instance
         if "style" in sweep:
             runs["violation"] = xr.DataArray(
                 1.0 * (sweep["style"] != "fancy").values, dims="config"
