@@ -14,17 +14,20 @@ from jaxga.algorithms import Algorithm
 from jaxga.engine.compiled.account import Batch
 from jaxga.engine.compiled.lane import Arrays, Context, Lane, Run
 from jaxga.engine.compiled.steps import Steps
+from jaxga.engine.plan import users_code
 from jaxga.engine.plan.context import context_of
 from jaxga.engine.plan.plan import require_fit
 from jaxga.engine.plan.streams import seed_words, streams_of
 from jaxga.engine.plan.study import Study, counter_dtype, require_kinds
 from jaxga.engine.plan.sweep import Sweep
-from jaxga.objective.objective import inlined, plain_values
+from jaxga.objective.objective import inlined, plain_values, probe_rows
 from jaxga.objective.points import Tags
 from jaxga.objective.settings import Settings
-from jaxga.objective.tracing import integers
-from jaxga.objective.tracing.indexing import require_in_range
+from jaxga.objective.tracing import fidelity, integers, jaxprs
+from jaxga.objective.tracing.traced import Traced, trace
 from jaxga.problem.problem import Problem, function_of, host_only
+
+_CHECKED_POINTS = 3  # as in `run`
 
 
 class Outcome(NamedTuple):
@@ -43,6 +46,8 @@ def evolve(key: Array, algorithm: Algorithm, problem: Problem, *, max_evals: flo
 
     It computes in JAX's current precision. The key, the problem's `args`, whatever its functions
     close over and the algorithm's real parameters may be traced; the bounds and `x0` may not.
+    The problem's functions and the algorithm must be pure: NumPy's random numbers or a counter
+    would be frozen in the trace, and are refused.
 
     Args:
         key: A JAX random key.
@@ -63,10 +68,10 @@ def evolve(key: Array, algorithm: Algorithm, problem: Problem, *, max_evals: flo
     budget = checks.whole("max_evals", max_evals, 1, np.iinfo(counter).max // 2)
     settings, seed = Settings.current(dtype == np.float64), _words(key)
     with settings.applied():
-        objective = inlined(problem)
+        with jax.ensure_compile_time_eval():  # so that fixed args stay numbers for the checks
+            objective = inlined(problem)
         row = jax.ShapeDtypeStruct((problem.dim,), dtype)
-        jaxpr = jax.make_jaxpr(objective)(row, Tags.blank(counter=counter))
-        require_in_range(jaxpr, [])
+        traced = _trace(objective, row, Tags.blank(counter=counter))
 
     def apply(row: Array, tags: Tags) -> Array:
         with settings.applied():
@@ -77,16 +82,17 @@ def evolve(key: Array, algorithm: Algorithm, problem: Problem, *, max_evals: flo
     study = Study(
         algorithm, problem, sweep, [0], dtype, budget, None, None, (), 0, False, None, streams
     )
-    context = context_of(study, jaxpr.out_avals[0].shape[0] - 1, budget)
+    context = context_of(study, traced.outputs.shape[0] - 1, budget)
     require_fit(algorithm, context.space)
     with settings.applied():
-        _require_exact(problem, objective, jaxpr, Tags.blank(counter=counter))
+        _require_faithful(problem, objective, traced, Tags.blank(counter=counter))
     algorithm = algorithm.for_budget(budget, None, problem.dim)
     whole_run = jax.jit(functools.partial(_whole_run, apply))
     with settings.for_engine().applied():
         algorithm = jax.tree.map(functools.partial(_typed, dtype), algorithm)
         instances = np.arange(len(streams), dtype=np.int32)
         seeds = jnp.pad(seed, (0, 1)) ^ seed_words(0, streams, instances)
+        _require_pure(context, Run(algorithm, seeds[0], instances[0]))
         if problem.instances is None:
             outputs = whole_run(context, Run(algorithm, seeds[0], instances[0]))
         else:
@@ -95,17 +101,54 @@ def evolve(key: Array, algorithm: Algorithm, problem: Problem, *, max_evals: flo
     return Outcome._make(map(outputs.get, Outcome._fields))
 
 
-def _require_exact(problem: Problem, objective: Callable[..., Any], jaxpr: Any, tags: Tags) -> None:
+def _trace(objective: Callable[..., Array], *inputs: Any, after: Traced | None = None) -> Traced:
+    return trace(lambda _, row, tags: objective(row, tags), [], *inputs, after=after)
+
+
+def _require_faithful(
+    problem: Problem, objective: Callable[..., Array], traced: Traced, tags: Tags
+) -> None:
+    """Refuse an objective that `run` would move to the host, since its trace is not itself."""
+
     def compiled(row: np.ndarray, instance: int) -> Array:
         return objective(jnp.asarray(row), tags._replace(instance=np.int32(instance)))
 
+    def refusal(reason: str, remedy: str) -> ValueError:
+        return ValueError(
+            f"JAX cannot compute {problem.label} faithfully, since {reason}: "
+            f"{remedy}, or use jaxga.run"
+        )
+
     plainly = functools.partial(plain_values, function_of(problem))
     with jax.ensure_compile_time_eval(), np.errstate(all="ignore"):
-        if reason := integers.fault(problem, jaxpr, [], plainly, compiled):
-            raise ValueError(
-                f"JAX cannot compute {problem.label} faithfully, since {reason}: "
-                "compute with floats that can hold these numbers, or use jaxga.run"
-            )
+        if reason := integers.fault(problem, traced.jaxpr, [], plainly, compiled):
+            raise refusal(reason, "compute with floats that can hold these numbers")
+
+    rows = probe_rows(problem, traced.outputs.dtype, _CHECKED_POINTS)
+    if any(isinstance(item, jax.core.Tracer) for item in jaxprs.contents(traced.jaxpr)):
+        rows = rows[:0]  # what depends on the caller's tracers has no values to compare
+
+    def compiled_rows() -> np.ndarray:
+        with jax.ensure_compile_time_eval():
+            return np.array([compiled(row, 0) for row in rows])
+
+    with np.errstate(all="ignore"):
+        if reason := fidelity.fault(
+            traced,
+            lambda: _trace(objective, *traced.inputs, after=traced),
+            lambda: [plainly(row, 0).ravel() for row in rows],
+            compiled_rows,
+        ):
+            raise refusal(reason, "write it as a pure JAX function")
+
+
+def _require_pure(context: Context, run: Run) -> None:
+    """Refuse a user's algorithm whose steps change from one trace to the next."""
+    if users_code.is_known_by_name(run.algorithm):
+        return
+    context, run = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), (context, run))
+    for name, call in users_code.step_calls(Steps(), context, run).items():
+        users_code.require_repeatable(f"{type(run.algorithm).__name__}'s {name}", call)
 
 
 def _whole_run(apply: Callable[[Array, Tags], Array], context: Context, run: Run) -> Arrays:
