@@ -9,7 +9,7 @@ from jax import Array
 from jaxga import parameters
 from jaxga.algorithms import infusing, sub_ga
 from jaxga.algorithms.contract import Algorithm, Candidates, Population
-from jaxga.algorithms.sub_ga import Progress
+from jaxga.algorithms.sub_ga import StallWindow
 from jaxga.arrays import choose
 from jaxga.operators import DiversityGrid
 from jaxga.space import Space
@@ -22,7 +22,7 @@ class BiPopulationState(NamedTuple):
     exploiter: Population
     both: Array
     """True in the paper's EE state. In E0 the explorer runs alone."""
-    progress: Progress
+    progress: StallWindow
     restarts: Array
     credit: Array
     """The evaluations owed to the explorer; the exploiter runs while this is negative."""
@@ -84,7 +84,7 @@ class BiPopulation(Algorithm):
             explorer,
             exploiter=Population(population[: self._exploiters], fitness[: self._exploiters]),
             both=jnp.array(False),
-            progress=Progress.of(explorer, self.cap("patience")),
+            progress=StallWindow.of(explorer, self.cap("patience")),
             restarts=jnp.int32(0),
             credit=jnp.zeros((), space.dtype),
             grid=infusing.empty_grid(space, self.infusion, self.resolution),
@@ -167,7 +167,7 @@ class BiPopulation(Algorithm):
             explorer=explorer,
             exploiter=choose(state.both, state.exploiter, best),
             both=jnp.array(self._exploiters > 0),
-            progress=Progress.of(explorer, self.cap("patience")),
+            progress=StallWindow.of(explorer, self.cap("patience")),
             restarts=state.restarts + 1,
             credit=jnp.where(state.both, state.credit, 0),
         )

@@ -11,14 +11,14 @@ from jax import Array
 from jaxga import checks, draws, parameters
 from jaxga.algorithms import infusing, sub_ga
 from jaxga.algorithms.contract import Algorithm, Candidates, Population
-from jaxga.algorithms.sub_ga import Progress
+from jaxga.algorithms.sub_ga import StallWindow
 from jaxga.arrays import choose
 from jaxga.space import Space
 
 
 class Rung(NamedTuple):
     members: Population
-    progress: Progress
+    progress: StallWindow
     occupied: Array
 
 
@@ -118,7 +118,7 @@ class Ladder(Algorithm):
         return {"restarts": state.restarts}
 
     def _founded(self, members: Population) -> Rung:
-        return Rung(members, Progress.of(members, self.cap("patience")), jnp.array(True))
+        return Rung(members, StallWindow.of(members, self.cap("patience")), jnp.array(True))
 
     def _bred(self, rung: Rung, level: int, x: Array, mask: Array, fitness: Array) -> Rung:
         def advanced() -> Rung:

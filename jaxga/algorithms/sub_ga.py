@@ -51,7 +51,7 @@ def shown(members: Population, exists: Array) -> Population:
     return Population(*(jnp.where(exists, part, jnp.nan) for part in members))
 
 
-class Progress(NamedTuple):
+class StallWindow(NamedTuple):
     """A sub-GA's best values in its last generations, in a ring, and whether it has stalled."""
 
     recent: Array
@@ -59,11 +59,13 @@ class Progress(NamedTuple):
     stalled: Array
 
     @classmethod
-    def of(cls, members: Population, slots: int) -> "Progress":
+    def of(cls, members: Population, slots: int) -> "StallWindow":
         return cls(jnp.full(slots, members.fitness.min()), jnp.int32(0), jnp.array(False))
 
-    def after(self, members: Population, patience: int, min_gain: Array | float) -> "Progress":
+    def after(self, members: Population, patience: int, min_gain: Array | float) -> "StallWindow":
         """It stalls if `patience` generations have gained no more than `min_gain`."""
         age, best = self.age + 1, members.fitness.min()
         gaining = take(self.recent, age % patience) - best > min_gain  # false for inf - inf
-        return Progress(self.recent.at[age % patience].set(best), age, (age >= patience) & ~gaining)
+        return StallWindow(
+            self.recent.at[age % patience].set(best), age, (age >= patience) & ~gaining
+        )

@@ -10,10 +10,9 @@ from jaxga import draws
 from jaxga.algorithms.adaptation import ranking
 from jaxga.algorithms.niche_search import suited_to
 from jaxga.algorithms.niche_search.archive import Archive
-from jaxga.algorithms.niche_search.descent import empty_generation
 from jaxga.algorithms.niche_search.frame import Frame
 from jaxga.algorithms.niche_search.strategy import Generation, Strategy
-from jaxga.algorithms.niche_search.values import Yardstick
+from jaxga.algorithms.niche_search.values import Tolerances
 from tests.calls.landscapes import HIMMELBLAU, TURN, assert_same_points, landscape, problem
 
 pytestmark = pytest.mark.xdist_group("optima")
@@ -176,10 +175,10 @@ def test_the_strategy_learns_an_ellipsoid_at_any_population_size(diagonal):
     def advance(strategy, key):
         x, noise = jax.vmap(strategy.sample, (0, None, None))(draws.split(key, 4), size, width)
         f = jnp.sum((x @ stretch.T) ** 2, axis=-1)
-        blank = empty_generation(size, strategy.mean)
+        blank = Generation.empty(size, strategy.mean)
         parts = (old.at[:4].set(new) for old, new in zip(blank, (noise, f, f), strict=True))
-        strategy, standing = strategy.updated(Generation(*parts), width)
-        return strategy, standing.top
+        strategy, quantiles = strategy.updated(Generation(*parts), width)
+        return strategy, quantiles.best
 
     @jax.jit
     def descend(key, batches):
@@ -194,12 +193,12 @@ def test_the_strategy_learns_an_ellipsoid_at_any_population_size(diagonal):
 
 
 def test_a_full_archive_keeps_the_best_and_notes_what_it_lost():
-    frame, file = frame_of([(0, 10)]), jax.jit(Archive.filed)
+    frame, file = frame_of([(0, 10)]), jax.jit(Archive.inserted)
     archive, news = Archive.empty(2, jnp.zeros(1)), []
     for x, f, twin in [(1, 5, -1), (2, 3, -1), (3, 4, -1), (4, 9, -1), (2.5, 2, 1), (2.6, 2, 1)]:
-        yardstick = Yardstick(archive.f.min(), jnp.float32(20), jnp.float32(0))
+        tolerances = Tolerances(archive.f.min(), jnp.float32(20), jnp.float32(0))
         point = jnp.array([x], float), jnp.float32(f), jnp.array(True), jnp.int32(twin)
-        archive, is_new = file(archive, frame, yardstick, *point)
+        archive, is_new = file(archive, frame, tolerances, *point)
         news.append(bool(is_new))
     assert (archive.x.ravel().tolist(), archive.f.tolist()) == ([3, 2.5], [4, 2])
     assert archive.lost == 5

@@ -8,7 +8,7 @@ import pytest
 from scipy.optimize import LinearConstraint
 
 import jaxga
-from jaxga.algorithms.niche_search.prices import Prices, Readings
+from jaxga.algorithms.niche_search.lagrangian import Evaluations, Lagrangian
 from jaxga.objective.equalities import misfit
 from jaxga.objective.objective import objective_of
 from jaxga.objective.points import Tags
@@ -81,10 +81,10 @@ def test_slopes_of_many_constraints_need_no_square_matrix():
 
 def test_the_lagrangian_of_one_batch_is_that_batch_of_all():
     rng = np.random.default_rng(0)
-    readings = Readings(rng.random((3, 4), "float32"), rng.random((3, 4, 1000), "float32") - 0.5)
-    prices = Prices(*np.ones(2, "float32"), *rng.random((4, 1000), "float32"))
-    values = jax.jit(prices.lagrangian)
-    one, three = values(readings, 1), values(readings, 3)
+    told = Evaluations(rng.random((3, 4), "float32"), rng.random((3, 4, 1000), "float32") - 0.5)
+    lagrangian = Lagrangian(*np.ones(2, "float32"), *rng.random((4, 1000), "float32"))
+    values = jax.jit(lagrangian.values)
+    one, three = values(told, 1), values(told, 3)
     np.testing.assert_allclose(one[0], three[0], rtol=1e-4)
     assert len(np.unique(three)) == 12
 

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxga import draws
-from jaxga.algorithms.niche_search.values import void
+from jaxga.algorithms.niche_search.values import huge
 
 
-class Progress(NamedTuple):
-    """The values since the last start.
+class Stagnation(NamedTuple):
+    """The statistics of the values since the last start, which the stopping rules read.
 
     Attributes:
         age: Generations.
@@ -35,12 +35,12 @@ class Progress(NamedTuple):
         zero, worst = jnp.zeros_like(like), jnp.full_like(like, jnp.inf)
         return cls(zero, worst, zero, worst, worst, zero)
 
-    def after(self, top: Array, median: Array) -> "Progress":
-        top, eps = jnp.clip(top, -void(top.dtype), void(top.dtype)), float(jnp.finfo(top.dtype).eps)
+    def after(self, top: Array, median: Array) -> "Stagnation":
+        top, eps = jnp.clip(top, -huge(top.dtype), huge(top.dtype)), float(jnp.finfo(top.dtype).eps)
         # The paper's 1e-12, but relative for values that are tiny or huge.
         tolerance = eps**0.77 * jnp.minimum(jnp.abs(top), 1) + 4 * eps * jnp.abs(top)
         is_flat = jnp.abs(top - self.level) <= tolerance
-        return Progress(
+        return Stagnation(
             self.age + 1,
             jnp.where(is_flat, self.level, top),
             jnp.where(is_flat, self.flat + 1, 0),

@@ -17,7 +17,7 @@ from jax import Array
 from jaxga import checks, draws, parameters
 from jaxga.algorithms.adaptation import Rates, preference, ranking
 from jaxga.algorithms.cmaes.gaussian import Gaussian, Moments, Samples, learning_rates
-from jaxga.algorithms.cmaes.restarts import Progress, Regime
+from jaxga.algorithms.cmaes.restarts import Regime, Stagnation
 from jaxga.algorithms.contract import Algorithm, Candidates, Population
 from jaxga.algorithms.niche_search.frame import Frame
 from jaxga.arrays import bounded_fori, put, stored, take
@@ -33,7 +33,7 @@ class Search(NamedTuple):
     """
 
     gaussian: Gaussian
-    progress: Progress
+    progress: Stagnation
     regime: Regime
     noise: Array
     ended: Array
@@ -127,7 +127,7 @@ class CMAES(Algorithm):
     def _start(self, key: Array, x: Array, factor: Array, regime: Regime, space: Space) -> Search:
         sigma = jnp.minimum(factor * self.sigma, _widest(space).max())
         gaussian = Gaussian.around(Frame.of(space).unfold(x), sigma, self.diagonal)
-        return Search(gaussian, Progress.none(sigma), regime, _words(key), jnp.bool_(False))
+        return Search(gaussian, Stagnation.none(sigma), regime, _words(key), jnp.bool_(False))
 
     def _advanced(
         self, key: Array, search: Search, values: Array, newest: Samples, space: Space

@@ -1,10 +1,10 @@
-"""An episode as a state machine: scout, screen, descend, try against the archive, file.
+"""One restart as a state machine.
 
-    PLAN -> SCOUT -> SCREEN -> LAUNCH -> DESCEND <-> TRY -> FILE -> PLAN
+    PLAN -> SAMPLE -> SCREEN -> START -> SEARCH <-> TEST -> STORE -> PLAN
 
-SCOUT, SCREEN, DESCEND and TRY each evaluate a batch. The others are steps between two batches,
-and so is the aiming that comes before each round of SCREEN and TRY. With noise, a descent's result
-is measured in the phase GAUGE before it is tried.
+PLAN chooses a tactic. SAMPLE draws starting points, SCREEN drops those in known basins, and START
+picks one. SEARCH is the local search, TEST a hill-valley test of its best point, and STORE puts
+that point in the archive. With noise, RESAMPLE averages its value before the last TEST.
 """
 
 import functools
@@ -21,326 +21,340 @@ from jaxga import draws
 from jaxga.algorithms.contract import Candidates
 from jaxga.algorithms.feasibility import violation_of
 from jaxga.algorithms.niche_search import integers, noise
-from jaxga.algorithms.niche_search.archive import Archive, leader, lowest
-from jaxga.algorithms.niche_search.descent import Descent, Verdict
+from jaxga.algorithms.niche_search.archive import Archive, best_of, lowest
 from jaxga.algorithms.niche_search.frame import Frame
-from jaxga.algorithms.niche_search.prices import Prices, Readings
-from jaxga.algorithms.niche_search.scouts import Scouts, visited
+from jaxga.algorithms.niche_search.lagrangian import Evaluations, Lagrangian
+from jaxga.algorithms.niche_search.local_search import Decision, LocalSearch
+from jaxga.algorithms.niche_search.starts import Starts, visited
 from jaxga.algorithms.niche_search.strategy import Generation
-from jaxga.algorithms.niche_search.tactics import Episode, Ledger, Tactic
-from jaxga.algorithms.niche_search.valleys import SCREENINGS, Screen, Trial
-from jaxga.algorithms.niche_search.values import Yardstick, void
+from jaxga.algorithms.niche_search.tactics import Credit, Restart, Tactic
+from jaxga.algorithms.niche_search.valleys import SCREENINGS, Screening, ValleyTest
+from jaxga.algorithms.niche_search.values import Tolerances, huge
 from jaxga.arrays import bounded_while, choose, take
 from jaxga.operators import DiversityGrid
 
+# All of these are tuned.
+_LEAST_ROOM = 1e-14  # a start's squared distance from the archive counts as at least this
+_LEAST_DIVISOR = 1e-9  # keeps a deflated value finite at a known optimum itself
+_TEST_WITHIN = 30  # a running search is tested against an optimum that is so many steps away
+_BLURRED = 1000  # values whose spread is below so many times the precision are mostly rounding
+
 
 class Phase:
-    SCOUT, SCREEN, DESCEND, TRY = map(np.int32, range(4))
-    GAUGE = np.int32(-1)
-    AIM_SCREEN, AIM_TRIAL, FILE, PLAN, LAUNCH = map(np.int32, range(4, 9))
+    """The first five each evaluate a batch. Saved states hold the numbers, so they never change."""
+
+    SAMPLE, SCREEN, SEARCH, TEST = map(np.int32, range(4))
+    RESAMPLE = np.int32(-1)
+    NEXT_SCREEN, NEXT_TEST, STORE, PLAN, START = map(np.int32, range(4, 9))
 
 
 class State(NamedTuple):
-    """All that `NicheSearch` remembers.
+    """The state of `NicheSearch`.
 
     Attributes:
-        told: How many batches of the descent's `generation` are in.
-        settled: Whether the last descent converged.
+        told: How many batches of the local search's `generation` are in.
+        converged: Whether the last local search converged.
         best_x, best_f: The best point of all, which need not have reached the archive.
-        reach: Of the episode's window, in a loose space.
-        readings, prices: With constraints, their latest values and what the descent makes of them.
+        radius: In a loose space, the radius of this restart's window.
+        evaluations, lagrangian: With constraints, their latest values and their coefficients.
     """
 
     phase: Array
-    yardstick: Yardstick
+    tolerances: Tolerances
     archive: Archive
     grid: DiversityGrid
-    ledger: Ledger
-    episode: Episode
-    scouts: Scouts
-    screen: Screen
-    descent: Descent
+    credit: Credit
+    restart: Restart
+    starts: Starts
+    screening: Screening
+    search: LocalSearch
     generation: Generation
     told: Array
-    settled: Array
-    trial: Trial
+    converged: Array
+    test: ValleyTest
     best_x: Array
     best_f: Array
-    reach: Array | None = None
-    readings: Readings | None = None
-    prices: Prices | None = None
+    radius: Array | None = None
+    evaluations: Evaluations | None = None
+    lagrangian: Lagrangian | None = None
 
 
 def batch(key: Array, state: State, frame: Frame) -> Candidates:
-    """What the current phase wants evaluated. The notes are a descent's noise."""
+    """The points that the current phase evaluates. The notes are the strategy's normal draws."""
     frame = _window(state, frame)
-    scouts, descent, size = state.scouts, state.descent, len(state.scouts.f)
-    quiet = jnp.zeros_like(scouts.x)
+    starts, search, size = state.starts, state.search, len(state.starts.f)
+    no_notes = jnp.zeros_like(starts.x)
 
     def offspring() -> tuple[Array, Array]:
-        width = integers.stretched_width(frame, descent.strategy)
-        unfolded, normal = descent.strategy.sample(key, size, width)
+        width = integers.stretched_width(frame, search.strategy)
+        unfolded, normal = search.strategy.sample(key, size, width)
         x = integers.with_some_redrawn(key, frame.space, frame.fold(unfolded))
-        return (noise.with_twin(x), noise.with_twin(normal)) if frame.space.noisy else (x, normal)
+        if frame.space.noisy:
+            return noise.with_replicate(x), noise.with_replicate(normal)
+        return x, normal
 
     proposals = [
-        lambda: (scouts.propose(key, frame, state.episode, state.grid), quiet),
-        lambda: (state.screen.points(key, state.archive, scouts.x), quiet),
+        lambda: (starts.propose(key, frame, state.restart, state.grid), no_notes),
+        lambda: (state.screening.points(key, state.archive, starts.x), no_notes),
         offspring,
-        lambda: (state.trial.points(key, state.archive, descent.x, descent.f, size), quiet),
+        lambda: (state.test.points(key, state.archive, search.x, search.f, size), no_notes),
     ]
     x, notes = jax.lax.switch(state.phase, proposals)
     if frame.space.noisy:
-        x = jnp.where(state.phase == Phase.GAUGE, descent.x, x)
-    return Candidates(frame.space.clip(x), (state.phase != Phase.SCREEN) | state.screen.mask, notes)
+        x = jnp.where(state.phase == Phase.RESAMPLE, search.x, x)
+    x = frame.space.clip(x)
+    return Candidates(x, (state.phase != Phase.SCREEN) | state.screening.mask, notes)
 
 
 def advanced(
     key: Array, state: State, told: Candidates, f: Array, frame: Frame, greedy: ArrayLike
 ) -> State:
     """The state after a batch, and after all the steps that come before the next one."""
-    phases = [_scouted, _screened, _descended, _tried, lambda state, *_: state]
+    phases = [_sampled, _screened, _searched, _tested, lambda state, *_: state]
     phase = jnp.where(told.mask.any(), state.phase, len(phases) - 1)
     if frame.space.noisy:
-        phases, phase = [_gauged, *phases], phase - Phase.GAUGE
+        phases, phase = [_resampled, *phases], phase - Phase.RESAMPLE
     state = _switch(phase, phases, state, told, f, _window(state, frame))
 
     def plan(state: State, frame: Frame) -> State:
         return _plan(key, state, frame, greedy)
 
-    steps = [_aim_screen, _aim_trial, _file, plan, _launch]
+    steps = [_next_screen, _next_test, _store, plan, _start]
     return bounded_while(
-        lambda state: state.phase > Phase.TRY,
-        lambda state: _switch(state.phase - Phase.AIM_SCREEN, steps, state, _window(state, frame)),
-        state._replace(readings=None),
-        most=4,  # as from AIM_TRIAL through FILE and PLAN to LAUNCH
-    )._replace(readings=state.readings)
+        lambda state: state.phase > Phase.TEST,
+        lambda state: _switch(state.phase - Phase.NEXT_SCREEN, steps, state, _window(state, frame)),
+        state._replace(evaluations=None),
+        most=4,  # as from NEXT_TEST through STORE and PLAN to START
+    )._replace(evaluations=state.evaluations)
 
 
 def _window(state: State, frame: Frame) -> Frame:
-    return frame if state.reach is None else Frame.of(frame.space, state.reach)
+    return frame if state.radius is None else Frame.of(frame.space, state.radius)
 
 
 def _switch(index: Array, steps: list[Callable[..., State]], state: State, *args: Any) -> State:
-    """No step changes the readings, which are large, and which a branch would copy."""
-    branches = [lambda step=step: step(state, *args)._replace(readings=None) for step in steps]
-    return jax.lax.switch(index, branches)._replace(readings=state.readings)
+    """A `lax.switch` whose result leaves out the evaluations, which a branch would copy."""
+    branches = [lambda step=step: step(state, *args)._replace(evaluations=None) for step in steps]
+    return jax.lax.switch(index, branches)._replace(evaluations=state.evaluations)
 
 
-def _scouted(state: State, told: Candidates, f: Array, frame: Frame) -> State:
-    episode = state.episode
-    scouts = state.scouts.joined_by(told.x, f, state.yardstick, episode)
-    then = jnp.where(episode.uses(Tactic.FLEE), Phase.LAUNCH, Phase.AIM_SCREEN)
-    explores = told.mask & episode.uses(Tactic.EXPLORE, Tactic.FLEE)
+def _sampled(state: State, told: Candidates, f: Array, frame: Frame) -> State:
+    """Keep the better starting points, and count an exploring batch's visits in the grid."""
+    restart = state.restart
+    starts = state.starts.updated(told.x, f, state.tolerances, restart)
+    then = jnp.where(restart.uses(Tactic.FLEE), Phase.START, Phase.NEXT_SCREEN)
+    explores = told.mask & restart.uses(Tactic.EXPLORE, Tactic.FLEE)
     return state._replace(
-        phase=jnp.where(scouts.rounds > 0, Phase.SCOUT, then),
-        scouts=scouts,
+        phase=jnp.where(starts.rounds > 0, Phase.SAMPLE, then),
+        starts=starts,
         grid=visited(state.grid, frame, told.x, explores),
     )
 
 
-def _aim_screen(state: State, frame: Frame) -> State:
-    scouts = state.scouts
-    f = scouts.f
+def _next_screen(state: State, frame: Frame) -> State:
+    starts = state.starts
+    f = starts.f
     if frame.space.constraints:  # from an infeasible point, the way to any optimum leads downhill
-        f = jnp.where(violation_of(f) > 0, void(f.dtype), f)
+        f = jnp.where(violation_of(f) > 0, huge(f.dtype), f)
     if frame.space.integers:  # an equally good neighbour is another optimum
-        f = jnp.where(state.yardstick.is_top(f), void(f.dtype), f)
-    screen = state.screen.aimed(frame, state.yardstick, state.archive, scouts.x, f)
-    phase = jnp.where(screen.mask.any(), Phase.SCREEN, Phase.LAUNCH)
-    return state._replace(phase=phase, screen=screen)
+        f = jnp.where(state.tolerances.is_best(f), huge(f.dtype), f)
+    screening = state.screening.next_round(frame, state.tolerances, state.archive, starts.x, f)
+    phase = jnp.where(screening.mask.any(), Phase.SCREEN, Phase.START)
+    return state._replace(phase=phase, screening=screening)
 
 
 def _screened(state: State, told: Candidates, f: Array, frame: Frame) -> State:
-    """Drop the scouts from which the way to a known optimum leads downhill."""
-    own = state.scouts.f
-    known = told.mask & (f <= own + state.yardstick.tie(own))
-    left = jnp.where(known, void(f.dtype), own)
-    again = (state.screen.round < SCREENINGS) & (left.min() < void(f.dtype))
-    phase = jnp.where(again, Phase.AIM_SCREEN, Phase.LAUNCH)
-    return state._replace(phase=phase, scouts=state.scouts._replace(f=left))
+    """Drop the starting points from which the way to a known optimum leads downhill."""
+    own = state.starts.f
+    known = told.mask & (f <= own + state.tolerances.at(own))
+    left = jnp.where(known, huge(f.dtype), own)
+    again = (state.screening.round < SCREENINGS) & (left.min() < huge(f.dtype))
+    phase = jnp.where(again, Phase.NEXT_SCREEN, Phase.START)
+    return state._replace(phase=phase, starts=state.starts._replace(f=left))
 
 
-def _launch(state: State, frame: Frame) -> State:
-    """Start a descent from the best scout that is left, or when fleeing from the remotest."""
-    episode, scouts, nothing = state.episode, state.scouts, void(frame.space.dtype)
-    flees, screened = episode.uses(Tactic.FLEE), ~episode.uses(Tactic.FLEE, Tactic.SMOOTH)
-    chosen = lowest(jnp.where(flees, -episode.remoteness(frame, scouts.x), scouts.f))
-    x, f = take(scouts.x, chosen), jnp.where(screened, take(scouts.f, chosen), nothing)
-    if state.reach is not None:  # breeding may have moved a gene to another magnitude
-        reach = jnp.where(episode.uses(Tactic.BREED), frame.magnitudes.reach_around(x), state.reach)
-        state, frame = state._replace(reach=reach), Frame.of(frame.space, reach)
+def _start(state: State, frame: Frame) -> State:
+    """Start a local search from the best point that is left, or for FLEE from the remotest."""
+    restart, starts, missing = state.restart, state.starts, huge(frame.space.dtype)
+    flees, screened = restart.uses(Tactic.FLEE), ~restart.uses(Tactic.FLEE, Tactic.SMOOTH)
+    chosen = lowest(jnp.where(flees, -restart.remoteness(frame, starts.x), starts.f))
+    x, f = take(starts.x, chosen), jnp.where(screened, take(starts.f, chosen), missing)
+    if state.radius is not None:  # breeding may have moved a gene to another magnitude
+        radius = jnp.where(
+            restart.uses(Tactic.BREED), frame.magnitudes.radius_around(x), state.radius
+        )
+        state, frame = state._replace(radius=radius), Frame.of(frame.space, radius)
 
-    _, room = state.archive.nearest(frame, x, up_to=nothing, beyond=-1)
-    step = episode.step * jnp.where(screened, jnp.sqrt(jnp.clip(room, 1e-14, 1)), 1)
+    _, room = state.archive.nearest(frame, x, up_to=missing, beyond=-1)
+    step = restart.step * jnp.where(screened, jnp.sqrt(jnp.clip(room, _LEAST_ROOM, 1)), 1)
     if frame.space.integers:
         step = jnp.maximum(step, integers.LEAST_FIRST_STEP)
-    return state._replace(
-        phase=jnp.where(screened & (f == nothing), Phase.PLAN, Phase.DESCEND),
-        descent=Descent.start(
-            frame,
-            frame.space.rounded(x),
-            f,
-            step,
-            episode.batches,
-            flees,
-            state.descent.strategy.diagonal,
-        ),
-    )
+    phase = jnp.where(screened & (f == missing), Phase.PLAN, Phase.SEARCH)
+    x, diagonal = frame.space.rounded(x), state.search.strategy.diagonal
+    search = LocalSearch.start(frame, x, f, step, restart.batches, flees, diagonal)
+    return state._replace(phase=phase, search=search)
 
 
-def _descended(state: State, told: Candidates, f: Array, frame: Frame) -> State:
+def _searched(state: State, told: Candidates, f: Array, frame: Frame) -> State:
+    """Add a batch to the generation, and advance the local search once that is whole."""
+
     def deflated() -> Array:
-        # The excess over the best optima, per unit of distance from them: their slopes flatten.
-        remoteness = jnp.sqrt(state.episode.remoteness(frame, told.x))
-        return (f - state.yardstick.best) / jnp.maximum(remoteness, 1e-9)
+        # Dividing the excess by the distance from the best optima flattens their basins.
+        remoteness = jnp.sqrt(state.restart.remoteness(frame, told.x))
+        return (f - state.tolerances.best) / jnp.maximum(remoteness, _LEAST_DIVISOR)
 
-    space, descent = frame.space, state.descent
-    keys = jax.lax.cond(descent.fleeing, deflated, lambda: f)
+    space, search = frame.space, state.search
+    keys = jax.lax.cond(search.fleeing, deflated, lambda: f)
     if not space.noisy:
-        descent = descent.seen(space, space.rounded(told.x), f)
+        search = search.with_best_of(space, space.rounded(told.x), f)
     if space.constraints:
-        f = jnp.where(violation_of(f) > 0, void(f.dtype), f)
+        f = jnp.where(violation_of(f) > 0, huge(f.dtype), f)
     if space.integers:
-        f = jnp.where(integers.has_jumped(frame, descent.strategy, told.x), jnp.inf, f)
+        f = jnp.where(integers.has_jumped(frame, search.strategy, told.x), jnp.inf, f)
     write = functools.partial(jax.lax.dynamic_update_index_in_dim, index=state.told, axis=0)
     generation = Generation(*map(write, state.generation, (told.notes, f, keys)))
-    whole = state.told + 1 == descent.strategy.batches
+    whole = state.told + 1 == search.strategy.batches
 
     def judged() -> tuple[Any, ...]:
-        prices, yardstick, ranked = _priced(state, frame, generation)
-        advance = noise.advanced if space.noisy else Descent.advanced
-        return prices, *advance(descent, frame, yardstick, ranked)
+        lagrangian, tolerances, ranked = _penalised(state, frame, generation)
+        advance = noise.advanced if space.noisy else LocalSearch.advanced
+        return lagrangian, *advance(search, frame, tolerances, ranked)
 
-    prices, descent, yardstick, verdict = jax.lax.cond(
-        whole, judged, lambda: (state.prices, descent, state.yardstick, Verdict.GO_ON)
+    lagrangian, search, tolerances, decision = jax.lax.cond(
+        whole, judged, lambda: (state.lagrangian, search, state.tolerances, Decision.CONTINUE)
     )
-    phase = jnp.where(verdict == Verdict.GO_ON, Phase.DESCEND, Phase.AIM_TRIAL)
+    phase = jnp.where(decision == Decision.CONTINUE, Phase.SEARCH, Phase.NEXT_TEST)
     if space.noisy:
-        phase = jnp.where(verdict >= Verdict.ABANDONED, Phase.GAUGE, phase)
+        phase = jnp.where(decision >= Decision.ABANDONED, Phase.RESAMPLE, phase)
     return state._replace(
         phase=phase,
-        yardstick=yardstick,
-        descent=descent,
+        tolerances=tolerances,
+        search=search,
         generation=generation,
         told=jnp.where(whole, 0, state.told + 1),
-        settled=verdict == Verdict.SETTLED,
-        trial=Trial.fresh(verdict != Verdict.LOOK_AROUND, descent.f),
-        prices=prices,
+        converged=decision == Decision.CONVERGED,
+        test=ValleyTest.fresh(decision != Decision.TEST, search.f),
+        lagrangian=lagrangian,
     )
 
 
-def _priced(
+def _penalised(
     state: State, frame: Frame, generation: Generation
-) -> tuple[Prices | None, Yardstick, Generation]:
-    """With constraints, a whole generation as the Lagrangian sees it, and the prices after it."""
-    prices, readings, yardstick = state.prices, state.readings, state.yardstick
-    if prices is None or readings is None:
-        return None, yardstick, generation
-    descent, space, nothing = state.descent, frame.space, void(frame.space.dtype)
-    prices = choose(
-        descent.progress.age == 0, Prices.none(space.constraints, descent.strategy.step), prices
+) -> tuple[Lagrangian | None, Tolerances, Generation]:
+    """With constraints, update the Lagrangian, and put its values into a whole generation."""
+    lagrangian, evaluations, tolerances = state.lagrangian, state.evaluations, state.tolerances
+    if lagrangian is None or evaluations is None:
+        return None, tolerances, generation
+    search, space, missing = state.search, frame.space, huge(frame.space.dtype)
+    lagrangian = choose(
+        search.trend.age == 0, Lagrangian.none(space.constraints, search.strategy.step), lagrangian
     )
-    prices = prices.scaled_to(readings, space.dim)
-    if space.noisy:  # an average of centres must be feasible, so the folded fitness ranks
-        return prices, yardstick, generation
+    lagrangian = lagrangian.scaled_to(evaluations, space.dim)
+    if space.noisy:  # an average of means must be feasible, so the folded fitness ranks
+        return lagrangian, tolerances, generation
 
-    # If nothing is feasible, some descents look for the least violation.
-    repairs = state.episode.uses(Tactic.BREED) & (violation_of(yardstick.best) > 0)
-    told = jnp.arange(len(generation.f))[:, None] < descent.strategy.batches
-    values = prices.lagrangian(readings, descent.strategy.batches)
-    values = jnp.where(told & ~descent.fleeing & ~repairs, values, nothing)
-    priced = values < nothing
-    f = jnp.where(priced & (generation.f < jnp.inf), values, generation.f)
-    generation = generation._replace(f=f, keys=jnp.where(priced, values, generation.keys))
+    # While no point is feasible, some local searches look for the least violation.
+    repairs = state.restart.uses(Tactic.BREED) & (violation_of(tolerances.best) > 0)
+    told = jnp.arange(len(generation.f))[:, None] < search.strategy.batches
+    values = lagrangian.values(evaluations, search.strategy.batches)
+    values = jnp.where(told & ~search.fleeing & ~repairs, values, missing)
+    has_value = values < missing
+    f = jnp.where(has_value & (generation.f < jnp.inf), values, generation.f)
+    generation = generation._replace(f=f, keys=jnp.where(has_value, values, generation.keys))
 
-    blurred = descent.progress.spread < 1000 * yardstick.precision(values.min())
-    updated = prices.updated(readings, values, space.dim, blurred & (descent.progress.age > 0))
-    yardstick = yardstick.rescaled(descent.f, prices.rise, prices.step)
-    return choose(priced.any(), updated, prices), yardstick, generation
+    blurred = search.trend.spread < _BLURRED * tolerances.precision(values.min())
+    updated = lagrangian.updated(evaluations, values, space.dim, blurred & (search.trend.age > 0))
+    tolerances = tolerances.rescaled(search.f, lagrangian.rise, lagrangian.step)
+    return choose(has_value.any(), updated, lagrangian), tolerances, generation
 
 
-def _gauged(state: State, told: Candidates, f: Array, frame: Frame) -> State:
-    """Note one batch of values at a noisy descent's result, and after the last take their mean."""
-    values, yardstick = state.generation.f.at[state.told].set(f), state.yardstick
-    mean, deviation = noise.gauged(values[: noise.GAUGINGS])
-    done = state.told + 1 == noise.GAUGINGS
-    sets_noise = done & (mean < yardstick.best)
+def _resampled(state: State, told: Candidates, f: Array, frame: Frame) -> State:
+    """Keep a batch of values at a noisy search's result, and after the last take their mean."""
+    values, tolerances = state.generation.f.at[state.told].set(f), state.tolerances
+    mean, deviation = noise.mean_and_deviation(values[: noise.RESAMPLINGS])
+    done = state.told + 1 == noise.RESAMPLINGS
+    sets_noise = done & (mean < tolerances.best)
     return state._replace(
-        phase=jnp.where(done, Phase.AIM_TRIAL, Phase.GAUGE),
-        yardstick=choose(sets_noise, yardstick._replace(noise=deviation), yardstick),
-        descent=choose(
+        phase=jnp.where(done, Phase.NEXT_TEST, Phase.RESAMPLE),
+        tolerances=choose(sets_noise, tolerances._replace(noise=deviation), tolerances),
+        search=choose(
             done,
-            state.descent._replace(x=frame.space.rounded(state.descent.x), f=mean),
-            state.descent,
+            state.search._replace(x=frame.space.rounded(state.search.x), f=mean),
+            state.search,
         ),
         generation=state.generation._replace(f=values),
         told=jnp.where(done, 0, state.told + 1),
     )
 
 
-def _aim_trial(state: State, frame: Frame) -> State:
-    descent, archive = state.descent, state.archive
+def _next_test(state: State, frame: Frame) -> State:
+    """Choose the entry for the next valley test. Without one, search on or store the result."""
+    search, archive = state.search, state.archive
     if frame.space.loose:
-        frame = choose(state.trial.ended, frame.around(descent.x), frame)
-    trial = state.trial.aimed(frame, state.yardstick, archive, descent.x, descent.f)
-    # A wide descent may yet do better than an abandoned one in the same place.
-    counts = take(archive.settled, trial.slot) | ~state.episode.uses(Tactic.FLEE, Tactic.SMOOTH)
-    suspect = counts & ~state.episode.patient & (trial.distance < (30 * descent.strategy.step) ** 2)
+        frame = choose(state.test.ended, frame.around(search.x), frame)
+    test = state.test.next_round(frame, state.tolerances, archive, search.x, search.f)
+    # A wide search may yet do better than an abandoned one in the same place.
+    counts = take(archive.converged, test.slot) | ~state.restart.uses(Tactic.FLEE, Tactic.SMOOTH)
+    suspect = counts & ~state.restart.patient
+    suspect &= test.distance < (_TEST_WITHIN * search.strategy.step) ** 2
     if frame.space.constraints:
-        suspect &= violation_of(descent.f) == 0
-    tries = jnp.where(trial.ended, trial.distance < jnp.inf, suspect)
-    phase = jnp.where(tries, Phase.TRY, jnp.where(trial.ended, Phase.FILE, Phase.DESCEND))
-    return state._replace(phase=phase, trial=trial._replace(slot=jnp.where(tries, trial.slot, -1)))
+        suspect &= violation_of(search.f) == 0
+    tests = jnp.where(test.ended, test.distance < jnp.inf, suspect)
+    phase = jnp.where(tests, Phase.TEST, jnp.where(test.ended, Phase.STORE, Phase.SEARCH))
+    return state._replace(phase=phase, test=test._replace(slot=jnp.where(tests, test.slot, -1)))
 
 
-def _tried(state: State, told: Candidates, f: Array, frame: Frame) -> State:
-    trial, descent, archive, yardstick = state.trial, state.descent, state.archive, state.yardstick
-    rival_f = take(archive.f, trial.slot)
-    if state.prices is not None and state.readings is not None:
-        feasible = violation_of(jnp.maximum(descent.f, rival_f)) == 0
-        f = jnp.where(feasible, jnp.minimum(state.prices.merit(state.readings), f), f)
+def _tested(state: State, told: Candidates, f: Array, frame: Frame) -> State:
+    """Judge a valley test. A running search that is in a known basin is dropped."""
+    test, search, archive, tolerances = state.test, state.search, state.archive, state.tolerances
+    rival_f = take(archive.f, test.slot)
+    if state.lagrangian is not None and state.evaluations is not None:
+        feasible = violation_of(jnp.maximum(search.f, rival_f)) == 0
+        f = jnp.where(feasible, jnp.minimum(state.lagrangian.merit(state.evaluations), f), f)
     highest = jnp.max(f, where=told.mask, initial=-jnp.inf)
-    apart = trial.separates(yardstick, archive, descent.f, highest)
-    if frame.space.integers:  # equally good neighbours are two optima, though no ridge parts them
-        equal = jnp.abs(descent.f - rival_f) <= yardstick.tie(rival_f)
-        differ = integers.differ(frame.space, descent.x, take(archive.x, trial.slot))
-        apart |= differ & (equal | ~trial.ended)
-    if_ended = jnp.where(apart & ~trial.last, Phase.AIM_TRIAL, Phase.FILE)
-    phase = jnp.where(trial.ended, if_ended, jnp.where(apart, Phase.DESCEND, Phase.PLAN))
-    return state._replace(phase=phase, trial=trial._replace(slot=jnp.where(apart, -1, trial.slot)))
+    apart = test.has_hill(tolerances, archive, search.f, highest)
+    if frame.space.integers:  # equally good neighbours are two optima, though no hill parts them
+        equal = jnp.abs(search.f - rival_f) <= tolerances.at(rival_f)
+        differ = integers.differ(frame.space, search.x, take(archive.x, test.slot))
+        apart |= differ & (equal | ~test.ended)
+    if_ended = jnp.where(apart & ~test.last, Phase.NEXT_TEST, Phase.STORE)
+    phase = jnp.where(test.ended, if_ended, jnp.where(apart, Phase.SEARCH, Phase.PLAN))
+    return state._replace(phase=phase, test=test._replace(slot=jnp.where(apart, -1, test.slot)))
 
 
-def _file(state: State, frame: Frame) -> State:
-    descent, yardstick, ledger = state.descent, state.yardstick, state.ledger
-    archive, is_new = state.archive.filed(
-        frame.around(descent.x), yardstick, descent.x, descent.f, state.settled, state.trial.slot
+def _store(state: State, frame: Frame) -> State:
+    search, tolerances, credit = state.search, state.tolerances, state.credit
+    archive, is_new = state.archive.inserted(
+        frame.around(search.x), tolerances, search.x, search.f, state.converged, state.test.slot
     )
     if frame.space.noisy:
-        best_x, best_f = leader(archive.x, archive.f)
+        best_x, best_f = best_of(archive.x, archive.f)
         state = state._replace(best_x=best_x, best_f=best_f)
-    # The first descent is nobody's merit, and nobody pays for it.
-    counts = yardstick.has_best
+    # No tactic is credited or charged for the first local search.
+    counts = tolerances.has_best
     return state._replace(
         phase=jnp.asarray(Phase.PLAN),
         archive=archive,
-        yardstick=yardstick._replace(best=jnp.minimum(yardstick.best, descent.f)),
-        ledger=Ledger(ledger.spent * counts, ledger.wins + (state.episode.own & is_new & counts)),
+        tolerances=tolerances._replace(best=jnp.minimum(tolerances.best, search.f)),
+        credit=Credit(
+            credit.spent * counts, credit.wins + (state.restart.one_hot & is_new & counts)
+        ),
     )
 
 
 def _plan(key: Array, state: State, frame: Frame, greedy: ArrayLike) -> State:
-    archive, size = state.archive, len(state.scouts.f)
-    episode = Episode.draw(key, frame, state.yardstick, archive, state.ledger, greedy)
-    parent = take(archive.x, episode.parent), take(archive.f, episode.parent)
-    scouts = Scouts.around(*parent, size, episode.rounds)
-    tries = archive.tries.at[episode.parent].add(episode.uses(Tactic.HOP, Tactic.SMOOTH))
-    if state.reach is not None:
-        state = state._replace(reach=frame.magnitudes.drawn_reach(draws.fold_in(key, 2), parent[0]))
+    archive, size = state.archive, len(state.starts.f)
+    restart = Restart.draw(key, frame, state.tolerances, archive, state.credit, greedy)
+    parent = take(archive.x, restart.parent), take(archive.f, restart.parent)
+    starts = Starts.around(*parent, size, restart.rounds)
+    tries = archive.tries.at[restart.parent].add(restart.uses(Tactic.HOP, Tactic.SMOOTH))
+    if state.radius is not None:
+        radius = frame.magnitudes.drawn_radius(draws.fold_in(key, 2), parent[0])
+        state = state._replace(radius=radius)
     return state._replace(
-        phase=jnp.where(episode.uses(Tactic.SMOOTH), Phase.LAUNCH, Phase.SCOUT),
+        phase=jnp.where(restart.uses(Tactic.SMOOTH), Phase.START, Phase.SAMPLE),
         archive=archive._replace(tries=tries),
-        episode=episode,
-        scouts=scouts,
-        screen=Screen.fresh(scouts.f),
+        restart=restart,
+        starts=starts,
+        screening=Screening.fresh(starts.f),
     )

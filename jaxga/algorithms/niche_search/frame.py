@@ -8,10 +8,9 @@ from jax import Array
 from jaxga.algorithms.niche_search.magnitudes import Magnitudes
 from jaxga.space import Space
 
-_BEND = 0.05
-_SNAP = 1e-11
-FAR = 1e6
-"""The longest step of all, in widths of the frame."""
+MAX_STEP = 1e6  # in widths of the frame: it keeps a search that diverges from overflowing
+_BEND = 0.05  # tuned: half the length, in widths, over which `fold` curves at a bound
+_SNAP = 1e-11  # in bends: a search that has converged so close to a bound lands on it exactly
 
 
 class Frame(NamedTuple):
@@ -28,11 +27,11 @@ class Frame(NamedTuple):
     metric: Array
 
     @classmethod
-    def of(cls, space: Space, reach: Array | None = None) -> Self:
-        """The whole box, or in a loose space the window that has this `reach`."""
+    def of(cls, space: Space, radius: Array | None = None) -> Self:
+        """The whole box, or in a loose space the window that has this `radius`."""
         low, high = space.box
-        if reach is not None:
-            low, high = Magnitudes.of(low, high).window(reach, low, high)
+        if radius is not None:
+            low, high = Magnitudes.of(low, high).window(radius, low, high)
         width, free = high - low, space.high > space.low
         width = jnp.where(free & (width == 0), 1, width)  # an unbounded search from one point
         scale = jnp.where(free, width, jnp.inf) * jnp.sqrt(jnp.maximum(free.sum(), 1))
@@ -42,19 +41,19 @@ class Frame(NamedTuple):
     def magnitudes(self) -> Magnitudes:
         return Magnitudes.of(*self.space.box)
 
-    def reach_around(self, x: Array) -> Array | None:
-        return self.magnitudes.reach_around(x) if self.space.loose else None
+    def radius_around(self, x: Array) -> Array | None:
+        return self.magnitudes.radius_around(x) if self.space.loose else None
 
     def around(self, x: Array) -> "Frame":
-        """The frame whose lengths suit a point."""
-        return Frame.of(self.space, self.reach_around(x)) if self.space.loose else self
+        """In a loose space, the window for a point of this magnitude. Otherwise the whole box."""
+        return Frame.of(self.space, self.radius_around(x)) if self.space.loose else self
 
     @property
     def longest_step(self) -> Array | float:
-        """Of a descent, which may leave a window but gains nothing by overshooting the bounds."""
+        """The limit on a local search's step size: half of the range between the bounds."""
         if self.space.loose:
-            return jnp.minimum(0.5 * jnp.max(self.space.width / self.width.clip(1e-30)), FAR)
-        return 0.5 if self.space.bounded else FAR
+            return jnp.minimum(0.5 * jnp.max(self.space.width / self.width.clip(1e-30)), MAX_STEP)
+        return 0.5 if self.space.bounded else MAX_STEP
 
     def squared_distance(self, a: Array, b: Array) -> Array:
         """The mean square of the offsets along the last axis, each as a fraction of its range."""
@@ -71,10 +70,9 @@ class Frame(NamedTuple):
         under, over = jnp.abs(u - (low - bend)), jnp.abs(u - (high + bend))
         curve = 1 / jnp.where(bend > 0, 4 * bend, 1)
 
-        def depth(reach: Array) -> Array:
-            # The offset lets a search that has converged on a bound land on it exactly.
-            parabola = jnp.maximum(reach * (reach * curve) - _SNAP * bend, 0)
-            return jnp.where(reach < 2 * bend, parabola, reach - bend)
+        def depth(offset: Array) -> Array:
+            parabola = jnp.maximum(offset * (offset * curve) - _SNAP * bend, 0)
+            return jnp.where(offset < 2 * bend, parabola, offset - bend)
 
         x = jnp.where(u < low + bend, low + depth(under), u)
         return self.space.clip(jnp.where(u > high - bend, high - depth(over), x))
@@ -86,12 +84,12 @@ class Frame(NamedTuple):
         u = jnp.where(x < low + bend, low - bend + root * jnp.sqrt(x - low), x)
         return jnp.where(x > high - bend, high + bend - root * jnp.sqrt(high - x), u)
 
-    def tether(self, u: Array) -> Array:
-        """Keep a search's centre where `fold` is not flat."""
+    def clip_mean(self, u: Array) -> Array:
+        """A search's mean, kept within half a width of the bounds: further out `fold` is flat."""
         return jnp.clip(u, self.space.low - self.width / 2, self.space.high + self.width / 2)
 
     @property
     def _bend(self) -> Array:
-        """Integer genes are mirrored without one, lest it squeeze their least deviation."""
+        """Each gene's bend. It is 0 for integers, since it would squeeze their least deviation."""
         bend, space = _BEND * self.width, self.space
         return jnp.where(space.among(space.integers), 0, bend) if space.integers else bend

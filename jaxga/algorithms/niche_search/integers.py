@@ -1,4 +1,4 @@
-"""Whole-number genes. Rounding hides small steps, so a descent keeps a least deviation in them.
+"""Whole-number genes. Rounding hides small steps, so a search keeps a least deviation in them.
 
 The idea is that of Hamano et al. (2022) and Marty et al. (2024). The strategy itself is unchanged:
 it is handed ranges that are stretched until its steps reach the neighbouring values.
@@ -12,8 +12,9 @@ from jaxga.algorithms.niche_search.frame import Frame
 from jaxga.algorithms.niche_search.strategy import Strategy
 from jaxga.space import Space
 
-LEAST_FIRST_STEP = 0.1
-"""A descent that began with less would only fall back to the values of a known optimum."""
+LEAST_FIRST_STEP = 0.1  # tuned: with less, a search falls back to a known optimum's integers
+_LEAST_DEVIATION, _DEVIATION_POWER = 0.3, -0.2  # tuned so that most samples jump in no gene
+_P_REDRAW = 0.1  # tuned: the share of a local search's samples that try another option
 
 
 def stretched_width(frame: Frame, strategy: Strategy) -> Array:
@@ -21,14 +22,14 @@ def stretched_width(frame: Frame, strategy: Strategy) -> Array:
     space = frame.space
     if not space.integers:
         return frame.width
-    least = 0.3 * len(space.integers) ** -0.2  # so that most samples jump in no gene
+    least = _LEAST_DEVIATION * len(space.integers) ** _DEVIATION_POWER
     deviation = jnp.maximum(strategy.deviation, jnp.finfo(space.dtype).eps ** 2)
     stretches = space.among(space.integers) & (frame.width > 0)
     return jnp.where(stretches, jnp.maximum(frame.width, least / deviation), frame.width)
 
 
 def has_jumped(frame: Frame, strategy: Strategy, x: Array) -> Array:
-    """Whether a sample has left the centre's value in a gene on which the descent has settled.
+    """Whether a sample has left the mean's value in a gene on which the search has settled.
 
     The values of such samples say nothing of how far the other genes have converged.
     """
@@ -45,11 +46,11 @@ def redrawn(key: Array, space: Space, x: Array, where: Array) -> Array:
 
 
 def with_some_redrawn(key: Array, space: Space, x: Array) -> Array:
-    """A descent's samples, of which about one in ten tries another option."""
+    """A local search's samples, of which a few have a choice drawn anew."""
     if not space.choices:
         return x
     where_key, value_key = draws.split(draws.fold_in(key, 3))
-    where = draws.bernoulli(where_key, 0.1 / len(space.choices), x.shape)
+    where = draws.bernoulli(where_key, _P_REDRAW / len(space.choices), x.shape)
     return redrawn(value_key, space, x, where)
 
 

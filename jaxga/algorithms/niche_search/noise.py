@@ -1,77 +1,84 @@
-"""A descent on a noisy objective, where the best value seen is mostly luck.
+"""A local search on a noisy objective, where the best value seen is mostly luck.
 
 Its step stays long enough for the values to differ by more than their noise, and its population
-doubles whenever progress stops. Its point is the average of its centres since it last made
-progress. At the end that point is evaluated many times, and the mean is what is filed.
+doubles whenever progress stops. Its point is the average of its means since it last made
+progress. At the end that point is resampled, and the archive gets the mean of those values.
 """
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxga.algorithms.niche_search.descent import Descent, Verdict
 from jaxga.algorithms.niche_search.frame import Frame
+from jaxga.algorithms.niche_search.local_search import MIN_AGE, Decision, LocalSearch
 from jaxga.algorithms.niche_search.strategy import MAX_BATCHES, Generation
-from jaxga.algorithms.niche_search.values import Yardstick, void
+from jaxga.algorithms.niche_search.values import Tolerances, huge
 from jaxga.arrays import choose
 
-GAUGINGS = 8
-"""Batches of evaluations at a descent's result."""
-_CONTRAST = 2
-"""The deviation of a generation's values that the step keeps up, in deviations of the noise."""
-_LONGEST_HELD = 0.1
+# All of these are tuned.
+RESAMPLINGS = 8  # batches of evaluations at a search's result
+_GROWTH_PATIENCE, _FINAL_PATIENCE = 3, 24  # generations without gain, to double and to end
+_PATIENCE_PER_VARIABLE = 3  # evaluations that are added to both
+_CONTRAST = 2  # the deviation of a generation's values to aim for, in deviations of the noise
+_HOLD_BELOW, _HOLD_AFTER = 1.3, 2  # the share of that aim, and the stall, at which the step is held
+_HOLD_RATE, _LONGEST_HELD = 0.4, 0.1  # how fast a held step follows the aim, and up to what size
+_HOPELESS_SPREADS = 2  # a stalled median that is so far above any wanted value is abandoned
+_MEMORY, _MEMORY_CAP = 6, 4  # the last variance counts as 6 pairs, and is at most 4 of the values'
 
 
 def advanced(
-    descent: Descent, frame: Frame, yardstick: Yardstick, generation: Generation
-) -> tuple[Descent, Yardstick, Array]:
-    """What `Descent.advanced` is to an exact objective."""
-    old, batches, nothing = descent.progress, descent.strategy.batches, void(descent.f.dtype)
-    new, standing, shrunk = descent.moved(frame, generation)
-    count, spread = batches * generation.f.shape[1], standing.quartile - standing.top
-    gains = standing.median < old.level - spread / jnp.sqrt(count.astype(spread.dtype))
+    search: LocalSearch, frame: Frame, tolerances: Tolerances, generation: Generation
+) -> tuple[LocalSearch, Tolerances, Array]:
+    """`LocalSearch.advanced` for a noisy objective."""
+    old, batches, missing = search.trend, search.strategy.batches, huge(search.f.dtype)
+    new, quantiles, shrunk = search.updated(frame, generation)
+    count, spread = batches * generation.f.shape[1], quantiles.quartile - quantiles.best
+    gains = quantiles.median < old.level - spread / jnp.sqrt(count.astype(spread.dtype))
     stall = jnp.where(gains, 0, old.stall + 1)
     full = batches == MAX_BATCHES
-    stalled = stall > jnp.where(full, 24, 3) + 3 * frame.space.dim // count
+    patience = jnp.where(full, _FINAL_PATIENCE, _GROWTH_PATIENCE)
+    stalled = stall > patience + _PATIENCE_PER_VARIABLE * frame.space.dim // count
     grows = stalled & ~full
 
-    values = jnp.where(jnp.arange(MAX_BATCHES)[:, None] < batches, generation.f, nothing)
-    variance = _variance(descent, values)
-    clarity = gauged(values)[1] / (_CONTRAST * jnp.sqrt(variance))
-    least = jnp.minimum(descent.strategy.step * jnp.exp(0.4 * (1 - clarity)), _LONGEST_HELD)
+    values = jnp.where(jnp.arange(MAX_BATCHES)[:, None] < batches, generation.f, missing)
+    variance = _variance(search, values)
+    signal = mean_and_deviation(values)[1] / (_CONTRAST * jnp.sqrt(variance))
+    least = jnp.minimum(search.strategy.step * jnp.exp(_HOLD_RATE * (1 - signal)), _LONGEST_HELD)
     # While it gains the step is free, since the noise may shrink along with the values.
-    least = jnp.where((clarity < 1.3) & (stall >= 2), least, 0)
-    weight = 2 / (stall + 2).astype(spread.dtype)
+    least = jnp.where((signal < _HOLD_BELOW) & (stall >= _HOLD_AFTER), least, 0)
+    weight = 2 / (stall + 2).astype(spread.dtype)  # later means count more, in a straight line
     new = new._replace(
         strategy=new.strategy._replace(
             batches=jnp.where(grows, jnp.minimum(2 * batches, MAX_BATCHES), batches),
             step=jnp.clip(new.strategy.step, least, frame.longest_step),
         ),
-        progress=new.progress._replace(
+        trend=new.trend._replace(
             stall=jnp.where(grows, 0, stall),
-            level=jnp.where(gains | grows, standing.median, old.level),
+            level=jnp.where(gains | grows, quantiles.median, old.level),
         ),
-        x=(1 - weight) * descent.x + weight * frame.fold(new.strategy.mean),
-        f=standing.top / 2 + standing.median / 2,
-        noise=variance,
+        x=(1 - weight) * search.x + weight * frame.fold(new.strategy.mean),
+        f=quantiles.best / 2 + quantiles.median / 2,
+        variance=variance,
     )
 
-    exact = (new.progress.spread <= yardstick.precision(new.f)) & (old.age >= 3) & (new.f < nothing)
-    hopeless = stalled & yardstick.has_best & ~yardstick.is_wanted(standing.median - 2 * spread)
-    verdict = jnp.where(shrunk | grows, Verdict.LOOK_AROUND, Verdict.GO_ON)
-    verdict = jnp.where(exact | stalled & full, Verdict.SETTLED, verdict)
-    verdict = jnp.where(hopeless, Verdict.ABANDONED, verdict)
-    new = choose(descent.fleeing, new.fled(yardstick, shrunk), new)
-    return new, yardstick, jnp.where(descent.fleeing, Verdict.GO_ON, verdict)
+    exact = (new.trend.spread <= tolerances.precision(new.f)) & (old.age >= MIN_AGE)
+    exact &= new.f < missing
+    hopeless = stalled & tolerances.has_best
+    hopeless &= ~tolerances.is_wanted(quantiles.median - _HOPELESS_SPREADS * spread)
+    decision = jnp.where(shrunk | grows, Decision.TEST, Decision.CONTINUE)
+    decision = jnp.where(exact | stalled & full, Decision.CONVERGED, decision)
+    decision = jnp.where(hopeless, Decision.ABANDONED, decision)
+    new = choose(search.fleeing, new.fled(tolerances, shrunk), new)
+    return new, tolerances, jnp.where(search.fleeing, Decision.CONTINUE, decision)
 
 
-def with_twin(rows: Array) -> Array:
+def with_replicate(rows: Array) -> Array:
     """A batch whose last row repeats its first, so that their values show the noise."""
     return rows.at[-1].set(rows[0])
 
 
-def gauged(values: Array) -> tuple[Array, Array]:
-    """The mean and the standard deviation of the values that are not void, or `void` and 0."""
-    counted, least = values < void(values.dtype), values.min()
+def mean_and_deviation(values: Array) -> tuple[Array, Array]:
+    """The mean and standard deviation of the values below `huge`, or `huge` and 0 if none is."""
+    counted, least = values < huge(values.dtype), values.min()
     count = jnp.maximum(jnp.sum(counted, dtype=values.dtype), 1)
     excess = jnp.where(counted, values - least, 0)
     mean = jnp.sum(excess / count)
@@ -79,12 +86,12 @@ def gauged(values: Array) -> tuple[Array, Array]:
     return least + mean, jnp.where(deviation < jnp.inf, deviation, 0)
 
 
-def _variance(descent: Descent, values: Array) -> Array:
-    """Of the noise, from a generation's twins. The last estimate counts as a few more of them."""
-    assert descent.noise is not None
-    twins = jnp.maximum(values[:, 0], values[:, -1]) < void(values.dtype)
-    squares = jnp.sum(jnp.where(twins, values[:, 0] - values[:, -1], 0) ** 2) / 2
+def _variance(search: LocalSearch, values: Array) -> Array:
+    """The variance of the noise, from a generation's replicated pairs and the last estimate."""
+    assert search.variance is not None
+    pairs = jnp.maximum(values[:, 0], values[:, -1]) < huge(values.dtype)
+    squares = jnp.sum(jnp.where(pairs, values[:, 0] - values[:, -1], 0) ** 2) / 2
     # Noise may shrink with the values, so an estimate from far above them is cut down.
-    last = jnp.minimum(descent.noise, 4 * gauged(values)[1] ** 2)
-    memory = jnp.minimum(descent.progress.age, 6).astype(values.dtype)
-    return (memory * last + squares) / jnp.maximum(memory + twins.sum(dtype=values.dtype), 1)
+    last = jnp.minimum(search.variance, _MEMORY_CAP * mean_and_deviation(values)[1] ** 2)
+    memory = jnp.minimum(search.trend.age, _MEMORY).astype(values.dtype)
+    return (memory * last + squares) / jnp.maximum(memory + pairs.sum(dtype=values.dtype), 1)

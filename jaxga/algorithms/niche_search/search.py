@@ -10,34 +10,36 @@ from jax import Array
 from jaxga import parameters
 from jaxga.algorithms.contract import Algorithm, Candidates
 from jaxga.algorithms.niche_search import cycle, magnitudes
-from jaxga.algorithms.niche_search.archive import Archive, leader
+from jaxga.algorithms.niche_search.archive import Archive, best_of
 from jaxga.algorithms.niche_search.cycle import Phase, State
-from jaxga.algorithms.niche_search.descent import Descent, empty_generation
 from jaxga.algorithms.niche_search.frame import Frame
-from jaxga.algorithms.niche_search.prices import Prices, Readings
-from jaxga.algorithms.niche_search.scouts import Scouts, empty_grid
-from jaxga.algorithms.niche_search.tactics import Episode, Ledger, Tactic
-from jaxga.algorithms.niche_search.valleys import Screen, Trial
-from jaxga.algorithms.niche_search.values import Yardstick, void
+from jaxga.algorithms.niche_search.lagrangian import Evaluations, Lagrangian
+from jaxga.algorithms.niche_search.local_search import LocalSearch
+from jaxga.algorithms.niche_search.starts import Starts, empty_grid
+from jaxga.algorithms.niche_search.strategy import Generation
+from jaxga.algorithms.niche_search.tactics import Credit, Restart, Tactic
+from jaxga.algorithms.niche_search.valleys import Screening, ValleyTest
+from jaxga.algorithms.niche_search.values import Tolerances, huge
 from jaxga.arrays import choose, take
 from jaxga.space import Space
 
-_FIRST_BATCHES = 6
-_STEP_FROM_GUESS = 0.005
-_FINALISTS = 4
-_MOST_CORRELATED = 200
+_FIRST_BATCHES = 6  # tuned: the size of the first population
+_STEP_FROM_GUESS = 0.005  # tuned: short enough to stay in the basin of the user's starting point
+_FINALISTS = 4  # tuned: the optima that enter a noisy run's final race
+_MOST_CORRELATED = 200  # variables: for more, no usual budget suffices to learn a full covariance
+_DIAGONAL_ARCHIVE = 32  # so few searches then fit into a budget that more slots only cost time
 
 
 class NicheSearch(Algorithm):
     """Restarts of a covariance-adapting local search, steered by an archive of optima.
 
-    Each episode sends out scouts, drops those that valley tests place in a known basin, and
-    descends from the best one left. A descent is abandoned as soon as it heads for a known optimum
-    or cannot become a wanted one. Scouts come from the grid diversity operator, or are bred from
-    the archive.
+    Each restart samples starting points, drops those that hill-valley tests place in a known basin,
+    and searches from the best one left. It is abandoned as soon as it heads for a known optimum or
+    cannot reach a wanted one, which is one within `margin` of the best value. Starting points come
+    from the grid diversity operator, or are bred from the archive.
 
     Its `population` is the wanted optima, in no order, and NaN in all other slots. A result also
-    has the variables `converged` (whether a descent converged on the best value) and
+    has the variables `converged` (whether a local search converged on the best value) and
     `archive_full` (whether a wanted optimum was left out for lack of room).
 
     Attributes:
@@ -65,37 +67,40 @@ class NicheSearch(Algorithm):
 
     def init(self, key: Array, population: Array, fitness: Array, space: Space) -> State:
         frame, size, f = Frame.of(space), self._size(space), _finite(fitness)
-        best_x, best_f = leader(space.rounded(population), f)
-        nothing, no = jnp.full_like(best_f, void(f.dtype)), jnp.array(False)
-        typical = take(jnp.sort(f), jnp.sum(f < nothing) // 2)
+        best_x, best_f = best_of(space.rounded(population), f)
+        missing, no = jnp.full_like(best_f, huge(f.dtype)), jnp.array(False)
+        typical = take(jnp.sort(f), jnp.sum(f < missing) // 2)
         noise = jnp.zeros_like(best_f) if space.noisy else None
         archive = Archive.empty(self.archive_size, best_x)
-        episode = Episode.opening(archive)
-        scouts = Scouts.around(best_x, best_f, size, episode.rounds)
-        x, start_f, step = best_x, best_f, episode.step
+        restart = Restart.first(archive)
+        starts = Starts.around(best_x, best_f, size, restart.rounds)
+        x, start_f, step = best_x, best_f, restart.step
         if space.guess is not None:
             guess = space.rounded(population[0]), f[0], jnp.full_like(step, _STEP_FROM_GUESS)
-            x, start_f, step = choose(f[0] < nothing, guess, (x, start_f, step))
-        batches = episode.batches * 2 if space.noisy else episode.batches
+            x, start_f, step = choose(f[0] < missing, guess, (x, start_f, step))
+        batches = restart.batches * 2 if space.noisy else restart.batches
+        count = space.constraints
         return State(
-            phase=jnp.asarray(Phase.DESCEND),
-            yardstick=Yardstick(nothing, typical, jnp.asarray(self.margin, f.dtype), noise),
+            phase=jnp.asarray(Phase.SEARCH),
+            tolerances=Tolerances(missing, typical, jnp.asarray(self.margin, f.dtype), noise),
             archive=archive,
             grid=empty_grid(frame),
-            ledger=Ledger(*jnp.zeros((2, len(Tactic)), f.dtype)),
-            episode=episode,
-            scouts=scouts,
-            screen=Screen.fresh(scouts.f),
-            descent=Descent.start(frame.around(x), x, start_f, step, batches, no, self._diagonal),
-            generation=empty_generation(size, best_x),
+            credit=Credit(*jnp.zeros((2, len(Tactic)), f.dtype)),
+            restart=restart,
+            starts=starts,
+            screening=Screening.fresh(starts.f),
+            search=LocalSearch.start(
+                frame.around(x), x, start_f, step, batches, no, self._diagonal
+            ),
+            generation=Generation.empty(size, best_x),
             told=jnp.int32(0),
-            settled=no,
-            trial=Trial.fresh(no, best_f),
+            converged=no,
+            test=ValleyTest.fresh(no, best_f),
             best_x=best_x,
             best_f=best_f,
-            reach=frame.reach_around(x),
-            readings=Readings.none(size, space.constraints, best_f) if space.constraints else None,
-            prices=Prices.none(space.constraints, step) if space.constraints else None,
+            radius=frame.radius_around(x),
+            evaluations=Evaluations.none(size, count, best_f) if count else None,
+            lagrangian=Lagrangian.none(count, step) if count else None,
         )
 
     def ask(self, key: Array, state: State, space: Space) -> Candidates:
@@ -105,14 +110,14 @@ class NicheSearch(Algorithm):
         self, key: Array, state: State, candidates: Candidates, fitness: Array, space: Space
     ) -> State:
         f = _finite(jnp.where(candidates.mask, fitness, jnp.inf))
-        found = leader(space.rounded(candidates.x), f)
+        found = best_of(space.rounded(candidates.x), f)
         better = found[1] < state.best_f
         if space.noisy:  # once there is a measured mean, no single value counts
-            better &= ~state.yardstick.has_best
+            better &= ~state.tolerances.has_best
         best_x, best_f = choose(better, found, (state.best_x, state.best_f))
-        spent = state.ledger.spent + state.episode.own * candidates.mask.sum(dtype=f.dtype)
+        spent = state.credit.spent + state.restart.one_hot * candidates.mask.sum(dtype=f.dtype)
         state = state._replace(
-            best_x=best_x, best_f=best_f, ledger=state.ledger._replace(spent=spent)
+            best_x=best_x, best_f=best_f, credit=state.credit._replace(spent=spent)
         )
         return cycle.advanced(key, state, candidates, f, Frame.of(space), self.greedy)
 
@@ -126,31 +131,33 @@ class NicheSearch(Algorithm):
         constraints: Array,
         space: Space,
     ) -> State:
-        assert state.readings is not None
-        readings = state.readings.with_batch(state.told, objective, constraints, candidates.mask)
-        return self.tell(key, state._replace(readings=readings), candidates, fitness, space)
+        assert state.evaluations is not None
+        evaluations = state.evaluations.with_batch(
+            state.told, objective, constraints, candidates.mask
+        )
+        return self.tell(key, state._replace(evaluations=evaluations), candidates, fitness, space)
 
     def finalists(self, state: State, space: Space) -> Array:
-        """The best few optima, and the point of the descent that is under way."""
+        """The best few optima, and the point of the local search that is under way."""
         archive = state.archive
         _, slots = jax.lax.top_k(-archive.f, min(_FINALISTS, len(archive.f)))
         best = jnp.where(take(archive.used, slots)[:, None], take(archive.x, slots), jnp.nan)
-        return jnp.vstack([best, state.descent.x, state.best_x])
+        return jnp.vstack([best, state.search.x, state.best_x])
 
     def members(self, state: State) -> tuple[Array, Array]:
-        archive, yardstick = state.archive, state.yardstick._replace(best=state.best_f)
-        top = yardstick.is_top(archive.f)
-        shown = jnp.append(top | archive.settled & yardstick.is_wanted(archive.f), ~top.any())
+        archive, tolerances = state.archive, state.tolerances._replace(best=state.best_f)
+        best = tolerances.is_best(archive.f)
+        shown = jnp.append(best | archive.converged & tolerances.is_wanted(archive.f), ~best.any())
         x, f = jnp.vstack([archive.x, state.best_x]), jnp.append(archive.f, state.best_f)
-        shown &= f < void(f.dtype)
-        f = jnp.where(f == -void(f.dtype), -jnp.inf, f)
+        shown &= f < huge(f.dtype)
+        f = jnp.where(f == -huge(f.dtype), -jnp.inf, f)
         return jnp.where(shown[:, None], x, jnp.nan), jnp.where(shown, f, jnp.nan)
 
     def diagnostics(self, state: State) -> dict[str, Array]:
-        archive, yardstick = state.archive, state.yardstick._replace(best=state.best_f)
+        archive, tolerances = state.archive, state.tolerances._replace(best=state.best_f)
         return {
-            "converged": jnp.any(archive.settled & yardstick.is_top(archive.f)),
-            "archive_full": yardstick.is_wanted(archive.lost),
+            "converged": jnp.any(archive.converged & tolerances.is_best(archive.f)),
+            "archive_full": tolerances.is_wanted(archive.lost),
         }
 
     def _size(self, space: Space) -> int:
@@ -160,19 +167,18 @@ class NicheSearch(Algorithm):
 class DiagonalNicheSearch(NicheSearch):
     """`NicheSearch` in time and memory that grow linearly with the number of variables.
 
-    Its descents learn a scale for each variable, but not how the variables depend on each other.
+    Its local searches learn a scale for each variable, but no correlations.
     """
 
     _diagonal = True
 
 
 def suited_to(dim: int, **settings: Any) -> NicheSearch:
-    """A `NicheSearch`, or a diagonal one where no budget would suffice to learn a full matrix."""
+    """A `NicheSearch`, or a diagonal one if there are too many variables for a full covariance."""
     if dim <= _MOST_CORRELATED:
         return NicheSearch(**settings)
-    # So few descents fit into a budget that a larger archive would only cost time.
-    return DiagonalNicheSearch(**{"archive_size": 32, **settings})
+    return DiagonalNicheSearch(**{"archive_size": _DIAGONAL_ARCHIVE, **settings})
 
 
 def _finite(fitness: Array) -> Array:
-    return jnp.clip(fitness, -void(fitness.dtype), void(fitness.dtype))
+    return jnp.clip(fitness, -huge(fitness.dtype), huge(fitness.dtype))

@@ -1,4 +1,4 @@
-"""The exploiter: an evolution strategy that adapts its covariance without ever decomposing it.
+"""The local searches' evolution strategy, which adapts its covariance without decomposing it.
 
 This is the MA-ES of Beyer and Sendhoff (2017), with mirrored samples and with the negative
 weights and learning rates of Hansen's CMA-ES tutorial (2016). A generation is any number of
@@ -15,30 +15,36 @@ from jax import Array
 
 from jaxga import draws
 from jaxga.algorithms.adaptation import Rates, expected_length, preference, product, ranking
-from jaxga.algorithms.niche_search.values import void
+from jaxga.algorithms.niche_search.values import huge
 from jaxga.arrays import bounded_fori, stored, take
 
-MAX_BATCHES = 20
+MAX_BATCHES = 20  # tuned: the largest population, which sets the size of a generation's arrays
+_LONG_PATH = 3  # tuned: a path's squared length, over its expected one, from which it is damped
 
 
 class Generation(NamedTuple):
-    """The batches told so far: their noise, their values, and the keys that they are ranked by."""
+    """The batches told so far: their standard normal draws, their values and their ranking keys."""
 
-    noise: Array
+    z: Array
     f: Array
     keys: Array
 
+    @classmethod
+    def empty(cls, size: int, like: Array) -> Self:
+        values = jnp.zeros((MAX_BATCHES, size), like.dtype)
+        return cls(jnp.zeros((MAX_BATCHES, size, len(like)), like.dtype), values, values)
 
-class Standing(NamedTuple):
-    """A generation's best value, its median and its third quartile, leaving out void ones."""
 
-    top: Array
+class Quantiles(NamedTuple):
+    """A generation's best value, its median and its third quartile, leaving out `huge` ones."""
+
+    best: Array
     median: Array
     quartile: Array
 
 
 class Strategy(NamedTuple):
-    """A normal distribution, `mean + width * step * shape @ noise`, where `shape` has rms row 1.
+    """A normal distribution, `mean + width * step * shape @ z`, where `shape` has rms row 1.
 
     `shape` may be a vector, which stands for a diagonal matrix (Ros and Hansen, 2008).
     """
@@ -62,73 +68,73 @@ class Strategy(NamedTuple):
 
     @property
     def deviation(self) -> Array:
-        """Of each variable, as a fraction of its width."""
+        """The standard deviation in each variable, as a fraction of its width."""
         return self.step * (self.shape if self.diagonal else jnp.linalg.norm(self.shape, axis=1))
 
     def sample(self, key: Array, size: int, width: Array) -> tuple[Array, Array]:
-        """A batch of points in mirrored pairs, and their noise."""
+        """A batch of points in mirrored pairs, and their standard normal draws."""
         half = draws.normal(key, (math.ceil(size / 2), len(self.mean))).astype(self.mean.dtype)
-        noise = stored(jnp.concatenate([half, -half])[:size])
-        return self.mean + width * self.step * self._shaped(noise), noise
+        z = stored(jnp.concatenate([half, -half])[:size])
+        return self.mean + width * self.step * self._shaped(z), z
 
-    def updated(self, generation: Generation, width: Array) -> tuple["Strategy", Standing]:
+    def updated(self, generation: Generation, width: Array) -> tuple["Strategy", Quantiles]:
         """The distribution after a whole generation."""
-        _, size, dim = generation.noise.shape
+        _, size, dim = generation.z.shape
         all_weights, all_rates = _tables(size, dim, self.diagonal, self.mean.dtype)
         rates = Rates(*take(all_rates, self.batches - 1))
-        shift, stretch, standing = self._moments(generation, all_weights)
+        shift, rank_mu, quantiles = self._moments(generation, all_weights)
 
         path = (1 - rates.c_sigma) * self.path
         path = stored(path + jnp.sqrt(rates.c_sigma * (2 - rates.c_sigma) * rates.mu_eff) * shift)
         length = jnp.sum(path**2)
         # While the step is far too small the path is long, and would distort the shape.
-        c_1 = rates.c_1 * jnp.minimum(1, 3 * dim / length)
+        c_1 = rates.c_1 * jnp.minimum(1, _LONG_PATH * dim / length)
         heading, move = self._shaped(jnp.stack([path, shift]))
         if self.diagonal:
-            shape = self.shape * jnp.exp((c_1 * path**2 + rates.c_mu * stretch - rates.decay) / 2)
+            shape = self.shape * jnp.exp((c_1 * path**2 + rates.c_mu * rank_mu - rates.decay) / 2)
         else:
-            change = c_1 * jnp.outer(heading, path) + rates.c_mu * stretch
+            change = c_1 * jnp.outer(heading, path) + rates.c_mu * rank_mu
             shape = stored(self.shape + (change - rates.decay * self.shape) / 2)
         size_of_shape = jnp.sqrt(jnp.sum(shape**2) / jnp.sum(width > 0))
 
         growth = rates.c_sigma / rates.d_sigma * (jnp.sqrt(length) / expected_length(dim) - 1)
         step = self.step * size_of_shape * jnp.exp(jnp.minimum(growth, 1))
         mean = self.mean + width * self.step * move
-        return Strategy(mean, step, shape / size_of_shape, path, self.batches), standing
+        return Strategy(mean, step, shape / size_of_shape, path, self.batches), quantiles
 
-    def _shaped(self, noise: Array) -> Array:
-        return noise * self.shape if self.diagonal else product(noise, self.shape.T)
+    def _shaped(self, z: Array) -> Array:
+        return z * self.shape if self.diagonal else product(z, self.shape.T)
 
-    def _stretch(self, noise: Array, weights: Array) -> Array:
-        """The weighted sum of `shape @ outer(noise, noise)`, or if it is diagonal of `noise**2`."""
+    def _rank_mu(self, z: Array, weights: Array) -> Array:
+        """The weighted sum of `shape @ outer(z, z)`, or if it is diagonal of `z**2`."""
         if self.diagonal:
-            return jnp.sum(weights[:, None] * noise**2, axis=0)
-        return product(product(self.shape, noise.T), weights[:, None] * noise)
+            return jnp.sum(weights[:, None] * z**2, axis=0)
+        return product(product(self.shape, z.T), weights[:, None] * z)
 
-    def _moments(self, generation: Generation, table: np.ndarray) -> tuple[Array, Array, Standing]:
-        """The weighted sum of the noise, and the `_stretch`, taken a batch at a time."""
-        _, size, dim = generation.noise.shape
-        count, nothing = self.batches * size, void(self.mean.dtype)
+    def _moments(self, generation: Generation, table: np.ndarray) -> tuple[Array, Array, Quantiles]:
+        """The weighted sum of `z`, the rank-mu term and the quantiles, taken a batch at a time."""
+        _, size, dim = generation.z.shape
+        count, missing = self.batches * size, huge(self.mean.dtype)
         ranks_of = ranking(generation.keys, count)
-        limits = jnp.stack([jnp.zeros_like(count), count // 2, count * 3 // 4])
+        cutoffs = jnp.stack([jnp.zeros_like(count), count // 2, count * 3 // 4])
 
         def add(batch: Array, sums: tuple[Array, ...]) -> tuple[Array, ...]:
-            noise, f = take(generation.noise, batch), take(generation.f, batch)
+            z, f = take(generation.z, batch), take(generation.f, batch)
             rank = ranks_of(batch)
             weight = stored(take(table.ravel(), (self.batches - 1) * table.shape[1] + rank))
             # Bad samples count as if of average length, which keeps the shape regular.
-            scaled = jnp.where(weight > 0, weight, weight * dim / jnp.sum(noise**2, axis=1))
-            counted = (rank <= limits[:, None]) & (f < nothing)
+            scaled = jnp.where(weight > 0, weight, weight * dim / jnp.sum(z**2, axis=1))
+            counted = (rank <= cutoffs[:, None]) & (f < missing)
             return (
-                sums[0] + jnp.sum(jnp.maximum(weight, 0)[:, None] * noise, axis=0),
-                sums[1] + self._stretch(noise, scaled),
+                sums[0] + jnp.sum(jnp.maximum(weight, 0)[:, None] * z, axis=0),
+                sums[1] + self._rank_mu(z, scaled),
                 jnp.maximum(sums[2], jnp.max(jnp.where(counted, f, -jnp.inf), axis=1)),
             )
 
         zeros = jnp.zeros_like(self.mean), jnp.zeros_like(self.shape)
         start: tuple[Array, ...] = (*zeros, jnp.full(3, -jnp.inf, self.mean.dtype))
-        shift, stretch, levels = bounded_fori(self.batches, add, start, MAX_BATCHES)
-        return shift, stretch, Standing(*jnp.where(levels > -jnp.inf, levels, nothing))
+        shift, rank_mu, levels = bounded_fori(self.batches, add, start, MAX_BATCHES)
+        return shift, rank_mu, Quantiles(*jnp.where(levels > -jnp.inf, levels, missing))
 
 
 @functools.cache

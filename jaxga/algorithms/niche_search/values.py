@@ -1,4 +1,4 @@
-"""When two values count as equal, whatever the objective's offset and however small its scale."""
+"""Tolerances on the objective's values, which follow its offset and its scale."""
 
 from typing import NamedTuple
 
@@ -8,22 +8,28 @@ from jax.typing import DTypeLike
 
 from jaxga.algorithms.tolerance import tolerance
 
+_PRECISION_POWER = 0.83  # of the float's epsilon: 1e-13 in float64, and 2e-6 in float32
+_ROUNDING_ERRORS = 4  # by which values may still differ at convergence
+_NOISE_DEVIATIONS = 3  # noise alone seldom lifts a value by more
+_HEADROOM = 100  # tuned: how far an objective may rise above a bowl of its local curvature
+_LEAST_PROBE = 1e-4  # tuned: a shorter step says nothing about the objective's overall scale
 
-def void(dtype: DTypeLike) -> float:
-    """What stands for an infinite value, so that differences of values are always numbers."""
+
+def huge(dtype: DTypeLike) -> float:
+    """A finite stand-in for an infinite or missing value, so that differences are never NaN."""
     return float(jnp.finfo(dtype).max / 8)
 
 
-class Yardstick(NamedTuple):
-    """What values are measured against.
+class Tolerances(NamedTuple):
+    """The reference values from which all tolerances are computed.
 
     Attributes:
         best: The best value in the archive.
         typical: The median of the first population, or less if that proves to be a penalty.
             Tolerances are absolute for an objective that falls more than 1 below it, and relative
             to that fall for any other.
-        margin: How much worse than the best an optimum may be and still be wanted.
-        noise: Of a noisy objective, the standard deviation at the best optimum.
+        margin: How much worse than the best an optimum may be and still be reported.
+        noise: With a noisy objective, its standard deviation at the best optimum.
     """
 
     best: Array
@@ -33,36 +39,35 @@ class Yardstick(NamedTuple):
 
     @property
     def has_best(self) -> Array:
-        return self.best < void(self.best.dtype)
+        return self.best < huge(self.best.dtype)
 
-    def tie(self, f: Array) -> Array:
-        """Optima that differ by less are equally good."""
-        eps = float(jnp.finfo(f.dtype).eps)
-        tie = tolerance(f, self._unit(f), eps)
-        return tie if self.noise is None else tie + self.noise
+    def at(self, f: Array) -> Array:
+        """The tolerance within which two optima near the value `f` are equally good."""
+        exact = tolerance(f, self._unit(f), float(jnp.finfo(f.dtype).eps))
+        return exact if self.noise is None else exact + self.noise
 
-    def ridge(self, f: Array) -> Array:
-        """By how much a single value must exceed `f` to be surely higher."""
-        return self.tie(f) if self.noise is None else self.tie(f) + 3 * self.noise
+    def barrier(self, f: Array) -> Array:
+        """By how much a single evaluation must exceed `f` to count as a hill between two basins."""
+        return self.at(f) if self.noise is None else self.at(f) + _NOISE_DEVIATIONS * self.noise
 
     def precision(self, f: Array) -> Array:
-        """A search whose values differ by less has converged."""
+        """The spread of a generation's values below which a local search has converged."""
         eps = float(jnp.finfo(f.dtype).eps)
-        return eps**0.83 * self._unit(f) + 4 * eps * jnp.abs(f)
+        return eps**_PRECISION_POWER * self._unit(f) + _ROUNDING_ERRORS * eps * jnp.abs(f)
 
-    def is_top(self, f: Array) -> Array:
-        return (f <= self.best + self.tie(self.best)) & (f < void(f.dtype))
+    def is_best(self, f: Array) -> Array:
+        """Whether `f` is as good as the best value in the archive."""
+        return (f <= self.best + self.at(self.best)) & (f < huge(f.dtype))
 
     def is_wanted(self, f: Array) -> Array:
-        return (f <= self.best + self.tie(self.best) + self.margin) & (f < void(f.dtype))
+        """Whether `f` is within the `margin` of the best value in the archive."""
+        return (f <= self.best + self.at(self.best) + self.margin) & (f < huge(f.dtype))
 
-    def rescaled(self, f: Array, rise: Array, step: Array) -> "Yardstick":
-        """For an objective that rises by only so much within a step of a point with the value `f`.
-
-        A bowl of that curvature, a hundred times over, is as high as a typical value can be.
-        """
-        typical = jnp.minimum(self.typical, f + 100 * rise / step**2)
-        return self._replace(typical=jnp.where((rise > 0) & (step > 1e-4), typical, self.typical))
+    def rescaled(self, f: Array, rise: Array, step: Array) -> "Tolerances":
+        """With `typical` capped, given that the objective grows by `rise` within `step` of `f`."""
+        typical = jnp.minimum(self.typical, f + _HEADROOM * rise / step**2)
+        is_measured = (rise > 0) & (step > _LEAST_PROBE)
+        return self._replace(typical=jnp.where(is_measured, typical, self.typical))
 
     def _unit(self, f: Array) -> Array:
         return jnp.minimum(jnp.maximum(self.typical, f) - jnp.minimum(self.best, f), 1)

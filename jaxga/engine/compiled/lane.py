@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxga import draws
 from jaxga.algorithms import Algorithm
+from jaxga.algorithms.stored_names import STORED_NAMES
 from jaxga.engine.compiled.account import Account, Limits
 from jaxga.engine.compiled.race import Race, RaceBudget
 from jaxga.problem.coding import Coding
@@ -67,9 +68,17 @@ class Recorder(NamedTuple):
     slots: int
 
 
-def by_path(tree: Any) -> Arrays:
-    """A pytree's leaves by names such as `.account.evals`, which is how Python handles lanes."""
-    return {jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(tree)}
+def by_path(tree: Any, prefix: str = "") -> Arrays:
+    """A pytree's leaves by names such as `.account.evals`, which are their keys in saved files."""
+    arrays = {}
+    for path, node in jax.tree.leaves_with_path(tree, lambda node: type(node) in STORED_NAMES):
+        name = prefix + jax.tree_util.keystr(path)
+        if stored := STORED_NAMES.get(type(node)):
+            for field, child in node._asdict().items():
+                arrays |= by_path(child, f"{name}.{stored.get(field, field)}")
+        else:
+            arrays[name] = node
+    return arrays
 
 
 def like(tree: Any, arrays: Arrays) -> Any:

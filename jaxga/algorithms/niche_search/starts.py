@@ -1,4 +1,4 @@
-"""The explorer: cheap samples, from which a descent's starting point is chosen."""
+"""The samples from which the starting point of a local search is chosen."""
 
 import dataclasses
 from typing import NamedTuple, Self
@@ -9,17 +9,20 @@ from jax import Array
 
 from jaxga import draws
 from jaxga.algorithms.niche_search import integers
-from jaxga.algorithms.niche_search.archive import leader
+from jaxga.algorithms.niche_search.archive import best_of
 from jaxga.algorithms.niche_search.frame import Frame
-from jaxga.algorithms.niche_search.tactics import Episode, Tactic
-from jaxga.algorithms.niche_search.values import Yardstick, void
+from jaxga.algorithms.niche_search.tactics import Restart, Tactic
+from jaxga.algorithms.niche_search.values import Tolerances, huge
 from jaxga.arrays import choose, take
 from jaxga.operators import DiversityGrid
 from jaxga.target import for_accelerator
 
-_SLOTS = 1024
-_PATIENCE = 10
-"""Rounds per variable for which breeding goes on after an improvement."""
+# All of these are tuned.
+_SLOTS = 1024  # in the diversity grid's table
+_PATIENCE = 10  # rounds for each variable for which breeding goes on after an improvement
+_LEAST_MUTATION, _MUTATION_SPAN = 0.025, 12  # a gene's least deviation, and the largest over that
+_P_RESIZE = 0.5  # the chance that a mutated loose gene moves to a window of any size
+_RESIZE_LEVELS = 1.05  # beyond level 1, so that some of those windows are the whole box
 
 
 def empty_grid(frame: Frame) -> DiversityGrid:
@@ -41,17 +44,17 @@ def visited(grid: DiversityGrid, frame: Frame, x: Array, where: Array) -> Divers
 
 
 def _laid_over(frame: Frame, grid: DiversityGrid) -> DiversityGrid:
-    """In a loose space, the windows of all sizes share one grid."""
+    """The grid stretched over the frame, since the windows of a loose space share its counts."""
     if not frame.space.loose:
         return grid
     return dataclasses.replace(grid, low=frame.low, high=frame.low + frame.width)
 
 
-class Scouts(NamedTuple):
-    """The best sample so far in each place of a batch.
+class Starts(NamedTuple):
+    """Candidate starting points: the best sample so far in each row of a batch.
 
     Attributes:
-        centre, centre_f: What is mutated: the episode's parent, or a scout that has beaten it.
+        centre, centre_f: What is mutated: the restart's parent, or a sample that has beaten it.
         rounds: Batches still to draw.
     """
 
@@ -64,56 +67,58 @@ class Scouts(NamedTuple):
     @classmethod
     def around(cls, centre: Array, centre_f: Array, size: int, rounds: Array) -> Self:
         x = jnp.broadcast_to(centre, (size, len(centre)))
-        return cls(x, jnp.full(size, void(x.dtype), x.dtype), centre, centre_f, rounds)
+        return cls(x, jnp.full(size, huge(x.dtype), x.dtype), centre, centre_f, rounds)
 
-    def propose(self, key: Array, frame: Frame, episode: Episode, grid: DiversityGrid) -> Array:
+    def propose(self, key: Array, frame: Frame, restart: Restart, grid: DiversityGrid) -> Array:
         return jax.lax.cond(
-            episode.uses(Tactic.EXPLORE, Tactic.FLEE),
+            restart.uses(Tactic.EXPLORE, Tactic.FLEE),
             lambda: _laid_over(frame, grid).draw(key, len(self.f)),
-            lambda: self._offspring(key, frame, episode),
+            lambda: self._offspring(key, frame, restart),
         )
 
-    def joined_by(self, x: Array, f: Array, yardstick: Yardstick, episode: Episode) -> "Scouts":
-        best_x, best_f = leader(x, f)
-        gains = best_f < self.centre_f - yardstick.tie(self.centre_f)
+    def updated(self, x: Array, f: Array, tolerances: Tolerances, restart: Restart) -> "Starts":
+        best_x, best_f = best_of(x, f)
+        gains = best_f < self.centre_f - tolerances.at(self.centre_f)
         patience = _PATIENCE * len(self.centre)
-        return Scouts(
+        return Starts(
             jnp.where((f <= self.f)[:, None], x, self.x),
             jnp.minimum(f, self.f),
             *choose(gains, (best_x, best_f), (self.centre, self.centre_f)),
-            jnp.where(gains & episode.uses(Tactic.BREED), patience, self.rounds - 1),
+            jnp.where(gains & restart.uses(Tactic.BREED), patience, self.rounds - 1),
         )
 
-    def _offspring(self, key: Array, frame: Frame, episode: Episode) -> Array:
+    def _offspring(self, key: Array, frame: Frame, restart: Restart) -> Array:
         size, dim = self.x.shape
         normal_key, uniform_key = draws.split(key)
-        noise = draws.normal(normal_key, (size, dim)).astype(self.x.dtype)
+        z = draws.normal(normal_key, (size, dim)).astype(self.x.dtype)
         gene, scale, first, second = draws.uniform(uniform_key, (4, size, 1))
 
-        others = jnp.maximum(episode.companions - 1, 0)
-        first = (first[:, 0] * episode.companions).astype(jnp.int32)
+        others = jnp.maximum(restart.partner_count - 1, 0)
+        first = (first[:, 0] * restart.partner_count).astype(jnp.int32)
         second = (first + 1 + (second[:, 0] * others).astype(jnp.int32)) % (others + 1)
-        mother, father = take(episode.company, first), take(episode.company, second)
+        mother, father = take(restart.partners, first), take(restart.partners, second)
 
         # Where optima form a lattice, the difference of two leads from any one to another.
-        hop = jnp.where(episode.in_company, mother - father, episode.reach * frame.width * noise)
+        hop = jnp.where(restart.uses_partners, mother - father, restart.jump * frame.width * z)
         mutated = jnp.arange(dim) == (gene * dim).astype(jnp.int32)
-        deviation, space = 0.025 * 12**scale * frame.width, frame.space
+        deviation, space = _LEAST_MUTATION * _MUTATION_SPAN**scale * frame.width, frame.space
         if space.integers:
             deviation = jnp.maximum(deviation, space.among(space.integers) * (frame.width > 0))
-        mutation = jnp.where(mutated, deviation * noise, 0)
-        breeds = episode.uses(Tactic.BREED)
+        mutation = jnp.where(mutated, deviation * z, 0)
+        breeds = restart.uses(Tactic.BREED)
         moved = frame.fold(frame.unfold(self.centre) + jnp.where(breeds, mutation, hop))
         if space.choices:
             moved = integers.redrawn(draws.fold_in(key, 3), space, moved, mutated)
         if space.loose:
             moved = jnp.where(breeds & mutated, self._resized(key, frame, moved), moved)
-        return jnp.where(breeds & episode.in_company, jnp.where(noise > 0, mother, father), moved)
+        return jnp.where(breeds & restart.uses_partners, jnp.where(z > 0, mother, father), moved)
 
     def _resized(self, key: Array, frame: Frame, x: Array) -> Array:
-        """In half of the points, the loose genes are drawn anew in a window of any size."""
+        """In some of the points, the loose genes are drawn anew in a window of any size."""
         level, position, chance = draws.uniform(draws.fold_in(key, 2), (3, len(x), 1), x.dtype)
         magnitudes = frame.magnitudes
-        low, high = magnitudes.window(magnitudes.reach_at(1.05 * level), *frame.space.box)
-        redrawn = (chance < 0.5) & (magnitudes.most > magnitudes.least)
+        low, high = magnitudes.window(
+            magnitudes.radius_at(_RESIZE_LEVELS * level), *frame.space.box
+        )
+        redrawn = (chance < _P_RESIZE) & (magnitudes.most > magnitudes.least)
         return jnp.where(redrawn, low + position * (high - low), x)

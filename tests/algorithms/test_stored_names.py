@@ -1,0 +1,53 @@
+"""The keys under which checkpoints and saved Optimizers hold a run never change.
+
+Each line of the fixture names an algorithm and a kind of problem, and lists the keys that commit
+a50b91e gave its run. A renamed field needs an entry in `STORED_NAMES`, and not a new fixture.
+"""
+
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pytest
+
+from jaxga.algorithms import BUILT_IN
+from jaxga.algorithms.niche_search.strategy import Generation
+from jaxga.algorithms.stored_names import STORED_NAMES
+from jaxga.engine.compiled.account import Limits
+from jaxga.engine.compiled.lane import Context, Run, by_path, like
+from jaxga.engine.compiled.race import RaceBudget
+from jaxga.engine.compiled.steps import Steps
+from jaxga.space import Space
+
+LINES = (Path(__file__).parents[1] / "fixtures/stored-keys.txt").read_text().splitlines()
+KEYS = {(name, kind): keys for name, kind, *keys in map(str.split, LINES)}
+TRAITS = {
+    "plain": {},
+    "noisy": {"noisy": True},
+    "constrained": {"constraints": 1},
+    "loose": {"loose": True},
+}
+
+
+@pytest.mark.parametrize(("name", "kind"), KEYS)
+def test_a_run_keeps_its_stored_keys(name, kind):
+    low, high = np.zeros(2, np.float32), np.ones(2, np.float32)
+    space = Space(low, high, low, high, bounded=True, dynamic=False, **TRAITS[kind])
+    context = Context(space, Limits(99, 9, low, np.arange(2)), 1.0, None, RaceBudget(9, 1, 0.0))
+    _, asked, lane = Steps().dry_run(context, Run(BUILT_IN[name](), np.zeros(3, np.uint32), 0))
+    assert list(by_path(lane) | by_path(asked._replace(all_exist=None))) == KEYS[name, kind]
+
+
+def test_the_table_names_only_fields_that_exist():
+    assert all(stored.keys() <= set(state._fields) for state, stored in STORED_NAMES.items())
+
+
+def test_a_users_state_keeps_its_own_names_beside_a_built_in_one():
+    class State(NamedTuple):
+        tolerances: int
+        z: dict
+
+    state = State(1, {"search": Generation(z=2, f=3, keys=None)})
+    arrays = {".tolerances": 1, ".z['search'].noise": 2, ".z['search'].f": 3}
+    assert by_path(state) == arrays
+    assert like(state, dict(reversed(arrays.items()))) == state
