@@ -4,117 +4,66 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from jaxga import provenance  # noqa: F401  it must see the source files before any other is loaded
-from jaxga.version import __version__
+from jaxga.version import __version__ as __version__
 
-if TYPE_CHECKING:
-    from jaxga import analysis, draws, operators, parameters, plot, problems
-    from jaxga.algorithms import (
-        CMAES,
-        DE,
-        G3PCX,
-        GGA,
-        LSHADE,
-        PSO,
-        SPC,
-        Algorithm,
-        BiPopulation,
-        Candidates,
-        Ladder,
-        MultiNiche,
-        NicheSearch,
-        OptAiNet,
-        RandomSearch,
-        RealGA,
-        SawTooth,
-    )
-    from jaxga.analysis.summary import summary
-    from jaxga.analysis.tuning import tune
-    from jaxga.calls.compare import compare
-    from jaxga.calls.evolve import evolve
-    from jaxga.calls.optimize import find_optima, minimize
-    from jaxga.calls.optimizer import Optimizer
-    from jaxga.calls.run import run
-    from jaxga.conformance.check import check_algorithm
-    from jaxga.problem.kinds import Choice, Each, Integer, Real
-    from jaxga.problem.problem import Problem
-    from jaxga.report import write_report
-    from jaxga.results.netcdf import load, save
-    from jaxga.space import Space
-
-__all__ = [
-    "CMAES",
-    "DE",
-    "G3PCX",
-    "GGA",
-    "LSHADE",
-    "PSO",
-    "SPC",
-    "Algorithm",
-    "BiPopulation",
-    "Candidates",
-    "Choice",
-    "Each",
-    "Integer",
-    "Ladder",
-    "MultiNiche",
-    "NicheSearch",
-    "OptAiNet",
-    "Optimizer",
-    "Problem",
-    "RandomSearch",
-    "Real",
-    "RealGA",
-    "SawTooth",
-    "Space",
-    "__version__",
-    "analysis",
-    "check_algorithm",
-    "compare",
-    "draws",
-    "evolve",
-    "find_optima",
-    "load",
-    "minimize",
-    "operators",
-    "parameters",
-    "plot",
-    "problems",
-    "run",
-    "save",
-    "summary",
-    "tune",
-    "write_report",
-]
+if TYPE_CHECKING:  # editors and type checkers cannot read the table below
+    from jaxga import analysis as analysis
+    from jaxga import draws as draws
+    from jaxga import operators as operators
+    from jaxga import parameters as parameters
+    from jaxga import plot as plot
+    from jaxga import problems as problems
+    from jaxga.algorithms import *  # noqa: F403
+    from jaxga.analysis.summary import summary as summary
+    from jaxga.analysis.tuning import tune as tune
+    from jaxga.calls.compare import compare as compare
+    from jaxga.calls.evolve import evolve as evolve
+    from jaxga.calls.optimize import find_optima as find_optima
+    from jaxga.calls.optimize import minimize as minimize
+    from jaxga.calls.optimizer import Optimizer as Optimizer
+    from jaxga.calls.run import run as run
+    from jaxga.conformance.check import check_algorithm as check_algorithm
+    from jaxga.problem.kinds import Choice as Choice
+    from jaxga.problem.kinds import Each as Each
+    from jaxga.problem.kinds import Integer as Integer
+    from jaxga.problem.kinds import Real as Real
+    from jaxga.problem.problem import Problem as Problem
+    from jaxga.report import write_report as write_report
+    from jaxga.results.netcdf import load as load
+    from jaxga.results.netcdf import save as save
+    from jaxga.space import Space as Space
 
 # Names load on first use, so that `jaxga --help` and worker processes never wait for JAX.
 _SUBMODULES = ("analysis", "draws", "operators", "parameters", "plot", "problems")
-_HOMES = {
-    "Problem": "problem.problem",
-    "Choice": "problem.kinds",
-    "Each": "problem.kinds",
-    "Integer": "problem.kinds",
-    "Optimizer": "calls.optimizer",
-    "Real": "problem.kinds",
-    "Space": "space",
-    "check_algorithm": "conformance.check",
-    "compare": "calls.compare",
-    "evolve": "calls.evolve",
-    "find_optima": "calls.optimize",
-    "load": "results.netcdf",
-    "minimize": "calls.optimize",
-    "run": "calls.run",
-    "save": "results.netcdf",
-    "summary": "analysis.summary",
-    "tune": "analysis.tuning",
-    "write_report": "report",
+_NAMES_BY_MODULE = {
+    "algorithms": (
+        "Algorithm BiPopulation Candidates CMAES DE G3PCX GGA Ladder LSHADE MultiNiche NicheSearch "
+        "OptAiNet PSO RandomSearch RealGA SawTooth SPC"
+    ),
+    "analysis.summary": "summary",
+    "analysis.tuning": "tune",
+    "calls.compare": "compare",
+    "calls.evolve": "evolve",
+    "calls.optimize": "find_optima minimize",
+    "calls.optimizer": "Optimizer",
+    "calls.run": "run",
+    "conformance.check": "check_algorithm",
+    "problem.kinds": "Choice Each Integer Real",
+    "problem.problem": "Problem",
+    "report": "write_report",
+    "results.netcdf": "load save",
+    "space": "Space",
 }
+_MODULE_OF = {name: module for module, names in _NAMES_BY_MODULE.items() for name in names.split()}
+
+__all__ = sorted(["__version__", *_SUBMODULES, *_MODULE_OF])
 
 
 def __getattr__(name: str) -> Any:
     if name in _SUBMODULES:
         return importlib.import_module(f"jaxga.{name}")
-    if name in __all__:
-        return getattr(importlib.import_module(f"jaxga.{_HOMES.get(name, 'algorithms')}"), name)
+    if name in _MODULE_OF:
+        return getattr(importlib.import_module(f"jaxga.{_MODULE_OF[name]}"), name)
     raise AttributeError(f"module 'jaxga' has no attribute {name!r}")
 
 
