@@ -11,8 +11,6 @@ from collections import Counter
 from collections.abc import Hashable, Iterable, Mapping, Sized
 from typing import Any
 
-import numpy as np
-
 _OURS = "jaxga", "contextlib"
 # More items than these would take gigabytes. An iterator has to be read before its length is known.
 _MOST_ITEMS, _MOST_YIELDED = 10**7, 10**6
@@ -76,8 +74,11 @@ def listed(name: str, values: Any) -> list[Any]:
     if isinstance(values, str | bytes | Mapping) or not isinstance(values, Iterable):
         raise ValueError(f"{name}={values!r} is not a list: give one, such as [{values!r}]")
     values = limited(name, values)
-    items = np.asarray(values).tolist() if hasattr(values, "shape") else list(values)
-    if not items:
+    if hasattr(values, "shape"):
+        import numpy as np  # `jaxga --help` should not wait for it
+
+        values = np.asarray(values).tolist()
+    if not (items := list(values)):
         raise ValueError(f"{name} is empty: give at least one value")
     return items
 

@@ -6,15 +6,14 @@ import math
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
+import jaxga
 from jaxga import files
 from jaxga.cli import arguments, values
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
 
-    from jaxga.problem.problem import Problem
 
-_SHARED = "max_evals seed polish dtype progress workers max_seconds checkpoint trust_objective"
 _COLUMNS = ("fun_se", "maxcv", "failures")
 
 
@@ -26,9 +25,7 @@ def add_options(parser: argparse.ArgumentParser, budget: str) -> None:
     add("--max-evals", type=values.count, metavar="N", help=f"default: {budget}")
     add("--seed", type=values.count, default=0, metavar="N", help="default: 0")
     add("--no-polish", dest="polish", action="store_false", help="use no gradients")
-    arguments.add_duration_options(add)
-    add("--dtype", default="float64", help="float64 (default) or float32")
-    add("--progress", action=argparse.BooleanOptionalAction, help="default: in a terminal")
+    arguments.add_call_options(add)
     add("--json", action="store_true", help="print the result as JSON, with every digit")
     add("--out", metavar="FILE.json", help="save the result as JSON")
 
@@ -44,7 +41,7 @@ def carry_out(call: Callable[..., Any], options: argparse.Namespace, **own: Any)
             _finish(result, problem, options)
 
     with arguments.salvaging("jaxga_result", salvage):
-        result = call(problem, **own, **{name: getattr(options, name) for name in _SHARED.split()})
+        result = call(problem, **own, **arguments.call_options(options, "seed polish"))
     _finish(result, problem, options)
     if not _has_value(result):
         reason = "gave only NaN: check it, and the bounds"
@@ -57,7 +54,9 @@ def _has_value(result: "OptimizeResult") -> bool:
     return not all(map(math.isnan, _listed(result.fun)))
 
 
-def _finish(result: "OptimizeResult", problem: "Problem", options: argparse.Namespace) -> None:
+def _finish(
+    result: "OptimizeResult", problem: "jaxga.Problem", options: argparse.Namespace
+) -> None:
     labels = {} if problem.instances is None else {"instance": list(problem.instances)}
     document = json.dumps(_plain(labels | result))
     try:
@@ -68,7 +67,7 @@ def _finish(result: "OptimizeResult", problem: "Problem", options: argparse.Name
         print(document if options.json else _table(result, problem), flush=True)
 
 
-def _table(result: "OptimizeResult", problem: "Problem") -> str:
+def _table(result: "OptimizeResult", problem: "jaxga.Problem") -> str:
     """A row for each optimum or instance, and then what the search has to say."""
     values = _listed(result.get("funl", result.fun))
     columns = [] if problem.instances is None else [["instance", *problem.instances]]
@@ -94,7 +93,7 @@ def _table(result: "OptimizeResult", problem: "Problem") -> str:
     return "\n".join(lines) + f" Evaluations: {sum(_listed(result.nfev)):,}.{counts}"
 
 
-def _rows(point: Any, problem: "Problem", count: int) -> list[list[Any]]:
+def _rows(point: Any, problem: "jaxga.Problem", count: int) -> list[list[Any]]:
     """The variables' values in a point, which has `count` instances if the problem has any."""
     import numpy as np
 

@@ -9,17 +9,18 @@ import sys
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+import jaxga
+from jaxga import checks
 from jaxga.cli import values
-
-if TYPE_CHECKING:
-    from jaxga.algorithms import Algorithm
-    from jaxga.problem.problem import Problem
+from jaxga.files import require_writable
 
 ALGORITHM_HELP = "a name from `jaxga list`, or file.py:Algorithm"
 SWEEP_HELP = "add an axis to the grid: V1,V2 or, for N values, lin:LOW:HIGH:N or log:LOW:HIGH:N"
 PROBLEM_HELP = "a name from `jaxga list`, or file.py:function with --bounds or --var"
+SEVERAL: dict[str, Any] = {"nargs": "+", "action": "extend"}
+_CALL_OPTIONS = "max_evals max_seconds checkpoint trust_objective dtype progress workers"
 _FLAGS = ("maximize", "host", "vectorized", "noisy")
 _SETTINGS = ("on_error", "eval_timeout")
 OWN_FUNCTIONS_ONLY = ("bounds", "init_bounds", "var", "x0", "constraint", *_FLAGS, *_SETTINGS)
@@ -33,16 +34,15 @@ def add_problem_options(parser: argparse.ArgumentParser) -> None:
         "--bounds": "one pair per variable, or one for all with --dim",
         "--init-bounds": "where the first population is drawn (default: --bounds)",
     }.items():
-        add(name, nargs="+", action="extend", metavar="LOW,HIGH", help=purpose)
+        add(name, **SEVERAL, metavar="LOW,HIGH", help=purpose)
     add(
         "--var",
-        nargs="+",
-        action="extend",
+        **SEVERAL,
         metavar="NAME=RANGE",
         help="variables by name, which the function gets as a dict: "
         "a=-1,1 b=log:0.001,10 n=int:1,8 kind=choice:flat,bell",
     )
-    add("--x0", nargs="+", action="extend", metavar="V", help="a guess: 1,2.5 or a=1 b=2.5")
+    add("--x0", **SEVERAL, metavar="V", help="a guess: 1,2.5 or a=1 b=2.5")
     add(
         "--constraint",
         action="append",
@@ -64,17 +64,22 @@ def add_problem_options(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def add_duration_options(add: Callable[..., Any]) -> None:
-    """How long a search may take, and how it goes on after that."""
+def add_call_options(add: Callable[..., Any]) -> None:
+    """The options of both a study and a single search."""
     add("--max-seconds", type=values.number, metavar="SECONDS", help="stop after this time")
     add("--checkpoint", metavar="DIR", help="save progress there, and resume from it")
     add("--trust-objective", action="store_true", help="resume though the function was edited")
+    add("--dtype", default="float64", help="float64 (default) or float32")
+    add("--progress", action=argparse.BooleanOptionalAction, help="default: in a terminal")
+
+
+def call_options(options: argparse.Namespace, others: str) -> dict[str, Any]:
+    """By name, the options that every call takes, and some `others`."""
+    return {name: getattr(options, name) for name in f"{_CALL_OPTIONS} {others}".split()}
 
 
 def require_output(path: str | Path, options: argparse.Namespace) -> None:
     """Fail now if this file could not be written once the command has run."""
-    from jaxga.files import require_writable
-
     require_writable(path)
     file, folder = Path(path).expanduser().resolve(), options.checkpoint
     if folder is not None and Path(folder).expanduser().resolve().is_relative_to(file):
@@ -97,10 +102,9 @@ def salvaging(
     return rescued(salvage)
 
 
-def problem(text: str, options: argparse.Namespace) -> "Problem":
+def problem(text: str, options: argparse.Namespace) -> "jaxga.Problem":
     """A built-in problem, or a function or `Problem` from a file. Options override its own."""
-    from jaxga import problems
-    from jaxga.problem.problem import Problem
+    from jaxga.problem.problem import Problem, changed
 
     is_own = ":" in text or text.endswith(".py")
     files: dict[Path, dict[str, Any]] = {}  # a function and its constraints must share their data
@@ -112,7 +116,7 @@ def problem(text: str, options: argparse.Namespace) -> "Problem":
         flag = f"--{flags[0].replace('_', '-')}"
         raise ValueError(f"{flag} is for your own function, and {text} is built in: leave it out")
     else:
-        found = problems.get(text, options.dim)
+        found = jaxga.problems.get(text, options.dim)
     dim = found.dim if isinstance(found, Problem) and options.dim is None else options.dim
     given: dict[str, Any] = {
         name: _pairs(f"--{name.replace('_', '-')}", getattr(options, name), dim)
@@ -122,7 +126,8 @@ def problem(text: str, options: argparse.Namespace) -> "Problem":
     if options.var:
         if options.bounds or options.dim is not None:
             raise ValueError("--var names every variable: leave --bounds and --dim out")
-        given |= {"bounds": _by_name("--var", options.var, values.variable), "names": None}
+        variables = _by_name("--var", options.var, lambda _, text: values.variable(text))
+        given |= {"bounds": variables, "names": None}
     if options.x0:
         given["x0"] = _guess(options.x0)
     if not (given or isinstance(found, Problem)):
@@ -137,14 +142,11 @@ def problem(text: str, options: argparse.Namespace) -> "Problem":
         raise ValueError(f"--dim {dim} does not fit {text}, which has {found.dim}: leave it out")
     if "bounds" in given:
         given.setdefault("init_bounds", None)
-    from jaxga.problem.problem import changed
-
     return changed(found, **given)
 
 
-def algorithm(name: str, settings: list[str] | None = None) -> "Algorithm":
+def algorithm(name: str, settings: list[str] | None = None) -> "jaxga.Algorithm":
     """The algorithm of that name, with parameters given as NAME=VALUE."""
-    from jaxga import checks
     from jaxga.algorithms.contract import parameter_name
 
     found = named_algorithm(name)
@@ -162,7 +164,6 @@ def algorithm(name: str, settings: list[str] | None = None) -> "Algorithm":
 
 def named_algorithm(name: str) -> Any:
     """A built-in class, or a class or an instance from a file."""
-    from jaxga import checks
     from jaxga.algorithms import BUILT_IN, Algorithm
 
     def is_algorithm(item: Any) -> bool:
@@ -174,23 +175,19 @@ def named_algorithm(name: str) -> Any:
     return BUILT_IN[checks.known("algorithm", name, BUILT_IN)]
 
 
-def sweep(columns: list[str] | None, of: Iterable["Algorithm"]) -> dict[str, list[Any]] | None:
+def sweep(
+    columns: list[str] | None, of: Iterable["jaxga.Algorithm"]
+) -> dict[str, list[Any]] | None:
     """The grid of options given as NAME=V1,V2, for some algorithms."""
-    from jaxga import checks
 
-    pairs = [_assignment("--sweep", column) for column in columns or []]
-    checks.distinct("--sweep", [name for name, _ in pairs])
-    grid = {}
-    for name, text in pairs:
-        with _reading(f"--sweep {name}="):
-            grid[name] = values.column(text, any(_kind(type(one), name) is int for one in of))
-    return grid or None
+    def read(name: str, text: str) -> list[Any]:
+        return values.column(text, any(_kind(type(one), name) is int for one in of))
+
+    return _by_name("--sweep", columns or [], read) or None
 
 
-def _kind(cls: "type[Algorithm]", name: str) -> Any:
+def _kind(cls: "type[jaxga.Algorithm]", name: str) -> Any:
     """`int` or `float`, if the parameter takes only such numbers."""
-    from jaxga import checks
-
     with contextlib.suppress(ValueError):  # whoever uses the name will refuse it
         field = cls.__dataclass_fields__[checks.known("parameter", name, cls.__dataclass_fields__)]
         check = field.metadata.get("check", checks.real)
@@ -215,8 +212,6 @@ def _assignment(flag: str, text: str) -> tuple[str, str]:
 
 
 def _pairs(flag: str, words: list[str], dim: Any) -> list[tuple[float, float]]:
-    from jaxga import checks
-
     with _reading(f"{flag} "):
         pairs = values.pairs(" ".join(word.strip() for word in words))
     if dim is not None and len(pairs) not in (1, checks.whole("--dim", dim, low=1)):
@@ -224,22 +219,21 @@ def _pairs(flag: str, words: list[str], dim: Any) -> list[tuple[float, float]]:
     return pairs * int(dim) if dim is not None and len(pairs) == 1 else pairs
 
 
-def _by_name(flag: str, words: list[str], read: Callable[[str], Any]) -> dict[str, Any]:
-    from jaxga import checks
-
+def _by_name(flag: str, words: list[str], read: Callable[[str, str], Any]) -> dict[str, Any]:
     pairs = [_assignment(flag, word) for word in words]
     checks.distinct(flag, [name for name, _ in pairs])
     found = {}
     for name, text in pairs:
         with _reading(f"{flag} {name}="):
-            found[name] = read(text)
+            found[name] = read(name, text)
     return found
 
 
 def _guess(words: list[str]) -> Any:
     text = " ".join(word.strip() for word in words)
     if "=" in text:
-        return _by_name("--x0", re.split(r"[,;\s]+(?=[^\s,;=]+=)", text), values.number)
+        assignments = re.split(r"[,;\s]+(?=[^\s,;=]+=)", text)
+        return _by_name("--x0", assignments, lambda _, text: values.number(text))
     with _reading("--x0 "):
         return values.numbers(text)
 
@@ -260,8 +254,6 @@ def _from_file(
     text: str, kind: str, suits: Callable[[Any], bool], files: dict[Path, dict[str, Any]]
 ) -> Any:
     """`files` has the globals of those that have been run."""
-    from jaxga import checks
-
     file, _, name = text.rpartition(":")
     if not file.endswith(".py"):
         raise ValueError(f"{text} names no {kind} in a Python file: write file.py:{kind}")

@@ -2,6 +2,7 @@
 
 import argparse
 
+import jaxga
 from jaxga.cli import arguments
 
 
@@ -11,8 +12,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(options: argparse.Namespace) -> None:
-    from jaxga.conformance.check import check_algorithm
-
     algorithm = arguments.algorithm(options.algorithm, options.set)
-    check_algorithm(algorithm)
+    jaxga.check_algorithm(algorithm)
     print(f"{type(algorithm).__name__} passes every check.")

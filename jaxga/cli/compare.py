@@ -2,43 +2,42 @@
 
 import argparse
 import re
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+import jaxga
+from jaxga import checks
 from jaxga.cli import arguments, studies, suites, values
-
-if TYPE_CHECKING:
-    from jaxga.algorithms import Algorithm
-    from jaxga.problem.problem import Problem
+from jaxga.results import netcdf
 
 _COCO_PRECISION = 1e-8
 _MOST_COLUMNS = 10
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    def add(flag: str, metavar: str, purpose: str) -> None:
-        parser.add_argument(
-            flag, nargs="+", action="extend", required=True, metavar=metavar, help=purpose
-        )
-
+    add = parser.add_argument
     add(
         "--algorithms",
-        "NAME[:P=V,...]",
-        f"each {arguments.ALGORITHM_HELP}, as in gga spc:eta=1.5,nrep=3",
+        **arguments.SEVERAL,
+        required=True,
+        metavar="NAME[:P=V,...]",
+        help=f"each {arguments.ALGORITHM_HELP}, as in gga spc:eta=1.5,nrep=3",
     )
     add(
         "--problems",
-        "PROBLEM[@DIM]",
-        f"each {arguments.PROBLEM_HELP}, as in ackley sphere@5; "
+        **arguments.SEVERAL,
+        required=True,
+        metavar="PROBLEM[@DIM]",
+        help=f"each {arguments.PROBLEM_HELP}, as in ackley sphere@5; "
         f"or a suite: {', '.join(suites.NAMES)}",
     )
-    parser.add_argument(
+    add(
         "--instances",
         type=values.count_or_list,
         metavar="N",
         help="of each BBOB function: a count, or their numbers: 1-5,71-80",
     )
-    parser.add_argument("--sweep", action="append", metavar="NAME=V1,V2", help=arguments.SWEEP_HELP)
-    parser.add_argument(
+    add("--sweep", action="append", metavar="NAME=V1,V2", help=arguments.SWEEP_HELP)
+    add(
         "--precision",
         type=values.number,
         metavar="F",
@@ -50,11 +49,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(options: argparse.Namespace) -> None:
-    from jaxga import checks
-    from jaxga.analysis.ranking import ranks
-    from jaxga.calls.compare import compare
-    from jaxga.results import netcdf
-
     checks.distinct("--algorithms", options.algorithms)
     run_options = studies.prepare(options) | _aims(options)
     algorithms = _algorithms(options.algorithms)
@@ -63,17 +57,17 @@ def execute(options: argparse.Namespace) -> None:
     if any(map(suites.suite, options.problems)) and not studies.has_limit(options):
         run_options["max_evals"] = _budget
     runs = studies.carry_out(
-        lambda: compare(algorithms, problems, sweep=sweep, **run_options), options
+        lambda: jaxga.compare(algorithms, problems, sweep=sweep, **run_options), options
     )
     has_ranks = len(problems) > 1 and (len(algorithms) > 1 or sweep)
     if has_ranks and netcdf.is_writer() and (runs.status != "unfinished").all():
-        table = ranks(runs)
+        table = jaxga.analysis.ranks(runs)
         table = table if table.shape[1] <= 1 + _MOST_COLUMNS else table.iloc[:, :1]
         table = table.reset_index(allow_duplicates=True)
         print(f"\n{table.to_string(index=False, float_format='{:g}'.format)}")
 
 
-def _algorithms(texts: list[str]) -> dict[str, "Algorithm"]:
+def _algorithms(texts: list[str]) -> dict[str, "jaxga.Algorithm"]:
     """By label, which leaves out the file unless that tells two apart."""
     labels = [text.rpartition(".py:")[2] for text in texts]
     return {
@@ -82,7 +76,7 @@ def _algorithms(texts: list[str]) -> dict[str, "Algorithm"]:
     }
 
 
-def _algorithm(text: str) -> "Algorithm":
+def _algorithm(text: str) -> "jaxga.Algorithm":
     file, mark, rest = text.rpartition(".py:")
     name, _, settings = rest.partition(":")
     # A comma within a value, as in (50,20), is followed by no name.
@@ -90,16 +84,13 @@ def _algorithm(text: str) -> "Algorithm":
     return arguments.algorithm(file + mark + name, each)
 
 
-def _budget(problem: "Problem") -> int:
+def _budget(problem: "jaxga.Problem") -> int:
     """What the problem's source allows."""
     return getattr(problem, "max_evals", None) or studies.DEFAULT_MAX_EVALS
 
 
 def _aims(options: argparse.Namespace) -> dict[str, Any]:
     """The target and the targets that `--precision` stands for, as functions of the problem."""
-    from jaxga import checks
-    from jaxga.analysis.anytime import target_ladder
-
     precision = options.precision
     if precision is None:
         is_coco = all(suites.suite(text) == "bbob" for text in options.problems)
@@ -110,7 +101,7 @@ def _aims(options: argparse.Namespace) -> dict[str, Any]:
         raise ValueError("--precision and --target both set the target: give one of them")
     precision = checks.real("--precision", precision, above=0)
 
-    def ladder(problem: "Problem") -> Any:
-        return target_ladder(problem, easiest=max(1e2, precision), hardest=precision)
+    def ladder(problem: "jaxga.Problem") -> Any:
+        return jaxga.analysis.target_ladder(problem, easiest=max(1e2, precision), hardest=precision)
 
     return {"target": lambda problem: ladder(problem)[-1], "targets": options.targets or ladder}

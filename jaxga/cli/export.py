@@ -2,6 +2,7 @@
 
 import argparse
 
+import jaxga
 from jaxga.cli.report import destination
 
 _SUFFIXES = {"csv": ".csv", "iohprofiler": ".ioh"}
@@ -18,13 +19,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(options: argparse.Namespace) -> None:
-    from jaxga.analysis import export
-    from jaxga.results import netcdf
-
-    runs = netcdf.load(options.result)
+    runs = jaxga.load(options.result)
     out = destination(options.result, options.out, _SUFFIXES[options.format])
     if options.format == "csv":
-        export.to_csv(runs, out, history=options.history)
+        jaxga.analysis.to_csv(runs, out, history=options.history)
     else:
-        export.to_iohprofiler(runs, out)
+        jaxga.analysis.to_iohprofiler(runs, out)
     print(out)

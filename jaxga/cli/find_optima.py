@@ -2,6 +2,7 @@
 
 import argparse
 
+import jaxga
 from jaxga.cli import answers, values
 
 
@@ -19,6 +20,5 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(options: argparse.Namespace) -> None:
-    from jaxga.calls.optimize import find_optima
-
-    answers.carry_out(find_optima, options, margin=options.margin, max_optima=options.max_optima)
+    own = {"margin": options.margin, "max_optima": options.max_optima}
+    answers.carry_out(jaxga.find_optima, options, **own)

@@ -2,6 +2,7 @@
 
 import argparse
 
+import jaxga
 from jaxga.cli import answers, arguments, values
 
 
@@ -15,10 +16,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(options: argparse.Namespace) -> None:
-    from jaxga.calls.optimize import minimize
-
     if options.set and options.algorithm is None:
         raise ValueError("--set needs to know whose parameter it is: give --algorithm")
     algorithm = options.algorithm and arguments.algorithm(options.algorithm, options.set)
     own = {"target": options.target, "stop_after": options.stop_after, "algorithm": algorithm}
-    answers.carry_out(minimize, options, **own)
+    answers.carry_out(jaxga.minimize, options, **own)

@@ -3,6 +3,8 @@
 import argparse
 from pathlib import Path
 
+import jaxga
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
@@ -11,13 +13,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(options: argparse.Namespace) -> None:
-    from jaxga.results import netcdf
-
-    runs = netcdf.load(options.result)
+    runs = jaxga.load(options.result)
     out = destination(options.result, options.out, ".html")
-    from jaxga import report  # Matplotlib loads only once the paths are known to be good
-
-    report.write_report(runs, out, source=Path(options.result).name)
+    jaxga.write_report(runs, out, source=Path(options.result).name)
     print(out)
 
 

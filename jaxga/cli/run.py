@@ -2,6 +2,7 @@
 
 import argparse
 
+import jaxga
 from jaxga.cli import arguments, studies
 
 
@@ -16,10 +17,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(options: argparse.Namespace) -> None:
-    from jaxga.calls.run import run
-
     run_options = studies.prepare(options)
     algorithm = arguments.algorithm(options.algorithm, options.set)
     sweep = arguments.sweep(options.sweep, [algorithm])
     problem = arguments.problem(options.problem, options)
-    studies.carry_out(lambda: run(algorithm, problem, sweep=sweep, **run_options), options)
+    studies.carry_out(lambda: jaxga.run(algorithm, problem, sweep=sweep, **run_options), options)

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import jaxga
 from jaxga.cli import arguments, values
 from jaxga.results import netcdf
 
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
 
 DEFAULT_MAX_EVALS = 100_000
 _MOST_VARIABLES = 20
+_RUN_OPTIONS = "seeds max_generations target targets history keep_population lanes checkpoint_every"
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
@@ -44,13 +46,11 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         help="points kept of each run's curve",
     )
     add("--keep-population", action="store_true", help="keep each run's last population")
-    add("--dtype", default="float64", help="float64 (default) or float32")
     add("--lanes", type=values.count, metavar="N", help="runs side by side on each core or device")
     add("--out", metavar="FILE.nc", help="save the result")
     add("--report", metavar="FILE.html", help="write the report too")
-    arguments.add_duration_options(add)
+    arguments.add_call_options(add)
     add("--checkpoint-every", type=values.number, metavar="SECONDS", help="time between saves")
-    add("--progress", action=argparse.BooleanOptionalAction, help="default: in a terminal")
 
     add = parser.add_argument_group("several hosts").add_argument
     add("--distributed", action="store_true", help="join the processes of a SLURM or MPI job")
@@ -67,11 +67,7 @@ def prepare(options: argparse.Namespace) -> dict[str, Any]:
         raise ValueError(f"--out and --report are both {options.out}: give each a file of its own")
     for path in paths if netcdf.is_writer() else ():
         arguments.require_output(path, options)
-    names = (
-        "seeds max_evals max_generations target targets history keep_population dtype lanes "
-        "checkpoint checkpoint_every trust_objective progress workers max_seconds"
-    )
-    given = {name: getattr(options, name) for name in names.split()}
+    given = arguments.call_options(options, _RUN_OPTIONS)
     if not has_limit(options):
         given["max_evals"] = DEFAULT_MAX_EVALS
     return given
@@ -108,19 +104,15 @@ def _finish(runs: "xarray.Dataset", options: argparse.Namespace) -> None:
     with stop.on_signals(), stop.held():  # a first signal waits until the result is safe
         _save_and_print(runs, options)
     if options.report is not None:
-        from jaxga.report import write_report
-
-        write_report(runs, options.report, source=Path(options.out or "runs.nc").name)
+        jaxga.write_report(runs, options.report, source=Path(options.out or "runs.nc").name)
 
 
 def _save_and_print(runs: "xarray.Dataset", options: argparse.Namespace) -> None:
-    from jaxga.analysis.summary import summary
-
     try:
         if options.out is not None:
             netcdf.save(runs, options.out)
     finally:  # a full disk should not cost the table too
-        table = summary(runs)
+        table = jaxga.summary(runs)
         labelled = any(table.index.names)
         print(table.reset_index(drop=not labelled).to_string(index=False, float_format=_number))
     if cut := int((runs.status == "unfinished").sum()):

@@ -3,12 +3,12 @@
 import argparse
 import importlib
 import re
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+import jaxga
+from jaxga import checks
 from jaxga.cli import arguments
-
-if TYPE_CHECKING:
-    from jaxga.problem.problem import Problem
+from jaxga.names import bbob_label
 
 _MODULES = {"bbob": "bbob_suite"} | {
     name: name for name in ("cec2013", "chaquet", "ballester", "cedeno", "tsutsui", "salah")
@@ -22,10 +22,8 @@ def suite(text: str) -> str | None:
     return name if name in _MODULES else None
 
 
-def problems(options: argparse.Namespace) -> dict[str, "Problem"]:
+def problems(options: argparse.Namespace) -> dict[str, "jaxga.Problem"]:
     """By label. A suite stands for all its problems."""
-    from jaxga import checks
-
     labelled = []
     for text in options.problems:
         sized = re.fullmatch(r"(.+)@(\d+)", text)
@@ -41,18 +39,16 @@ def problems(options: argparse.Namespace) -> dict[str, "Problem"]:
     return dict(labelled) if options.instances is None else _instances(labelled, options.instances)
 
 
-def _problem(name: str, dim: Any, options: argparse.Namespace) -> "Problem":
+def _problem(name: str, dim: Any, options: argparse.Namespace) -> "jaxga.Problem":
     own = argparse.Namespace(**vars(options) | {"dim": dim})
     if ":" not in name and any(":" in other for other in options.problems):
         vars(own).update(dict.fromkeys(arguments.OWN_FUNCTIONS_ONLY))  # meant for the others
     return arguments.problem(name, own)
 
 
-def _instances(labelled: list[tuple[str, "Problem"]], given: Any) -> dict[str, "Problem"]:
-    from jaxga import checks
-    from jaxga.names import bbob_label
-    from jaxga.problems import bbob
-
+def _instances(
+    labelled: list[tuple[str, "jaxga.Problem"]], given: Any
+) -> dict[str, "jaxga.Problem"]:
     if isinstance(given, list):
         numbers = [
             checks.whole("--instances", n, low=1) for n in checks.listed("--instances", given)
@@ -60,11 +56,13 @@ def _instances(labelled: list[tuple[str, "Problem"]], given: Any) -> dict[str, "
     else:
         numbers = list(range(1, checks.whole("--instances", given, 1, 10**6) + 1))
     checks.distinct("--instances", numbers)
-    found: dict[str, Problem] = {}
+    found: dict[str, jaxga.Problem] = {}
     for label, problem in labelled:
         parts = bbob_label(problem.label)
         if parts is None or parts.instance > 1 or ":" in label:
             raise ValueError(f"--instances is for BBOB's functions, and {label} is none: drop one")
         size = "".join(label.partition("@")[1:])
-        found[problem.label + size] = bbob(parts.function, problem.dim, instance=numbers)
+        found[problem.label + size] = jaxga.problems.bbob(
+            parts.function, problem.dim, instance=numbers
+        )
     return found

@@ -10,6 +10,8 @@ import re
 from argparse import ArgumentTypeError
 from typing import Any
 
+import jaxga
+
 _ITEM = re.compile(r"\(.*?\)|\[.*?\]|[^,;\s]+")
 _LEADING_ZERO = re.compile(r"\d[,\s]0\d")
 _WHOLE_COMMA_DIGIT = re.compile(r"(?<![\d.])(?<![eE][-+])\d+,\d")
@@ -123,16 +125,15 @@ def pairs(text: str) -> list[tuple[float, float]]:
 
 def variable(text: str) -> Any:
     """LOW,HIGH, with log:, int: or int:log: in front if need be, or choice:A,B,C."""
-    from jaxga.problem.kinds import Choice, Integer, Real
-
     if text.startswith("choice:"):
-        return Choice([value(item) for item in items(text.removeprefix("choice:"))])
+        return jaxga.Choice([value(item) for item in items(text.removeprefix("choice:"))])
     prefix = re.match(r"((int|log):)*", text)
     assert prefix is not None
     rest = text[prefix.end() :]
     if re.match(r"(?!inf)[a-z]", rest) or len(ends := pairs(rest)) != 1:
         raise Unclear(f"{text} is no range: write -1,1 or log:0.001,10 or int:1,8 or choice:a,b")
-    return (Integer if "int" in prefix[0] else Real)(*ends[0], log="log" in prefix[0])
+    kind = jaxga.Integer if "int" in prefix[0] else jaxga.Real
+    return kind(*ends[0], log="log" in prefix[0])
 
 
 def _looseness(gap: str) -> int:
