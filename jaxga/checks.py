@@ -21,6 +21,11 @@ def plain(value: Any) -> Any:
     return value.item() if getattr(value, "shape", None) == () else value
 
 
+def is_number(value: Any) -> bool:
+    """Whether it is a real number, and not True or False."""
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)
+
+
 def real(
     name: str,
     value: Any,
@@ -31,7 +36,7 @@ def real(
 ) -> float:
     """A finite number in `[low, high]` that also exceeds `above`."""
     value = plain(value)
-    if not (_is_number(value) and low <= value <= high and value > above):
+    if not (_is_finite(value) and low <= value <= high and value > above):
         span = _span(low, high, above)
         raise ValueError(f"{name}={value!r} is not allowed: give a finite number{span}")
     return float(value)
@@ -40,7 +45,7 @@ def real(
 def whole(name: str, value: Any, low: float = 0, high: float = math.inf) -> int:
     """A whole number in `[low, high]`; `1e6` counts as one."""
     value = plain(value)
-    if not (_is_number(value) and value == int(value) and low <= value <= high):
+    if not (_is_finite(value) and value == int(value) and low <= value <= high):
         raise ValueError(f"{name}={value!r} is not allowed: give a whole number{_span(low, high)}")
     return int(value)
 
@@ -109,9 +114,8 @@ def warn(message: str) -> None:
     warnings.warn(message, stacklevel=level)
 
 
-def _is_number(value: Any) -> bool:
-    is_real = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    return is_real and abs(value) < math.inf
+def _is_finite(value: Any) -> bool:
+    return is_number(value) and abs(value) < math.inf
 
 
 def _letters(name: str) -> str:

@@ -1,13 +1,11 @@
 """From runs to answers: plain functions that take a result and return a table."""
 
-import importlib
-from typing import TYPE_CHECKING, Any
-
 from jaxga.analysis.anytime import ecdf, fixed_budget, fixed_target, target_ladder
 from jaxga.analysis.contests import pairwise, wins
 from jaxga.analysis.export import to_csv, to_iohprofiler
 from jaxga.analysis.instances import by_instance
 from jaxga.analysis.latex import to_latex
+from jaxga.analysis.niching import peak_ratio
 from jaxga.analysis.performance import (
     census,
     offline_performance,
@@ -18,9 +16,6 @@ from jaxga.analysis.ranking import nemenyi, ranks
 from jaxga.analysis.saltelli import sobol, sobol_indices
 from jaxga.analysis.summary import ert, success_rate
 from jaxga.analysis.variance import variance_shares
-
-if TYPE_CHECKING:
-    from jaxga.analysis.niching import peak_ratio
 
 __all__ = [
     "by_instance",
@@ -46,12 +41,6 @@ __all__ = [
     "variance_shares",
     "wins",
 ]
-
-
-def __getattr__(name: str) -> Any:
-    if name == "peak_ratio":  # it needs JAX, which reports and exports should not wait for
-        return importlib.import_module("jaxga.analysis.niching").peak_ratio
-    raise AttributeError(f"module 'jaxga.analysis' has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:

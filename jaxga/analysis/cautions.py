@@ -1,15 +1,10 @@
 """Warnings about a result, each given once however many steps of a call find cause for it."""
 
 import contextlib
-import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextvars import ContextVar
-from typing import ParamSpec, TypeVar
 
 from jaxga import checks
-
-P = ParamSpec("P")
-T = TypeVar("T")
 
 _GIVEN: ContextVar[list[str] | None] = ContextVar("cautions", default=None)
 
@@ -36,12 +31,5 @@ def gathered() -> Iterator[list[str]]:
         checks.warn(message)
 
 
-def warns_once(function: Callable[P, T]) -> Callable[P, T]:
-    """Decorates a public function, so that a call of it gives each `caution` only once."""
-
-    @functools.wraps(function)
-    def call(*args: P.args, **kwargs: P.kwargs) -> T:
-        with gathered():
-            return function(*args, **kwargs)
-
-    return call
+warns_once = gathered()
+"""Decorates a public function, so that a call of it gives each `caution` only once."""

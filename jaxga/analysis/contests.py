@@ -193,33 +193,25 @@ def _tested(a: np.ndarray, others: np.ndarray, paired: bool, binary: bool) -> di
     name, test = _TESTS[paired, binary]
     p = np.where(n * m > 0, 1.0, np.nan)
     differ = (np.abs(x - y) > 0).any(axis=1) if paired else (n * m > 0) & (a12 != 0.5)
-    if differ.any():
-        p[differ] = test(*(both[differ].swapaxes(0, 1) if binary else (x[differ], y[differ])))
+    samples = both.swapaxes(0, 1) if binary else (x, y)
+    p[differ] = list(map(test, *(sample[differ] for sample in samples)))
     least = 2 * 0.5**n if paired else 2 / scipy.special.comb(n + m, n)
     return {"test": name, "a12": a12, "p": p, "least_p": least}
 
 
-def _wilcoxon(x: np.ndarray, y: np.ndarray) -> Any:
-    return list(map(rank_tests.signed_rank, x - y))
+def _mcnemar(x: np.ndarray, y: np.ndarray) -> float:
+    wins, defeats = (x < y).sum(), (x > y).sum()
+    return min(2 * scipy.stats.binom.cdf(min(wins, defeats), wins + defeats, 0.5), 1)
 
 
-def _mann_whitney(x: np.ndarray, y: np.ndarray) -> Any:
-    return list(map(rank_tests.rank_sum, x, y))
-
-
-def _mcnemar(x: np.ndarray, y: np.ndarray) -> Any:
-    wins, defeats = (x < y).sum(axis=1), (x > y).sum(axis=1)
-    return np.minimum(2 * scipy.stats.binom.cdf(np.minimum(wins, defeats), wins + defeats, 0.5), 1)
-
-
-def _fisher(x: np.ndarray, y: np.ndarray) -> Any:
-    counts = np.array([[(side < 0).sum(axis=1), (side == 0).sum(axis=1)] for side in (x, y)])
-    return [scipy.stats.fisher_exact(table).pvalue for table in np.moveaxis(counts, 2, 0)]
+def _fisher(x: np.ndarray, y: np.ndarray) -> float:
+    counts = [[(side < 0).sum(), (side == 0).sum()] for side in (x, y)]
+    return scipy.stats.fisher_exact(counts).pvalue
 
 
 _TESTS = {
-    (True, False): ("wilcoxon", _wilcoxon),
-    (False, False): ("mann-whitney", _mann_whitney),
+    (True, False): ("wilcoxon", lambda x, y: rank_tests.signed_rank(x - y)),
+    (False, False): ("mann-whitney", rank_tests.rank_sum),
     (True, True): ("mcnemar", _mcnemar),
     (False, True): ("fisher", _fisher),
 }

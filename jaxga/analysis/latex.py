@@ -3,7 +3,6 @@
 import numbers
 import os
 import re
-import warnings
 from collections import defaultdict
 from collections.abc import Iterator
 from itertools import groupby
@@ -84,16 +83,15 @@ def _best_cells(frame: pd.DataFrame, best: str | bool) -> Iterator[tuple[int, in
     )
     is_ranks = frame.columns.nlevels == 1 and list(frame.columns[:1]) == ["mean_rank"]
     for (row, column), cell in np.ndenumerate(frame.to_numpy(object)):
-        if _is_number(cell) and not np.isnan(cell):
+        if checks.is_number(cell) and not np.isnan(cell):
             where, score = rows[row] | columns[column], columns[column].get(None)
             sign = {"min": 1, "max": -1, True: int(is_ranks)}[best] or _sign(frame, score, where)
             contest = score, *(where.get(name) for name in _CONTEXTS)
             contests[contest] += [(sign * cell, row, column)] if sign else []
     if best is True and None not in frame.columns.names:
-        warnings.warn(
+        checks.warn(
             "the table does not say what its numbers are, so none is bold: "
-            "give best='min' or best='max'",
-            stacklevel=3,
+            "give best='min' or best='max'"
         )
     for cells in filter(None, contests.values()):
         least, most = min(cells)[0], max(cells)[0]
@@ -139,7 +137,7 @@ def _row_labels(index: pd.Index) -> list[list[str]]:
 def _cell(value: Any, digits: int, is_bold: bool) -> str:
     if pd.isna(value) is True:
         return "--"
-    if not _is_number(value):
+    if not checks.is_number(value):
         return _escaped(value)
     if np.isinf(value):
         spelt = r"-\infty" if value < 0 else r"\infty"
@@ -161,7 +159,3 @@ def _escaped(label: Any) -> str:
 
 def _parts(key: Any) -> tuple[Any, ...]:
     return key if isinstance(key, tuple) else (key,)
-
-
-def _is_number(value: Any) -> bool:
-    return isinstance(value, numbers.Real) and not isinstance(value, bool)

@@ -2,14 +2,18 @@
 
 import dataclasses
 from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxga import checks, problems
+from jaxga import checks
 from jaxga.analysis.cautions import warns_once
 from jaxga.analysis.ensemble import Ensemble
+
+if TYPE_CHECKING:
+    from jaxga import problems
 
 ACCURACIES = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5)
 
@@ -73,6 +77,8 @@ def _benchmark(
     dim: int,
     radius: float | None,
 ) -> "problems.Benchmark":
+    from jaxga import problems  # they need JAX, which reports and exports should not wait for
+
     known = given.get(label) if isinstance(given, Mapping) else given
     if known is None and label in problems.names():
         known = problems.get(label, dim)

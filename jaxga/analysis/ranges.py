@@ -1,13 +1,12 @@
 """The values that parameters may take, for `tune` and `analysis.sobol` to draw from."""
 
 import dataclasses
-import numbers
 import sys
-import warnings
 from collections.abc import Iterable, Mapping, Sequence, Set
 from typing import Any
 
 import numpy as np
+import scipy
 
 from jaxga import checks
 from jaxga.algorithms import Algorithm
@@ -49,7 +48,7 @@ def announce_programs(
     programs = len(set(zip(*(columns[name] for name in static), strict=True)))
     fact = f"each value of {' and '.join(static)} compiles a program, {programs} programs in all"
     if programs > _MANY_PROGRAMS:
-        warnings.warn(f"{fact}: give fewer values, as in range(50, 401, 50)", stacklevel=3)
+        checks.warn(f"{fact}: give fewer values, as in range(50, 401, 50)")
     elif programs > 1 and progress is not False and netcdf.is_writer():
         print(f"jaxga: {fact}", file=sys.stderr)
 
@@ -59,7 +58,8 @@ def _spread(field: dataclasses.Field[Any], given: Any) -> Any:
         return given
     if hasattr(given, "low") and hasattr(given, "high"):  # as a problem's variables are declared
         return _between(field, given.low, given.high, getattr(given, "log", False))
-    if isinstance(given, tuple | list) and len(given) == 2 and all(map(_is_number, given)):
+    is_pair = isinstance(given, tuple | list) and len(given) == 2
+    if is_pair and all(checks.is_number(checks.plain(end)) for end in given):
         return _between(field, *given)
     if isinstance(given, range) and given:
         checked(field, given[0]), checked(field, given[-1])
@@ -78,18 +78,11 @@ def _spread(field: dataclasses.Field[Any], given: Any) -> Any:
 
 
 def _between(field: dataclasses.Field[Any], low: Any, high: Any, log: bool = False) -> Any:
-    from scipy import stats
-
     low, high = checked(field, low), checked(field, high)
     if checks.real(field.name, low) >= checks.real(field.name, high):
         raise ValueError(
             f"the range of {field.name} is ({low}, {high}): give a low end below the high"
         )
     if log:
-        return stats.loguniform(low, high)
-    return range(low, high + 1) if isinstance(low, int) else stats.uniform(low, high - low)
-
-
-def _is_number(value: Any) -> bool:
-    value = checks.plain(value)
-    return isinstance(value, numbers.Real) and not isinstance(value, bool)
+        return scipy.stats.loguniform(low, high)
+    return range(low, high + 1) if isinstance(low, int) else scipy.stats.uniform(low, high - low)

@@ -172,14 +172,9 @@ def _copies_along(runs: xr.Dataset, dim: Hashable) -> xr.Variable:
 
 def _firsts(rows: np.ndarray, counted: np.ndarray) -> np.ndarray:
     """For each counted entry, the first column of its row in which a counted entry equals it."""
-    rows = np.where(counted, rows, 0)
-    order = rows.argsort(axis=1, kind="stable")
-    ordered = np.take_along_axis(rows, order, axis=1)
-    is_new = np.insert(ordered[:, 1:] != ordered[:, :-1], 0, True, axis=1)
-    starts = np.maximum.accumulate(is_new * np.arange(rows.shape[1]), axis=1)
-    firsts = np.empty_like(order)
-    np.put_along_axis(firsts, order, np.take_along_axis(order, starts, axis=1), axis=1)
-    return firsts
+    row, column = np.indices(rows.shape).reshape(2, -1)
+    equals = pd.Series(column).groupby([row, np.where(counted, rows, 0).ravel()], sort=False)
+    return equals.transform("first").to_numpy().reshape(rows.shape)
 
 
 def _streams(runs: xr.Dataset) -> xr.Variable:

@@ -40,6 +40,8 @@ def landscape(
         resolution: Evaluations along each variable.
         ax: Where to draw.
     """
+    from jaxga.calls.values import values_at  # other figures should not have to load the engine
+
     if not hasattr(problem, "fn"):
         raise TypeError(f"problem is a {type(problem).__name__}: give a Problem, then the points")
     if problem.dim > 2:
@@ -54,13 +56,13 @@ def landscape(
 
     ax = style.axes(ax, (6, 4.8) if problem.dim == 2 else (7.5, 4.2))
     if problem.dim == 1:
-        heights = _evaluated(problem, np.concatenate([mesh, points]), generation)
+        heights = values_at(problem, np.concatenate([mesh, points]), generation)
         steps = "steps-mid" if variables.whole[0] else "default"
         ax.plot(lines[0], heights[: len(mesh)], color=style.COLOURS[0], drawstyle=steps)
         ax.scatter(points, heights[len(mesh) :], **_DOTS)
         style.grid(ax)
     else:
-        heights = _evaluated(problem, mesh.reshape(-1, 2), generation)
+        heights = values_at(problem, mesh.reshape(-1, 2), generation)
         edges = None if variables.is_plain else list(map(_edges, lines, variables.log))
         _shade(ax, heights.reshape(mesh.shape[:2]), box, edges, problem.maximize)
         ax.scatter(*points.T, **_DOTS)
@@ -102,7 +104,7 @@ def _box(problem: Problem, points: np.ndarray) -> np.ndarray:
 def _line(variables: Variables, index: int, ends: np.ndarray, count: int) -> np.ndarray:
     """The values at which a variable is evaluated."""
     if index in variables.choices:
-        return np.unique(variables.choices[index].numbers())
+        return np.unique(variables.choices[index].numbers)
     line = (np.geomspace if variables.log[index] else np.linspace)(ends[0], ends[1], count)
     return np.unique(line.round()) if variables.whole[index] else line
 
@@ -118,17 +120,11 @@ def _scale_axes(ax: Axes, variables: Variables) -> None:
     for index, axis in enumerate([ax.xaxis, ax.yaxis][: len(variables.log)]):
         if slot := variables.choices.get(index):
             names = (getattr(option, "__name__", option) for option in slot.options or ())
-            axis.set_ticks(slot.numbers(), [style.short(str(name)) for name in names])
+            axis.set_ticks(slot.numbers, [style.short(str(name)) for name in names])
         elif variables.log[index]:
             (ax.set_xscale, ax.set_yscale)[index]("log")
         elif variables.whole[index]:
             axis.set_major_locator(MaxNLocator(integer=True))
-
-
-def _evaluated(problem: Problem, points: np.ndarray, generation: int) -> np.ndarray:
-    from jaxga.calls.values import values_at
-
-    return values_at(problem, points, generation)
 
 
 def _shade(ax: Axes, heights: np.ndarray, box: np.ndarray, edges: Any, maximize: bool) -> None:

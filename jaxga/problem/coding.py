@@ -29,10 +29,10 @@ class Coding(NamedTuple):
             return None
         options = None
         if variables.choices:
-            most = max(len(slot.numbers()) for slot in variables.choices.values())
+            most = max(len(slot.numbers) for slot in variables.choices.values())
             options = np.full((problem.dim, most), np.nan, dtype)
             for index, slot in variables.choices.items():
-                options[index] = np.pad(slot.numbers(), (0, most - len(slot.numbers())), "edge")
+                options[index] = np.pad(slot.numbers, (0, most - len(slot.numbers)), "edge")
         box, limit = variables.bounds, largest_whole(dtype)
         box = np.where(variables.whole[:, None] & np.isinf(box), box.clip(-limit, limit), box)
         low, high = rounded_inward(box, dtype)

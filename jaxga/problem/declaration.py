@@ -15,7 +15,7 @@ from jaxga import checks
 from jaxga.problem import trees
 from jaxga.problem.bounds import ends, is_pair, is_switch, pairs
 from jaxga.problem.kinds import Choice, Integer, Real
-from jaxga.problem.variables import Slot, Variables, are_numbers, is_number
+from jaxga.problem.variables import Slot, Variables, are_numbers
 
 _KINDS = Real, Integer, Choice
 _MOST_NUMBERS = 10**8  # of variables, or in the table of options; as many take gigabytes
@@ -123,7 +123,7 @@ class _Reader:
         if isinstance(kind, Choice):
             options = _options(kind, name)
             slot = Slot(start, (), all(isinstance(o, numbers.Integral) for o in options), options)
-            box = np.array([[slot.numbers().min(), slot.numbers().max()]])
+            box = np.array([[slot.numbers.min(), slot.numbers.max()]])
         elif isinstance(kind, Real | Integer):
             sizes = np.atleast_1d(getattr(kind, "shape", ())).tolist()
             shape = tuple(checks.whole(f"the shape of {name}", size) for size in sizes)
@@ -152,7 +152,7 @@ class _Reader:
             integer[slot.start : slot.stop] |= slot.is_integer
         choices = {slot.start: slot for slot, _ in self.slots if slot.options is not None}
         integer[list(choices)] = False
-        most = max((len(slot.numbers()) for slot in choices.values()), default=0)
+        most = max((len(slot.numbers) for slot in choices.values()), default=0)
         if most * len(box) > _MOST_NUMBERS:
             raise ValueError(
                 f"a Choice of {most:,} options is too large beside {len(box):,} variables: "
@@ -207,14 +207,14 @@ def _is_many(x0: Any) -> bool:
     """Whether a guess is given, and is more than one bare number."""
     while isinstance(x0, list | tuple) and len(x0) == 1:
         x0 = x0[0]
-    return not (x0 is None or is_number(x0) or getattr(x0, "size", None) == 1)
+    return not (x0 is None or checks.is_number(x0) or getattr(x0, "size", None) == 1)
 
 
 def _sort_of(leaf: Any) -> str | None:
     """Which sort of number a leaf is, if any."""
     dtype = getattr(leaf, "dtype", None)
     if not isinstance(dtype, np.dtype):
-        if is_number(leaf):
+        if checks.is_number(leaf):
             return "integer" if isinstance(leaf, numbers.Integral) else "float"
         return "other" if isinstance(leaf, numbers.Number) and not isinstance(leaf, bool) else None
     if jnp.issubdtype(dtype, jnp.floating):  # NumPy does not count bfloat16 as one
@@ -271,7 +271,7 @@ def _box(kind: Real | Integer, shape: tuple[int, ...], name: str) -> np.ndarray:
         (low, high), (first, last) = ends(kind.low, kind.high), box[0].tolist()
         is_beyond = [first < checks.plain(low), last > checks.plain(high)]
         box = np.where(is_beyond, np.nextafter(box, box[:, ::-1]), box)
-    is_range = is_number(kind.low) and is_number(kind.high) and kind.low != kind.high
+    is_range = checks.is_number(kind.low) and checks.is_number(kind.high) and kind.low != kind.high
     if is_range and float(kind.low) == float(kind.high):
         raise ValueError(
             f"the variable {name} has the bounds {kind.low} and {kind.high}, which are one "

@@ -58,7 +58,7 @@ def require_held(variables: Variables, dtype: np.dtype) -> None:
     )
     for slot in variables.choices.values():
         with np.errstate(over="ignore"):
-            is_merged = len(np.unique(slot.numbers().astype(dtype))) < len(set(slot.numbers()))
+            is_merged = len(np.unique(slot.numbers.astype(dtype))) < len(set(slot.numbers))
         if is_merged or (is_array and is_rounded(slot, dtype)):
             raise ValueError(
                 f"{dtype} cannot hold each option of the Choice {variables.name(slot.start)}: "
@@ -84,7 +84,7 @@ def require_held(variables: Variables, dtype: np.dtype) -> None:
 
 def is_rounded(slot: Slot, dtype: np.dtype) -> bool:
     """Whether `dtype` makes another number of a whole option, or loses a real one altogether."""
-    exact = slot.numbers()
+    exact = slot.numbers
     with np.errstate(over="ignore"):
         is_changed = exact.astype(dtype) != exact
     is_whole = np.array([isinstance(option, int | np.integer) for option in slot.options or ()])

@@ -39,16 +39,18 @@ class Slot:
     def value(self, row: Any) -> Any:
         part = row[..., self.start : self.stop].reshape(row.shape[:-1] + self.shape)
         if self.options is not None and isinstance(part, np.ndarray):
-            codes = np.abs(part[..., None] - self.numbers()).argmin(-1)
+            codes = np.abs(part[..., None] - self.numbers).argmin(-1)
             return _array(self.options)[codes] if part.ndim else self.options[codes]
         if self.is_integer:
             part = part.astype(int)
         is_scalar = isinstance(part, np.ndarray) and not part.ndim
         return (part.item() if self.is_integer else part[()]) if is_scalar else part
 
+    @functools.cached_property
     def numbers(self) -> np.ndarray:
         """What a row holds for each option: the option itself, or else its index."""
-        return self._numbers
+        options = self.options or ()
+        return np.array(options if are_numbers(options) else range(len(options)), float)
 
     @functools.cached_property
     def needs_host(self) -> bool:
@@ -57,13 +59,6 @@ class Slot:
         return not are_numbers(options) or not all(
             type(item) in (int, float) and float(item) == item
             for item in map(checks.plain, options)
-        )
-
-    @functools.cached_property
-    def _numbers(self) -> np.ndarray:
-        assert self.options is not None
-        return np.array(
-            self.options if are_numbers(self.options) else range(len(self.options)), float
         )
 
 
@@ -138,7 +133,7 @@ class Variables:
     def genes(self, row: np.ndarray) -> np.ndarray:
         genes = np.log(row, out=row.astype(float), where=self.log)
         for index, slot in self.choices.items():
-            genes[..., index] = np.abs(row[..., index, None] - slot.numbers()).argmin(-1)
+            genes[..., index] = np.abs(row[..., index, None] - slot.numbers).argmin(-1)
         return genes
 
     def gene_box(self, box: np.ndarray) -> np.ndarray:
@@ -146,17 +141,13 @@ class Variables:
         wide = np.column_stack([np.ceil(box[:, 0]) - 0.5, np.floor(box[:, 1]) + 0.5])
         genes = self.genes(np.where(self.whole[:, None], wide, box).T).T
         for index, slot in self.choices.items():
-            genes[index] = -0.5, len(slot.numbers()) - 0.5
+            genes[index] = -0.5, len(slot.numbers) - 0.5
         return genes
-
-
-def is_number(value: Any) -> bool:
-    return isinstance(value, numbers.Real) and not isinstance(value, bool)
 
 
 def are_numbers(options: Any) -> bool:
     """Whether they are finite numbers that floats can tell apart, as they cannot 1 and 1.0."""
-    if not all(is_number(item) and abs(checks.plain(item)) <= _LARGEST for item in options):
+    if not all(checks.is_number(item) and abs(checks.plain(item)) <= _LARGEST for item in options):
         return False
     kinds = {(isinstance(item, numbers.Integral), checks.plain(item)) for item in options}
     return len(kinds) == len(set(map(float, options)))
@@ -204,7 +195,7 @@ def _entries(slot: Slot, value: Any, place: str) -> Any:
             lambda option: type(option) is type(value) and np.array_equal(option, value),
             lambda option: np.array_equal(option, value),
         ):
-            for option, number in zip(slot.options, slot.numbers(), strict=True):
+            for option, number in zip(slot.options, slot.numbers, strict=True):
                 if is_match(option):
                     return number
         raise ValueError(f"{place}={value!r} is not an option: give one of {list(slot.options)}")

@@ -70,7 +70,7 @@ class _Search:
             if precision.is_rounded(slot, self.dtype)
         ]
         self._jaxpr, self._whole = jaxpr, np.append(variables.whole, True)
-        self._options = {i: np.unique(slot.numbers()) for i, slot in variables.choices.items()}
+        self._options = {i: np.unique(slot.numbers) for i, slot in variables.choices.items()}
         box = np.where(np.isinf(variables.bounds), problem.init_bounds, variables.bounds)
         self._box = np.vstack([box, [0, len(problem.instances or [0]) - 1]])
         self._box[self._whole] = self._box[self._whole].round()
