@@ -26,7 +26,7 @@ from jaxga.engine.plan.plan import Plan
 from jaxga.objective import equalities
 from jaxga.objective.objective import Objective
 from jaxga.objective.settings import Settings
-from jaxga.problem.bounds import settled
+from jaxga.problem.bounds import normalised
 from jaxga.problem.problem import Problem, function_of
 from jaxga.results.arguments import decoded, encoded_each
 from jaxga.solve.scaling import Scaling
@@ -76,7 +76,7 @@ class Optimizer:
                 f"an Optimizer has no option {name!r}: give algorithm, seed, max_evals, target, "
                 f"dtype, {_PROBLEM_OPTIONS.replace(' ', ', ')}"
             )
-        bounds = settled(bounds)
+        bounds = normalised(bounds)
         problem = Problem(_values, bounds, host=True, **problem_options)
         if problem.instances is not None:
             raise ValueError("an Optimizer takes one instance: make one for each, without Each")

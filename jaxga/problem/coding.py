@@ -1,4 +1,4 @@
-"""From genes to rows, on the device."""
+"""Decodes genes into rows, in JAX or NumPy. `variables.py` explains the two terms."""
 
 from typing import Any, NamedTuple, Self
 
@@ -10,7 +10,10 @@ from jaxga.problem.problem import Problem, function_of, guess_of, space_of
 
 
 class Coding(NamedTuple):
-    """Arrays by variable, so that other bounds compile nothing. What is not needed is `None`."""
+    """How to decode each variable, as arrays, so that other bounds need no new compilation.
+
+    `log` and `whole` are masks. A field that no variable needs is `None`.
+    """
 
     low: Any
     high: Any
@@ -19,10 +22,11 @@ class Coding(NamedTuple):
     options: Any
     """The numbers of each variable's options, if it is a choice, and else NaN."""
     guess: Any
-    """`x0` as genes and as a row, since a logarithm and back would move it."""
+    """`x0` as genes and as a row, since `exp(log(x0))` may differ from `x0`."""
 
     @classmethod
     def of(cls, problem: Problem, dtype: np.dtype) -> Self | None:
+        """`None` if the genes are the row already."""
         variables = function_of(problem).variables
         guess: Any = guess_of(problem)
         if variables.is_plain:
@@ -45,6 +49,7 @@ class Coding(NamedTuple):
         return cls(low, high, log, whole, options, guess)
 
     def rows(self, genes: Any, xp: Any) -> Any:
+        """The genes decoded, within the bounds. `xp` is NumPy or `jax.numpy`."""
         rows = genes
         if self.log is not None:
             rows = xp.where(self.log, xp.exp(xp.where(self.log, genes, 0)), genes)
@@ -60,6 +65,6 @@ class Coding(NamedTuple):
         return rows if self.guess is None else xp.where(genes == self.guess[0], self.guess[1], rows)
 
     def slopes(self, rows: Any, xp: Any) -> Any:
-        """How fast each entry of a row changes with its gene."""
+        """The derivative of each entry of a row with respect to its gene."""
         slopes = xp.ones_like(rows) if self.log is None else xp.where(self.log, rows, 1)
         return slopes if self.whole is None else xp.where(self.whole, 0, slopes)

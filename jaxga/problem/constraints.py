@@ -26,9 +26,13 @@ class Constraint:
     args: tuple[Any, ...] | None = ()
     """What `fn` takes after the point, or `None` for the problem's own arguments."""
     takes_row: bool = False
+    """Whether `fn` takes the flat row, as a matrix does, and not the user's form of a point."""
 
     def excess(self, result: Any, batch: tuple[int, ...], tolerance: float, xp: Any) -> list[Any]:
-        """How far what `fn` returned lies beyond each finite limit. An equality has two."""
+        """`low - result` and `result - high`, for the finite limits. Positive means violated.
+
+        An equality counts as two limits, each `tolerance` away. `batch` is `(n,)` for n points.
+        """
         values = real_array(result, xp)
         if values is None or values.shape[: len(batch)] != batch or values.ndim > len(batch) + 1:
             found = reprlib.repr(result) if values is None else f"shape {values.shape}"
@@ -57,15 +61,15 @@ class Constraint:
 
 
 def read(given: Any, dim: int) -> tuple[Constraint, ...]:
-    """Every form but `"returned"`."""
+    """A problem's `constraints`, in any form but "returned", as `Constraint` objects."""
     if given is None:
         return ()
     if not isinstance(given, list | tuple):
-        return (_one("the constraint", given, dim),)
-    return tuple(_one(f"constraints[{index}]", item, dim) for index, item in enumerate(given))
+        return (_read_one("the constraint", given, dim),)
+    return tuple(_read_one(f"constraints[{index}]", item, dim) for index, item in enumerate(given))
 
 
-def _one(name: str, given: Any, dim: int) -> Constraint:
+def _read_one(name: str, given: Any, dim: int) -> Constraint:
     if isinstance(given, Mapping):
         kind = checks.known(f"type of {name}", given.get("type"), ("ineq", "eq"))
         if not callable(given.get("fun")):
@@ -73,7 +77,7 @@ def _one(name: str, given: Any, dim: int) -> Constraint:
         args = tuple(given.get("args", ()))
         return Constraint(name, given["fun"], 0.0, np.inf if kind == "ineq" else 0.0, args)
     if hasattr(given, "lb") and hasattr(given, "ub"):
-        return _between(name, given, dim)
+        return _read_scipy_constraint(name, given, dim)
     if callable(given):
         return Constraint(name, given, args=None)
     raise ValueError(
@@ -82,7 +86,7 @@ def _one(name: str, given: Any, dim: int) -> Constraint:
     )
 
 
-def _between(name: str, given: Any, dim: int) -> Constraint:
+def _read_scipy_constraint(name: str, given: Any, dim: int) -> Constraint:
     try:
         low, high = np.broadcast_arrays(np.asarray(given.lb, float), np.asarray(given.ub, float))
     except (TypeError, ValueError):

@@ -1,4 +1,4 @@
-"""Reads `bounds`, `integrality` and `x0` into `Variables`, and refuses what makes no sense."""
+"""Reads `bounds`, `integrality` and `x0` into `Variables`, and refuses invalid ones."""
 
 import dataclasses
 import math
@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxga import checks
 from jaxga.problem import trees
-from jaxga.problem.bounds import ends, is_pair, is_switch, pairs
+from jaxga.problem.bounds import has_boolean_bound, infinite_if_none, is_pair, pairs
 from jaxga.problem.kinds import Choice, Integer, Real
 from jaxga.problem.variables import Slot, Variables, are_numbers
 
@@ -21,60 +21,63 @@ _KINDS = Real, Integer, Choice
 _MOST_NUMBERS = 10**8  # of variables, or in the table of options; as many take gigabytes
 
 
-def declared(bounds: Any, x0: Any, integrality: Any, dim: int | None) -> Variables:
-    """`dim` is the number of variables if neither `bounds` nor `x0` says."""
+def read_variables(bounds: Any, x0: Any, integrality: Any, dim: int | None) -> Variables:
+    """The declared variables. `dim` is their number, if neither `bounds` nor `x0` gives it."""
     reader = _Reader()
-    if isinstance(bounds, np.ndarray) and bounds.shape == (1, 2) and _is_many(x0):
+    if isinstance(bounds, np.ndarray) and bounds.shape == (1, 2) and _has_several_numbers(x0):
         bounds = bounds[0]  # SciPy's `Bounds(0, 1)`, which holds for each variable
     if x0 is not None and (bounds is None or is_pair(bounds) or isinstance(bounds, Real)):
-        form = reader.like(x0, (None, None) if bounds is None else bounds)
+        form = reader.from_x0(x0, (None, None) if bounds is None else bounds)
     elif isinstance(bounds, Mapping):
-        form = reader.named(bounds, ())
+        form = reader.from_dict(bounds, ())
     elif isinstance(bounds, _KINDS):
         form = reader.slot(bounds, ("x",))
     elif isinstance(bounds, list | tuple) and any(isinstance(entry, _KINDS) for entry in bounds):
-        form = reader.listed(bounds)
+        form = reader.from_list(bounds)
     else:
         rows = [(None, None)] * (dim or 0) if bounds is None else bounds
-        form = reader.vector("bounds", rows, ("x",))
+        form = reader.from_pairs("bounds", rows, ("x",))
     return reader.variables(form, integrality)
 
 
 class _Reader:
-    """Lays declarations end to end in a row."""
+    """Gives each declared variable the next places in the row.
+
+    Each `from_` method returns a *form*: the user's structure with a `Slot` for each leaf.
+    """
 
     def __init__(self) -> None:
         self.slots: list[tuple[Slot, trees.Path]] = []
         self.boxes: list[np.ndarray] = []
         self.logs: list[bool] = []
-        self.switches: list[int] = []
+        self.boolean_bounded: list[int] = []
         """The variables whose bounds were True or False."""
 
-    def named(self, bounds: Mapping[Any, Any], path: trees.Path) -> dict[Any, Any]:
+    def from_dict(self, bounds: Mapping[Any, Any], path: trees.Path) -> dict[Any, Any]:
         if not bounds:
             raise ValueError(f"{trees.label(('bounds', *path))} is empty: give a variable")
         return {name: self._entry(entry, (*path, name)) for name, entry in bounds.items()}
 
-    def listed(self, bounds: Any) -> Any:
-        """A list of scalars is an array for the objective, of integers if they all are."""
+    def from_list(self, bounds: Any) -> Any:
+        """Scalar variables reach the objective as one array, of integers if they all are."""
         slots = [self.slot(entry, ("x", index)) for index, entry in enumerate(bounds)]
         if any(slot.shape or slot.needs_host for slot in slots):
             return slots
         return Slot(0, (len(slots),), all(slot.is_integer for slot in slots))
 
-    def vector(self, name: str, rows: Any, path: trees.Path) -> Slot:
+    def from_pairs(self, name: str, rows: Any, path: trees.Path) -> Slot:
         box = pairs(name, rows)
         slot = self.slot(Real(box[:, 0], box[:, 1], shape=len(box)), path)
-        suspects = set(np.flatnonzero(np.isin(box, (0, 1)).any(axis=1)).tolist())
-        self.switches += [
+        zero_or_one = set(np.flatnonzero(np.isin(box, (0, 1)).any(axis=1)).tolist())
+        self.boolean_bounded += [
             slot.start + index
             for index, row in enumerate(rows)
-            if index in suspects and is_switch(row)
+            if index in zero_or_one and has_boolean_bound(row)
         ]
         return slot
 
-    def like(self, x0: Any, bounds: Any) -> Any:
-        """The real leaves of `x0` are variables, and a warning names its other numbers."""
+    def from_x0(self, x0: Any, bounds: Any) -> Any:
+        """Make a variable of each real leaf of `x0`, and warn that its other numbers stay fixed."""
         is_flat = isinstance(x0, list | tuple) and all(map(_is_scalar, x0))
         if isinstance(x0, numbers.Real) or (is_flat and not hasattr(x0, "_fields")):
             if np.iscomplexobj(x0):
@@ -86,21 +89,21 @@ class _Reader:
         def read(node: Any, path: trees.Path, searched: set[str]) -> Any:
             if any(base.__module__.startswith("equinox.") for base in type(node).__mro__):
                 searched = {"array"}  # its plain numbers are settings, such as a rate of dropout
-            children, structure = trees.opened(node)
+            children, structure = trees.children_of(node)
             if type(node) is dict:
                 return {key: read(item, (*path, key), searched) for key, item in node.items()}
             if structure is not None:
                 parts = {key: read(item, (*path, key), searched) for key, item in children}
                 is_sequence = isinstance(structure, type)
                 return structure(parts.values()) if is_sequence else trees.Node(parts, structure)
-            if (sort := _sort_of(node)) in searched:
+            if (number_type := _number_type(node)) in searched:
                 return self.slot(dataclasses.replace(kind, shape=np.shape(node)), path or ("x",))
-            if sort is not None:
+            if number_type is not None:
                 fixed.append(trees.label(("x0", *path)))
             return node
 
         # In a dict, 1 is a way to write 1.0. In a class it is rather a size or a counter.
-        is_class = not isinstance(x0, dict | list | tuple) and trees.opened(x0)[1] is not None
+        is_class = not isinstance(x0, dict | list | tuple) and trees.children_of(x0)[1] is not None
         form = read(x0, (), {"array", "float"} if is_class else {"array", "float", "integer"})
         if not self.slots:
             raise ValueError(
@@ -111,15 +114,16 @@ class _Reader:
                 f"the search leaves {', '.join(fixed)} unchanged: give arrays of real floats for "
                 "what is to be searched, and keep the rest in static fields or in args"
             )
-        if is_switch(bounds):
-            self.switches += range(self.slots[-1][0].stop)
+        if has_boolean_bound(bounds):
+            self.boolean_bounded += range(self.slots[-1][0].stop)
         return form
 
     def slot(self, entry: Any, path: trees.Path) -> Slot:
+        """Add one pair, `Real`, `Integer` or `Choice` to the row."""
         name, start = repr(trees.label(path)), self.slots[-1][0].stop if self.slots else 0
         kind = Real(*entry) if is_pair(entry) else entry
-        if is_switch(entry):
-            self.switches.append(start)
+        if has_boolean_bound(entry):
+            self.boolean_bounded.append(start)
         if isinstance(kind, Choice):
             options = _options(kind, name)
             slot = Slot(start, (), all(isinstance(o, numbers.Integral) for o in options), options)
@@ -144,6 +148,7 @@ class _Reader:
         return slot
 
     def variables(self, form: Any, integrality: Any) -> Variables:
+        """All that has been read, checked as a whole."""
         box, log = np.concatenate(self.boxes), np.array(self.logs, bool)
         if not len(box):
             raise ValueError("the problem has no variables: give at least one")
@@ -170,7 +175,7 @@ class _Reader:
         whole = integer | np.isin(np.arange(len(box)), list(choices))
         is_row = is_vector and not form.is_integer
         variables = Variables(inner + 0.0, log, whole, choices, None if is_row else form, names)
-        for index in np.setdiff1d(np.array(self.switches, np.intp), np.flatnonzero(integer)):
+        for index in np.setdiff1d(np.array(self.boolean_bounded, np.intp), np.flatnonzero(integer)):
             raise ValueError(
                 f"the variable {variables.name(index)} has True or False for a bound, and would "
                 "take the real numbers in between: give Choice([False, True]), or two numbers"
@@ -190,10 +195,10 @@ class _Reader:
 
     def _entry(self, entry: Any, path: trees.Path) -> Any:
         if isinstance(entry, Mapping):
-            return self.named(entry, path)
+            return self.from_dict(entry, path)
         if isinstance(entry, list | tuple | np.ndarray) and len(entry) and not is_pair(entry):
             if all(map(is_pair, checks.limited(trees.label(path), entry))):
-                return self.vector(trees.label(path), entry, path)
+                return self.from_pairs(trees.label(path), entry, path)
             if not any(map(_is_scalar, entry)):
                 return [self._entry(item, (*path, index)) for index, item in enumerate(entry)]
         return self.slot(entry, path)
@@ -203,15 +208,15 @@ def _is_scalar(value: Any) -> bool:
     return isinstance(value, numbers.Real) or getattr(value, "shape", None) == ()
 
 
-def _is_many(x0: Any) -> bool:
+def _has_several_numbers(x0: Any) -> bool:
     """Whether a guess is given, and is more than one bare number."""
     while isinstance(x0, list | tuple) and len(x0) == 1:
         x0 = x0[0]
     return not (x0 is None or checks.is_number(x0) or getattr(x0, "size", None) == 1)
 
 
-def _sort_of(leaf: Any) -> str | None:
-    """Which sort of number a leaf is, if any."""
+def _number_type(leaf: Any) -> str | None:
+    """One of "array" (of floats), "float", "integer" and "other"; `None` if it is no number."""
     dtype = getattr(leaf, "dtype", None)
     if not isinstance(dtype, np.dtype):
         if checks.is_number(leaf):
@@ -227,7 +232,7 @@ def _options(choice: Choice, name: str) -> tuple[Any, ...]:
     if isinstance(choice.options, set | frozenset) and not are_numbers(options):
         options.sort(key=repr)  # a set of strings has another order in each process
     for option in options:
-        if _declares(option, set()):
+        if _holds_variable(option, set()):
             raise ValueError(
                 f"the Choice {name} has the option {reprlib.repr(option)}, and nothing inside an "
                 "option is searched: declare those variables beside the Choice, and let the "
@@ -236,8 +241,8 @@ def _options(choice: Choice, name: str) -> tuple[Any, ...]:
     return tuple(options)
 
 
-def _declares(option: Any, seen: set[int]) -> bool:
-    """Whether it is a declaration, or a container or a record that holds one."""
+def _holds_variable(option: Any, seen: set[int]) -> bool:
+    """Whether it is or contains a `Real`, an `Integer` or a `Choice`."""
     if isinstance(option, _KINDS):
         return True
     if id(option) in seen or isinstance(option, int | float | str | type):
@@ -249,13 +254,14 @@ def _declares(option: Any, seen: set[int]) -> bool:
         parts = option.values()
     else:
         parts = option if isinstance(option, list | tuple | Set) else ()
-    return any(_declares(part, seen) for part in parts)
+    return any(_holds_variable(part, seen) for part in parts)
 
 
 def _box(kind: Real | Integer, shape: tuple[int, ...], name: str) -> np.ndarray:
     try:
         sides = [
-            np.broadcast_to(np.asarray(end, float), shape) for end in ends(kind.low, kind.high)
+            np.broadcast_to(np.asarray(end, float), shape)
+            for end in infinite_if_none(kind.low, kind.high)
         ]
         box = np.stack(sides, axis=-1).reshape(-1, 2)
     except (TypeError, ValueError, OverflowError):
@@ -268,7 +274,7 @@ def _box(kind: Real | Integer, shape: tuple[int, ...], name: str) -> np.ndarray:
     for low, high in box[box[:, 0] > box[:, 1]]:
         raise ValueError(f"the variable {name} has low {low} above high {high}: swap them")
     if isinstance(kind, Integer):  # the float nearest to a large bound may lie beyond it
-        (low, high), (first, last) = ends(kind.low, kind.high), box[0].tolist()
+        (low, high), (first, last) = infinite_if_none(kind.low, kind.high), box[0].tolist()
         is_beyond = [first < checks.plain(low), last > checks.plain(high)]
         box = np.where(is_beyond, np.nextafter(box, box[:, ::-1]), box)
     is_range = checks.is_number(kind.low) and checks.is_number(kind.high) and kind.low != kind.high

@@ -1,4 +1,4 @@
-"""The user's functions as one, from a row of numbers to the value and the constraints.
+"""A problem's objective and constraints as one function of a row of numbers.
 
 JAX traces this, and the host calls it. Worker processes import it, so it does without JAX.
 """
@@ -21,6 +21,8 @@ from jaxga.problem.variables import Variables
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Function:
+    """The part of a `Problem` that an evaluation needs. The fields are named as there."""
+
     fn: Callable[..., Any]
     args: tuple[Any, ...]
     variables: Variables
@@ -34,7 +36,7 @@ class Function:
     narrow_leaves: dict[trees.Path, np.dtype] = dataclasses.field(default_factory=dict)
     """The types of the leaves of `x0` that are floats of less than 64 bits."""
     narrowed: dict[int, bool] | None = None
-    """In a study on the host, the functions that needed those types, and their `enable_x64`."""
+    """On the host, by `id`, each function that needed those types, and its `enable_x64`."""
 
     @property
     def is_constrained(self) -> bool:
@@ -48,6 +50,7 @@ class Function:
             return False
 
     def args_of(self, instance: int) -> tuple[Any, ...]:
+        """`args` with each `Each` replaced by this instance's value."""
         if not self.has_instances:
             return self.args
         return trees.mapped(
@@ -57,7 +60,7 @@ class Function:
     def __call__(
         self, row: Any, generation: Any, args: tuple[Any, ...], noise: dict[str, Any], xp: Any
     ) -> Any:
-        """The value, then each constraint. If `vectorized`, of each of `(n, dim)` rows."""
+        """A vector of the objective's value and the constraints'; if `vectorized`, one a row."""
         batch, args = row.shape[:-1], (generation, *args) if self.dynamic else args
         result = self._call(self.fn, self._point(row), args, noise)
         excesses = self.excesses(row, args, xp)
@@ -67,14 +70,14 @@ class Function:
                     f"the objective returned {reprlib.repr(result)}: with constraints='returned', "
                     "make it return a pair, (value, constraints)"
                 )
-            result, limits = result
+            result, constraint_values = result
             second = Constraint("the objective's second part", self.fn)
-            excesses = second.excess(limits, batch, self.equality_tol, xp)
+            excesses = second.excess(constraint_values, batch, self.equality_tol, xp)
         value = objective_values(result, batch, row.shape[-1], xp)[..., None]
         return xp.concatenate([part.astype(float) for part in (value, *excesses)], axis=-1)
 
     def excesses(self, row: Any, args: tuple[Any, ...], xp: Any) -> list[Any]:
-        """The values of the constraints that have functions of their own."""
+        """The values of all constraints but returned ones. A positive value is a violation."""
         return [side for each in self.constraints for side in self._excess(each, row, args, xp)]
 
     def _excess(self, each: Constraint, row: Any, args: tuple[Any, ...], xp: Any) -> list[Any]:
@@ -86,9 +89,9 @@ class Function:
         return each.excess(result, row.shape[:-1], self.equality_tol, xp)
 
     def _call(self, fn: Callable[..., Any], point: Any, args: Any, noise: dict[str, Any]) -> Any:
-        """In the study's precision, or in that of `x0` if JAX refuses to mix the two."""
+        """Call `fn` in the study's precision, or in that of `x0` if JAX will not mix the two."""
         if self.narrowed and id(fn) in self.narrowed:  # a failure in every call would be slow
-            return self._call_narrowly(fn, point, args, noise, self.narrowed[id(fn)])
+            return self._call_narrowed(fn, point, args, noise, self.narrowed[id(fn)])
         try:
             return fn(point, *args, **noise)
         except (TypeError, ValueError) as error:
@@ -97,14 +100,14 @@ class Function:
             failure = error
         for x64 in (True, False):  # which decides the type of the arrays that it makes itself
             try:
-                return self._call_narrowly(fn, point, args, noise, x64)
+                return self._call_narrowed(fn, point, args, noise, x64)
             except (TypeError, ValueError) as error:
                 if not _is_about_precision(error):
                     raise
         failure.add_note("x0 has less precision than the search: try dtype='float32'")
         raise failure
 
-    def _call_narrowly(
+    def _call_narrowed(
         self, fn: Callable[..., Any], point: Any, args: Any, noise: dict[str, Any], x64: bool
     ) -> Any:
         import jax
@@ -126,7 +129,7 @@ class Function:
         return result
 
     def _point(self, row: Any) -> Any:
-        """A function may overwrite its point, which the next one must not see."""
+        """The point for one call. It is a copy, since the function may overwrite it."""
         return self.variables.point(row.copy() if isinstance(row, np.ndarray) else row)
 
 

@@ -10,10 +10,13 @@ import numpy as np
 from jaxga.problem import trees
 from jaxga.problem.kinds import Each
 
+_INT32_LIMIT = 2**31  # a larger Python integer overflows in JAX's default precision
+_MOST_DESCRIBED = 6  # leaves that an error message lists
+
 
 def labels(args: tuple[Any, ...]) -> Sequence[Any] | None:
     """The labels that every `Each` in `args` shares, or `None` if there is no `Each`."""
-    found = [leaf for leaf in _shallow(args) if isinstance(leaf, Each)]
+    found = [leaf for leaf in _leaves_of(args) if isinstance(leaf, Each)]
     if not found:
         return None
     named = [each.labels for each in found if not isinstance(each.labels, range)]
@@ -28,7 +31,7 @@ def labels(args: tuple[Any, ...]) -> Sequence[Any] | None:
 
 
 def stacked(each: Each) -> Any:
-    """One instance's structure with a row for each in its leaves, or `None` if JAX cannot hold it.
+    """The instances as one tree, with their leaves stacked; `None` if JAX cannot hold them.
 
     A leaf that is no number, such as a string, stays as it is if all the instances share it.
     """
@@ -48,11 +51,11 @@ def stacked(each: Each) -> Any:
 
 
 def is_numeric(leaf: Any) -> bool:
-    """Whether JAX takes it for what it is. A masked array or a matrix would lose its meaning."""
+    """Whether JAX can convert it without loss, as it cannot a masked array or a `np.matrix`."""
     if type(leaf) is np.ndarray or isinstance(leaf, np.generic):
         return leaf.dtype.kind in "fiubc"
     if type(leaf) is int:
-        return abs(leaf) < 2**31
+        return abs(leaf) < _INT32_LIMIT
     return type(leaf) in (float, bool, complex) or hasattr(leaf, "aval")
 
 
@@ -61,7 +64,7 @@ def _stack(leaves: list[Any]) -> Any:
     return jnp.array(leaves) if is_traced else np.stack(leaves)
 
 
-def _shallow(args: tuple[Any, ...]) -> list[Any]:
+def _leaves_of(args: tuple[Any, ...]) -> list[Any]:
     return list(trees.leaves(args).values() if trees.is_tree(args) else args)
 
 
@@ -75,13 +78,13 @@ def _require_alike(each: Each) -> None:
     for label, form in zip(each.labels, forms, strict=True):
         if form != forms[0]:
             raise ValueError(
-                f"in Each, the instance {label!r} holds {_words(form)} and the first holds "
-                f"{_words(forms[0])}: give all one structure and shape, with padding if need be"
+                f"in Each, the instance {label!r} holds {_described(form)} and the first holds "
+                f"{_described(forms[0])}: give all one structure and shape, with padding if need be"
             )
 
 
-def _words(form: dict[trees.Path, tuple[int, ...]]) -> str:
-    if len(form) > 6:
+def _described(form: dict[trees.Path, tuple[int, ...]]) -> str:
+    if len(form) > _MOST_DESCRIBED:
         return f"{len(form)} values"
     return ", ".join(
         f"{trees.label(path)} of shape {shape}".strip() for path, shape in form.items()

@@ -1,4 +1,4 @@
-"""What users may write in `bounds` and `args` besides plain numbers."""
+"""`Real`, `Integer` and `Choice` declare variables, and `Each` declares instances."""
 
 import dataclasses
 import reprlib

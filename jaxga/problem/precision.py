@@ -10,10 +10,11 @@ from jaxga.problem import trees
 from jaxga.problem.variables import Slot, Variables
 
 _FEWEST_VALUES = 100  # a range with fewer floats in it is a coarse grid, and no longer a real
+_BELOW_ONE = 1 - 2**-24  # the last float32 below 1, so that no bound rounds up to an overflow
 
 
 def largest_whole(dtype: np.dtype) -> float:
-    """Up to here, each whole number is a float of its own."""
+    """The largest integer that `dtype` holds exactly and tells from the next one."""
     return 2.0 ** (np.finfo(dtype).nmant + 1) - 1
 
 
@@ -29,28 +30,28 @@ def narrow_leaves(x0: Any) -> dict[trees.Path, np.dtype]:
     }
 
 
-def require_held(variables: Variables, dtype: np.dtype) -> None:
-    """Refuse integers and options that cannot be reached, and warn of reals that are cut short."""
-    wider = "pass dtype='float64', or " if dtype == np.float32 else ""
+def require_representable(variables: Variables, dtype: np.dtype) -> None:
+    """Refuse integers and options that `dtype` cannot hold, and warn of ranges that it limits."""
+    widen = "pass dtype='float64', or " if dtype == np.float32 else ""
     floats, box = np.finfo(dtype), variables.bounds
     sizes = np.where(np.isinf(box), 0, np.abs(box)).max(axis=1)
     is_choice = np.isin(np.arange(len(box)), list(variables.choices))
     is_integer, is_real = variables.whole & ~is_choice, ~variables.whole
 
-    def words(index: Any) -> str:
+    def described(index: Any) -> str:
         return f"the variable {variables.name(index)} has the bounds {box[index].tolist()}"
 
-    # A range that reaches down to where every integer is a float is merely sampled further up.
-    is_sampled = is_integer & (sizes > largest_whole(dtype))
-    is_remote = np.abs(np.clip(0, *box.T)) > largest_whole(dtype)
-    overflows = sizes > 2.0 ** (floats.bits - 1) * (1 - 2**-24)
-    for index in np.flatnonzero(is_sampled & (overflows | ~variables.log)):
+    # If only its far end exceeds the exact integers, a range can be searched, with gaps there.
+    has_gaps = is_integer & (sizes > largest_whole(dtype))
+    is_all_inexact = np.abs(np.clip(0, *box.T)) > largest_whole(dtype)
+    overflows = sizes > 2.0 ** (floats.bits - 1) * _BELOW_ONE
+    for index in np.flatnonzero(has_gaps & (overflows | ~variables.log)):
         fault = (
-            f"{words(index)}, and {dtype} holds each whole number only up to "
-            f"{int(largest_whole(dtype)):,}: {wider}search a smaller Integer and scale or shift it "
+            f"{described(index)}, and {dtype} holds each whole number only up to "
+            f"{int(largest_whole(dtype)):,}: {widen}search a smaller Integer and scale or shift it "
             "in the objective"
         )
-        if overflows[index] or is_remote[index]:
+        if overflows[index] or is_all_inexact[index]:
             raise ValueError(fault)
         checks.warn(fault)
     is_array = variables.form is None or (
@@ -62,7 +63,7 @@ def require_held(variables: Variables, dtype: np.dtype) -> None:
         if is_merged or (is_array and is_rounded(slot, dtype)):
             raise ValueError(
                 f"{dtype} cannot hold each option of the Choice {variables.name(slot.start)}: "
-                f"{wider}choose an index into them"
+                f"{widen}choose an index into them"
             )
     with np.errstate(all="ignore"):
         genes = variables.gene_box(box)
@@ -72,18 +73,18 @@ def require_held(variables: Variables, dtype: np.dtype) -> None:
     is_coarse = (is_real | variables.log) & (box[:, 0] < box[:, 1]) & (count < wanted)
     for index in np.flatnonzero(is_coarse)[:1]:
         checks.warn(
-            f"{words(index)}, between which {dtype} has few numbers or none: "
-            f"{wider}shift and scale it in the objective"
+            f"{described(index)}, between which {dtype} has few numbers or none: "
+            f"{widen}shift and scale it in the objective"
         )
     is_cut = (sizes > float(floats.max)) | (variables.log & (box[:, 0] < float(floats.tiny)))
     for index in np.flatnonzero(is_real & is_cut)[:1]:
         checks.warn(
-            f"{words(index)}, of which {dtype} holds only a part: {wider}narrow or rescale them"
+            f"{described(index)}, of which {dtype} holds only a part: {widen}narrow or rescale them"
         )
 
 
 def is_rounded(slot: Slot, dtype: np.dtype) -> bool:
-    """Whether `dtype` makes another number of a whole option, or loses a real one altogether."""
+    """Whether `dtype` changes an integer option, or rounds a tiny real one away."""
     exact = slot.numbers
     with np.errstate(over="ignore"):
         is_changed = exact.astype(dtype) != exact

@@ -1,4 +1,4 @@
-"""What is optimised."""
+"""`Problem`, which holds and checks what the user declares."""
 
 import dataclasses
 import functools
@@ -12,8 +12,8 @@ from jax.typing import ArrayLike, DTypeLike
 
 from jaxga import checks
 from jaxga.problem import constraints, instances, precision, trees
-from jaxga.problem.bounds import pairs, rounded_inward, settled
-from jaxga.problem.declaration import declared
+from jaxga.problem.bounds import normalised, pairs, rounded_inward
+from jaxga.problem.declaration import read_variables
 from jaxga.problem.function import Function
 from jaxga.problem.variables import Variables
 from jaxga.space import Space
@@ -50,6 +50,17 @@ class Problem:
         on_error: "raise", or "nan" to count an exception, a crash or a timeout of a host objective
             as NaN and carry on.
         eval_timeout: The seconds after which a call of a host objective is ended.
+
+    Example:
+        >>> import jaxga
+        >>> problem = jaxga.Problem(
+        ...     lambda p: (p["rate"] - 0.1) ** 2 + p["depth"],
+        ...     {"rate": (0, 1), "depth": jaxga.Integer(1, 8)},
+        ... )
+        >>> problem.names
+        ('rate', 'depth')
+        >>> problem.point([0.5, 3])["depth"]
+        3
     """
 
     fn: Callable[..., Any]
@@ -142,7 +153,7 @@ class Problem:
 
     def _read_variables(self) -> Variables:
         store = functools.partial(object.__setattr__, self)
-        bounds, start = settled(self.bounds), settled(self.init_bounds)
+        bounds, start = normalised(self.bounds), normalised(self.init_bounds)
         for name, given in {"bounds": bounds, "init_bounds": start, "x0": self.x0}.items():
             if any(isinstance(leaf, jax.core.Tracer) for leaf in trees.leaves(given).values()):
                 raise TypeError(
@@ -154,7 +165,7 @@ class Problem:
                 "bounds=None needs init_bounds or x0: give one (low, high) pair per variable"
             )
         start = None if start is None else pairs("init_bounds", start)
-        variables = declared(
+        variables = read_variables(
             bounds, self.x0, self.integrality, None if start is None else len(start)
         )
         is_array = variables.form is None and variables.is_plain and bounds is not None
@@ -163,16 +174,16 @@ class Problem:
         variables = dataclasses.replace(variables, names=names)
         store("names", names)
         store("_guess", None if self.x0 is None else variables.row(self.x0, "x0"))
-        store("_derives_box", start is None)
-        store("init_bounds", _first_box(variables.bounds, start, guess_of(self)))
+        store("_derives_init_bounds", start is None)
+        store("init_bounds", _init_bounds(variables.bounds, start, guess_of(self)))
         return variables
 
 
 def space_of(problem: Problem, dtype: np.dtype) -> Space:
-    """In this precision, whatever JAX's is at the moment."""
+    """The box of the genes in `dtype`, whatever JAX's current precision is."""
     variables = function_of(problem).variables
     if dtype not in (checked := vars(problem)["_checked_dtypes"]):
-        precision.require_held(variables, dtype)
+        precision.require_representable(variables, dtype)
         checked.add(dtype)
     box = variables.gene_box(variables.bounds)
     guess: Any = guess_of(problem)
@@ -192,35 +203,36 @@ def space_of(problem: Problem, dtype: np.dtype) -> Space:
 
 
 def changed(problem: Problem, **options: Any) -> Problem:
-    """With other options, and with a first box that follows from them unless it was given."""
-    derived: dict[str, Any] = {"init_bounds": None} if vars(problem)["_derives_box"] else {}
+    """A copy with other options. `init_bounds` is derived anew, unless the user gave it."""
+    derived: dict[str, Any] = {"init_bounds": None} if vars(problem)["_derives_init_bounds"] else {}
     return dataclasses.replace(problem, **derived | options) if options else problem
 
 
 def function_of(problem: Problem) -> Function:
+    """The objective and the constraints, as one function of a row."""
     return vars(problem)["_function"]
 
 
 def guess_of(problem: Problem) -> np.ndarray | None:
-    """`x0` as a row."""
+    """`x0` as a row of numbers, if there is one."""
     return vars(problem)["_guess"]
 
 
 def host_only(problem: Problem) -> str | None:
-    """What the problem asks for that JAX cannot do, if anything."""
-    wishes = {
-        "on_error='nan'": problem.on_error == "nan",
-        "eval_timeout": problem.eval_timeout is not None,
-        "a Choice among things that are not plain numbers": function_of(
-            problem
-        ).variables.needs_host,
-    }
-    return next((wish for wish, is_made in wishes.items() if is_made), None)
+    """The name of an option of the problem that rules out JAX, if it has one."""
+    if problem.on_error == "nan":
+        return "on_error='nan'"
+    if problem.eval_timeout is not None:
+        return "eval_timeout"
+    if function_of(problem).variables.needs_host:
+        return "a Choice among things that are not plain numbers"
+    return None
 
 
-def _first_box(
+def _init_bounds(
     bounds: np.ndarray, given: np.ndarray | None, guess: np.ndarray | None
 ) -> np.ndarray:
+    """Where the first population is drawn: as `given`, or in the bounds, or around `x0`."""
     name, box = ("bounds", bounds) if given is None else ("init_bounds", given)
     if len(box) != len(bounds):
         raise ValueError(

@@ -1,4 +1,4 @@
-"""What an objective returned, as numbers."""
+"""Converts what an objective returned into an array, or says what is wrong with it."""
 
 import math
 import numbers
@@ -13,7 +13,7 @@ class BadReturnError(ValueError):
 
 
 def real_array(result: Any, xp: Any) -> Any:
-    """A real array of NumPy or `jax.numpy`, with NaN for a masked value, or else `None`."""
+    """`result` as a real array of `xp`, with NaN for a masked value; `None` if it is not real."""
     if isinstance(result, np.ma.MaskedArray):
         result = np.ma.filled(result.astype(float), np.nan)
     elif isinstance(result, list | tuple) and any(item is np.ma.masked for item in result):
@@ -26,8 +26,8 @@ def real_array(result: Any, xp: Any) -> Any:
         return None
     if values is None or getattr(values.dtype, "kind", "?") in "fiub":
         return values
-    is_small = values.dtype.name.startswith(("bfloat", "float"))  # NumPy gives these no kind
-    return values.astype(np.float32) if is_small else None
+    is_narrow_float = values.dtype.name.startswith(("bfloat", "float"))  # NumPy gives these no kind
+    return values.astype(np.float32) if is_narrow_float else None
 
 
 def objective_values(result: Any, batch: tuple[int, ...], dim: int, xp: Any) -> Any:

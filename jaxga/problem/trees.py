@@ -1,4 +1,4 @@
-"""Nested data as users write it. Unlike JAX's own functions, these keep a dict's order."""
+"""Functions on pytrees. Unlike JAX's own, they keep a dict's order and work without JAX."""
 
 import dataclasses
 import sys
@@ -7,7 +7,8 @@ from typing import Any
 
 Path = tuple[Any, ...]
 
-_DEEPEST, _MOST_REPEATS = 100, 100_000
+_DEEPEST = 100  # well within Python's limit on recursion
+_MOST_REPEATS = 100_000  # a shared part is walked once per reference, which can grow exponentially
 
 
 @dataclasses.dataclass(frozen=True)
@@ -22,7 +23,7 @@ def mapped(fn: Callable[[Path, Any], Any], tree: Any, path: Path = ()) -> Any:
     """`tree` with `fn(path, leaf)` in place of each leaf. `None` is a leaf too."""
     if type(tree) is dict:
         return {key: mapped(fn, item, (*path, key)) for key, item in tree.items()}
-    children, structure = opened(tree)
+    children, structure = children_of(tree)
     if structure is None:
         return fn(path, tree)
     items = [mapped(fn, item, (*path, key)) for key, item in children]
@@ -37,11 +38,13 @@ def leaves(tree: Any) -> dict[Path, Any]:
 
 
 def is_tree(tree: Any) -> bool:
-    """False for data that contain themselves, or share or nest their parts too much to unfold."""
+    """Whether `mapped` can walk it: it has no cycle, and is not too deep or too widely shared."""
     waiting, seen, repeats = [(tree, 0)], set(), 0
     while waiting:
         node, depth = waiting.pop()
-        children = list(node.values()) if type(node) is dict else [c for _, c in opened(node)[0]]
+        children = (
+            list(node.values()) if type(node) is dict else [c for _, c in children_of(node)[0]]
+        )
         repeats += len(children) * (id(node) in seen)
         seen.add(id(node))
         if depth > _DEEPEST or repeats > _MOST_REPEATS:
@@ -57,7 +60,7 @@ def label(path: Path, index: Iterable[int] = ()) -> str:
     return words.removeprefix(".") + (f"[{inner}]" if inner else "")
 
 
-def opened(tree: Any) -> tuple[Iterable[tuple[Any, Any]], Any]:
+def children_of(tree: Any) -> tuple[Iterable[tuple[Any, Any]], Any]:
     """A node's children by key, and its sequence type or JAX's structure. A leaf has neither."""
     if isinstance(tree, Node):
         return tree.children.items(), tree.structure

@@ -1,4 +1,4 @@
-"""A problem's variables, between three views of one point.
+"""A problem's variables, and the conversions between the three forms of a point.
 
 The objective takes a *point* in the user's own form. Results hold a *row*, with a number in the
 user's units for each variable. Algorithms see *genes* in a plain box: the logarithm of a variable
@@ -37,6 +37,7 @@ class Slot:
         return self.start + math.prod(self.shape)
 
     def value(self, row: Any) -> Any:
+        """This leaf of the point, from a row or from stacked rows."""
         part = row[..., self.start : self.stop].reshape(row.shape[:-1] + self.shape)
         if self.options is not None and isinstance(part, np.ndarray):
             codes = np.abs(part[..., None] - self.numbers).argmin(-1)
@@ -64,12 +65,16 @@ class Slot:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Variables:
+    """The bounds and the type of each entry of a row."""
+
     bounds: np.ndarray
     """`(dim, 2)`, for a row."""
     log: np.ndarray
+    """A mask of the variables on a log scale."""
     whole: np.ndarray
     """A mask of the integers and the choices."""
     choices: dict[int, Slot]
+    """By their index in the row."""
     form: Any
     """A point with a `Slot` for each leaf, or `None` if the point is the row itself."""
     names: tuple[str, ...] | None
@@ -116,7 +121,7 @@ class Variables:
         row = np.empty(len(self.bounds))
         for path, (slot, part) in self.parts(point, title).items():
             place = f"{title}[{trees.label(path)!r}]" if path else title
-            row[slot.start : slot.stop] = _entries(slot, part, place)
+            row[slot.start : slot.stop] = _row_entries(slot, part, place)
         low, high = self.bounds.T
         for index in np.flatnonzero(~((low <= row) & (row <= high) & np.isfinite(row))):
             raise ValueError(
@@ -131,13 +136,17 @@ class Variables:
         return row
 
     def genes(self, row: np.ndarray) -> np.ndarray:
+        """A row as genes. `Coding.rows` is the inverse."""
         genes = np.log(row, out=row.astype(float), where=self.log)
         for index, slot in self.choices.items():
             genes[..., index] = np.abs(row[..., index, None] - slot.numbers).argmin(-1)
         return genes
 
     def gene_box(self, box: np.ndarray) -> np.ndarray:
-        """`(dim, 2)` bounds for the genes. Half a unit more gives the end values their share."""
+        """`(dim, 2)` bounds for the genes.
+
+        An integer's are half a unit wider, so that its first and last values are as likely as any.
+        """
         wide = np.column_stack([np.ceil(box[:, 0]) - 0.5, np.floor(box[:, 1]) + 0.5])
         genes = self.genes(np.where(self.whole[:, None], wide, box).T).T
         for index, slot in self.choices.items():
@@ -146,7 +155,7 @@ class Variables:
 
 
 def are_numbers(options: Any) -> bool:
-    """Whether they are finite numbers that floats can tell apart, as they cannot 1 and 1.0."""
+    """Whether all are finite numbers that stay distinct as floats, which 1 and 1.0 do not."""
     if not all(checks.is_number(item) and abs(checks.plain(item)) <= _LARGEST for item in options):
         return False
     kinds = {(isinstance(item, numbers.Integral), checks.plain(item)) for item in options}
@@ -164,11 +173,11 @@ def _matched(
     if isinstance(form, Slot):
         yield path, form, point
         return
-    own = form if isinstance(form, dict) else dict(trees.opened(form)[0])
+    own = form if isinstance(form, dict) else dict(trees.children_of(form)[0])
     if not own:
         return
     if isinstance(form, trees.Node):
-        point = dict(trees.opened(point)[0])
+        point = dict(trees.children_of(point)[0])
     given = _keys(point)
     if given is None or set(own) != set(given):
         where = f" under {trees.label(path)!r}" if path else ""
@@ -187,7 +196,7 @@ def _keys(node: Any) -> list[Any] | None:
     return list(range(len(node))) if is_list else None
 
 
-def _entries(slot: Slot, value: Any, place: str) -> Any:
+def _row_entries(slot: Slot, value: Any, place: str) -> Any:
     if slot.options is not None:
         # 1 equals True and 1.0, so the search is for the very object, and then for its type.
         for is_match in (
