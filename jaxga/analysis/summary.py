@@ -31,6 +31,13 @@ def summary(
         run's value is infinitely bad. With noise, `f_se`, the median standard error of a run's
         value. If evaluations failed, the number of `failures`. Where pooled instances have
         different optima, each value is given less its optimum, and a warning says so.
+
+    Example:
+        >>> import jaxga
+        >>> sphere = jaxga.problems.get("sphere", 2)
+        >>> runs = jaxga.run(jaxga.DE(population_size=8), sphere, seeds=4, max_evals=400)
+        >>> jaxga.summary(runs)[["runs", "mean_evals"]].to_dict("records")
+        [{'runs': 4, 'mean_evals': 400.0}]
     """
     ensemble = Ensemble(runs)
     estimates.tail(confidence)

@@ -80,6 +80,13 @@ def tune(
         If the time runs out, the table has no "test", and `algorithm` is the leader after the last
         whole round, or the default if there was none. A warning says what was decided, and so does
         `table.attrs["unfinished"]`.
+
+    Example:
+        >>> import jaxga
+        >>> de, sphere = jaxga.DE(population_size=8), jaxga.problems.get("sphere", 2)
+        >>> best, table = jaxga.tune(de, sphere, {"mutation": {0.6, 1.9}}, seeds=4, max_evals=400)
+        >>> best.mutation
+        0.6
     """
     if "sweep" in run_options:
         raise TypeError("tune draws the sweep itself: give the parameters in ranges")

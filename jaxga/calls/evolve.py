@@ -59,6 +59,13 @@ def evolve(key: Array, algorithm: Algorithm, problem: Problem, *, max_evals: flo
         A named tuple with `best_x`, `best_f` and `evals`, and where they apply `violation`,
         `maxcv` and `best_f_se`. `problem.point(best_x)` is what `fn` takes. With `Each`, every
         field has an axis of instances in front.
+
+    Example:
+        >>> import jax, jaxga
+        >>> de, sphere = jaxga.DE(population_size=8), jaxga.problems.get("sphere", 2)
+        >>> best_f = jax.vmap(lambda key: jaxga.evolve(key, de, sphere, max_evals=400).best_f)
+        >>> best_f(jax.random.split(jax.random.key(0), 4)).shape
+        (4,)
     """
     require_kinds(algorithm, problem)
     if reason := "host=True" if problem.host else host_only(problem):

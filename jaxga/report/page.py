@@ -30,6 +30,12 @@ def write_report(
         runs: A result, or a selection from one.
         path: The page, which is written whole or not at all.
         source: What the page calls the result's file.
+
+    Example:
+        >>> import jaxga
+        >>> sphere = jaxga.problems.get("sphere", 2)
+        >>> runs = jaxga.run(jaxga.DE(population_size=8), sphere, seeds=4, max_evals=400)
+        >>> jaxga.write_report(runs, "report.html")
     """
     ensemble = Ensemble(runs)
     files.require_writable(path)

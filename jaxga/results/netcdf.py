@@ -14,7 +14,16 @@ FORMAT = 1
 
 
 def save(runs: "xarray.Dataset", path: str | os.PathLike[str]) -> None:
-    """Write a result, whole or not at all. Under `jax.distributed`, only process 0 writes."""
+    """Write a result, whole or not at all. Under `jax.distributed`, only process 0 writes.
+
+    Example:
+        >>> import jaxga
+        >>> sphere = jaxga.problems.get("sphere", 2)
+        >>> runs = jaxga.run(jaxga.DE(population_size=8), sphere, seeds=4, max_evals=400)
+        >>> jaxga.save(runs, "runs.nc")
+        >>> jaxga.load("runs.nc").equals(runs)
+        True
+    """
     if not hasattr(runs, "data_vars"):
         raise TypeError(f"runs is a {type(runs).__name__}: give the Dataset first, then the path")
     if not is_writer():
@@ -27,7 +36,7 @@ def save(runs: "xarray.Dataset", path: str | os.PathLike[str]) -> None:
 
 
 def load(path: str | os.PathLike[str]) -> "xarray.Dataset":
-    """Read a result into memory."""
+    """Read a result into memory. `save` has an example."""
     import xarray
 
     path = Path(path).expanduser()
