@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxga import checks
 from jaxga.algorithms import Algorithm
+from jaxga.compat import jaxprs
 from jaxga.engine.compiled.account import Batch
 from jaxga.engine.compiled.lane import Arrays, Context, Lane, Run
 from jaxga.engine.compiled.steps import Steps
@@ -23,7 +24,7 @@ from jaxga.engine.plan.sweep import Sweep
 from jaxga.objective.objective import inlined, plain_values, probe_rows
 from jaxga.objective.points import Tags
 from jaxga.objective.settings import Settings
-from jaxga.objective.tracing import fidelity, integers, jaxprs
+from jaxga.objective.tracing import fidelity, integers
 from jaxga.objective.tracing.traced import Traced, trace
 from jaxga.problem.problem import Problem, function_of, host_only
 
