@@ -7,15 +7,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 from jax.typing import ArrayLike
 
+from jaxga.compat import barrier
 from jaxga.target import for_accelerator
 
 Tree = TypeVar("Tree")
 
-_FEW, _SHORT = 8, 512
+_FEW = 8  # values, among which a single kernel finds the least most quickly
+_SHORT = 512  # entries of a mask; the work of counting its bits grows with the square of this
 
 
 def take(array: ArrayLike, index: ArrayLike) -> Array:
@@ -39,7 +39,9 @@ def label_of_least(values: Array, labels: Array) -> Array:
         least = jnp.minimum(a[0], b[0])
         return least, jnp.maximum(a[1] * (a[0] == least), b[1] * (b[0] == least))
 
-    return jax.lax.reduce((values, labels), _nothing(values, labels), lesser, (values.ndim - 1,))[1]
+    return jax.lax.reduce(
+        (values, labels), _initial_least(values, labels), lesser, (values.ndim - 1,)
+    )[1]
 
 
 def label_and_entry(
@@ -57,7 +59,7 @@ def label_and_entry(
         return choose((a[0] < b[0]) | (a[0] == b[0]) & (a[1] > b[1]), a, b)
 
     parts = values, labels, entry(labels)
-    return jax.lax.reduce(parts, _nothing(*parts), lesser, (values.ndim - 1,))[1:]
+    return jax.lax.reduce(parts, _initial_least(*parts), lesser, (values.ndim - 1,))[1:]
 
 
 def first_least(values: Array) -> Array:
@@ -136,12 +138,13 @@ def running_count(mask: Array) -> Array:
 
 
 def stored(values: Tree) -> Tree:
-    """`values`, computed once on a CPU, where XLA repeats a cheap-looking step inside each user.
+    """`values`, computed once on a CPU.
 
+    XLA otherwise repeats a cheap-looking step inside each of its users, often unvectorised.
     An accelerator would rather repeat it than launch a kernel and go through its memory.
     """
     if for_accelerator():
-        return jax.tree.map(lambda leaf: _stored_on_cpu.bind(jnp.asarray(leaf)), values)
+        return jax.tree.map(lambda leaf: barrier.on_cpu()(jnp.asarray(leaf)), values)
     return jax.lax.optimization_barrier(values)
 
 
@@ -177,7 +180,7 @@ def bounded_fori(count: Array, step: Callable[[Array, Tree], Tree], start: Tree,
     )[1]
 
 
-def _nothing(values: Array, *others: Array) -> tuple[np.ndarray, ...]:
+def _initial_least(values: Array, *others: Array) -> tuple[np.ndarray, ...]:
     """Where a search for the least value starts. A label below all others loses every tie."""
     most = np.inf if jnp.issubdtype(values.dtype, jnp.floating) else np.iinfo(values.dtype).max
     return np.array(most, values.dtype), *(np.array(-1, other.dtype) for other in others)
@@ -200,13 +203,3 @@ _take_batched = jax.custom_batching.custom_vmap(_take)
 _take_batched.def_vmap(_take_from_all)
 _take_over_lanes = jax.custom_jvp(lambda array, index: _take_batched(array, index))
 _take_over_lanes.defjvps(lambda tangent, _, array, index: _take(tangent, index), None)
-
-# Nothing at all on an accelerator. A CPU that tests its layout still needs the barrier, or it
-# would take minutes to compile each long chain of hashes.
-_stored_on_cpu = Primitive("stored_on_cpu")
-_stored_on_cpu.def_impl(lambda array: array)
-_stored_on_cpu.def_abstract_eval(lambda array: array)
-ad.deflinear2(_stored_on_cpu, lambda cotangent, _: [cotangent])
-batching.defvectorized(_stored_on_cpu)
-mlir.register_lowering(_stored_on_cpu, lambda _, array: [array])
-mlir.register_lowering(_stored_on_cpu, mlir.lower_fun(jax.lax.optimization_barrier, False), "cpu")

@@ -19,10 +19,10 @@ def for_accelerator() -> bool:
             f"JAXGA_LAYOUT={layout!r} is not a layout: set it to 'accelerator' to test an "
             "accelerator's programs on any device, or unset it"
         )
-    device = jax.default_device.value or jax.default_backend()
+    device = jax.config.jax_default_device or jax.default_backend()
     return bool(layout) or getattr(device, "platform", device) != "cpu"
 
 
 def compiling_for(accelerator: bool) -> AbstractContextManager[None]:
-    """Settles `for_accelerator` in this thread, whatever the device and the environment."""
+    """A block in which `for_accelerator` gives this, whatever the device and the environment."""
     return _chosen(bool(accelerator))

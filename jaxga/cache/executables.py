@@ -1,14 +1,9 @@
-"""Compiles a function once for a device, and finds it again by a key, without tracing it.
-
-On disk an executable has the form that JAX's own cache gives it. That cache is not used itself: it
-is set up for the whole process, and its key is only known after tracing, which takes seconds.
-"""
+"""Compiles a function once for a device, and finds it again by a key, without tracing it."""
 
 import collections
 import contextlib
 import functools
 import gc
-import io
 import re
 import threading
 from collections.abc import Callable, Hashable, Iterator, Sequence
@@ -16,15 +11,14 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
-import numpy as np
-from jaxlib import xla_client
 
 from jaxga.cache import fresh, store
-from jaxga.compat import conversions, listener
+from jaxga.compat import compiler, config, conversions, listener, runtime
 from jaxga.compat.lowered import count_callbacks, digest, hidden_arguments
+from jaxga.compat.runtime import calling_cpu as calling_cpu
 
-_MOST_IN_MEMORY, _MOST_MAPPED = 256, 0.6
+_MOST_IN_MEMORY = 256  # programs; enough for a comparison of every algorithm on a suite
+_MOST_MAPPED = 0.6  # of the memory mappings that Linux allows, which leaves room to compile
 # Every other setting of JAX is part of a key, including those that later versions add.
 _SETTINGS_WITHOUT_EFFECT = re.compile(
     "log_compiles|logging_level|debug_log|explain_cache|traceback|compilation_cache"
@@ -72,8 +66,9 @@ def executable(
     wait: bool = True,
 ) -> Executable | None:
     """`fn` for arguments like `args`. Without `wait`, `None` while another thread compiles it."""
-    place = device.id, device.device_kind, device.client.platform_version
-    build = f"{place} {options} {donated} {key.asks}"
+    place = device.id, device.device_kind, runtime.driver_version(device)
+    asks = key.asks and listener.is_available()
+    build = f"{place} {options} {donated} {asks}"
     words = described(f"{key.words} {build}", args)
 
     @functools.cache
@@ -83,12 +78,13 @@ def executable(
 
     def obtained(words: str) -> Executable:
         _make_room()
-        return _loaded(words, key.asks, device) or _built(words, key.asks, device, options, lower())
+        return _loaded(words, asks, device) or _built(words, asks, device, options, lower())
 
     def by_digest() -> Executable | None:
-        if count_callbacks(lower().as_text()) != key.asks:  # the digest does not cover their code
+        code = digest(lower())
+        if code is None or count_callbacks(lower().as_text()) != asks:
             return obtained(fresh.new_revision())
-        exact = described(f"{digest(lower())} {build}", ())
+        exact = described(f"{code} {build}", ())
         return _remembered((exact, device), lambda: obtained(exact), wait=True)
 
     make = by_digest if key.revision else lambda: obtained(words)
@@ -99,7 +95,7 @@ def described(words: str, args: Any) -> str:
     """`words`, with the form of a function's arguments and the settings that it is traced in."""
     leaves, tree = jax.tree.flatten(args)
     shapes = [(leaf.shape, leaf.dtype.name) for leaf in leaves]
-    settings = [item for item in jax.config.values.items() if _can_change_a_program(item[0])]
+    settings = [item for item in config.all_settings().items() if _can_change_a_program(item[0])]
     return f"{words} {re.sub(' at 0x[0-9a-f]+', '', str(tree))} {shapes} {settings}"
 
 
@@ -110,11 +106,11 @@ def tracing(key: Key) -> Iterator[None]:
         if key.revision is None:
             yield
             return
-        conversions.forget_all()  # the user's code may read NumPy arrays that have changed
+        conversions.forget()  # the user's code may read NumPy arrays that have changed
         try:
             yield
         finally:
-            conversions.forget_all()
+            conversions.forget()
 
 
 def is_compiling() -> bool:
@@ -127,22 +123,12 @@ def lowered(
     """`fn` as a function of the leaves of `args`."""
     leaves, tree = jax.tree.flatten(tuple(args))
     owners = [index for index, arg in enumerate(args) for _ in jax.tree.leaves(arg)]
-    there = _sharding(device)
+    there = runtime.sharding(device)
     return jax.jit(
         lambda *flat: fn(*jax.tree.unflatten(tree, flat)),
         keep_unused=True,
         donate_argnums=[place for place, owner in enumerate(owners) if owner in donated],
     ).lower(*(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=there) for leaf in leaves))
-
-
-@functools.cache
-def calling_cpu() -> Any:
-    """A CPU that computes in the thread that calls it. Waking another takes longer than a step."""
-    try:
-        client: Any = xla_client.make_cpu_client(asynchronous=False, num_devices=1)
-        return client.local_devices()[0]
-    except (AttributeError, TypeError):  # another jaxlib
-        return jax.local_devices(backend="cpu")[0]
 
 
 def _remembered(
@@ -193,77 +179,26 @@ def _share_of_mappings() -> float:
 
 def _built(words: str, asks: bool, device: Any, options: Any, source: Any) -> Executable:
     """Compile a lowered function, and store it under `words` if it can be loaded again."""
-    compiled, text, found = _compiled(source, dict(options or {})), source.as_text(), None
+    compiled = compiler.compiled(source, options)
     usage = compiled.memory_analysis()
-    sizes = [
+    temp, argument, output, alias = (
         getattr(usage, f"{part}_size_in_bytes", 0)
         for part in ("temp", "argument", "output", "alias")
-    ]
-    facts = {
-        "result": _skeleton(source.out_info),
-        "peak_bytes": sum(sizes[:3]) - sizes[3],
-        "needs_lapack": "@lapack_" in text,
-    }
-    constants = hidden_arguments(source)
-    if constants is not None and count_callbacks(text) == asks:
-        with contextlib.suppress(Exception):  # jaxlib may change, and a device may store nothing
-            code = compiled.runtime_executable()
-            found = Executable(_direct(code, constants, device), facts)
-            if store.is_on():
-                content, stored = io.BytesIO(), device.client.serialize_executable(code)
-                np.savez(content, np.frombuffer(stored, np.uint8), *constants, allow_pickle=False)
-                store.write(words, facts, content.getvalue())
-    return found or Executable(lambda *leaves: jax.tree.leaves(compiled(*leaves)), facts)
-
-
-def _compiled(code: Any, options: dict[str, Any]) -> Any:
-    """Options only tune, so one that this XLA does not know is left out."""
-    while True:
-        try:
-            return code.compile(options or None)
-        except (jax.errors.JaxRuntimeError, ValueError, TypeError) as error:
-            unknown = [name for name in options if name in str(error)]
-            if not unknown:
-                raise
-            del options[max(unknown, key=len)]
+    )
+    facts = {"result": _skeleton(source.out_info), "peak_bytes": temp + argument + output - alias}
+    text = source.as_text()
+    constants = hidden_arguments(source, text)
+    if constants is None or count_callbacks(text) != asks:
+        return Executable(runtime.through_jax(compiled), facts)
+    if store.is_on() and (content := runtime.serialized(compiled, text, constants, device)):
+        store.write(words, facts, content)
+    return Executable(runtime.direct(compiled, constants, device), facts)
 
 
 def _loaded(words: str, asks: bool, device: Any) -> Executable | None:
     entry = store.read(words)
-    if entry is None:
-        return None
-    facts, content = entry
-    try:
-        if facts["needs_lapack"]:  # JAX links to it only when it lowers a call
-            matrix = jax.ShapeDtypeStruct((1, 1), np.float32, sharding=_sharding(device))
-            jax.jit(jnp.linalg.cholesky).lower(matrix)
-        stored, *constants = np.load(io.BytesIO(content), allow_pickle=False).values()
-        code = device.client.deserialize_executable(
-            stored.tobytes(), xla_client.DeviceList((device,)), None, [listener.hear] * asks
-        )
-        return Executable(_direct(code, constants, device), facts)
-    except Exception:  # these calls may change with jaxlib, and then it compiles
-        return None
-
-
-def _direct(code: Any, constants: list[np.ndarray], device: Any) -> Callable[..., Any]:
-    """Calls it without JAX's checks and transfers, which take longer than a small step."""
-    there, execute = _sharding(device), code.execute
-
-    def placed(leaf: Any) -> Any:
-        if not isinstance(leaf, np.ndarray | np.generic):
-            return leaf
-        like = jax.core.ShapedArray(leaf.shape, leaf.dtype)
-        return xla_client.batched_device_put(like, there, [leaf], [device], True, enable_x64=True)
-
-    placed(np.zeros(1, np.float32))  # if this is to fail, then now
-    hidden = [placed(constant) for constant in constants]
-    return lambda *leaves: execute([*hidden, *map(placed, leaves)])
-
-
-def _sharding(device: Any) -> Any:
-    make = getattr(jax.sharding, "make_single_device_sharding", None)
-    return (make or jax.sharding.SingleDeviceSharding)(device)
+    call = entry and runtime.loaded(entry[1], [listener.hear] * asks, device)
+    return Executable(call, entry[0]) if entry and call else None
 
 
 @functools.cache
@@ -275,10 +210,6 @@ def _skeleton(tree: Any) -> Any:
     """Its structure in JSON's types."""
     if isinstance(tree, dict):
         return {name: _skeleton(item) for name, item in tree.items()}
-    return (
-        [_skeleton(item) for item in tree]
-        if isinstance(tree, tuple | list)
-        else None
-        if tree is None
-        else 0
-    )
+    if isinstance(tree, tuple | list):
+        return [_skeleton(item) for item in tree]
+    return None if tree is None else 0

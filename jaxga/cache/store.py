@@ -12,9 +12,13 @@ import zlib
 from pathlib import Path
 from typing import Any
 
+import jax
+import jaxlib
+import numpy
 import platformdirs
 
 from jaxga import files, provenance
+from jaxga.compat.runtime import compiler_flags
 
 MOST_BYTES = 2**29
 _SUFFIX = ".program"
@@ -68,22 +72,10 @@ def _path(key: str) -> Path | None:
     folder = _folder()
     if folder is None:
         return None
-    facts = provenance.source_digest(), _compiler_flags(), _installation(), key
+    facts = provenance.source_digest(), compiler_flags(), _installation(), key
     if None in facts:
         return None
     return folder / (hashlib.sha256(repr(facts).encode()).hexdigest()[:40] + _SUFFIX)
-
-
-def _compiler_flags() -> bytes | None:
-    """XLA's options as it has them. It reads `XLA_FLAGS` once, so the variable may mislead."""
-    from jaxlib import xla_client
-
-    try:
-        options = xla_client.CompileOptions()
-        _ = options.executable_build_options.debug_options  # reading them fills them in
-        return options.SerializeAsString()
-    except (AttributeError, TypeError):  # another jaxlib
-        return None
 
 
 def _seal(path: Path, packed: bytes) -> bytes:
@@ -114,10 +106,6 @@ def _trim(folder: Path) -> None:
 @functools.cache
 def _installation() -> str:
     """The versions of the libraries, and the CPU."""
-    import jax
-    import jaxlib
-    import numpy
-
     versions = jax.__version__, jaxlib.__version__, numpy.__version__, sys.version_info[:2]
     return f"{versions} {sys.platform} {_processor()}"
 

@@ -1,35 +1,55 @@
-"""JAX remembers its conversion of a NumPy array for as long as any trace holds it.
+"""Makes JAX forget its conversions of NumPy arrays.
 
-It does so even if the array or the precision has changed since. An objective would then be stale or
-rounded, and after a study the user's own code in the other precision would be. JAX forgets a
-conversion when a weak reference reports it dead, so these functions make that report early.
+JAX reuses a conversion for as long as any trace holds it, even if the array or the precision has
+changed since. An objective would then be stale or rounded, and after a study the user's own code in
+the other precision would be. JAX forgets a conversion when a weak reference reports it dead, so
+`forget` makes that report early. Each time, it checks on an array of its own that this works.
+
+The fallback empties all of JAX's caches, which hold the traces. JAX then compiles everything again.
+It warns of a conversion that outlives this, as in a jaxpr that the user keeps.
 """
 
 import gc
 import inspect
 import weakref
-from collections.abc import Iterable
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxga import checks
+from jaxga.compat import falls_back_to
 
-def forget(arrays: Iterable[Any]) -> None:
-    """Traces that hold these conversions keep them. Later ones convert again."""
-    for array in arrays:
-        for reference in weakref.getweakrefs(array):
+
+def _clear_caches(conversions: list[Any] | None = None) -> None:
+    references = [weakref.ref(conversion) for conversion in conversions or ()]
+    if conversions:
+        conversions.clear()
+    jax.clear_caches()
+    gc.collect()
+    if any(reference() is not None for reference in references):
+        checks.warn(
+            "a function reads a NumPy array of which JAX holds an earlier copy, perhaps with other "
+            "values or in another precision: pass the array in args=, or read a copy of it"
+        )
+
+
+@falls_back_to(_clear_caches)
+def forget(conversions: list[Any] | None = None) -> None:
+    """Forget all conversions, or more quickly only those in a list, which may be emptied."""
+    array = np.zeros(1)
+
+    def converted() -> Any:
+        with jax.enable_x64(False):  # so that the conversion is a copy
+            return jax.make_jaxpr(lambda: array)().consts[0]
+
+    own = converted()
+    candidates = [own, *conversions] if conversions else gc.get_referrers(type(own))
+    for conversion in (item for item in candidates if type(item) is type(own)):
+        for reference in weakref.getweakrefs(conversion):
             report = getattr(reference, "__callback__", None)
-            if (
-                report is not None
-                and not inspect.isfunction(report)
-                and not inspect.ismethod(report)
-            ):
+            if report and not (inspect.isfunction(report) or inspect.ismethod(report)):  # jaxlib's
                 report(reference)
-
-
-def forget_all() -> None:
-    probe = np.zeros(1)
-    kind = type(jax.make_jaxpr(lambda: probe)().consts[0])
-    if kind is not np.ndarray:
-        forget(item for item in gc.get_referrers(kind) if type(item) is kind)
+    array += 1
+    if not np.asarray(converted()).all():
+        raise RuntimeError("JAX still reuses a conversion")

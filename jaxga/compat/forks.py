@@ -1,4 +1,8 @@
-"""Detects a process that was forked after JAX had started, where JAX would wait for ever."""
+"""Detects a process that was forked after JAX had started, where JAX would wait for ever.
+
+The user then gets an error with the remedy. The fallback detects nothing, and leaves them with
+JAX's own warning.
+"""
 
 import contextlib
 import os
@@ -6,6 +10,8 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
+
+from jaxga.compat import falls_back_to, is_tested_jax
 
 _FORKED_WITHOUT_EXEC = 0x40  # among Linux's flags of a process
 _MESSAGE = (
@@ -20,6 +26,7 @@ class ForkError(RuntimeError):
 
 
 def require_unforked() -> None:
+    """Raise where JAX would hang."""
     if _is_forked:
         raise ForkError(_MESSAGE)
 
@@ -30,24 +37,32 @@ def guarded() -> Iterator[None]:
     if not _is_forked:
         yield
         return
+    with contextlib.ExitStack() as stack:
+        _forbid_jax(stack)
+        try:
+            yield
+        except Exception as error:
+            if "Disallowed host-to-device transfer" in str(error):
+                raise ForkError(_MESSAGE) from error
+            raise
+
+
+@falls_back_to(lambda stack: None)
+def _forbid_jax(stack: contextlib.ExitStack) -> None:
+    """Make transfers and compilations raise until the stack is closed."""
     jax = sys.modules["jax"]
 
     def refuse_compiling(event: str, *args: Any, **kwargs: Any) -> None:
         if "backend_compile" in event:
             raise ForkError(_MESSAGE)
 
+    stack.enter_context(jax.transfer_guard_host_to_device("disallow_explicit"))
+    unregister = jax.monitoring.unregister_scalar_listener
     jax.monitoring.register_scalar_listener(refuse_compiling)
-    try:
-        with jax.transfer_guard_host_to_device("disallow_explicit"):
-            yield
-    except Exception as error:
-        if "Disallowed host-to-device transfer" in str(error):
-            raise ForkError(_MESSAGE) from error
-        raise
-    finally:
-        jax.monitoring.unregister_scalar_listener(refuse_compiling)
+    stack.callback(unregister, refuse_compiling)
 
 
+@falls_back_to(lambda: False)
 def _has_jax_started() -> bool:
     # JAX's own function for this takes a lock, which a forked child may inherit locked.
     return bool(getattr(sys.modules.get("jax._src.xla_bridge"), "_backends", None))
@@ -72,6 +87,7 @@ def _note_fork() -> None:
     _is_forked = _has_jax_started()
 
 
-_is_forked = _has_jax_started() and _lacks_xla_threads()  # the fork may precede this import
+# The fork may precede this import. Another XLA may give its threads other names.
+_is_forked = _has_jax_started() and is_tested_jax() and _lacks_xla_threads()
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_note_fork)

@@ -33,6 +33,11 @@ def after_each_import(callback: Callable[[], None]) -> Iterator[None]:
                     builtins.__import__ = original
 
 
+def is_loading(module: Any) -> bool:
+    """Whether its import may still be under way. If Python does not say, it may."""
+    return getattr(module.__spec__, "_initializing", True)
+
+
 def _wrapped(original: Callable[..., Any]) -> Callable[..., Any]:
     def hook(*args: Any, **kwargs: Any) -> Any:
         module = original(*args, **kwargs)

@@ -1,38 +1,81 @@
-"""Walks over jaxprs, the form in which JAX records a traced function."""
+"""Reads and rewrites jaxprs, the form in which JAX records a traced function.
 
+This is how an objective's data are taken out of its code, so that other data compile nothing, and
+how its indices and integers are checked. JAX does not promise to keep the form, so nothing here
+imports its classes. An objective whose jaxpr cannot be read runs on the host, and a check that
+cannot read one is skipped, each with a warning. `JAXGA_INTERNALS` does not turn checks off.
+"""
+
+import contextlib
+import functools
+import re
+import sys
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import jax
 import numpy as np
-from jax.extend import core
-from jax.extend.core.primitives import jit_p
 
-Equation = core.JaxprEqn
+from jaxga import checks
+from jaxga.compat import is_tested_jax
 
+Equation = Any
+
+_BATCHED_BY_PARAMETERS = re.compile("callback|ffi_call|hi_primitive|linear_call")
 # Operations whose plain numbers are likely to be the user's data. An exponent is better compiled.
-_TAKE_DATA = {
-    "add",
-    "sub",
-    "mul",
-    "div",
-    "max",
-    "min",
-    "lt",
-    "le",
-    "gt",
-    "ge",
-    "convert_element_type",
-    "jit",
-}
+_TAKES_DATA = re.compile("add|sub|mul|div|max|min|[lg][te]|convert_element_type|jit")
 
 
-def opened(jaxpr: Any) -> tuple[core.Jaxpr, list[Any]]:
+@contextlib.contextmanager
+def checking(what: str) -> Iterator[None]:
+    """A block that checks a jaxpr for `what`. If it cannot read it, it ends with a warning."""
+    try:
+        yield
+    except (AttributeError, KeyError, TypeError, ValueError) as error:
+        checks.warn(
+            f"jaxga cannot read a trace by JAX {jax.__version__} ({error!r}), so it is not checked "
+            f"for {what}: upgrade jaxga, or install an earlier JAX"
+        )
+
+
+def opened(jaxpr: Any) -> tuple[Any, list[Any]]:
     """A jaxpr and its constants. Before JAX 0.12 there are two classes, with and without them."""
     return getattr(jaxpr, "jaxpr", jaxpr), list(getattr(jaxpr, "consts", ()))
 
 
+def is_literal(atom: Any) -> bool:
+    """Whether an input of an equation is a number or an array, and not a variable."""
+    return hasattr(type(atom), "val")
+
+
 def shape_of(atom: Any) -> tuple[int, ...]:
     return getattr(atom.aval, "shape", ())
+
+
+def kind_of(atom: Any) -> str:
+    """NumPy's letter for the kind of its dtype, or "?" for a key or a token."""
+    return getattr(getattr(atom.aval, "dtype", None), "kind", "?")
+
+
+def callers(equation: Equation) -> list[tuple[str, str]]:
+    """The file and the name of each function that was running when it was traced, if known."""
+    traceback = getattr(getattr(equation, "source_info", None), "traceback", None)
+    return [(frame.file_name, frame.function_name) for frame in getattr(traceback, "frames", ())]
+
+
+def callback_of(equation: Equation) -> Callable[..., Any] | None:
+    """The Python function that it calls, if any."""
+    return equation.params.get("callback")
+
+
+def with_callback(equation: Equation, callback: Callable[..., Any]) -> Equation:
+    return equation.replace(params=equation.params | {"callback": callback})
+
+
+def computed_by(equation: Equation, fn: Callable[..., Any]) -> Equation:
+    """An equation with the same inputs and outputs, which calls the JAX function `fn`."""
+    (new,) = jax.make_jaxpr(jax.jit(fn))(*(atom.aval for atom in equation.invars)).eqns
+    return new.replace(invars=equation.invars, outvars=equation.outvars)
 
 
 def inner(equation: Equation) -> list[Any]:
@@ -42,7 +85,7 @@ def inner(equation: Equation) -> list[Any]:
 
 
 def equations(jaxpr: Any) -> Iterator[Equation]:
-    """At every depth."""
+    """Its equations, at every depth."""
     for equation in opened(jaxpr)[0].eqns:
         yield equation
         for called in inner(equation):
@@ -55,13 +98,13 @@ def contents(jaxpr: Any) -> Iterator[Any]:
         body, constants = opened(called)
         yield from constants
         atoms = (*(atom for equation in body.eqns for atom in equation.invars), *body.outvars)
-        yield from (atom.val for atom in atoms if isinstance(atom, core.Literal))
+        yield from (atom.val for atom in atoms if is_literal(atom))
 
 
 def rewritten(
     jaxpr: Any, constant: Callable[[Any], Any], equation: Callable[[Equation], Equation]
 ) -> Any:
-    """With each constant and each equation replaced, at every depth."""
+    """The jaxpr with each constant and each equation replaced, at every depth."""
 
     def parameter(value: Any) -> Any:
         if type(value) in (tuple, list) and any(map(_is_jaxpr, value)):
@@ -70,8 +113,8 @@ def rewritten(
 
     def replaced(old: Equation) -> Equation:
         atoms = [
-            core.Literal(constant(a.val), a.aval)
-            if isinstance(a, core.Literal) and isinstance(a.val, np.ndarray)
+            type(a)(constant(a.val), a.aval)
+            if is_literal(a) and isinstance(a.val, np.ndarray)
             else a
             for a in old.invars
         ]
@@ -80,8 +123,8 @@ def rewritten(
 
     body, constants = opened(jaxpr)
     body = body.replace(eqns=[replaced(old) for old in body.eqns])
-    is_closed = isinstance(jaxpr, core.ClosedJaxpr) and len(constants) == len(body.constvars)
-    return core.ClosedJaxpr(body, [constant(value) for value in constants]) if is_closed else body
+    is_closed = hasattr(jaxpr, "consts") and len(constants) == len(body.constvars)
+    return type(jaxpr)(body, [constant(value) for value in constants]) if is_closed else body
 
 
 def data(jaxpr: Any) -> Iterator[Any]:
@@ -90,7 +133,7 @@ def data(jaxpr: Any) -> Iterator[Any]:
     yield from constants
     for equation in body.eqns:
         yield from (atom for atom in equation.invars if _is_datum(atom, equation))
-        if equation.primitive is jit_p:
+        if equation.primitive.name == "jit":
             yield from data(equation.params["jaxpr"])
 
 
@@ -101,12 +144,12 @@ def evaluate(jaxpr: Any, given: Iterator[Any], *args: Any) -> list[Any]:
     values.update(zip(body.invars, args, strict=True))
 
     def read(atom: Any) -> Any:
-        return atom.val if isinstance(atom, core.Literal) else values[atom]
+        return atom.val if is_literal(atom) else values[atom]
 
     for equation in body.eqns:
         primitive = equation.primitive
         inputs = [next(given) if _is_datum(a, equation) else read(a) for a in equation.invars]
-        if primitive is jit_p:
+        if primitive.name == "jit":
             outputs = evaluate(equation.params["jaxpr"], given, *inputs)
         else:
             with equation.ctx.manager:
@@ -117,14 +160,35 @@ def evaluate(jaxpr: Any, given: Iterator[Any], *args: Any) -> list[Any]:
     return [read(atom) for atom in body.outvars]
 
 
+def runs_users_rule(jaxpr: Any) -> bool:
+    """Whether the user's code decides what it computes under `vmap`, or on each device."""
+    names = {equation.primitive.name for equation in equations(jaxpr)}
+    return "custom_vmap_call" in names or (
+        "platform_index" in names and jax.default_backend() != "cpu"
+    )
+
+
+def has_foreign_batching_rule(jaxpr: Any) -> bool:
+    """Whether what `vmap` makes of some operation may depend on more than the version of JAX."""
+    primitives = {equation.primitive for equation in equations(jaxpr)}
+    is_jaxs_own = is_tested_jax() and primitives <= _primitives_of_jax()
+    return not is_jaxs_own or any(_BATCHED_BY_PARAMETERS.search(p.name) for p in primitives)
+
+
+@functools.cache
+def _primitives_of_jax() -> set[Any]:
+    modules = [module for name, module in list(sys.modules.items()) if name.startswith("jax.")]
+    members = (item for module in modules for item in vars(module).items())
+    return {v for name, v in members if name.endswith("_p") and type(v).__name__ == "Primitive"}
+
+
 def _is_datum(atom: Any, equation: Equation) -> bool:
-    kind = getattr(getattr(atom.aval, "dtype", None), "kind", None)
-    is_real = isinstance(atom, core.Literal) and kind == "f" and not shape_of(atom)
-    return is_real and equation.primitive.name in _TAKE_DATA
+    is_real = is_literal(atom) and kind_of(atom) == "f" and not shape_of(atom)
+    return is_real and bool(_TAKES_DATA.fullmatch(equation.primitive.name))
 
 
 def _is_jaxpr(value: Any) -> bool:
-    return isinstance(value, core.Jaxpr | core.ClosedJaxpr)
+    return hasattr(type(value), "eqns")
 
 
 def _listed(value: Any) -> Any:

@@ -1,7 +1,11 @@
 """A small step as a single kernel of the CPU.
 
-XLA otherwise makes hundreds of kernels of it, and wakes another thread whenever more than eight
-are ready to run. That takes longer than all of them together.
+XLA otherwise makes hundreds of kernels of it, and hands work to another thread whenever more than
+eight are ready. That takes longer than a generation of a few points, and ends the listener's calls
+from inside the step. One kernel makes a study of a cheap host objective about twice as fast.
+
+XLA aborts the process on a marked call that it cannot compile. So the mark is used only for plain
+arithmetic, and only on a tested JAX. The fallback is the step as it is.
 """
 
 import re
@@ -11,12 +15,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import jaxpr_as_fun
 
+from jaxga.compat import falls_back_to, is_tested_jax
 from jaxga.compat.jaxprs import Equation, equations, shape_of
-
-_FIRST_UNTRIED = (0, 13)  # XLA does not document the mark, and aborts on what it cannot compile
 
 # Such a kernel can call no library, as a sort or a matrix product would.
 _PLAIN = re.compile(
@@ -29,8 +30,12 @@ _PLAIN = re.compile(
 )
 
 
+@falls_back_to(lambda fn, *args: fn(*args))
 def one_kernel(fn: Callable[..., Any], *args: Any) -> Any:
     """`fn(*args)`, as one kernel if it is plain arithmetic. Its first result must be a new one."""
+    from jax.experimental.xla_metadata import set_xla_metadata
+    from jax.extend.core import jaxpr_as_fun
+
     traced, shapes = jax.make_jaxpr(fn, return_shape=True)(*args)
     call, leaves = jaxpr_as_fun(traced), jax.tree.leaves(args)
 
@@ -40,7 +45,7 @@ def one_kernel(fn: Callable[..., Any], *args: Any) -> Any:
         # JAX 0.10 aborts if such a kernel has an argument that it does not read.
         return call(*whole), jnp.stack([leaf.ravel()[0] != 0 for leaf in filled])
 
-    if jax.__version_info__ < _FIRST_UNTRIED and all(map(_is_plain, equations(traced))):
+    if is_tested_jax() and all(map(_is_plain, equations(traced))):
         results, _ = jax.jit(kernel)(*(leaf for leaf in leaves if leaf.size))
         # XLA marks its own small loops so. The mark lands on the call that makes this result.
         results[0] = set_xla_metadata(results[0], xla_cpu_small_call="true", inlineable="false")
@@ -50,7 +55,7 @@ def one_kernel(fn: Callable[..., Any], *args: Any) -> Any:
 
 
 def copied(tree: Any) -> Any:
-    """What a loop may overwrite. XLA would otherwise make each copy in a kernel of its own."""
+    """A copy for a loop to overwrite. XLA would copy each leaf in a kernel of its own."""
     always = jax.lax.optimization_barrier(jnp.array(True))
     return jax.tree.map(lambda leaf: jnp.where(always, leaf, jnp.zeros_like(leaf)), tree)
 

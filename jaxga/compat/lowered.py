@@ -1,41 +1,57 @@
-"""A lowered function's text is not all of it: JAX 0.12 passes large constants as arguments."""
+"""Identifies a lowered function, so that one that has not changed is not compiled again.
 
+Its text is not all of it: JAX 0.12 passes large constants as hidden arguments, and the text does
+not say what a callback runs. Where those cannot be found, it has no digest and is always compiled.
+"""
+
+import functools
 import hashlib
 import re
-import uuid
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxga.compat import falls_back_to, is_tested_jax
 from jaxga.keys import as_numpy
 
 
-def digest(lowered: Any) -> str:
-    """Equal only for functions that compute the same."""
-    constants = hidden_arguments(lowered)
+def digest(lowered: Any) -> str | None:
+    """Equal only for functions that compute the same, but for the code of their callbacks."""
+    text = lowered.as_text()
+    constants = hidden_arguments(lowered, text)
     if constants is None:
-        return uuid.uuid4().hex
-    hasher = hashlib.sha256(f"{lowered.as_text()}{lowered.out_tree}".encode())
+        return None
+    hasher = hashlib.sha256(f"{text}{lowered.out_tree}".encode())
     for constant in constants:
         hasher.update(constant.tobytes())
     return hasher.hexdigest()
 
 
 def count_callbacks(text: str) -> int:
-    """How many calls into Python a lowered function has. Its text does not say what they run."""
-    return len(re.findall(r"custom_call @\w*callback", text))
+    """How many calls into Python it has. If their name is not known, any custom call counts."""
+    return len(re.findall(_callback_pattern(), text))
 
 
-def hidden_arguments(lowered: Any) -> list[np.ndarray] | None:
+def hidden_arguments(lowered: Any, text: str) -> list[np.ndarray] | None:
     """What its executable takes before its own arguments, or `None` if that is unclear."""
-    constants = getattr(getattr(lowered, "_lowering", None), "const_args", ())
-    (main,) = (
-        op
-        for op in lowered.compiler_ir().body.operations
-        if '"main"' in str(op.attributes["sym_name"])
-    )
-    own = [kind for kind in main.type.inputs if "token" not in str(kind)]
-    if len(own) != len(constants) + len(jax.tree.leaves(lowered.args_info)):
+    constants, main = _constants(lowered), re.search(r"func.* @main\(.*", text)
+    count = len(constants) + len(jax.tree.leaves(lowered.args_info))
+    if main is None or len(re.findall(r"%\w+: tensor<", main[0])) != count:
         return None
     return [as_numpy(array) for array in constants]
+
+
+@falls_back_to(lambda lowered: [])
+def _constants(lowered: Any) -> list[Any]:
+    return list(lowered._lowering.const_args)
+
+
+@functools.cache
+def _callback_pattern() -> str:
+    pattern = r"custom_call @\w*callback"
+    if is_tested_jax():
+        return pattern
+    like = jax.ShapeDtypeStruct((), np.float32)
+    trial = jax.jit(lambda x: jax.pure_callback(abs, like, x)).lower(like)
+    return pattern if re.search(pattern, trial.as_text()) else "custom_call"

@@ -1,7 +1,19 @@
-"""Whether the caller is inside one of JAX's transformations."""
+"""Notices a call from inside `jit`, `vmap` or `grad`, which then gets a clear error.
 
-import jax.extend
+The fallback notices only `jit`.
+"""
+
+import re
+
+import jax
+
+from jaxga.compat import falls_back_to
 
 
+@falls_back_to(lambda: isinstance(jax.device_put(0), jax.core.Tracer))
 def is_transforming() -> bool:
-    return type(jax.extend.core.find_top_trace(())).__name__ != "EvalTrace"
+    """Whether the caller is inside one of JAX's transformations."""
+    from jax.extend.core import find_top_trace
+
+    name = type(find_top_trace(())).__name__
+    return bool(re.search("Jaxpr|Batch|JVP|Linearize|ShardMap", name))

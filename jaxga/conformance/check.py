@@ -13,6 +13,7 @@ import numpy as np
 from jaxga.algorithms import Algorithm, Candidates, rules
 from jaxga.algorithms.contract import Breach, stack
 from jaxga.algorithms.feasibility import folded
+from jaxga.compat.compiler import lightly_compiled
 from jaxga.conformance import randomness
 from jaxga.keys import as_numpy, is_key
 from jaxga.objective.host import generators
@@ -26,7 +27,6 @@ _FIXED = np.array([(-3.0, 5.0), (0.25, 0.25), (-4.0, 2.0)])
 _OPEN = np.array([(-3.0, np.inf), (-np.inf, np.inf), (-4.0, 2.0)])
 _CENTRE = np.array([1.3, 0.25, -0.7])
 _TEMPTING = -1e3  # a masked candidate's value, better than any on the bowl
-_RUNS_BRIEFLY = {"xla_backend_optimization_level": 0}
 _TRACER_ERRORS = (
     jax.errors.ConcretizationTypeError,
     jax.errors.TracerArrayConversionError,
@@ -294,7 +294,7 @@ def _array(shape: tuple[int, ...], dtype: Any) -> Any:
 
 
 def _compiled_when_called(traced: Any) -> Callable[..., Any]:
-    compiled = functools.cache(lambda: traced.lower().compile(_RUNS_BRIEFLY))
+    compiled = functools.cache(lambda: lightly_compiled(traced.lower()))
     return lambda *args: compiled()(*args)
 
 

@@ -5,7 +5,6 @@ from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from jax.extend import core
 
 from jaxga import draws
 from jaxga.compat import jaxprs
@@ -60,7 +59,7 @@ class _Flow:
         values.update(zip(body.invars, inputs, strict=True))
 
         def read(atom: Any) -> _Value:
-            if isinstance(atom, core.Literal):
+            if jaxprs.is_literal(atom):
                 return self._known(as_numpy(atom.val).tobytes(), False)
             return values[atom]
 
@@ -105,8 +104,7 @@ def _is_draw(equation: Any) -> bool:
     if equation.primitive.name != "random_unwrap":
         return equation.primitive.name == "random_bits"
     # What `jaxga.draws` does with a key is plain arithmetic, so only the caller's name tells.
-    frames = getattr(equation.source_info.traceback, "frames", ())
-    callers = {frame.function_name for frame in frames if frame.file_name == draws.__file__}
+    callers = {name for file, name in jaxprs.callers(equation) if file == draws.__file__}
     return bool(callers) and not callers & _DERIVES_KEYS
 
 

@@ -7,23 +7,23 @@ import sys
 from collections.abc import Iterator
 from typing import Any, Self
 
+from jaxga.compat import config
 from jaxga.compat.forks import require_unforked
-from jaxga.compat.imports import after_each_import
+from jaxga.compat.imports import after_each_import, is_loading
 
 
 @dataclasses.dataclass(frozen=True)
 class Settings:
+    """The values of JAX's settings at one moment."""
+
     values: dict[str, Any]
     """By the name of their `with` block in the `jax` module."""
 
     @classmethod
     def current(cls, x64: bool) -> Self:
-        """The caller's, in a study's precision. Products are exact unless the caller chose so."""
-        import jax
-
+        """This thread's, in a study's precision, and with full-precision products by default."""
         require_unforked()
-        kind = type(jax.enable_x64)
-        values = {name: item.value for name, item in vars(jax).items() if isinstance(item, kind)}
+        values = config.thread_settings()
         precision = values["default_matmul_precision"] or "highest"  # a GPU's default is TF32
         return cls(values | {"enable_x64": x64, "default_matmul_precision": precision})
 
@@ -33,7 +33,7 @@ class Settings:
         return bool(self.values["debug_nans"] or self.values["debug_infs"])
 
     def for_engine(self) -> Self:
-        """The engine computes with NaN and mixed types on purpose, and moves its own data."""
+        """Without the checks that the engine would fail: it uses NaN and mixes types on purpose."""
         guards = {
             name: "allow" for name, v in self.values.items() if v and "transfer_guard" in name
         }
@@ -47,13 +47,13 @@ class Settings:
         return type(self)({name: v for name, v in self.values.items() if type(v) in (bool, str)})
 
     def export(self) -> None:
-        """For all threads of a process of our own, and for the programs that it starts."""
+        """Set them in the environment of a worker process, for its threads and its children."""
         for name in ("enable_x64", "default_matmul_precision", "debug_nans", "debug_infs"):
             os.environ[f"JAX_{name.upper()}"] = str(self.values[name])
 
     @contextlib.contextmanager
     def applied(self) -> Iterator[None]:
-        """In this thread. If JAX has not been imported, they hold from when the thread does so."""
+        """A block in which they hold. If JAX is not yet imported, they hold from its import."""
         with contextlib.ExitStack() as stack:
             is_applied = False
 
@@ -62,7 +62,7 @@ class Settings:
                 if not is_applied and (jax := self._jax()):
                     is_applied = True
                     for name, value in self.values.items():
-                        if (setting := getattr(jax, name)).value != value:
+                        if not config.is_set_to(setting := getattr(jax, name), value):
                             stack.enter_context(setting(value))
 
             apply()
@@ -73,5 +73,6 @@ class Settings:
     def _jax(self) -> Any:
         """The module, once its import has got as far as these settings."""
         jax = sys.modules.get("jax")
-        is_loading = getattr(getattr(jax, "__spec__", None), "_initializing", False)
-        return None if is_loading and not self.values.keys() <= vars(jax).keys() else jax
+        if jax is None or (is_loading(jax) and not self.values.keys() <= vars(jax).keys()):
+            return None
+        return jax

@@ -22,7 +22,7 @@ def cores() -> int:
 
 def local_devices() -> list[Any]:
     """The user's default device if there is one, and else all that this process has."""
-    chosen = jax.default_device.value
+    chosen = jax.config.jax_default_device
     if chosen is None or isinstance(chosen, str):
         return jax.local_devices(backend=chosen)
     return [chosen]

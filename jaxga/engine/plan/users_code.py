@@ -91,8 +91,9 @@ def fingerprint(calls: list[Call]) -> tuple[str, bool]:
         wide = jax.tree.map(lambda a: jax.ShapeDtypeStruct((_BATCH, *a.shape), a.dtype), args)
         for form, likes in ((fn, args), (functools.partial(_batched, fn), wide)):
             code = lowered(functools.partial(_leaves, form), likes, calling_cpu(), ())
-            hasher.update(digest(code).encode())
-            is_complete &= not count_callbacks(code.as_text())
+            exact = digest(code)
+            hasher.update((exact or code.as_text()).encode())
+            is_complete &= exact is not None and not count_callbacks(code.as_text())
     return hasher.hexdigest()[:16], is_complete
 
 

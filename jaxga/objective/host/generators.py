@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxga.compat.workers import bit_generator_class
+
 
 def global_states() -> bytes:
     """A snapshot of NumPy's and Python's global generators, which changes with every draw."""
@@ -45,7 +47,7 @@ def reseed(generators: Iterable[Any]) -> None:
         if isinstance(item, random.Random):
             item.seed()
         elif isinstance(item, np.random.RandomState):  # this also drops a normal that it holds
-            item.set_state(dict(type(item._bit_generator)().state))
+            item.set_state(dict(bit_generator_class(item)().state))
         else:
             item.state = type(item)().state
 

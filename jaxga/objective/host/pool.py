@@ -12,6 +12,7 @@ from typing import Any
 
 import psutil
 
+from jaxga.compat.workers import process_context
 from jaxga.objective.evaluator import POLL_SECONDS, Evaluator
 from jaxga.objective.host import remote
 from jaxga.objective.points import Points
@@ -26,10 +27,7 @@ class _Worker:
     """A process that reports on each point as it is done, so the one that kills it is known."""
 
     def __init__(self) -> None:
-        # Unlike the standard library's, loky's processes need neither fork nor a main guard.
-        from loky.backend import get_context
-
-        context = get_context("loky")
+        context = process_context()
         self.pipe, theirs = context.Pipe()
         self.process = context.Process(target=_serve, args=(theirs, os.getpid()))
         self.process.start()

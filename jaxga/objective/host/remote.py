@@ -19,7 +19,7 @@ from typing import Any, NamedTuple, Self
 import cloudpickle
 import numpy as np
 
-from jaxga.compat import forks
+from jaxga.compat import forks, workers
 from jaxga.objective.host import generators
 from jaxga.objective.host.caller import Caller
 from jaxga.objective.points import Points
@@ -135,9 +135,9 @@ def unpacked(content: bytes, is_ours: bool) -> tuple[Caller, Settings]:
     if is_ours:
         generators.reseed(generators.among(gc.get_objects()))
     elif _is_only_thread():  # `Streams` will see to the rest
-        generators.reseed(generators.among(unpickler.memo.copy().values()))
+        generators.reseed(generators.among(workers.unpickled_objects(unpickler)))
     else:
-        generators.reseed(generators.brought_by(unpickler.memo.copy().values()))
+        generators.reseed(generators.brought_by(workers.unpickled_objects(unpickler)))
     return Caller(function), settings
 
 

@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxga.compat.jaxprs import Equation
+from jaxga.compat import jaxprs
 from jaxga.objective.settings import Settings
 
 _tables: "weakref.WeakValueDictionary[int, Callbacks]" = weakref.WeakValueDictionary()
@@ -36,25 +36,23 @@ class Callbacks:
     def __init__(self) -> None:
         self.functions: list[Callable[..., Any]] = []
         self.number: int | None = None
-        self.settings = Settings.current(jax.enable_x64.value)
+        self.settings = Settings.current(jax.config.jax_enable_x64)
 
-    def redirected(self, equation: Equation) -> Equation:
-        if "callback" not in equation.params:
+    def redirected(self, equation: jaxprs.Equation) -> jaxprs.Equation:
+        """The equation with its callback, if it has one, looked up in this table at each call."""
+        if (callback := jaxprs.callback_of(equation)) is None:
             return equation
         if self.number is None:
             with _lock:
                 self.number = next(free for free in itertools.count() if free not in _tables)
                 _tables[self.number] = self
         place = self.number, len(self.functions)
-        self.functions.append(equation.params["callback"])
+        self.functions.append(callback)
         if equation.primitive.name != "pure_callback":
-            return equation.replace(params=equation.params | {"callback": _Entry(place)})
-        given, wanted = (
-            [atom.aval for atom in side] for side in (equation.invars, equation.outvars)
-        )
+            return jaxprs.with_callback(equation, _Entry(place))
+        wanted = [atom.aval for atom in equation.outvars]
         call = functools.partial(_in_bytes, place, wanted, equation.params["vmap_method"])
-        (new,) = jax.make_jaxpr(jax.jit(call))(*given).eqns
-        return new.replace(invars=equation.invars, outvars=equation.outvars)
+        return jaxprs.computed_by(equation, call)
 
 
 class _Entry:

@@ -3,8 +3,6 @@
 import math
 from typing import Any, NamedTuple
 
-from jax.extend import core
-
 from jaxga.compat import jaxprs
 
 _DEAR = {"exp", "log", "log1p", "expm1", "pow", "sin", "cos", "tan", "tanh", "erf", "erf_inv"}
@@ -26,7 +24,7 @@ def cost_of(jaxpr: Any) -> Cost:
         atom: step
         for step, equation in enumerate(body.eqns)
         for atom in equation.invars
-        if not isinstance(atom, core.Literal)
+        if not jaxprs.is_literal(atom)
     }
     work, held, peak = 0.0, 0, 0
     freed = [0] * (len(body.eqns) + 1)

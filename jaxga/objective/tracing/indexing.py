@@ -6,7 +6,6 @@ from typing import Any
 import jax
 import numpy as np
 from jax import lax
-from jax.extend import core
 
 from jaxga.compat import jaxprs
 
@@ -37,7 +36,15 @@ RULES: dict[str, Callable[..., Any]] = {
 
 
 def require_in_range(jaxpr: Any, arguments: Sequence[Any]) -> None:
-    """`arguments` has the value of each argument that is known, and `None` for the others."""
+    """Raise an `IndexError` for an index that is known to be out of range.
+
+    `arguments` has the value of each argument that is known, and `None` for the others.
+    """
+    with jaxprs.checking("indices out of range"):
+        _follow(jaxpr, arguments)
+
+
+def _follow(jaxpr: Any, arguments: Sequence[Any]) -> None:
     body, constants = jaxprs.opened(jaxpr)
     given = (
         *zip(body.constvars, constants, strict=False),
@@ -50,10 +57,10 @@ def require_in_range(jaxpr: Any, arguments: Sequence[Any]) -> None:
     }
     for equation in body.eqns:
         name = equation.primitive.name
-        inputs = [a.val if isinstance(a, core.Literal) else known.get(a) for a in equation.invars]
+        inputs = [a.val if jaxprs.is_literal(a) else known.get(a) for a in equation.invars]
         _check(equation, inputs)
         for called in _reachable(equation, inputs):
-            require_in_range(called, inputs if name == "jit" else ())
+            _follow(called, inputs if name == "jit" else ())
         is_known = name in RULES and all(value is not None for value in inputs)
         if is_known and _holds_indices(equation.outvars[0]):
             known[equation.outvars[0]] = RULES[name](*map(np.asarray, inputs), **equation.params)
@@ -68,7 +75,7 @@ def _reachable(equation: jaxprs.Equation, inputs: list[Any]) -> list[Any]:
 
 
 def _holds_indices(variable: Any) -> bool:
-    return getattr(getattr(variable.aval, "dtype", None), "kind", "?") in "iub"
+    return jaxprs.kind_of(variable) in "iub"
 
 
 def _check(equation: jaxprs.Equation, inputs: list[Any]) -> None:

@@ -32,10 +32,13 @@ def fault(
     `jaxpr` takes the `arrays`, a row and its tags. `plainly` and `compiled` give the values of the
     function and of its trace for a row and an instance. If Python is no help, it warns or raises.
     """
-    search = _Search(problem, jaxpr, arrays)
-    for name in search.rounded:
-        return f"{search.dtype} would round an option of the Choice {name}"
-    if (found := search.point(WRONG) or search.point(WRONG | SUSPECT)) is None:
+    found = None
+    with jaxprs.checking("integers that overflow"):
+        search = _Search(problem, jaxpr, arrays)
+        if search.rounded:
+            return f"{search.dtype} would round an option of the Choice {search.rounded[0]}"
+        found = search.point(WRONG) or search.point(WRONG | SUSPECT)
+    if found is None:
         return None
     row, instance, is_sure = found
     place = f"at x = {problem.point(row)}"

@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.extend import core
 
 from jaxga.compat import jaxprs
 from jaxga.objective.tracing import indexing
@@ -85,7 +84,7 @@ class Analysis:
         powers = _powers(body)
 
         def read(atom: Any) -> Span:
-            return known(atom.val) if isinstance(atom, core.Literal) else spans.get(atom, Span())
+            return known(atom.val) if jaxprs.is_literal(atom) else spans.get(atom, Span())
 
         for equation in body.eqns:
             self.steps += 1
@@ -274,18 +273,18 @@ class Analysis:
         return [exact._either(column, Span()) for column in zip(*rows, strict=True)]
 
 
-def _powers(body: core.Jaxpr) -> dict[Any, tuple[Any, Any]]:
+def _powers(body: Any) -> dict[Any, tuple[Any, Any]]:
     """The base and the exponent of each result of `a ** b`, which JAX writes out as squarings."""
     found = {}
     chains: dict[Any, tuple[Any, Any, int]] = {}
     for place, equation in enumerate(body.eqns):
         source = equation.invars[0] if equation.primitive.name == "shift_right_logical" else None
-        if source is None or not isinstance(equation.invars[1], core.Literal) or place < 3:
+        if source is None or not jaxprs.is_literal(equation.invars[1]) or place < 3:
             continue
         *_, pick, square = body.eqns[place - 2 : place]
         if square.primitive.name != "mul" or pick.params.get("name") != "_where":
             continue
-        earlier = None if isinstance(source, core.Literal) else chains.get(source)
+        earlier = None if jaxprs.is_literal(source) else chains.get(source)
         base, exponent, count = earlier or (square.invars[0], source, 0)
         chains[equation.outvars[0]] = base, exponent, count + 1
         if count + 1 == POWER_BITS and _kind(source.aval) == "i":

@@ -7,12 +7,10 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend import core
 
 from jaxga.cache import fresh
 from jaxga.compat import conversions, jaxprs
 from jaxga.compat.lowered import count_callbacks, digest
-from jaxga.objective.tracing import batching
 from jaxga.objective.tracing.callbacks import Callbacks, free_numbers
 from jaxga.objective.tracing.cost import Cost, cost_of
 from jaxga.objective.tracing.indexing import require_in_range
@@ -35,7 +33,8 @@ class Traced:
     cost: Cost
     jaxpr: Any
     callbacks: Callbacks | None
-    attempt: str
+    scope: str
+    """Its `fresh.tracing` scope. A second trace in it reuses the traces of inner functions."""
 
 
 def trace(
@@ -48,12 +47,12 @@ def trace(
     inputs = jax.tree.map(_like, inputs)
     likes = [_like(array) for array in arrays]
     arrays = [_canonical(array) for array in arrays]
-    callbacks, attempt = Callbacks(), after.attempt if after else None
-    jaxpr, outputs, attempt = _detached(
-        lambda: jax.make_jaxpr(lambda *a: fn(*a), return_shape=True)(likes, *inputs), attempt
+    callbacks, scope = Callbacks(), after.scope if after else None
+    jaxpr, outputs, scope = _detached(
+        lambda: jax.make_jaxpr(lambda *a: fn(*a), return_shape=True)(likes, *inputs), scope
     )
     require_in_range(jaxpr, arrays)
-    if any("callback" in equation.params for equation in jaxprs.equations(jaxpr)):
+    if any(map(jaxprs.callback_of, jaxprs.equations(jaxpr))):
         if after is None:
             free_numbers()
         jaxpr = jaxprs.rewritten(jaxpr, lambda constant: constant, callbacks.redirected)
@@ -79,7 +78,7 @@ def trace(
         cost_of(jaxpr),
         jaxpr,
         callbacks if callbacks.functions else None,
-        attempt,
+        scope,
     )
 
 
@@ -101,46 +100,57 @@ def _canonical(array: Any) -> Any:
     return np.asarray(array, _dtype(np.asarray(array))).view(np.ndarray)
 
 
-def _detached(
-    make: Callable[[], tuple[Any, Any]], earlier: str | None, is_first: bool = True
-) -> tuple[Any, Any, str]:
-    """A trace that holds its own copies of the NumPy arrays that it read, as they are now."""
-    attempt, is_first = earlier or fresh.new_revision(), is_first and not earlier
-    copies: dict[int, tuple[Any, np.ndarray]] = {}
+def _detached(make: Callable[[], tuple[Any, Any]], scope: str | None) -> tuple[Any, Any, str]:
+    """A trace that holds its own copies of the NumPy arrays that it read, as they are now.
+
+    It also returns the trace's outputs and its scope, which is a new one unless one is given.
+    """
+    found = None
+    if scope is None:  # forgetting takes a while, so first see whether it is needed
+        scope = fresh.new_revision()
+        found = _unless_stale(make, scope)
+        if found is None:
+            conversions.forget()
+            scope = fresh.new_revision()
+    with fresh.tracing(scope):
+        jaxpr, outputs = found or make()
+    originals: list[Any] = []
+    copies: dict[int, np.ndarray] = {}
 
     def copied(constant: Any) -> Any:
         if isinstance(constant, np.ndarray) and id(constant) not in copies:
-            copies[id(constant)] = constant, np.array(constant)
-        return copies[id(constant)][1] if id(constant) in copies else constant
+            copies[id(constant)] = np.array(constant)
+            if type(constant) is not np.ndarray:
+                originals.append(constant)
+        return copies.get(id(constant), constant)
 
+    jaxpr, found = jaxprs.rewritten(jaxpr, copied, lambda equation: equation), None
+    if originals:
+        conversions.forget(originals)
+    return jaxpr, outputs, scope
+
+
+def _unless_stale(make: Callable[[], tuple[Any, Any]], scope: str) -> tuple[Any, Any] | None:
+    """The trace and its outputs, or `None` if JAX may have used an old conversion of an array."""
     try:
-        with fresh.tracing(attempt):
+        with fresh.tracing(scope):
             jaxpr, outputs = make()
-        is_suspect = is_first and any(
-            isinstance(item, np.ndarray) and item.ndim for item in jaxprs.contents(jaxpr)
-        )
     except TypeError as error:
-        if not (is_first and "dtype" in str(error)):
+        if "dtype" not in str(error):  # a conversion in the other precision mixes dtypes
             raise
-        is_suspect = True
-    if is_suspect:  # finding what JAX remembers takes a while, so it waits until there is a reason
-        conversions.forget_all()
-        return _detached(make, None, is_first=False)
-    jaxpr = jaxprs.rewritten(jaxpr, copied, lambda equation: equation)
-    conversions.forget(
-        original for original, _ in copies.values() if type(original) is not np.ndarray
-    )
-    return jaxpr, outputs, attempt
+        return None
+    has_arrays = any(isinstance(item, np.ndarray) and item.ndim for item in jaxprs.contents(jaxpr))
+    return None if has_arrays else (jaxpr, outputs)
 
 
 def _gathered(found: list[Any]) -> tuple[list[Any], Callable[[Sequence[Any]], Any]]:
     """Each array once, then the numbers as one vector; and what hands them out again in order."""
     dtype = jax.dtypes.canonicalize_dtype(float)
-    arrays = {id(item): item for item in found if not isinstance(item, core.Literal)}
+    arrays = {id(item): item for item in found if not jaxprs.is_literal(item)}
     numbers = [
         i
         for i, item in enumerate(found)
-        if isinstance(item, core.Literal) and getattr(item.aval, "dtype", None) == dtype
+        if jaxprs.is_literal(item) and getattr(item.aval, "dtype", None) == dtype
     ]
     places = {i: place for place, i in enumerate(numbers if len(numbers) <= _MOST_NUMBERS else ())}
     slots = {identity: slot for slot, identity in enumerate(arrays)}
@@ -150,7 +160,7 @@ def _gathered(found: list[Any]) -> tuple[list[Any], Callable[[Sequence[Any]], An
             if index in places:
                 yield jax.lax.index_in_dim(data[-1], places[index], keepdims=False)
             else:
-                yield item.val if isinstance(item, core.Literal) else data[slots[id(item)]]
+                yield item.val if jaxprs.is_literal(item) else data[slots[id(item)]]
 
     return [*arrays.values(), np.array([found[index].val for index in places], dtype)], spread
 
@@ -159,7 +169,7 @@ def _key(
     apply: Callable[..., Any], data: Any, inputs: Any, jaxpr: Any, callbacks: Callbacks
 ) -> str | None:
     """A digest of the lowered code, or `None` if that would not tell all that a program does."""
-    if batching.runs_users_rule(jaxpr):
+    if jaxprs.runs_users_rule(jaxpr):
         return None
     likes = [jax.ShapeDtypeStruct(array.shape, array.dtype) for array in data]
     lowered = jax.jit(lambda *args: apply(*args), keep_unused=True).lower(likes, *inputs)
@@ -167,13 +177,14 @@ def _key(
     prints = [str(e.params) for e in equations if e.primitive.name == "debug_print"]
     if count_callbacks(lowered.as_text()) > len(callbacks.functions) + len(prints):
         return None  # some callback is out of our reach
-    parts = [digest(lowered), prints, callbacks.number]
-    if batching.has_foreign_rule(jaxpr):
+    digests, methods = [digest(lowered)], []
+    if jaxprs.has_foreign_batching_rule(jaxpr):
         wide = jax.tree.map(lambda a: jax.ShapeDtypeStruct((2, *a.shape), a.dtype), inputs)
         batched = jax.vmap(apply, (None, *[0] * len(inputs)))
         try:
-            parts.append(digest(jax.jit(batched, keep_unused=True).lower(likes, *wide)))
+            digests.append(digest(jax.jit(batched, keep_unused=True).lower(likes, *wide)))
         except Exception:  # it has no such rule, which matters only if a program needs one
             return None
-        parts += [e.params["vmap_method"] for e in equations if "vmap_method" in e.params]
-    return hashlib.sha256(repr(parts).encode()).hexdigest()[:32]
+        methods = [e.params["vmap_method"] for e in equations if "vmap_method" in e.params]
+    parts = digests, prints, callbacks.number, methods
+    return None if None in digests else hashlib.sha256(repr(parts).encode()).hexdigest()[:32]

@@ -1,0 +1,164 @@
+"""Studies give the same results without undocumented calls, and when a later JAX breaks them."""
+
+import json
+import os
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+
+from jaxga import compat
+from jaxga.compat import conversions, jaxprs, listener, runtime
+from jaxga.objective.objective import objective_of
+from jaxga.objective.tracing import indexing
+from jaxga.objective.tracing.traced import trace
+from tests.studies import BOWL
+
+pytestmark = pytest.mark.core
+
+STUDIES = """
+import json, logging, os, sys, warnings
+import jax, jax.numpy as jnp, numpy as np
+
+{prelude}
+
+class Fallbacks(logging.Handler):
+    names = set()
+
+    def emit(self, record):
+        self.names.add(record.getMessage().split()[0])
+
+logging.getLogger("jaxga.compat").addHandler(Fallbacks())
+logging.getLogger("jaxga.compat").setLevel(logging.DEBUG)
+
+import jaxga
+from scipy.optimize import Bounds
+from jaxga import arrays, target
+from jaxga.cache import executables
+from jaxga.compat.cobyqa import cobyqa
+
+warnings.simplefilter("error", UserWarning)
+found, bounds, centre = dict(), [(-3, 5)] * 2, np.array([1.5, -0.5])
+
+def study(fn, dtype, workers=None, **options):
+    problem, algorithm = jaxga.Problem(fn, bounds, **options), jaxga.RandomSearch(population_size=4)
+    result = jaxga.run(algorithm, problem, max_evals=40, lanes=1, dtype=dtype, workers=workers)
+    return [result.best_f.item(), *result.best_x.values.ravel().tolist(), result.evals.item()]
+
+def bowl(x):
+    return ((x - centre) ** 2).sum()
+
+held = jax.jit(bowl)
+held(np.zeros(2, np.float32))  # JAX now remembers its conversion of the centre
+centre += 1
+found["in JAX"] = study(bowl, "float32")
+found["its value"] = [bowl(np.array(found["in JAX"][1:3]))]
+found["on the host"] = study(bowl, "float64", host=True)
+found["in a worker"] = study(bowl, "float64", workers=2, host=True)
+if os.path.isdir(os.environ["JAXGA_CACHE"]):  # then load the programs from there
+    executables._memory.clear()
+found["again"] = study(bowl, "float64", host=True)
+
+values = []
+cobyqa(lambda x: values.append(bowl(x)) or values[-1], Bounds([-3, -3], [5, 5]), 1.0, 12)
+found["COBYQA"] = values
+with target.compiling_for(True):
+    found["barrier"] = [jax.jit(jax.grad(lambda x: arrays.stored(x) ** 2))(3.0).item()]
+try:
+    jax.jit(lambda: study(bowl, "float32"))()
+except TypeError as error:
+    assert "cannot be traced" in str(error)
+print(json.dumps([found, sorted(Fallbacks.names)]))
+"""
+
+# JAX's own modules keep what they have imported, so only jaxga meets these changes.
+LATER_JAX = """
+import jaxlib, loky.backend, types, weakref
+jax.__version__ = "0.99.0"
+for name in ("experimental.buffer_callback", "experimental.xla_metadata", "extend.core"):
+    sys.modules[f"jax.{name}"] = None
+jaxlib.xla_client = types.SimpleNamespace(make_cpu_client=lambda: None)
+loky.backend.get_context = lambda: None
+weakref.getweakrefs = lambda item: []
+lowered_compile = jax.stages.Lowered.compile
+jax.stages.Lowered.compile = lambda self: lowered_compile(self)
+"""
+
+
+def outcome(folder, prelude="", switch=""):
+    """The studies' results, the functions that fell back, and whether programs were stored."""
+    settings = os.environ | {"JAXGA_CACHE": str(folder), "JAXGA_INTERNALS": switch}
+    command = [sys.executable, "-c", STUDIES.format(prelude=prelude)]
+    found, fallbacks = json.loads(subprocess.check_output(command, env=settings))
+    return found, set(fallbacks), any(folder.glob("*.program"))
+
+
+def assert_same(found, usual):
+    assert found.keys() == usual.keys()
+    for name, values in usual.items():  # XLA's options may change how float32 is rounded
+        np.testing.assert_allclose(found[name], values, rtol=1e-5, err_msg=name)
+
+
+@pytest.fixture(scope="module")
+def usual(tmp_path_factory):
+    found, fallbacks, is_stored = outcome(tmp_path_factory.mktemp("cache"))
+    assert (fallbacks, is_stored) == (set(), True)
+    assert found["in JAX"][0] == pytest.approx(found["its value"][0], rel=1e-5)
+    assert found["on the host"] == found["in a worker"] == found["again"]
+    return found
+
+
+def test_studies_give_the_same_with_every_undocumented_call_switched_off(usual, tmp_path):
+    found, fallbacks, is_stored = outcome(tmp_path / "cache", LATER_JAX, switch="off")
+    assert (fallbacks, is_stored) == (set(), False)  # none of the broken calls was even tried
+    assert_same(found, usual)
+
+
+def test_fallbacks_engage_by_themselves_on_a_later_jax(usual, tmp_path):
+    found, fallbacks, is_stored = outcome(tmp_path / "cache", LATER_JAX)
+    assert fallbacks == {
+        *("calling_cpu", "compiler_flags", "direct", "_with_options", "is_available"),
+        *("one_kernel", "on_cpu", "forget", "is_transforming", "process_context"),
+    }
+    assert not is_stored
+    assert_same(found, usual)
+
+
+def test_an_untested_jax_keeps_the_listener_only_if_a_trial_program_gives_the_right_answer(
+    monkeypatch,
+):
+    monkeypatch.setattr(jax, "__version__", "0.99.0")
+    is_available = listener.is_available.__wrapped__
+    assert is_available()
+    monkeypatch.setattr(runtime, "_direct", lambda *_: lambda x: [x])
+    assert not is_available()
+
+
+def test_a_conversion_that_the_fallback_cannot_drop_gets_a_warning(monkeypatch):
+    monkeypatch.setattr(compat, "_SWITCH", "off")
+    monkeypatch.setattr(conversions.jax, "clear_caches", lambda: None)  # other tests need them
+    table, x = np.zeros(3), np.zeros(3, np.float32)
+    kept = jax.make_jaxpr(lambda x: x + table)(x)
+    with pytest.warns(UserWarning, match="JAX holds an earlier copy"):
+        trace(lambda _, x: x + table, [], x)
+    del kept
+
+
+def test_a_jaxpr_that_cannot_be_read_costs_a_check_or_the_speed_and_says_so(monkeypatch):
+    monkeypatch.setattr(indexing, "_follow", lambda jaxpr, _: jaxpr.renamed)
+    with pytest.warns(UserWarning, match="not checked for indices"):
+        assert objective_of(BOWL, np.dtype("float32")).traced is not None
+    monkeypatch.undo()
+    monkeypatch.setattr(jaxprs, "evaluate", lambda jaxpr, *_: jaxpr.renamed)
+    objective = objective_of(BOWL, np.dtype("float32"))
+    assert objective.traced is None
+    assert "runs as ordinary Python" in objective.notices[0]
+
+
+def test_a_misspelt_switch_is_refused():
+    settings = os.environ | {"JAXGA_INTERNALS": "no"}
+    command = [sys.executable, "-c", "import jaxga.compat"]
+    error = subprocess.run(command, env=settings, capture_output=True, text=True).stderr
+    assert "JAXGA_INTERNALS='no' is not a choice" in error
