@@ -1,3 +1,5 @@
+import collections
+import gc
 import os
 import shutil
 import tempfile
@@ -6,6 +8,14 @@ import jax
 import pytest
 
 _COMPILE_EVENT = "/jax/core/compile/backend_compile_duration"
+_LOWEST_LEVEL = "jax_disable_most_optimizations"
+_durations = []  # of the compilations in this process, in any thread
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--optimised", action="store_true", help="compile every test's programs as a user's are"
+    )
 
 
 def pytest_configure(config):
@@ -13,6 +23,12 @@ def pytest_configure(config):
     if "JAXGA_CACHE" not in os.environ:
         folder = os.environ["JAXGA_CACHE"] = tempfile.mkdtemp(prefix="jaxga-")
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
+    jax.monitoring.register_event_duration_secs_listener(_note_compilation)
+
+
+def _note_compilation(event, duration, **details):
+    if event == _COMPILE_EVENT:
+        _durations.append(duration)
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -28,21 +44,55 @@ def pytest_collection_modifyitems(items):
             item.add_marker(pytest.mark.exhaustive)
 
 
+def pytest_collection_finish():
+    """Tracing makes millions of lasting objects, which the collector would keep visiting."""
+    gc.freeze()
+    gc.set_threshold(100_000, 20, 20)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item):
+    """XLA's lowest level compiles in two thirds of the time, and its code is a few times slower."""
+    is_lowest = not (item.config.option.optimised or item.get_closest_marker("optimised"))
+    jax.config.update(_LOWEST_LEVEL, is_lowest)
+    os.environ[_LOWEST_LEVEL.upper()] = str(is_lowest)  # for the processes that a test starts
+    _durations.clear()
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(call):
+    report = yield
+    if call.when == "call":
+        report.compilations = list(_durations)  # a report travels from xdist's workers
+    return report
+
+
+def pytest_terminal_summary(terminalreporter):
+    """Compiling is most of the cost of the tests, so say how much of it there was, and where."""
+    counts, seconds = collections.Counter(), collections.Counter()
+    for report in (*terminalreporter.getreports("passed"), *terminalreporter.getreports("failed")):
+        durations = getattr(report, "compilations", ())
+        counts[report.fspath] += len(durations)
+        seconds[report.fspath] += sum(durations)
+    if counts.total():
+        terminalreporter.write_sep("-", f"{counts.total()} compilations, {seconds.total():.0f} s")
+        for file, time in seconds.most_common(5):
+            terminalreporter.write_line(f"{counts[file]:5} in {time:3.0f} s  {file}")
+
+
 class Counts:
-    compiles = 0
+    def __init__(self):
+        self._before = len(_durations)
+
+    @property
+    def compiles(self):
+        return len(_durations) - self._before
 
 
 @pytest.fixture
 def counts():
     """How often JAX has compiled during the test, in any thread."""
-    seen = Counts()
-
-    def listen(event, duration, **details):
-        seen.compiles += event == _COMPILE_EVENT
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    yield seen
-    jax.monitoring.unregister_event_duration_listener(listen)
+    return Counts()
 
 
 @pytest.fixture

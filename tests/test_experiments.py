@@ -5,6 +5,8 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
+pytestmark = pytest.mark.optimised
+
 FOLDER = Path(__file__).parents[1] / "experiments"
 
 

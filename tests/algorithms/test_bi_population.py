@@ -6,7 +6,7 @@ import jaxga
 from jaxga import problems
 from tests.algorithms.references import assert_agrees
 
-pytestmark = pytest.mark.xdist_group("bi-population-references")
+pytestmark = pytest.mark.optimised
 
 GRIEWANK = problems.get("griewank")
 

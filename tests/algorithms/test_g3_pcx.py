@@ -4,7 +4,7 @@ import jaxga
 from jaxga import problems
 from tests.algorithms.references import assert_agrees
 
-pytestmark = pytest.mark.xdist_group("g3-pcx-references")
+pytestmark = pytest.mark.optimised
 
 
 def evaluations(name, **parameters):

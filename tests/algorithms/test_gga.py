@@ -6,7 +6,7 @@ import pytest
 import jaxga
 from tests.studies import assert_mean_agrees
 
-pytestmark = pytest.mark.xdist_group("gga-reference")
+pytestmark = pytest.mark.optimised
 
 
 def generations(algorithm, name, target=1e-4, dim=None, seeds=40):

@@ -4,7 +4,7 @@ import pytest
 import jaxga
 from jaxga import problems
 
-pytestmark = pytest.mark.xdist_group("ladder-references")
+pytestmark = pytest.mark.optimised
 
 
 def run(**options):

@@ -6,7 +6,7 @@ import jaxga
 from jaxga import analysis, problems
 from tests.algorithms.references import assert_agrees
 
-pytestmark = pytest.mark.xdist_group("multi-niche-references")
+pytestmark = pytest.mark.optimised
 
 F3, F4 = problems.get("crowding-f3"), problems.get("crowding-f4")
 

@@ -10,6 +10,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+pytestmark = pytest.mark.optimised
+
 FOLDER = Path(__file__).parents[2] / "experiments"
 MEDIANS = {
     "CMA-ES": (1460, 3995, 4125, 5365),

@@ -7,6 +7,8 @@ import pytest
 import jaxga
 from tests.studies import assert_mean_agrees
 
+pytestmark = pytest.mark.optimised
+
 
 def children(algorithm, name, **options):
     problem = jaxga.problems.get(name)

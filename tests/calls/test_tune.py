@@ -19,6 +19,7 @@ def rastrigin(x, period):
 
 
 @pytest.mark.parametrize("period", [0.74, 1.54])
+@pytest.mark.optimised
 def test_it_finds_the_grid_of_another_period_at_a_fifth_of_the_cost(period):
     problem = jaxga.Problem(rastrigin, [(-10, 10)] * 6, args=(np.float64(period),))
     study, values = {"max_evals": 12_000, "target": 0.1}, range(5, 45)

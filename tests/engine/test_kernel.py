@@ -7,7 +7,7 @@ import jaxga
 from jaxga.compat.kernel import one_kernel
 from jaxga.engine.driver.stepper import Stepper
 
-pytestmark = pytest.mark.core
+pytestmark = [pytest.mark.core, pytest.mark.optimised]
 X = np.float32([3, -1, 2, 0.5])
 
 

@@ -11,7 +11,7 @@ import pytest
 
 import jaxga
 
-pytestmark = [pytest.mark.xdist_group("processes"), pytest.mark.skipif("os.name != 'posix'")]
+pytestmark = [pytest.mark.optimised, pytest.mark.skipif("os.name != 'posix'")]
 
 STUDY = (
     "run gga sphere --dim 2 --set population_size=8 --seeds 80 --max-evals 200000 "
