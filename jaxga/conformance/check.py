@@ -18,6 +18,7 @@ from jaxga.conformance import randomness
 from jaxga.keys import as_numpy, is_key
 from jaxga.objective.host import generators
 from jaxga.objective.settings import Settings
+from jaxga.objective.tracing.fidelity import same_contents
 from jaxga.space import Space
 
 _BUDGET = 4000  # evaluations, for an algorithm that fits a schedule to them
@@ -130,10 +131,8 @@ class _Steps:
                 fault = _IMPURE.format("it uses NumPy's or Python's random numbers")
                 self.require(generators.global_states() == before, step, fault)
             if thoroughly:
-                once, again = map(
-                    randomness.fingerprint, (traced.jaxpr, program().trace(*args).jaxpr)
-                )
-                self.require(once == again, step, _IMPURE.format("two traces of it differ"))
+                is_same = same_contents(traced.jaxpr, program().trace(*args).jaxpr)
+                self.require(is_same, step, _IMPURE.format("two traces of it differ"))
         fault = "gives a typed key, which run cannot store: keep jax.random.key_data(key) instead"
         self.require(not any(map(is_key, jax.tree.leaves(traced.out_info))), step, fault)
         self._programs[step] = _compiled_when_called(traced)

@@ -14,15 +14,6 @@ _CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "custom_vm
 _DERIVES_KEYS = {"split", "fold_in"}
 
 
-def fingerprint(jaxpr: Any) -> Any:
-    """Equal for two traces of a pure function."""
-    operations = [
-        (equation.primitive, [value for value in equation.params.values() if _is_plain(value)])
-        for equation in jaxprs.equations(jaxpr)
-    ]
-    return operations, [as_numpy(value).tobytes() for value in jaxprs.contents(jaxpr)]
-
-
 def misuse_of_keys(jaxpr: Any) -> str | None:
     """Why the draws in this trace are not independent, if they are not."""
     flow = _Flow()
@@ -106,7 +97,3 @@ def _is_draw(equation: Any) -> bool:
     # What `jaxga.draws` does with a key is plain arithmetic, so only the caller's name tells.
     callers = {name for file, name in jaxprs.callers(equation) if file == draws.__file__}
     return bool(callers) and not callers & _DERIVES_KEYS
-
-
-def _is_plain(value: Any) -> bool:
-    return all(map(_is_plain, value)) if type(value) is tuple else type(value) in (int, float, bool)

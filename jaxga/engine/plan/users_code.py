@@ -11,7 +11,6 @@ from jaxga import provenance
 from jaxga.algorithms import BUILT_IN, Algorithm, Candidates
 from jaxga.cache import fresh
 from jaxga.cache.executables import calling_cpu, lowered
-from jaxga.compat import jaxprs
 from jaxga.compat.lowered import count_callbacks, digest
 from jaxga.engine.compiled.lane import Context, Run
 from jaxga.engine.compiled.steps import Steps
@@ -72,7 +71,7 @@ def require_repeatable(name: str, call: Call) -> None:
 
     before, first = generators.global_states(), trace()
     for _ in range(1 if before == generators.global_states() else _TRIES_WHILE_DRAWING):
-        if not _are_equal(first, trace()):
+        if not same_contents(first, trace()):
             raise ValueError(
                 f"{name} changes from one call to the next, as it would with NumPy's random "
                 "numbers or a counter. It is traced once, so all generations and seeds would "
@@ -95,11 +94,6 @@ def fingerprint(calls: list[Call]) -> tuple[str, bool]:
             hasher.update((exact or code.as_text()).encode())
             is_complete &= exact is not None and not count_callbacks(code.as_text())
     return hasher.hexdigest()[:16], is_complete
-
-
-def _are_equal(first: Any, second: Any) -> bool:
-    a, b = ([eq.primitive for eq in jaxprs.equations(jaxpr)] for jaxpr in (first, second))
-    return a == b and same_contents(first, second)
 
 
 def _batched(fn: Callable[..., Any], *args: Any) -> Any:

@@ -103,10 +103,27 @@ def agree(plain: np.ndarray, compiled: np.ndarray) -> bool:
 
 
 def same_contents(first: Any, second: Any) -> bool:
+    """Whether two jaxprs have the same operations and numbers, as two of a pure function do."""
+    if _operations(first) != _operations(second):
+        return False
     a, b = (list(jaxprs.contents(jaxpr)) for jaxpr in (first, second))
     return len(a) == len(b) and all(
         x is y or _bytes(x) == _bytes(y) for x, y in zip(a, b, strict=True)
     )
+
+
+def _operations(jaxpr: Any) -> list[Any]:
+    """Each one's name and numeric parameters. Others, such as functions, differ in each trace."""
+    return [
+        (equation.primitive.name, *filter(_is_numeric, equation.params.values()))
+        for equation in jaxprs.equations(jaxpr)
+    ]
+
+
+def _is_numeric(value: Any) -> bool:
+    if type(value) is tuple:
+        return all(map(_is_numeric, value))
+    return type(value) in (int, float, bool)
 
 
 def _bytes(value: Any) -> bytes:
