@@ -157,6 +157,24 @@ def test_a_jaxpr_that_cannot_be_read_costs_a_check_or_the_speed_and_says_so(monk
     assert "runs as ordinary Python" in objective.notices[0]
 
 
+def test_a_typed_key_in_a_state_is_refused_with_the_remedy():
+    class Keeper(jaxga.RandomSearch):
+        def init(self, key, x, fitness, space):
+            return {"inner": super().init(key, x, fitness, space), "key": key}
+
+        def ask(self, key, state, space):
+            return super().ask(key, state["inner"], space)
+
+        def tell(self, key, state, *told):
+            return state | {"inner": super().tell(key, state["inner"], *told)}
+
+        def members(self, state):
+            return super().members(state["inner"])
+
+    with pytest.raises(TypeError, match=r"Keeper keeps a typed random key in state.*key_data"):
+        jaxga.run(Keeper(), BOWL, max_evals=10)
+
+
 def test_a_misspelt_switch_is_refused():
     settings = os.environ | {"JAXGA_INTERNALS": "no"}
     command = [sys.executable, "-c", "import jaxga.compat"]

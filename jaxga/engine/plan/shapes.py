@@ -14,6 +14,7 @@ from jaxga.cache.executables import Key, described, tracing
 from jaxga.engine.compiled.lane import Arrays, Context, Run, by_path
 from jaxga.engine.compiled.steps import Steps
 from jaxga.engine.plan import users_code
+from jaxga.keys import is_key
 from jaxga.target import for_accelerator
 
 
@@ -69,6 +70,13 @@ def _remembered(words: str, revision: Hashable) -> list[Shapes]:
 def _traced(steps: Steps, context: Context, run: Run) -> dict[str, Any]:
     context, run = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), (context, run))
     first, asked, lane = steps.dry_run(context, run)
+    for path, like in (by_path(lane) | by_path(asked._replace(all_exist=None))).items():
+        if is_key(like):
+            raise TypeError(
+                f"{type(run.algorithm).__name__} keeps a typed random key in {path.lstrip('.')}, "
+                "which cannot be stored: keep jax.random.key_data(key) there and restore it with "
+                "jax.random.wrap_key_data, or draw from the key that each step is given"
+            )
     if not users_code.is_known_by_name(run.algorithm):
         for name, call in users_code.step_calls(steps, context, run).items():
             users_code.require_repeatable(f"{type(run.algorithm).__name__}'s {name}", call)
