@@ -9,6 +9,7 @@ import jax
 import numpy as np
 import pytest
 
+import jaxga
 from jaxga import compat
 from jaxga.compat import conversions, jaxprs, listener, runtime
 from jaxga.objective.objective import objective_of

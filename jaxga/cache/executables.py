@@ -31,12 +31,12 @@ _lock = threading.Lock()
 
 
 class Key(NamedTuple):
-    """What tells a function from all others, given the shapes of its arguments."""
+    """Identifies a function, given the shapes of its arguments."""
 
     words: str
-    """In any process."""
+    """A description that is the same in every process."""
     revision: Hashable = None
-    """Set if it runs code that the words do not identify, and equal only within one call.
+    """Set if it runs code that `words` does not identify, and new in each call by the user.
 
     The function is then lowered, and its program is looked up by a digest of that.
     """
@@ -45,7 +45,7 @@ class Key(NamedTuple):
 
 
 class Executable:
-    """Takes and returns arrays in nested lists, tuples and dicts; in the result, no other nodes."""
+    """A compiled function of pytrees. Its result may nest only lists, tuples and dicts."""
 
     def __init__(self, call: Callable[..., Any], facts: dict[str, Any]) -> None:
         self._call = call
@@ -65,7 +65,10 @@ def executable(
     donated: Sequence[int] = (),
     wait: bool = True,
 ) -> Executable | None:
-    """`fn` for arguments like `args`. Without `wait`, `None` while another thread compiles it."""
+    """`fn` compiled for arguments like `args`, from memory or from disk if it is there.
+
+    Without `wait` it is `None` while another thread compiles it.
+    """
     place = device.id, device.device_kind, runtime.driver_version(device)
     asks = key.asks and listener.is_available()
     build = f"{place} {options} {donated} {asks}"
@@ -76,19 +79,19 @@ def executable(
         with tracing(key):
             return lowered(fn, args, device, donated)
 
-    def obtained(words: str) -> Executable:
+    def load_or_build(words: str) -> Executable:
         _make_room()
         return _loaded(words, asks, device) or _built(words, asks, device, options, lower())
 
     def by_digest() -> Executable | None:
         code = digest(lower())
         if code is None or count_callbacks(lower().as_text()) != asks:
-            return obtained(fresh.new_revision())
+            return load_or_build(fresh.new_revision())
         exact = described(f"{code} {build}", ())
-        return _remembered((exact, device), lambda: obtained(exact), wait=True)
+        return _memoized((exact, device), lambda: load_or_build(exact), wait=True)
 
-    make = by_digest if key.revision else lambda: obtained(words)
-    return _remembered((words, key.revision, device), make, wait)
+    make = by_digest if key.revision else lambda: load_or_build(words)
+    return _memoized((words, key.revision, device), make, wait)
 
 
 def described(words: str, args: Any) -> str:
@@ -114,13 +117,14 @@ def tracing(key: Key) -> Iterator[None]:
 
 
 def is_compiling() -> bool:
+    """Whether any thread is compiling or loading a program."""
     return bool(_compiling)
 
 
 def lowered(
     fn: Callable[..., Any], args: Sequence[Any], device: Any, donated: Sequence[int]
 ) -> Any:
-    """`fn` as a function of the leaves of `args`."""
+    """`fn` lowered for the device, as a function of the leaves of `args`."""
     leaves, tree = jax.tree.flatten(tuple(args))
     owners = [index for index, arg in enumerate(args) for _ in jax.tree.leaves(arg)]
     there = runtime.sharding(device)
@@ -131,10 +135,10 @@ def lowered(
     ).lower(*(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=there) for leaf in leaves))
 
 
-def _remembered(
+def _memoized(
     identity: Hashable, make: Callable[[], Executable | None], wait: bool
 ) -> Executable | None:
-    with _alone(identity, wait) as may_go_on:
+    with _compiling_lock(identity, wait) as may_go_on:
         found = (_memory.get(identity) or make()) if may_go_on else None
         if found is not None:
             with _lock:
@@ -146,7 +150,8 @@ def _remembered(
 
 
 @contextlib.contextmanager
-def _alone(identity: Hashable, wait: bool) -> Iterator[bool]:
+def _compiling_lock(identity: Hashable, wait: bool) -> Iterator[bool]:
+    """Lets one thread at a time make a program. It gives whether this one may."""
     with _lock:
         is_ready = identity in _memory
         lock = threading.Lock() if is_ready else _compiling.setdefault(identity, threading.Lock())
@@ -162,7 +167,7 @@ def _alone(identity: Hashable, wait: bool) -> Iterator[bool]:
 
 
 def _make_room() -> None:
-    """A program takes hundreds of memory mappings, and XLA aborts when Linux allows no more."""
+    """Drop all programs if memory mappings run short. Each takes hundreds, and XLA would abort."""
     if _share_of_mappings() > _MOST_MAPPED:
         with _lock:
             _memory.clear()
@@ -207,7 +212,7 @@ def _can_change_a_program(setting: str) -> bool:
 
 
 def _skeleton(tree: Any) -> Any:
-    """Its structure in JSON's types."""
+    """The structure of a pytree in JSON's types, with 0 for each leaf."""
     if isinstance(tree, dict):
         return {name: _skeleton(item) for name, item in tree.items()}
     if isinstance(tree, tuple | list):

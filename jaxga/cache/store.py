@@ -1,8 +1,9 @@
-"""The cache folder. Nothing that goes wrong in it is more than a miss."""
+"""The cache folder. An entry that is missing, damaged or unwritable only counts as a miss."""
 
 import contextlib
 import functools
 import hashlib
+import itertools
 import json
 import os
 import platform
@@ -20,9 +21,11 @@ import platformdirs
 from jaxga import files, provenance
 from jaxga.compat.runtime import compiler_flags
 
-MOST_BYTES = 2**29
+MOST_BYTES = 2**29  # hundreds of programs, and still little on a disk
+_LARGEST_SHARE = 8  # one entry may take an eighth of that, so that it cannot evict all the others
 _SUFFIX = ".program"
-_ABANDONED_SECONDS = 3600
+_ABANDONED_SECONDS = 3600  # a draft this old was left by a process that died
+_CHECKSUM_BYTES = hashlib.sha256().digest_size
 
 
 def read(key: str) -> tuple[dict[str, Any], bytes] | None:
@@ -31,25 +34,27 @@ def read(key: str) -> tuple[dict[str, Any], bytes] | None:
     with contextlib.suppress(OSError, ValueError, zlib.error):
         if path is not None and _is_private(path.stat()):
             stored = path.read_bytes()
-            if stored[:32] == _seal(path, stored[32:]):
+            checksum, packed = stored[:_CHECKSUM_BYTES], stored[_CHECKSUM_BYTES:]
+            if checksum == _checksum(path, packed):
                 with contextlib.suppress(OSError):
                     path.touch()  # the longest unused go first
-                facts, _, content = zlib.decompress(stored[32:]).partition(b"\n")
+                facts, _, content = zlib.decompress(packed).partition(b"\n")
                 return json.loads(facts), content
     return None
 
 
 def write(key: str, facts: dict[str, Any], content: bytes = b"") -> None:
+    """Store JSON `facts` and some bytes under a key, and keep the folder within its size."""
     path = _path(key)
     if path is None:
         return
     packed = zlib.compress(json.dumps(facts).encode() + b"\n" + content, level=1)
     with contextlib.suppress(OSError):
         path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-        if len(packed) < MOST_BYTES // 8:
+        if len(packed) < MOST_BYTES // _LARGEST_SHARE:
             with files.replacing(path) as draft:
                 draft.touch(mode=0o600)
-                draft.write_bytes(_seal(path, packed) + packed)
+                draft.write_bytes(_checksum(path, packed) + packed)
         _trim(path.parent)
 
 
@@ -68,7 +73,7 @@ def _folder() -> Path | None:
 
 
 def _path(key: str) -> Path | None:
-    """`None` if the cache is off, or if it is unclear what this process would compile."""
+    """The key's file. `None` if the cache is off, or jaxga's source or XLA's flags are unknown."""
     folder = _folder()
     if folder is None:
         return None
@@ -78,7 +83,7 @@ def _path(key: str) -> Path | None:
     return folder / (hashlib.sha256(repr(facts).encode()).hexdigest()[:40] + _SUFFIX)
 
 
-def _seal(path: Path, packed: bytes) -> bytes:
+def _checksum(path: Path, packed: bytes) -> bytes:
     return hashlib.sha256(path.name.encode() + packed).digest()
 
 
@@ -112,9 +117,7 @@ def _installation() -> str:
 
 def _processor() -> str:
     with contextlib.suppress(OSError), open("/proc/cpuinfo") as lines:
-        first = iter(lines.readline, "\n")
+        first = itertools.takewhile(str.strip, lines)  # a blank line ends the first core
         names = ("model name", "flags", "Features", "CPU part", "cpu\t", "isa")
-        return "".join(
-            line for _, line in zip(range(99), first, strict=False) if line.startswith(names)
-        )
+        return "".join(line for line in first if line.startswith(names))
     return f"{platform.machine()} {platform.processor()} {platform.node()}"

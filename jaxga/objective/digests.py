@@ -19,11 +19,12 @@ from jaxga.keys import as_numpy
 from jaxga.problem.kinds import Each
 
 _SIMPLE = type(None), numbers.Number, str, bytes, range, PurePath, np.dtype
-_UNSTEADY = np.random.Generator, np.random.RandomState, random.Random
+_LONGEST_BY_VALUE = 7  # items of a plain tuple; checkpoints have digests that depend on this
+_GENERATORS = np.random.Generator, np.random.RandomState, random.Random
 
 
 def digest_of_data(value: Any, *, deep: bool = False) -> str:
-    """By value, in time that follows the size of the data, and alike in every version of Python.
+    """A digest by value, which is the same in every version of Python.
 
     Objects other than containers, arrays and tables count by their class alone, unless it is
     `deep`. Then they count as they would be pickled, which may change with a library's version.
@@ -32,8 +33,10 @@ def digest_of_data(value: Any, *, deep: bool = False) -> str:
 
 
 def digest_of_code(value: Any) -> str:
-    """For a host objective, which cannot be traced: of the bytecode of functions and classes, and
-    of those in their own module that they name. It is comparable within one version of Python."""
+    """A digest of the bytecode of a function or class, and of those in its module that it names.
+
+    It serves a host objective, which has no trace, and is comparable within one version of Python.
+    """
     return _digest(value, _code_parts)
 
 
@@ -51,7 +54,7 @@ def _digest(root: Any, parts: Callable[[Any], Iterable[Any]]) -> str:
             hasher.update(np.ascontiguousarray(value).reshape(-1).view(np.uint8).data)
         elif (
             type(value) is tuple
-            and len(value) < 8
+            and len(value) <= _LONGEST_BY_VALUE
             and all(isinstance(item, _SIMPLE) for item in value)
         ):
             waiting.extend((len(value), *value))  # Python may or may not share equal ones
@@ -93,7 +96,7 @@ def _data_parts(value: Any, deep: bool) -> Iterable[Any]:
 
 
 def _state(value: Any) -> list[Any]:
-    if isinstance(value, (type, types.ModuleType, *_UNSTEADY)):
+    if isinstance(value, (type, types.ModuleType, *_GENERATORS)):
         return []
     if inspect.isfunction(value):
         return [digest_of_code(value), value.__defaults__, *_closure(value)]

@@ -51,10 +51,8 @@ def _in_blocks(
     Every block has one width, so a point's value does not depend on which others there are.
     """
     assert layout.block is not None
-    size, width = (
-        layout.block,
-        jax.eval_shape(apply, data, rows[0], Tags(*(t[0] for t in tags))).size,
-    )
+    size = layout.block
+    width = jax.eval_shape(apply, data, rows[0], Tags(*(t[0] for t in tags))).size
     blocks = -(-len(rows) // size)
     places = jnp.arange(blocks * size, dtype=jnp.int32).clip(max=len(rows) - 1)
     if layout.on_cpu:

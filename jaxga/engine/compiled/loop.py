@@ -30,6 +30,9 @@ Carry = tuple[Array, Lane]
 """The generations that a segment has taken, and its lanes after them."""
 
 
+_STRIDES_OF_AGE = 3  # a run with a target strides once it is this old, so it wastes at most a third
+
+
 class Request(NamedTuple):
     """What a worker asks of a segment."""
 
@@ -42,7 +45,7 @@ class Request(NamedTuple):
     length: ArrayLike
     """The most generations."""
     fewest: ArrayLike
-    """With fewer runs going, it is time to refill the lanes."""
+    """The segment refills its lanes, or returns, once fewer runs than this are going."""
 
 
 class Reply(NamedTuple):
@@ -79,9 +82,9 @@ class Loop:
     def segment(self, context: Context, request: Request, lanes: Lane, blank: Arrays) -> Reply:
         """Evolve the lanes, and refill them with reserves, while reserves and time last."""
 
-        def shift(carry: tuple[Reply, Array]) -> tuple[Reply, Array]:
+        def refill(carry: tuple[Reply, Array]) -> tuple[Reply, Array]:
             reply, wanted = carry
-            reply = self._shift(context, request, reply, wanted)
+            reply = self._start_and_evolve(context, request, reply, wanted)
             idle = ~reply.lanes.account.running
             next_rows = reply.rows.max() + idle.cumsum(dtype=jnp.int32)
             wanted = idle & (next_rows < request.used) & (reply.generations < request.length)
@@ -89,15 +92,17 @@ class Loop:
 
         def goes_on(carry: tuple[Reply, Array]) -> Array:
             reply, wanted = carry
-            return wanted.any() | (reply.generations == 0)  # the first shift may start nothing
+            return wanted.any() | (reply.generations == 0)  # the first round may start nothing
 
         reply = Reply(lanes, jnp.arange(self.layout.lanes, dtype=jnp.int32), blank, jnp.int32(0))
         wanted = jnp.asarray(request.wanted)
         if not self.layout.reserves:  # an accelerator would stop for the host at one more loop
-            return self._shift(context, request, reply, wanted)
-        return jax.lax.while_loop(goes_on, shift, (reply, wanted))[0]
+            return self._start_and_evolve(context, request, reply, wanted)
+        return jax.lax.while_loop(goes_on, refill, (reply, wanted))[0]
 
-    def _shift(self, context: Context, request: Request, reply: Reply, wanted: Array) -> Reply:
+    def _start_and_evolve(
+        self, context: Context, request: Request, reply: Reply, wanted: Array
+    ) -> Reply:
         """Start the `wanted` lanes, and evolve them all until it is time to refill or to return."""
         runs = jax.tree.map(lambda leaf: take(leaf, reply.rows), request.runs)
         start = functools.partial(self.over_lanes(self._start), context, runs)
@@ -115,7 +120,7 @@ class Loop:
         return Reply(lanes, reply.rows, outputs, done)
 
     def _evolve(self, context: Context, request: Request, runs: Run, start: Carry) -> Carry:
-        """Generation after generation; on an accelerator, in strides where that wastes little."""
+        """Loop over generations. An accelerator takes them in strides where that wastes little."""
         generation = functools.partial(self.each(self._generation, context), runs)
 
         def goes_on(now: Carry) -> Array:
@@ -140,17 +145,21 @@ class Loop:
         )
 
     def _may_stride(self, limits: Limits, request: Request, done: Array, lanes: Lane) -> Array:
-        """A stride never looks up, so it must not go far beyond the runs or the time allowed."""
+        """A stride checks no stopping rule, so it must fit the remaining budget and the segment."""
         account, stride, candidates = lanes.account, self.layout.stride, self.layout.candidates
         lasting = account.running & has_room(limits, stride, candidates, account)
         sees = self.each(sees_ahead, limits, stride * candidates)(account)
-        # A target may end the runs at any time, so a stride must be a small part of their life.
-        is_small = jnp.isnan(limits.levels[0]) | (account.generations.max() >= 3 * stride)
+        is_old = jnp.isnan(limits.levels[0]) | (
+            account.generations.max() >= _STRIDES_OF_AGE * stride
+        )
         in_time = request.length - done >= stride - 1
-        return in_time & is_small & lasting.any() & (sees | ~account.running).all()
+        return in_time & is_old & lasting.any() & (sees | ~account.running).all()
 
     def _stride(self, limits: Limits, generation: Callable[[Lane], Lane], lanes: Lane) -> Lane:
-        """Generations with no wait for the host, and with the history written only at the end."""
+        """Generations without a branch, at which an accelerator would stop for the host.
+
+        A stride carries only the next few marks of the history, which is written after it.
+        """
         before = lanes.account
         lanes = lanes._replace(account=self.each(looking_ahead, limits)(before))
         lanes = jax.lax.fori_loop(0, self.layout.stride, lambda _, old: generation(old), lanes)
@@ -158,17 +167,20 @@ class Loop:
         return lanes._replace(account=account)
 
     def over_lanes(self, step: Callable[..., Any]) -> Callable[..., Any]:
+        """`step` for a context and for arguments with an axis of lanes."""
+
         def batched(context: Context, *lanes: Any) -> Any:
             return self.packed(self.each(step, context)(*self.unpacked(lanes)))
 
         return batched
 
     def each(self, step: Callable[..., Any], *shared: Any) -> Callable[..., Any]:
-        """`step` for unpacked lanes. `vmap` would turn every cond into a select, even over one."""
+        """`step` over unpacked lanes. One lane gets no `vmap`, so that `lax.cond` skips work."""
         step = functools.partial(step, *shared)
         return jax.vmap(step, axis_name="lanes") if self.layout.lanes > 1 else step
 
     def unpacked(self, tree: Any) -> Any:
+        """Without the axis of lanes, if there is only one."""
         return tree if self.layout.lanes > 1 else jax.tree.map(lambda leaf: leaf[0], tree)
 
     def packed(self, tree: Any) -> Any:

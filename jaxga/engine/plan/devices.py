@@ -10,7 +10,7 @@ import numpy as np
 from jaxga import checks
 from jaxga.engine.plan import memory
 
-_USABLE_SHARE = 0.9
+_USABLE_SHARE = 0.9  # of a device's memory; the rest is for fragmentation and the programs
 
 
 @functools.cache

@@ -8,22 +8,24 @@ from jaxga.engine.plan.shapes import Shapes, size_of
 from jaxga.objective.tracing.cost import Cost
 
 # A CPU wants just enough genes in a step to hide the cost of launching its kernels, and so stays
-# in cache. A step from Python takes more to hide. An accelerator wants enough to fill it.
+# in cache: 32 lanes for SPC, and 1 for a GGA of 200. A step from Python takes more to hide.
 _CPU_GENES, _STEPWISE_GENES, _CPU_LANES = 2**10, 2**14, 32
-_ACCELERATOR_GENES, _ACCELERATOR_LANES = 2**23, 2**14
+_ACCELERATOR_GENES, _ACCELERATOR_LANES = 2**23, 2**14  # enough to fill the device
+# Enough reserves to keep a segment of short runs busy, while their outputs stay cheap to copy.
 _RESERVES_PER_LANE, _RESERVE_BYTES = 32, 2**20
 
 # Work is counted in additions, of which a core does a few in a nanosecond.
 COSTLY_POINT = 4e3
-"""From here on it pays to pick out the points that are wanted."""
+"""From this work on, it pays to evaluate in blocks and to skip the masked points."""
 COSTLY_GENERATION = 1e7
-"""From here on it pays to share one run's generation among the cores."""
-_NARROWEST_BLOCK, _WIDEST_BLOCK = 2, 32
+"""From this work on, it pays to share one run's generation among the cores."""
+_BLOCKS_PER_BATCH = 8  # so a run's last, partly empty block wastes at most an eighth
+_NARROWEST_BLOCK, _WIDEST_BLOCK = 2, 32  # a wider one gains nothing more from the vector units
 _WORTH_COMPILING = 1e13  # a few seconds of an accelerator
 
 
 def stepwise_layout(shapes: Shapes, cpu_lanes: int | None, lanes: int | None) -> Layout:
-    """For runs that are stepped from Python."""
+    """The layout of runs that are stepped from Python."""
     return Layout(
         lanes or _cpu_lanes(shapes, cpu_lanes, _STEPWISE_GENES), 0, shapes.candidates, True
     )
@@ -32,6 +34,7 @@ def stepwise_layout(shapes: Shapes, cpu_lanes: int | None, lanes: int | None) ->
 def cpu_layout(
     shapes: Shapes, cpu_lanes: int | None, lanes: int | None, cost: Cost, room: int
 ) -> Layout:
+    """The layout of a JAX objective's runs on one core, within `room` bytes."""
     lanes = lanes or _cpu_lanes(shapes, cpu_lanes, _CPU_GENES)
     rounds = min(_RESERVES_PER_LANE, _RESERVE_BYTES // (lanes * size_of(shapes.outputs)))
     layout = Layout(lanes, rounds * lanes, shapes.candidates, True)
@@ -41,15 +44,15 @@ def cpu_layout(
 
 
 def cpu_block(shapes: Shapes, cost: Cost, room: int) -> int:
-    """Narrow enough for a single run to waste little, and wide enough to use the vector units."""
-    usual = min(max(-(-shapes.candidates // 8), _NARROWEST_BLOCK), _WIDEST_BLOCK)
+    """A block's width: narrow enough for one run to waste little, and wide enough to vectorise."""
+    usual = min(max(-(-shapes.candidates // _BLOCKS_PER_BATCH), _NARROWEST_BLOCK), _WIDEST_BLOCK)
     return max(min(usual, room // (2 * cost.scratch + 1)), 1)
 
 
 def accelerator_layout(
     shapes: Shapes, lanes: int | None, runs: int, cost: Cost, room: int
 ) -> Layout:
-    """`runs` is the device's share. A power of two lets studies of a like size share a program."""
+    """The layout of a device's `runs`. Lanes are a power of two, so studies share programs."""
     fit = min(
         _ACCELERATOR_GENES // shapes.asked[".x"].size,
         _ACCELERATOR_LANES,
@@ -60,7 +63,7 @@ def accelerator_layout(
 
 
 def for_tail(layout: Layout, running: int, generations: int, work: float) -> Layout:
-    """A narrower one for the last runs of a study, if what it saves them is worth compiling."""
+    """A narrower layout for the last runs of a study, if it saves more than compiling it costs."""
     lanes = _power_above(running)
     saved = (layout.lanes - lanes) * layout.candidates * generations * work
     if 4 * lanes > layout.lanes or saved < _WORTH_COMPILING:
@@ -69,7 +72,7 @@ def for_tail(layout: Layout, running: int, generations: int, work: float) -> Lay
 
 
 def halved(layout: Layout, shapes: Shapes, cost: Cost) -> Layout | None:
-    """With half of whichever takes more memory, the lanes or a block. `None` if that is the end."""
+    """The layout with half the lanes or half the block, whichever takes more memory, or `None`."""
     points = layout.block or layout.lanes * max(shapes.candidates, shapes.first_count)
     if layout.lanes > 1 and (
         points == 1 or layout.lanes * _lane_bytes(shapes) > points * cost.scratch
@@ -86,7 +89,7 @@ def _with_lanes(layout: Layout, lanes: int) -> Layout:
 
 
 def _within(layout: Layout, shapes: Shapes, cost: Cost, room: int) -> Layout:
-    """In even blocks, if the objective's scratch memory for all points would not fit."""
+    """The layout, with blocks if the objective's scratch memory for all points would not fit."""
     left = room - layout.lanes * _lane_bytes(shapes)
     fit = max(left // (2 * cost.scratch + 1), 1)  # the compiler may hold an array in two forms
     if fit >= layout.lanes * max(shapes.candidates, shapes.first_count):

@@ -11,7 +11,7 @@ from jaxga.engine.plan.study import Study
 from jaxga.objective.objective import Objective
 
 _BOOKKEEPING_PER_RUN = 112  # the status as a word, the seed, and the run's place in the queue
-_BYTES_PER_SETTING = 600
+_BYTES_PER_SETTING = 600  # the Python objects of one setting of a sweep
 LANE_COPIES = 4  # a step holds its inputs, its outputs and scratch space
 _REMEDIES = {
     "history": "history=0",
@@ -23,6 +23,7 @@ _REMEDIES = {
 
 
 def require_room(study: Study, groups: list[Shapes]) -> None:
+    """Raise a `MemoryError` if one run, or the result of all of them, exceeds the free memory."""
     free = available()
     lane = LANE_COPIES * max(size_of((shapes.lane, shapes.asked)) for shapes in groups)
     if lane > free:
@@ -78,7 +79,7 @@ def total() -> int:
 
 
 def _limited(size: int) -> int:
-    """Within the limit that a container or a cluster job has set."""
+    """`size`, or the lower limit that a container or a cluster job has set."""
     limits = [size]
     with contextlib.suppress(OSError):
         group = Path(Path("/proc/self/cgroup").read_text().rpartition(":")[2].strip())

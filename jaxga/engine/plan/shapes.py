@@ -19,7 +19,7 @@ from jaxga.target import for_accelerator
 
 
 class Shapes(NamedTuple):
-    """Each is a dict of `jax.ShapeDtypeStruct` by name."""
+    """The first batch, a later one, the lane and the outputs, as `jax.ShapeDtypeStruct` by name."""
 
     first: Arrays
     asked: Arrays
@@ -45,9 +45,10 @@ def zeros(shapes: Arrays, rows: int) -> Arrays:
 
 
 def shapes_of(steps: Steps, key: Key, context: Context, run: Run) -> Shapes:
+    """The shapes of a run, from memory, from disk or from a trace."""
     context = context._replace(data=())
     words = described(f"shapes {key.words} {for_accelerator()}", (context, run))
-    found = _remembered(words, key.revision)
+    found = _memoized(words, key.revision)
     if not found:
         stored = None if key.revision else store.read(words)
         with tracing(key):
@@ -63,7 +64,8 @@ def shapes_of(steps: Steps, key: Key, context: Context, run: Run) -> Shapes:
 
 
 @functools.lru_cache(maxsize=256)
-def _remembered(words: str, revision: Hashable) -> list[Shapes]:
+def _memoized(words: str, revision: Hashable) -> list[Shapes]:
+    """A list that is empty until the caller has put the shapes into it."""
     return []
 
 

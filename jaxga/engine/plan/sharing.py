@@ -1,4 +1,7 @@
-"""One program for an algorithm on many cheap problems, which a `lax.switch` tells apart."""
+"""One program for an algorithm on many cheap problems, which a `lax.switch` tells apart.
+
+A comparison on a suite would otherwise spend most of its time compiling the same algorithm again.
+"""
 
 import dataclasses
 import hashlib
@@ -15,11 +18,11 @@ from jaxga.engine.plan.shapes import size_of
 from jaxga.objective.tracing.traced import Traced
 
 _MOST_BYTES = 2**20  # each problem carries blanks for the others' data
-_MOST_FUNCTIONS = 32
+_MOST_FUNCTIONS = 32  # in one program, which holds BBOB's 24 and bounds the time to compile
 
 
 def with_shared_programs(plans: Sequence[Plan]) -> list[Plan]:
-    """The same plans, of which those that differ only in their objective have one program."""
+    """The same plans. Those that differ only in their objective now share one program."""
     families: dict[Any, list[int]] = defaultdict(list)
     for index, plan in enumerate(plans):
         code = plan.code
@@ -35,12 +38,12 @@ def with_shared_programs(plans: Sequence[Plan]) -> list[Plan]:
             switch = _Switch(distinct[start : start + _MOST_FUNCTIONS])
             for index, code in zip(family, codes, strict=True):
                 if code and code.key in switch.keys:
-                    shared[index] = _running(plans[index], switch.set_to(code))
+                    shared[index] = _with_code(plans[index], switch.set_to(code))
     return shared
 
 
 class _Switch:
-    """Its data are the number of a function, then slots that the functions share by shape."""
+    """Several objectives as one. Its data are an objective's number, then slots shared by shape."""
 
     def __init__(self, codes: list[Traced]) -> None:
         self._codes, self.keys = codes, [code.key for code in codes]
@@ -48,6 +51,7 @@ class _Switch:
         self._slots = list(dict.fromkeys(slot for code in codes for slot in self._filled(code)))
 
     def set_to(self, code: Traced) -> Traced:
+        """The switch, with the data that make it compute `code`."""
         own = self._filled(code)
         slots = (own[slot] if slot in own else np.zeros(*slot[:2]) for slot in self._slots)
         data = np.int32(self.keys.index(code.key)), *slots
@@ -62,6 +66,7 @@ class _Switch:
         return jax.lax.switch(data[0], [branch(code) for code in self._codes], *inputs)
 
     def _filled(self, code: Traced) -> dict[tuple[Any, ...], Any]:
+        """The objective's data by slot: a shape, a dtype and a count among those alike."""
         *arrays, numbers = code.data
         slots, seen = {}, Counter[Any]()
         for array in (*arrays, np.pad(numbers, (0, self._numbers - len(numbers)))):
@@ -78,5 +83,5 @@ def _all_but_objective(plan: Plan) -> Any:
     return *programs, described("", plan.context._replace(data=()))
 
 
-def _running(plan: Plan, code: Traced) -> Plan:
+def _with_code(plan: Plan, code: Traced) -> Plan:
     return dataclasses.replace(plan, code=code, context=plan.context._replace(data=code.data))

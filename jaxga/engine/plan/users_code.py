@@ -1,4 +1,4 @@
-"""A user's algorithm, schedule or `record`, which only a fresh trace can tell from another."""
+"""Checks and identifies a user's algorithm, schedule or `record`, by tracing it afresh."""
 
 import functools
 import hashlib
@@ -21,7 +21,7 @@ Call = tuple[Callable[..., Any], tuple[Any, ...]]
 """A function, and arguments of the right shapes."""
 
 _TRIES_WHILE_DRAWING = 40  # a branch that is taken one time in five then shows in all but 1e-4
-_BATCH = 8
+_BATCH = 8  # any width shows what `vmap` makes of a function, but checkpoints have this one
 _BUILT_IN = frozenset(cls for cls in BUILT_IN.values() if cls.__module__.startswith("jaxga."))
 
 
@@ -81,7 +81,7 @@ def require_repeatable(name: str, call: Call) -> None:
 
 
 def fingerprint(calls: list[Call]) -> tuple[str, bool]:
-    """A digest of what the functions compute, alone and under `vmap`, and whether that is all.
+    """A digest of what the functions compute, alone and under `vmap`, and whether it is complete.
 
     It is not if they call back into Python. Digests are comparable within one version of JAX.
     """

@@ -28,7 +28,7 @@ def among(items: Iterable[Any]) -> list[Any]:
 
 
 def brought_by(unpickled: Iterable[Any]) -> list[Any]:
-    """Those among some unpickled objects, and those that their functions name as globals."""
+    """The generators among unpickled objects, and those that their functions name as globals."""
     found, pending = {}, list(unpickled)
     while pending:
         item = pending.pop()
@@ -43,6 +43,7 @@ def brought_by(unpickled: Iterable[Any]) -> list[Any]:
 
 
 def reseed(generators: Iterable[Any]) -> None:
+    """Give each a new state from the system's entropy."""
     for item in generators:
         if isinstance(item, random.Random):
             item.seed()

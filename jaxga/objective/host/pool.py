@@ -1,4 +1,4 @@
-"""Worker processes of our own. Unlike an executor's, each can be watched, ended and replaced."""
+"""jaxga's own worker processes. Unlike an executor's, each can be watched, ended and replaced."""
 
 import contextlib
 import os
@@ -19,8 +19,8 @@ from jaxga.objective.points import Points
 from jaxga.objective.settings import Settings
 from jaxga.problem.function import Function
 
-_WATCH_SECONDS = 0.5
-_STARTING = max(os.cpu_count() or 1, 8)  # processes at once, since the work may not wait for more
+_WATCH_SECONDS = 0.5  # how long a worker may outlive its study
+_MOST_STARTING = max(os.cpu_count() or 1, 8)  # the work may be done before more have started
 
 
 class _Worker:
@@ -37,7 +37,7 @@ class _Worker:
         self.since = 0.0
 
     def end(self) -> None:
-        """With any processes that the objective has started."""
+        """Kill the process, and any that the objective has started."""
         family = []
         with contextlib.suppress(psutil.Error):
             family = [own := psutil.Process(self.process.pid), *own.children(recursive=True)]
@@ -51,6 +51,8 @@ class _Worker:
 
 
 class InProcesses(Evaluator):
+    """Evaluates in up to `size` worker processes, and replaces those that die or time out."""
+
     def __init__(
         self,
         function: Function,
@@ -67,10 +69,13 @@ class InProcesses(Evaluator):
         self._workers: list[_Worker] = []
 
     def wait(self, is_over: Callable[[], bool]) -> None:
+        """Start workers as needed, hand out tasks, and collect the values that arrive meanwhile."""
         idle = [worker for worker in self._workers if worker.task is None]
         if len(self._workers) < self.size:
             tasks = len(self._waiting) if self.keeps_batches else self.backlog
-            for _ in range(min(self.size - len(self._workers), min(tasks, _STARTING) - len(idle))):
+            for _ in range(
+                min(self.size - len(self._workers), min(tasks, _MOST_STARTING) - len(idle))
+            ):
                 self._workers.append(_Worker())
         out = [worker.task for worker in self._workers if worker.task is not None]
         for worker in idle:
@@ -81,14 +86,14 @@ class InProcesses(Evaluator):
                     worker.pipe.send(Points(task.rows, task.tags, task.places))
         wait([worker.pipe for worker in self._workers], POLL_SECONDS)
         for worker in list(self._workers):
-            self._hear(worker)
+            self._receive(worker)
 
     def close(self) -> None:
         super().close()
         while self._workers:
             self._workers.pop().end()
 
-    def _hear(self, worker: _Worker) -> None:
+    def _receive(self, worker: _Worker) -> None:
         is_alive = worker.process.is_alive()  # its children may hold the pipe open after it
         while worker.pipe.poll():
             try:
@@ -103,18 +108,20 @@ class InProcesses(Evaluator):
             if self._timeout and message.seconds > self._timeout:  # while nobody was watching
                 self._time_out(worker)
                 return
-            self._take(worker, message)
+            self._record(worker, message)
         if not is_alive:
             worker.process.join(1)
-            self._lose(worker, RuntimeError(f"a worker process {_fate(worker.process.exitcode)}"))
+            self._discard(
+                worker, RuntimeError(f"a worker process {_cause_of_death(worker.process.exitcode)}")
+            )
         elif worker.task and self._timeout and time.monotonic() > worker.since + self._timeout:
             self._time_out(worker)
 
     def _time_out(self, worker: _Worker) -> None:
         message = f"the objective took more than eval_timeout={self._timeout:g} seconds"
-        self._lose(worker, TimeoutError(message))
+        self._discard(worker, TimeoutError(message))
 
-    def _take(self, worker: _Worker, report: remote.Report) -> None:
+    def _record(self, worker: _Worker, report: remote.Report) -> None:
         error = report.error()
         if worker.task is None:
             if error is not None:
@@ -129,7 +136,7 @@ class InProcesses(Evaluator):
         if error is not None:
             self.settle(points, done, error)
 
-    def _lose(self, worker: _Worker, error: Exception) -> None:
+    def _discard(self, worker: _Worker, error: Exception) -> None:
         self._workers.remove(worker)
         worker.end()
         if worker.task is not None:
@@ -139,7 +146,7 @@ class InProcesses(Evaluator):
             raise error
 
 
-def _fate(code: int | None) -> str:
+def _cause_of_death(code: int | None) -> str:
     if code is not None and code < 0:
         with contextlib.suppress(ValueError):
             return f"was killed by {signal.Signals(-code).name}"
@@ -147,11 +154,12 @@ def _fate(code: int | None) -> str:
 
 
 def _serve(pipe: Any, parent: int) -> None:
+    """A worker's main function: receive the objective, then evaluate one task after another."""
     if hasattr(os, "setsid"):
         os.setsid()  # Ctrl-C is for the study, and all that the objective starts can be ended
     else:
         signal.signal(signal.SIGINT, signal.SIG_IGN)
-    threading.Thread(target=_follow, args=(parent,), daemon=True).start()
+    threading.Thread(target=_exit_with_parent, args=(parent,), daemon=True).start()
     with contextlib.suppress(EOFError, OSError):
         pipe.send(None)
         try:
@@ -172,14 +180,14 @@ def _serve(pipe: Any, parent: int) -> None:
 
 
 def _flush() -> None:
-    """A worker is killed in the end, which would lose what the objective has printed."""
+    """Write out what the objective has printed, which would be lost when the worker is killed."""
     for stream in (sys.stdout, sys.stderr):
         with contextlib.suppress(Exception):
             stream.flush()
 
 
-def _follow(parent: int) -> None:
-    """End with the study, however that ends."""
+def _exit_with_parent(parent: int) -> None:
+    """Kill this worker and its children once the study's process has ended."""
     with contextlib.suppress(psutil.Error):
         study = psutil.Process(parent)
         while study.is_running() and study.status() != psutil.STATUS_ZOMBIE:

@@ -30,9 +30,10 @@ _REMEDY = (
     "Create such things as open files, locks and connections inside the function, "
     "or give workers=concurrent.futures.ThreadPoolExecutor(), or leave workers out"
 )
-_KEPT = 2  # objectives that a worker of the user's keeps
+_MOST_RECEIVED = 2  # objectives that a worker of the user's keeps, since their data may be large
 
-_at_home: dict[str, tuple[int, Caller, Settings]] = {}
+# By token: the objectives that were packed in this process, and those that were sent to it.
+_local: dict[str, tuple[int, Caller, Settings]] = {}
 _received: dict[str, tuple[Caller, Settings, generators.Streams]] = {}
 _locks: dict[int, threading.Lock] = {}  # by process, since a forked child may inherit one locked
 _busy_slots: dict[Hashable, object] = {}
@@ -44,10 +45,10 @@ class Parcel:
     def __init__(self, function: Function, settings: Settings) -> None:
         self._function, self._settings, self.token = function, settings, uuid.uuid4().hex
         self.content = functools.cache(self._pickled)
-        _at_home[self.token] = os.getpid(), Caller(function), settings
+        _local[self.token] = os.getpid(), Caller(function), settings
 
     def close(self) -> None:
-        _at_home.pop(self.token, None)
+        _local.pop(self.token, None)
 
     def _pickled(self) -> bytes:
         try:
@@ -65,7 +66,7 @@ class _RemoteTraceback(Exception):
 
 @dataclasses.dataclass(frozen=True)
 class Failure:
-    """An exception, in a form that always arrives."""
+    """An exception that can be pickled. It carries several forms, of which one should load."""
 
     forms: list[bytes]
     text: str
@@ -104,7 +105,7 @@ class Failure:
 
 
 class Report(NamedTuple):
-    """The values of a task's first points, and what stopped it at the next."""
+    """The values of a task's points, up to the one that failed if any did."""
 
     values: Any
     seconds: float
@@ -117,7 +118,10 @@ class Report(NamedTuple):
 
 
 def unpacked(content: bytes, is_ours: bool) -> tuple[Caller, Settings]:
-    """The objective, with fresh random numbers. Only a process that `is_ours` is changed."""
+    """Unpickle an objective and reseed its random generators.
+
+    Only in a process that `is_ours` are the environment and the other generators changed too.
+    """
     stream = io.BytesIO(content)
     settings = pickle.load(stream)
     if is_ours:
@@ -142,6 +146,7 @@ def unpacked(content: bytes, is_ours: bool) -> tuple[Caller, Settings]:
 
 
 def evaluated(caller: Caller, settings: Settings, points: Points) -> Report:
+    """Evaluate the points in order, until one raises."""
     began, values, failure = time.perf_counter(), [], None
     try:
         with settings.applied(), forks.guarded():
@@ -157,9 +162,9 @@ def evaluated(caller: Caller, settings: Settings, points: Points) -> Report:
 
 
 def task(token: str, content: bytes | None, points: Points, name: str) -> Report | None:
-    """What an executor runs. `None` asks for the task again, with the objective."""
+    """What an executor runs. It returns `None` if it needs the task again with the `content`."""
     with _slot() as slot:
-        if (own := _at_home.get(token)) and own[0] == os.getpid():
+        if (own := _local.get(token)) and own[0] == os.getpid():
             return evaluated(own[1], own[2], points)._replace(slot=slot)
         with _locks.setdefault(os.getpid(), threading.Lock()):
             if token in _received:
@@ -171,7 +176,7 @@ def task(token: str, content: bytes | None, points: Points, name: str) -> Report
             else:
                 return None
             _received[token] = caller, settings, streams = received
-            for old in list(_received)[:-_KEPT]:
+            for old in list(_received)[:-_MOST_RECEIVED]:
                 del _received[old]
         with streams.applied():
             return evaluated(caller, settings, points)._replace(slot=slot)
@@ -198,7 +203,7 @@ def _is_only_thread() -> bool:
 
 
 def _streams() -> generators.Streams:
-    """The worker's own generators can be borrowed only where no other thread would notice."""
+    """Fresh streams for the worker's generators, unless another thread may be drawing from them."""
     return generators.Streams(generators.among(gc.get_objects()) if _is_only_thread() else [])
 
 

@@ -25,7 +25,7 @@ _lock = threading.Lock()
 
 
 def free_numbers() -> None:
-    """An earlier study may linger as garbage, and another number would be another program."""
+    """Collect the tables of earlier studies. A table with a new number needs a new program."""
     if _tables:
         gc.collect()
 
@@ -56,6 +56,8 @@ class Callbacks:
 
 
 class _Entry:
+    """Calls the function at a place in a table, under the settings of that table's study."""
+
     def __init__(self, place: tuple[int, int]) -> None:
         self.place = place
 
@@ -68,6 +70,7 @@ class _Entry:
 def _in_bytes(
     place: tuple[int, int], wanted: list[Any], method: str | None, *args: Any
 ) -> list[Any]:
+    """A `pure_callback` whose arrays travel as bytes, so that JAX cannot round them."""
     dtypes = [arg.dtype for arg in args]
 
     def call(*packed: Any) -> list[np.ndarray]:

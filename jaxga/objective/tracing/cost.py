@@ -5,10 +5,13 @@ from typing import Any, NamedTuple
 
 from jaxga.compat import jaxprs
 
-_DEAR = {"exp", "log", "log1p", "expm1", "pow", "sin", "cos", "tan", "tanh", "erf", "erf_inv"}
-_DEAR |= {"logistic", "atan2", "lgamma", "sort", "random_bits", "gather", "scatter"}
-_DEAR_WORK, _LOOP_WORK, _CALLBACK_WORK = 20, 50, 5_000
-_UNKNOWN_TRIPS = 100
+_COSTLY = {"exp", "log", "log1p", "expm1", "pow", "sin", "cos", "tan", "tanh", "erf", "erf_inv"}
+_COSTLY |= {"logistic", "atan2", "lgamma", "sort", "random_bits", "gather", "scatter"}
+# Rough figures in additions. They only choose a layout, so the order of magnitude is enough.
+_COSTLY_WORK = 20  # for each entry
+_LOOP_WORK = 50  # for each trip, beside its body
+_CALLBACK_WORK = 5_000  # a call into Python takes some microseconds
+_UNKNOWN_TRIPS = 100  # of a `while_loop`, such as an ODE solver's
 
 
 class Cost(NamedTuple):
@@ -19,6 +22,7 @@ class Cost(NamedTuple):
 
 
 def cost_of(jaxpr: Any) -> Cost:
+    """Add up the work of its equations, and follow how long each array is needed."""
     body = jaxprs.opened(jaxpr)[0]
     last_use = {
         atom: step
@@ -54,7 +58,7 @@ def _work(equation: jaxprs.Equation, called: float) -> float:
         return _size(equation.invars[0])
     if name in ("cholesky", "eigh", "eig", "svd", "lu", "qr"):
         return _size(equation.invars[0]) ** 1.5
-    return called or made * (_DEAR_WORK if name in _DEAR else 1)
+    return called or made * (_COSTLY_WORK if name in _COSTLY else 1)
 
 
 def _size(variable: Any) -> int:

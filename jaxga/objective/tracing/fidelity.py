@@ -1,4 +1,7 @@
-"""Whether a trace is the user's function. JAX records just one way through it, without a word."""
+"""Checks that a trace computes what the user's function does.
+
+JAX records one path through the code, and silently freezes its random draws and its state.
+"""
 
 import contextlib
 import sys
@@ -17,6 +20,9 @@ from jaxga.objective.tracing.traced import Traced, trace
 _TRACER_ERRORS = jax.errors.JAXTypeError, jax.errors.JAXIndexError
 _ERROR_NAMES = frozenset(name for name in dir(jax.errors) if name.endswith("Error"))
 
+# Loose enough for another order of operations, as a share of the largest value.
+_TOLERANCE_64, _TOLERANCE_32 = 1e-7, 1e-3
+
 
 def _either(name: str) -> Callable[..., Any]:
     def call(values: Any, **options: Any) -> Any:
@@ -29,7 +35,7 @@ def _either(name: str) -> Callable[..., Any]:
 EITHER = types.SimpleNamespace(
     **{name: _either(name) for name in ("asarray", "concatenate", "stack")}
 )
-"""Stands in for NumPy or `jax.numpy`, so that a plain number stays one inside a trace."""
+"""Acts as `jax.numpy` on tracers and as NumPy on all else, so plain numbers stay plain."""
 
 
 class _Caught(NamedTuple):
@@ -45,12 +51,12 @@ def fault(
     plainly: Callable[[], Any],
     compiled: Callable[[], np.ndarray],
 ) -> str | None:
-    """In words, how the trace departs from the function, if it does.
+    """A description of how the trace differs from the function, or `None`.
 
     `again` repeats the trace, `plainly` calls the function on some NumPy points, and `compiled`
     gives the trace's values there.
     """
-    with _watched() as in_trace:
+    with _caught_exceptions() as in_trace:
         second = again()
     if not same_contents(traced.jaxpr, second.jaxpr):
         return "it draws random numbers or changes between calls; for noise, see noisy=True"
@@ -65,23 +71,26 @@ def fault(
         found.append(None if isinstance(values, jax.core.Tracer) else values)
 
     try:
-        with _watched() as in_call:
+        with _caught_exceptions() as in_call:
             trace(call, [], after=traced)
-        here, there = ({caught.where for caught in side} for side in (in_trace, in_call))
-        if there - here:  # it stumbles over NumPy's arrays, or fails at these points only
+        traced_catches, plain_catches = (
+            {caught.where for caught in side} for side in (in_trace, in_call)
+        )
+        if plain_catches - traced_catches:  # it rejects NumPy's arrays, or just these points
             return None
-        values = np.asarray(plainly()) if found[0] is None and here - there else found[0]
+        took_other_path = found[0] is None and traced_catches - plain_catches
+        values = np.asarray(plainly()) if took_other_path else found[0]
     except Exception as error:
         if is_out_of_range(error):
             raise
-        return None  # it needs JAX's arrays, so the trace is all there is
+        return None  # it needs JAX's arrays, so there is nothing to compare with
     if values is None or agree(values, compiled()):
         return None
     return "its trace gives other values than it does itself"
 
 
 def is_about_tracers(error: BaseException) -> bool:
-    """Whether it says that the code needs real numbers, or arrays that it can write to."""
+    """Whether it says that the code needs concrete numbers, or arrays that it can write to."""
     causes = error, error.__cause__, error.__context__
     is_assignment = isinstance(error, TypeError) and "JAX arrays are immutable" in str(error)
     return is_assignment or any(isinstance(cause, _TRACER_ERRORS) for cause in causes)
@@ -92,12 +101,13 @@ def is_out_of_range(error: Exception) -> bool:
 
 
 def agree(plain: np.ndarray, compiled: np.ndarray) -> bool:
+    """Whether two sets of values, a row for each point, are equal but for rounding."""
     if plain.shape != compiled.shape:
         return False
     with np.errstate(all="ignore"):
         plain = plain.astype(compiled.dtype)
         scale = np.abs(plain).max(axis=0, where=np.isfinite(plain), initial=0)
-        tolerance = 1e-7 if compiled.dtype == np.float64 else 1e-3
+        tolerance = _TOLERANCE_64 if compiled.dtype == np.float64 else _TOLERANCE_32
         is_close = (np.abs(plain - compiled) <= tolerance * scale) | (plain == compiled)
     return bool((is_close | (np.isnan(plain) & np.isnan(compiled))).all())
 
@@ -133,7 +143,7 @@ def _bytes(value: Any) -> bytes:
 
 
 @contextlib.contextmanager
-def _watched() -> Iterator[list[_Caught]]:
+def _caught_exceptions() -> Iterator[list[_Caught]]:
     """Notes the exceptions that are raised and caught in this block, but for JAX's and our own."""
     seen: dict[int, tuple[BaseException, types.FrameType, int]] = {}
     caught: list[_Caught] = []

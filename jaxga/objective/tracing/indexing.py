@@ -1,4 +1,4 @@
-"""JAX moves an index that is past the end back inside. Where the trace shows one, this raises."""
+"""Finds constant indices that are out of range, which JAX would clamp without an error."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -9,28 +9,35 @@ from jax import lax
 
 from jaxga.compat import jaxprs
 
-# What JAX does to an index on its way, in NumPy.
-RULES: dict[str, Callable[..., Any]] = {
-    "add": lambda a, b, **_: a + b,
-    "sub": lambda a, b, **_: a - b,
-    "mul": lambda a, b, **_: a * b,
-    "lt": lambda a, b: a < b,
-    "clamp": lambda low, a, high: np.clip(a, low, high),
-    "select_n": lambda which, *cases: np.choose(which.astype(int), cases),
-    "convert_element_type": lambda a, new_dtype, **_: a.astype(new_dtype),
-    "concatenate": lambda *parts, dimension: np.concatenate(parts, dimension),
-    "squeeze": lambda a, dimensions: a.squeeze(dimensions),
+# JAX's operations in NumPy: those that only move entries, then all that an index goes through.
+REARRANGEMENTS: dict[str, Callable[..., Any]] = {
+    "copy": lambda a, **_: a,
+    "stop_gradient": lambda a, **_: a,
+    "transpose": lambda a, permutation, **_: a.transpose(permutation),
+    "rev": lambda a, dimensions, **_: np.flip(a, dimensions),
+    "squeeze": lambda a, dimensions, **_: a.squeeze(dimensions),
     "reshape": lambda a, new_sizes, dimensions, **_: a.transpose(
         dimensions or range(a.ndim)
     ).reshape(new_sizes),
-    "slice": lambda a, start_indices, limit_indices, strides: a[
+    "slice": lambda a, start_indices, limit_indices, strides, **_: a[
         tuple(map(slice, start_indices, limit_indices, strides or [1] * a.ndim))
     ],
-    "iota": lambda shape, dimension, **_: (
-        np.indices(shape, sparse=True)[dimension] + np.zeros(shape, int)
-    ),
     "broadcast_in_dim": lambda a, shape, broadcast_dimensions, **_: np.broadcast_to(
         np.expand_dims(a, tuple(set(range(len(shape))) - set(broadcast_dimensions))), shape
+    ),
+}
+RULES: dict[str, Callable[..., Any]] = {
+    **{name: REARRANGEMENTS[name] for name in ("squeeze", "reshape", "slice", "broadcast_in_dim")},
+    "add": lambda a, b, **_: a + b,
+    "sub": lambda a, b, **_: a - b,
+    "mul": lambda a, b, **_: a * b,
+    "lt": lambda a, b, **_: a < b,
+    "clamp": lambda low, a, high, **_: np.clip(a, low, high),
+    "select_n": lambda which, *cases, **_: np.choose(which.astype(int), cases),
+    "convert_element_type": lambda a, new_dtype, **_: a.astype(new_dtype),
+    "concatenate": lambda *parts, dimension, **_: np.concatenate(parts, dimension),
+    "iota": lambda shape, dimension, **_: (
+        np.indices(shape, sparse=True)[dimension] + np.zeros(shape, int)
     ),
 }
 
@@ -94,10 +101,8 @@ def _check(equation: jaxprs.Equation, inputs: list[Any]) -> None:
     else:
         return
     for axis, index in indices.items():
-        size, index = (
-            jaxprs.shape_of(equation.invars[0])[axis],
-            np.ravel(() if index is None else index),
-        )
+        size = jaxprs.shape_of(equation.invars[0])[axis]
+        index = np.ravel(() if index is None else index)
         for wrong in index[(index < 0) | (index >= size)]:
             raise IndexError(
                 f"index {wrong - size if wrong < 0 else wrong} is out of bounds for axis {axis} "

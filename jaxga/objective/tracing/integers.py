@@ -1,4 +1,4 @@
-"""Looks for a declared point at which JAX's integer arithmetic is not Python's."""
+"""Looks for a point within the bounds at which JAX's integer arithmetic differs from Python's."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -9,14 +9,14 @@ from jaxga import checks
 from jaxga.compat import jaxprs
 from jaxga.objective.points import Tags
 from jaxga.objective.tracing import fidelity, intervals
-from jaxga.objective.tracing.intervals import SUSPECT, WATCHED, WRONG, Span
+from jaxga.objective.tracing.intervals import CHECKED, SUSPECT, WRONG, Interval
 from jaxga.problem import precision
 from jaxga.problem.problem import Problem, function_of
 
 _MOST_STEPS = 30_000  # equations in the search for one point, which take a second or two
 _SAMPLES = 16  # points that are tried first, in case the bisection runs out of steps
 _REAL_SHARE = 0.618  # of its range, for a real; the middle is often 0, which would hide a factor
-_FIRST_BIT, _BITS = 3, 60  # of a value's marks; with more variables, several share a bit
+_FIRST_BIT, _BITS = 3, 60  # of a value's flags; with more variables, several share a bit
 _REMEDY = "convert the integer to a float first, as in 10.0 ** n or 1.0 * n, or narrow its bounds"
 
 
@@ -27,10 +27,11 @@ def fault(
     plainly: Callable[[np.ndarray, int], Any],
     compiled: Callable[[np.ndarray, int], Any],
 ) -> str | None:
-    """In words, where Python computes the function's integers and JAX does not, if anywhere.
+    """A description of a point at which the trace's integers are wrong, or `None`.
 
     `jaxpr` takes the `arrays`, a row and its tags. `plainly` and `compiled` give the values of the
-    function and of its trace for a row and an instance. If Python is no help, it warns or raises.
+    function and of its trace for a row and an instance. Where the host would be just as wrong this
+    warns, and where the function fails on the host too it raises.
     """
     found = None
     with jaxprs.checking("integers that overflow"):
@@ -62,7 +63,7 @@ def fault(
 
 
 class _Search:
-    """Bisects a box of the whole variables and the instance. A choice has its options' ranks."""
+    """Bisects the box of the integer variables and the instance. A Choice counts by rank."""
 
     def __init__(self, problem: Problem, jaxpr: Any, arrays: Sequence[Any]) -> None:
         variables = function_of(problem).variables
@@ -82,7 +83,7 @@ class _Search:
         bits = 1 << (_FIRST_BIT + (np.cumsum(self._whole) - 1) % _BITS)
         self._bits = np.where(self._whole, bits, 0)
         self._arrays = [
-            intervals.known(a, WATCHED * isinstance(a, int | np.integer)) for a in arrays
+            intervals.known(a, CHECKED * isinstance(a, int | np.integer)) for a in arrays
         ]
         self._steps = 0
         stacked = [a for a in arrays if problem.instances is not None and type(a) is np.ndarray]
@@ -93,13 +94,13 @@ class _Search:
         )
 
     def point(self, faults: int) -> tuple[np.ndarray, int, bool] | None:
-        """A row and an instance with one of these marks, and whether it is surely wrong there."""
+        """A row and an instance with one of these flags, and whether it is surely wrong there."""
         waiting, self._steps = [self._box] if self._has_integers else [], 0
         while waiting:
             box = waiting.pop()
-            if not (marks := self._marks(box, faults)):
+            if not (flags := self._flags(box, faults)):
                 continue
-            widths = np.where(self._bits & marks, box[:, 1] - box[:, 0], 0)
+            widths = np.where(self._bits & flags, box[:, 1] - box[:, 0], 0)
             is_last = self._steps > _MOST_STEPS
             if box is self._box or is_last or not widths.any():
                 shares: list[Any] = [1, 0]  # overflow is commonest at a corner
@@ -108,7 +109,7 @@ class _Search:
                 for share in shares:
                     pinned = (box[:, 0] + share * (box[:, 1] - box[:, 0])).round().clip(*box.T)
                     corner = np.where(self._whole[:, None], pinned[:, None], box)
-                    if (own := self._marks(corner, faults)) or (is_last and faults & SUSPECT):
+                    if (own := self._flags(corner, faults)) or (is_last and faults & SUSPECT):
                         low, high = self._values(corner).T
                         row = low + _REAL_SHARE * (high - low)
                         return row[:-1].astype(self.dtype), int(row[-1]), bool(own & WRONG)
@@ -127,17 +128,17 @@ class _Search:
             values[index] = options[box[index].astype(int)]
         return values
 
-    def _marks(self, box: np.ndarray, faults: int) -> int:
-        """The marks of those values of the function that have one of the `faults` in this box."""
+    def _flags(self, box: np.ndarray, faults: int) -> int:
+        """The flags of those values of the function that have one of the `faults` in this box."""
         low, high = self._values(box).T.astype(object)
-        marks = np.where(self._whole, self._bits | WATCHED, 0)
-        instance = Span(
-            np.array(int(low[-1]), object), np.array(int(high[-1]), object), marks[-1, ...]
+        flags = np.where(self._whole, self._bits | CHECKED, 0)
+        instance = Interval(
+            np.array(int(low[-1]), object), np.array(int(high[-1]), object), flags[-1, ...]
         )
-        tags = Tags(Span(), instance, Span(), Span())
+        tags = Tags(Interval(), instance, Interval(), Interval())
         analysis = intervals.Analysis(is_point=bool((box[:, 0] == box[:, 1])[self._whole].all()))
         (values,) = analysis.outputs(
-            self._jaxpr, [*self._arrays, Span(low[:-1], high[:-1], marks[:-1]), *tags]
+            self._jaxpr, [*self._arrays, Interval(low[:-1], high[:-1], flags[:-1]), *tags]
         )
         self._steps += analysis.steps
-        return int(np.bitwise_or.reduce(np.where(values.marks & faults, values.marks, 0), None))
+        return int(np.bitwise_or.reduce(np.where(values.flags & faults, values.flags, 0), None))

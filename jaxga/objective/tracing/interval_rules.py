@@ -1,4 +1,7 @@
-"""The interval of the result of each operation on integers, from the two ends of each operand."""
+"""The two ends of an integer operation's result, from the two ends of each operand.
+
+In every rule the first operand lies in `[a, b]`, and the second in `[c, d]`.
+"""
 
 import math
 import operator
@@ -6,10 +9,12 @@ from collections.abc import Callable
 from typing import Any
 
 POWER_BITS = 6  # JAX reads only so many bits of an integer exponent
-_BEYOND = -math.inf, math.inf  # fits no type, and so marks a fault
+_UNDEFINED = -math.inf, math.inf  # fits no type, and so is flagged
 
 
 def _corners(fn: Callable[[int, int], Any]) -> Callable[..., Any]:
+    """The rule for an operation whose extremes lie at the ends of its operands."""
+
     def rule(a: int, b: int, c: int, d: int) -> Any:
         values = fn(a, c), fn(a, d), fn(b, c), fn(b, d)
         return min(values), max(values)
@@ -19,29 +24,29 @@ def _corners(fn: Callable[[int, int], Any]) -> Callable[..., Any]:
 
 def _divide(a: int, b: int, c: int, d: int) -> Any:
     towards_zero = lambda x, y: abs(x) // abs(y) * (1 if (x < 0) == (y < 0) else -1)  # noqa: E731
-    return _BEYOND if c <= 0 <= d else _corners(towards_zero)(a, b, c, d)
+    return _UNDEFINED if c <= 0 <= d else _corners(towards_zero)(a, b, c, d)
 
 
 def _modulo(a: int, b: int, c: int, d: int) -> Any:
     if c <= 0 <= d:
-        return _BEYOND
+        return _UNDEFINED
     return (a % c, b % c) if c == d and a // c == b // c else (min(c + 1, 0), max(d - 1, 0))
 
 
 def _remainder(a: int, b: int, c: int, d: int) -> Any:
     if c <= 0 <= d:
-        return _BEYOND
+        return _UNDEFINED
     most = max(abs(c), abs(d)) - 1
     if a == b and c == d:
         return (abs(a) % abs(c) * (1 if a > 0 else -1),) * 2
     return max(min(a, 0), -most), min(max(b, 0), most)
 
 
-def _raise(a: int, b: int, c: int, d: int) -> Any:
+def _power(a: int, b: int, c: int, d: int) -> Any:
     if a == b and abs(a) == 1:
         return (a ** (c % 2),) * 2 if c == d else (a, 1)
     if c < 0 or (d >= 2**POWER_BITS and max(-a, b) > 1):
-        return _BEYOND
+        return _UNDEFINED
     bases = {a, b, min(max(0, a), b)}
     values = [x**y for x in bases for y in (c, min(c + 1, d), max(d - 1, c), d)]
     return min(values), max(values)
@@ -49,7 +54,7 @@ def _raise(a: int, b: int, c: int, d: int) -> Any:
 
 def _shift(fn: Callable[[int, int], int]) -> Callable[..., Any]:
     # After 64 places a shift has overflowed, or has left only the sign.
-    return lambda a, b, c, d: _BEYOND if c < 0 else _corners(fn)(a, b, min(c, 64), min(d, 64))
+    return lambda a, b, c, d: _UNDEFINED if c < 0 else _corners(fn)(a, b, min(c, 64), min(d, 64))
 
 
 def _bitwise(fn: Callable[[int, int], int]) -> Callable[..., Any]:
@@ -74,12 +79,12 @@ RULES: dict[str, Callable[..., Any]] = {
     "div": _divide,
     "rem": _remainder,
     "mod": _modulo,
-    "pow": _raise,
+    "pow": _power,
     "shift_left": _shift(operator.lshift),
     "shift_right_arithmetic": _shift(operator.rshift),
     "neg": lambda a, b: (-b, -a),
     "abs": lambda a, b: (max(a, -b, 0), max(-a, b)),
-    "square": lambda a, b: _raise(a, b, 2, 2),
+    "square": lambda a, b: _power(a, b, 2, 2),
     "sign": lambda a, b: ((a > 0) - (a < 0), (b > 0) - (b < 0)),
     "clamp": lambda a, b, c, d, e, f: (min(max(a, c), e), min(max(b, d), f)),
     "lt": lambda a, b, c, d: (int(b < c), int(a < d)),

@@ -20,16 +20,19 @@ _MOST_NUMBERS = 256  # beyond this, a function is mostly numbers, and better com
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Traced:
+    """A function as code and data. Other data of the same shapes need no new program."""
+
     apply: Callable[..., Any]
     """`apply(data, *inputs)` is the function."""
     data: tuple[Any, ...]
+    """The arrays that it reads, and last a vector of its real numbers."""
     key: str
     """Equal only for equal `apply`, also under `vmap`, in any process."""
     revision: str | None
-    """As in `Key`. It is set where no digest can be relied on, and `key` is then unique."""
+    """Set if no digest identifies the code. `key` is then unique to this trace."""
     inputs: Any
     outputs: Any
-    """Their shapes and dtypes."""
+    """The shapes and dtypes of the inputs and the outputs."""
     cost: Cost
     jaxpr: Any
     callbacks: Callbacks | None
@@ -42,7 +45,7 @@ def trace(
 ) -> Traced:
     """Trace `fn(arrays, *inputs)`. The arrays join the data; of `inputs`, only the shapes count.
 
-    A trace made `after` another is only to be compared with it, and so takes some short cuts.
+    A trace made `after` another is only to be compared with it, so it gets no digest.
     """
     inputs = jax.tree.map(_like, inputs)
     likes = [_like(array) for array in arrays]
@@ -144,7 +147,7 @@ def _unless_stale(make: Callable[[], tuple[Any, Any]], scope: str) -> tuple[Any,
 
 
 def _gathered(found: list[Any]) -> tuple[list[Any], Callable[[Sequence[Any]], Any]]:
-    """Each array once, then the numbers as one vector; and what hands them out again in order."""
+    """Each array once and then a vector of the numbers, with the function that undoes this."""
     dtype = jax.dtypes.canonicalize_dtype(float)
     arrays = {id(item): item for item in found if not jaxprs.is_literal(item)}
     numbers = [
@@ -176,7 +179,7 @@ def _key(
     equations = list(jaxprs.equations(jaxpr))
     prints = [str(e.params) for e in equations if e.primitive.name == "debug_print"]
     if count_callbacks(lowered.as_text()) > len(callbacks.functions) + len(prints):
-        return None  # some callback is out of our reach
+        return None  # some callback could not be redirected
     digests, methods = [digest(lowered)], []
     if jaxprs.has_foreign_batching_rule(jaxpr):
         wide = jax.tree.map(lambda a: jax.ShapeDtypeStruct((2, *a.shape), a.dtype), inputs)
