@@ -76,7 +76,7 @@ def direct(compiled: Any, constants: list[np.ndarray], device: Any) -> Call:
 def serialized(compiled: Any, text: str, constants: list[np.ndarray], device: Any) -> bytes | None:
     """The program and its hidden arguments for `loaded`, or `None` if they cannot be stored."""
     code = device.client.serialize_executable(compiled.runtime_executable())
-    content, needs_lapack = io.BytesIO(), "@lapack_" in text
+    content, needs_lapack = io.BytesIO(), np.array("@lapack_" in text)
     arrays = np.frombuffer(code, np.uint8), needs_lapack, *constants
     np.savez(content, *arrays, allow_pickle=False)
     return content.getvalue()
@@ -95,7 +95,7 @@ def loaded(content: bytes, callbacks: Sequence[Any], device: Any) -> Call | None
 
 def require_doubling(fn: Callable[[Any], Any], callbacks: Sequence[Any]) -> None:
     """A trial for an untested JAX: `fn` must double an array, called directly and once loaded."""
-    device, x = calling_cpu(), np.float32([1, 3])
+    device, x = calling_cpu(), np.array([1, 3], np.float32)
     like = jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=sharding(device))
     code = jax.jit(fn).lower(like).compile().runtime_executable()
     for program in code, _deserialized(device.client.serialize_executable(code), callbacks, device):
