@@ -109,6 +109,6 @@ def attached(runs: xr.Dataset, metric: Any) -> tuple[xr.Dataset, str]:
 def _rank(ensemble: Ensemble) -> xr.DataArray:
     """The share of the runs on its problem that beat each run."""
     problems = Ensemble(ensemble.runs, ensemble.arenas)
-    rows, _ = np.indices(problems.ended.shape)
+    rows = np.broadcast_to(np.arange(problems.count)[:, None], problems.ended.shape)
     ranks = run_ranks(problems, rows, problems.best)
     return problems.labelled((ranks - 0.5) / problems.ended.sum(axis=1, keepdims=True))
