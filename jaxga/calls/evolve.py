@@ -1,6 +1,7 @@
 """`jaxga.evolve`."""
 
 import functools
+import types
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,6 +12,7 @@ from jax import Array
 
 from jaxga import checks
 from jaxga.algorithms import Algorithm
+from jaxga.cache import fresh
 from jaxga.compat import jaxprs
 from jaxga.engine.compiled.account import Batch
 from jaxga.engine.compiled.lane import Arrays, Context, Lane, Run
@@ -25,7 +27,7 @@ from jaxga.objective.objective import inlined, plain_values, probe_rows
 from jaxga.objective.points import Tags
 from jaxga.objective.settings import Settings
 from jaxga.objective.tracing import fidelity, integers
-from jaxga.objective.tracing.traced import Traced, trace
+from jaxga.objective.tracing.indexing import require_in_range
 from jaxga.problem.problem import Problem, function_of, host_only
 
 _CHECKED_POINTS = 3  # as in `run`
@@ -79,7 +81,8 @@ def evolve(key: Array, algorithm: Algorithm, problem: Problem, *, max_evals: flo
         with jax.ensure_compile_time_eval():  # so that fixed args stay numbers for the checks
             objective = inlined(problem)
         row = jax.ShapeDtypeStruct((problem.dim,), dtype)
-        traced = _trace(objective, row, Tags.blank(counter=counter))
+        jaxpr = jax.make_jaxpr(objective)(row, Tags.blank(counter=counter))
+        require_in_range(jaxpr, [])
 
     def apply(row: Array, tags: Tags) -> Array:
         with settings.applied():
@@ -90,10 +93,10 @@ def evolve(key: Array, algorithm: Algorithm, problem: Problem, *, max_evals: flo
     study = Study(
         algorithm, problem, sweep, [0], dtype, budget, None, None, (), 0, False, None, streams
     )
-    context = context_of(study, traced.outputs.shape[0] - 1, budget)
+    context = context_of(study, jaxpr.out_avals[0].shape[0] - 1, budget)
     require_fit(algorithm, context.space)
     with settings.applied():
-        _require_faithful(problem, objective, traced, Tags.blank(counter=counter))
+        _require_faithful(problem, objective, jaxpr, Tags.blank(counter=counter))
     algorithm = algorithm.for_budget(budget, None, problem.dim)
     whole_run = jax.jit(functools.partial(_whole_run, apply))
     with settings.for_engine().applied():
@@ -109,12 +112,8 @@ def evolve(key: Array, algorithm: Algorithm, problem: Problem, *, max_evals: flo
     return Outcome._make(map(outputs.get, Outcome._fields))
 
 
-def _trace(objective: Callable[..., Array], *inputs: Any, after: Traced | None = None) -> Traced:
-    return trace(lambda _, row, tags: objective(row, tags), [], *inputs, after=after)
-
-
 def _require_faithful(
-    problem: Problem, objective: Callable[..., Array], traced: Traced, tags: Tags
+    problem: Problem, objective: Callable[..., Array], jaxpr: Any, tags: Tags
 ) -> None:
     """Refuse an objective that `run` would move to the host, since its trace is not itself."""
 
@@ -129,25 +128,33 @@ def _require_faithful(
 
     plainly = functools.partial(plain_values, function_of(problem))
     with jax.ensure_compile_time_eval(), np.errstate(all="ignore"):
-        if reason := integers.fault(problem, traced.jaxpr, [], plainly, compiled):
+        if reason := integers.fault(problem, jaxpr, [], plainly, compiled):
             raise refusal(reason, "compute with floats that can hold these numbers")
 
-    rows = probe_rows(problem, traced.outputs.dtype, _CHECKED_POINTS)
-    if any(isinstance(item, jax.core.Tracer) for item in jaxprs.contents(traced.jaxpr)):
-        rows = rows[:0]  # what depends on the caller's tracers has no values to compare
+    rows, scope = (
+        probe_rows(problem, jaxpr.in_avals[0].dtype, _CHECKED_POINTS),
+        fresh.new_revision(),
+    )
 
-    def compiled_rows() -> np.ndarray:
+    def traced() -> Any:
+        """What `fidelity` reads of a `Traced`, which itself cannot hold the caller's tracers."""
+        with fresh.tracing(scope):
+            again = jax.make_jaxpr(lambda *inputs: objective(*inputs))(rows[0], tags)
+        return types.SimpleNamespace(jaxpr=again, scope=scope)
+
+    def plain_at_rows() -> list[np.ndarray]:
+        return [plainly(row, 0).ravel() for row in rows]
+
+    def compiled_at_rows() -> np.ndarray:
         with jax.ensure_compile_time_eval():
-            return np.array([compiled(row, 0) for row in rows])
+            values = [compiled(row, 0) for row in rows]
+        # What depends on the caller's tracers has no numbers, and so counts as agreeing.
+        return np.array(plain_at_rows() if isinstance(values[0], jax.core.Tracer) else values)
 
-    with np.errstate(all="ignore"):
-        if reason := fidelity.fault(
-            traced,
-            lambda: _trace(objective, *traced.inputs, after=traced),
-            lambda: [plainly(row, 0).ravel() for row in rows],
-            compiled_rows,
-        ):
-            raise refusal(reason, "write it as a pure JAX function")
+    with jaxprs.checking("impure code"), np.errstate(all="ignore"):
+        reason = fidelity.fault(traced(), traced, plain_at_rows, compiled_at_rows)
+    if reason:
+        raise refusal(reason, "write it as a pure JAX function")
 
 
 def _require_pure(context: Context, run: Run) -> None:

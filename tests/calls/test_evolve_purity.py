@@ -83,3 +83,26 @@ def test_an_impure_algorithm_is_refused():
 )
 def test_pure_code_is_accepted(fn, options, is_centre_traced):
     assert traced_evolve(Plain(population_size=8), fn, is_centre_traced, **options).shape == (3,)
+
+
+@pytest.mark.parametrize(
+    "declare",
+    [
+        lambda c: (bowl, jaxga.Each([np.ones(2), c])),
+        lambda c: (
+            lambda x, key: bowl(x, jax.random.normal(key, (2,))),
+            jax.random.fold_in(KEY, c[0].astype(int)),
+        ),
+        lambda c: (
+            lambda x, rows: jax.lax.map(lambda row: bowl(x, row + c), rows).sum(),
+            np.eye(2),
+        ),
+    ],
+)
+def test_the_callers_tracers_may_be_anywhere(declare):
+    def fit(centre):
+        fn, argument = declare(centre)
+        problem = jaxga.Problem(fn, BOX, args=(argument,))
+        return jaxga.evolve(KEY, DE, problem, max_evals=40).best_f
+
+    assert len(jax.eval_shape(jax.vmap(fit), jnp.ones((3, 2)))) == 3
