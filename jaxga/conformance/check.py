@@ -50,25 +50,22 @@ def check_algorithm(algorithm: Algorithm) -> None:
     with _blaming(algorithm, "for_budget"):
         algorithm = algorithm.for_budget(_BUDGET, None, len(_BOUNDS))
     with Settings.current(True).for_engine().applied():
-        steps = _Steps(algorithm, np.dtype(np.float64))
-        steps.trace(_space(_BOUNDS, steps.dtype), thoroughly=True)
+        steps = _traced(algorithm, _space(_BOUNDS, np.float64), thoroughly=True)
         for trial in _TRIALS:
-            trial.run(steps, _space(trial.bounds, steps.dtype))
-    with Settings.current(False).for_engine().applied():
-        # One more set of programs serves for all that would otherwise need a set of its own.
-        steps = _Steps(algorithm, np.dtype(np.float32))
-        traits = {
-            "bounded": algorithm.needs_box,
-            "dynamic": algorithm.follows_change,
-            "constraints": int(type(algorithm).tell_constrained is not Algorithm.tell_constrained),
-        }
-        with _during("in float32"):
-            steps.trace(_space(_BOUNDS, steps.dtype, **traits))
-            further = [_MOVING] * algorithm.follows_change + [_UNBOUNDED] * (not traits["bounded"])
-            for trial in (*_TRIALS, *further):
-                trial.run(steps, _space(trial.bounds, steps.dtype, **traits))
-            with _during("with one variable"):
-                _Steps(algorithm, steps.dtype).trace(_space(_BOUNDS[:1], steps.dtype))
+            trial.run(steps, _space(trial.bounds, np.float64))
+    # One more set of programs serves for all that would otherwise need a set of its own.
+    traits = {
+        "bounded": algorithm.needs_box,
+        "dynamic": algorithm.follows_change,
+        "constraints": int(rules.reads_constraints(algorithm)),
+    }
+    with Settings.current(False).for_engine().applied(), _during("in float32"):
+        steps = _traced(algorithm, _space(_BOUNDS, np.float32, **traits))
+        further = [_MOVING] * algorithm.follows_change + [_UNBOUNDED] * (not algorithm.needs_box)
+        for trial in (*_TRIALS, *further):
+            trial.run(steps, _space(trial.bounds, np.float32, **traits))
+        with _during("with one variable"):
+            _traced(algorithm, _space(_BOUNDS[:1], np.float32))
 
 
 @jax.tree_util.register_dataclass
@@ -80,69 +77,93 @@ class _SpaceKeepingNaN(Space):
         return jnp.where(jnp.isnan(x) & (self.width > 0), jnp.nan, super().clip(x))
 
 
-class _Steps:
-    """An algorithm's steps as the engine sees them: traced, with parameters that are arrays."""
+class _Step:
+    """A function of `rules` as the engine calls it: traced, with parameters that are arrays.
 
-    def __init__(self, algorithm: Algorithm, dtype: np.dtype) -> None:
-        self.algorithm, self.dtype = algorithm, dtype
-        self._traced = jax.tree.map(lambda leaf: leaf[0], stack([algorithm], dtype))
-        self._programs: dict[str, Any] = {}
+    Making one checks all that shows without running. `thoroughly` adds purity, keys and `vmap`.
+    """
 
-    def __call__(self, step: str, *args: Any) -> Any:
-        with _blaming(self.algorithm, step):
-            return self._programs[step](self._traced, *args)
+    def __init__(
+        self, algorithm: Algorithm, thoroughly: bool, step: Callable[..., Any], *args: Any
+    ) -> None:
+        self._algorithm, self._name = algorithm, step.__name__
 
-    def require(self, holds: Any, step: str, fault: str) -> None:
-        if not holds:
-            raise Breach.of(self.algorithm, step, fault)
-
-    def trace(self, space: Space, thoroughly: bool = False) -> None:
-        """Check all that shows without running. `thoroughly` adds purity, keys and `vmap`."""
-        shapes, key = functools.partial(self._shapes, thoroughly), jax.random.key(0)
-        x = _array(shapes("first_population", key, space).shape, self.dtype)
-        state = shapes("init", key, x, _array(x.shape[:1], self.dtype), space)
-        asked = shapes("ask", key, state, space)
-        x, values = _array(asked.x.shape, self.dtype), _array(asked.mask.shape, self.dtype)
-        told = key, state, Candidates(x, _array(values.shape, bool), asked.notes), values
-        if space.constraints:
-            shapes("tell_constrained", *told, values, _array((*values.shape, 1), self.dtype), space)
-        else:
-            shapes("tell", *told, space)
-        population, _ = shapes("members", state)
-        fault = f"gives points of {population.shape[1]} variables, where there are {space.dim}"
-        self.require(population.shape[1] == space.dim, "members", fault)
-        shapes("finalists", state, space)
-        shapes("diagnostics", state)
-
-    def _shapes(self, thoroughly: bool, step: str, *args: Any) -> Any:
         def program() -> Any:  # JAX traces a new function anew
             def call(algorithm: Algorithm, *args: Any) -> Any:
-                if step in ("first_population", "ask"):
+                if step in (rules.first_population, rules.ask):
                     args = *args[:-1], _SpaceKeepingNaN(**vars(args[-1]))
-                return rules.call(algorithm, step, *args)
+                return step(algorithm, *args)
 
             return jax.jit(call)
 
-        args, before, first = (self._traced, *args), generators.global_states(), program()
-        with _blaming(self.algorithm, step):
+        args, before, first = (algorithm, *args), generators.global_states(), program()
+        with _blaming(algorithm, self._name):
             try:
                 traced = first.trace(*args)
             finally:  # whatever else went wrong may follow from this
                 fault = _IMPURE.format("it uses NumPy's or Python's random numbers")
-                self.require(generators.global_states() == before, step, fault)
+                self.require(generators.global_states() == before, fault)
             if thoroughly:
                 is_same = same_contents(traced.jaxpr, program().trace(*args).jaxpr)
-                self.require(is_same, step, _IMPURE.format("two traces of it differ"))
+                self.require(is_same, _IMPURE.format("two traces of it differ"))
         fault = "gives a typed key, which run cannot store: keep jax.random.key_data(key) instead"
-        self.require(not any(map(is_key, jax.tree.leaves(traced.out_info))), step, fault)
-        self._programs[step] = _compiled_when_called(traced)
+        self.require(not any(map(is_key, jax.tree.leaves(traced.out_info))), fault)
         if thoroughly:
             misuse = randomness.misuse_of_keys(traced.jaxpr)
-            self.require(misuse is None, step, str(misuse))
-            with _during("under vmap"), _blaming(self.algorithm, step):
+            self.require(misuse is None, str(misuse))
+            with _during("under vmap"), _blaming(algorithm, self._name):
                 lanes = jax.tree.map(lambda leaf: _array((2, *leaf.shape), leaf.dtype), args)
                 jax.eval_shape(jax.vmap(lambda *args: first(*args)), *lanes)
-        return jax.tree.map(lambda leaf: _array(leaf.shape, leaf.dtype), traced.out_info)
+        self.shapes = jax.tree.map(lambda leaf: _array(leaf.shape, leaf.dtype), traced.out_info)
+        self._compiled = functools.cache(lambda: lightly_compiled(traced.lower()))
+
+    def __call__(self, *args: Any) -> Any:
+        with _blaming(self._algorithm, self._name):
+            return self._compiled()(self._algorithm, *args)
+
+    def twice(self, *args: Any) -> Any:
+        """The step's result, which a second call must repeat."""
+        result, fault = self(*args), _IMPURE.format("the same arguments give two results")
+        self.require(_difference(result, self(*args)) is None, fault)
+        return result
+
+    def require(self, holds: Any, fault: str) -> None:
+        if not holds:
+            raise Breach.of(self._algorithm, self._name, fault)
+
+
+class _Steps(NamedTuple):
+    first_population: _Step
+    init: _Step
+    ask: _Step
+    tell: _Step
+    members: _Step
+    finalists: _Step
+
+
+def _traced(algorithm: Algorithm, space: Space, thoroughly: bool = False) -> _Steps:
+    """The steps for spaces of this form. With constraints, `tell` is `tell_constrained`."""
+    key, dtype = jax.random.key(0), space.dtype
+    algorithm = jax.tree.map(lambda leaf: leaf[0], stack([algorithm], dtype))
+    step = functools.partial(_Step, algorithm, thoroughly)
+    first = step(rules.first_population, key, space)
+    x = _array(first.shapes.shape, dtype)
+    init = step(rules.init, key, x, _array(x.shape[:1], dtype), space)
+    state = init.shapes
+    ask = step(rules.ask, key, state, space)
+    x, values = _array(ask.shapes.x.shape, dtype), _array(ask.shapes.mask.shape, dtype)
+    told = key, state, Candidates(x, _array(values.shape, bool), ask.shapes.notes), values
+    if space.constraints:
+        tell = step(rules.tell_constrained, *told, values, _array((*values.shape, 1), dtype), space)
+    else:
+        tell = step(rules.tell, *told, space)
+    members = step(rules.members, state)
+    dim = members.shapes[0].shape[1]
+    fault = f"gives points of {dim} variables, where there are {space.dim}"
+    members.require(dim == space.dim, fault)
+    finalists = step(rules.finalists, state, space)
+    step(rules.diagnostics, state)
+    return _Steps(first, init, ask, tell, members, finalists)
 
 
 class _Trial(NamedTuple):
@@ -160,15 +181,13 @@ class _Trial(NamedTuple):
         keys = (map(jax.random.wrap_key_data, pair) for pair in seeds.astype(np.uint32))
         with _during(self.name):
             first_key, init_key = next(keys)
-            x = _repeatable(steps, "first_population", first_key, space)
-            x = _admitted(steps, "first_population", Candidates.all(x), space).x
-            state = _repeatable(steps, "init", init_key, x, self._values(x, space, 0)[0], space)
+            x = steps.first_population.twice(first_key, space)
+            x = _admitted(steps.first_population, Candidates.all(x), space).x
+            state = steps.init.twice(init_key, x, self._values(x, space, 0)[0], space)
             self._check_reports(steps, state, space, 0)
             proposals = []
             for ask_key, tell_key in keys:
-                asked = _admitted(
-                    steps, "ask", _repeatable(steps, "ask", ask_key, state, space), space
-                )
+                asked = _admitted(steps.ask, steps.ask.twice(ask_key, state, space), space)
                 if not asked.mask.any():
                     break
                 proposals.append(asked.x[asked.mask].tobytes())
@@ -177,9 +196,9 @@ class _Trial(NamedTuple):
                     self._check_reports(steps, state, space, 0)
             self._check_reports(steps, state, space, self.rise)
             if self.objective is _bowl:
-                steps.require(proposals, "ask", "masks all its candidates from the start")
+                steps.ask.require(proposals, "masks all its candidates from the start")
                 fault = "proposes the same points in every generation: use its `key` or the state"
-                steps.require(len(proposals) == 1 or len(set(proposals)) > 1, "ask", fault)
+                steps.ask.require(len(proposals) == 1 or len(set(proposals)) > 1, fault)
 
     def _values(self, x: np.ndarray, space: Space, rise: float) -> list[np.ndarray]:
         """The fitness, and with constraints also the objective and the constraints."""
@@ -190,7 +209,6 @@ class _Trial(NamedTuple):
         return [folded(objective, np.maximum(x[:, 2], 0)), objective, x[:, 2:]]
 
     def _told(self, steps: _Steps, key: Any, state: Any, asked: Any, space: Space) -> Any:
-        step = "tell_constrained" if space.constraints else "tell"
         values = self._values(asked.x, space, self.rise)
 
         def args(mask: Any, value: float, others: Any) -> tuple[Any, ...]:
@@ -200,35 +218,35 @@ class _Trial(NamedTuple):
 
         rule = "does not ignore masked candidates: "
         for value in (np.inf, _TEMPTING):
-            same = steps(step, *args(np.zeros_like(asked.mask), value, asked.x))
+            same = steps.tell(*args(np.zeros_like(asked.mask), value, asked.x))
             place = _difference(state, same)
-            steps.require(place is None, step, f"{rule}with all masked, it changes state{place}")
+            steps.tell.require(place is None, f"{rule}with all masked, it changes state{place}")
         half = asked.mask & (asked.mask.cumsum() <= asked.mask.sum() // 2)
-        usual = steps(step, *args(half, np.inf, asked.x))
-        place = _difference(usual, steps(step, *args(half, _TEMPTING, asked.x)))
-        steps.require(place is None, step, f"{rule}state{place} depends on their values")
+        usual = steps.tell(*args(half, np.inf, asked.x))
+        place = _difference(usual, steps.tell(*args(half, _TEMPTING, asked.x)))
+        steps.tell.require(place is None, f"{rule}state{place} depends on their values")
         # Their points may lie in slots that are not in use, so only the members are compared.
-        moved = steps(step, *args(half, np.inf, asked.x[::-1]))
-        place = _difference(steps("members", usual), steps("members", moved))
-        steps.require(place is None, step, f"{rule}they become members")
-        return _repeatable(steps, step, *args(asked.mask, np.inf, asked.x))
+        moved = steps.tell(*args(half, np.inf, asked.x[::-1]))
+        place = _difference(steps.members(usual), steps.members(moved))
+        steps.tell.require(place is None, f"{rule}they become members")
+        return steps.tell.twice(*args(asked.mask, np.inf, asked.x))
 
     def _check_reports(self, steps: _Steps, state: Any, space: Space, rise: float) -> None:
-        population, fitness = map(np.asarray, steps("members", state))
+        population, fitness = map(np.asarray, steps.members(state))
         used = ~np.isnan(fitness)
         fault = (
             "must have NaN in both the point and the fitness of an unused slot, and nowhere else"
         )
-        steps.require((np.isnan(population).any(axis=1) != used).all(), "members", fault)
-        _require_inside(steps, "members", population[used], space)
+        steps.members.require((np.isnan(population).any(axis=1) != used).all(), fault)
+        _require_inside(steps.members, population[used], space)
         true = self._values(population[used], space, rise)[0]
         known = np.isfinite(true)
         fault = "gives a fitness that is not its point's"
         fault += " present one, though follows_change is set" if rise else ""
         is_right = np.allclose(fitness[used][known], true[known], rtol=1e-3, atol=1e-3)
-        steps.require(is_right, "members", fault)
-        finalists = np.asarray(steps("finalists", state, space))
-        _require_inside(steps, "finalists", finalists[~np.isnan(finalists).all(axis=1)], space)
+        steps.members.require(is_right, fault)
+        finalists = np.asarray(steps.finalists(state, space))
+        _require_inside(steps.finalists, finalists[~np.isnan(finalists).all(axis=1)], space)
 
 
 def _bowl(x: np.ndarray) -> np.ndarray:
@@ -252,32 +270,25 @@ _UNBOUNDED = _Trial("with infinite bounds, which needs_box=False allows", _bowl,
 _MOVING = _Trial("after the objective has changed", _bowl, rise=100.0)
 
 
-def _space(bounds: np.ndarray, dtype: np.dtype, **traits: Any) -> Space:
+def _space(bounds: np.ndarray, dtype: type, **traits: Any) -> Space:
     start = np.where(np.isfinite(bounds), bounds, _BOUNDS[: len(bounds)])
     low, high, init_low, init_high = np.vstack([bounds.T, start.T]).astype(dtype)
     traits = {"bounded": True, "dynamic": False} | traits
     return Space(low, high, init_low, init_high, **traits)
 
 
-def _admitted(steps: _Steps, step: str, asked: Candidates, space: Space) -> Any:
+def _admitted(step: _Step, asked: Candidates, space: Space) -> Any:
     """The candidates as the engine hands them on, once those that exist have been checked."""
     x, mask = np.asarray(asked.x, space.dtype), np.asarray(asked.mask, bool)
-    _require_inside(steps, step, x[mask], space)
+    _require_inside(step, x[mask], space)
     return Candidates._make([np.fmin(np.fmax(x, space.low), space.high), mask, asked.notes])
 
 
-def _require_inside(steps: _Steps, step: str, x: np.ndarray, space: Space) -> None:
-    steps.require(np.isfinite(x).all(), step, "gives points with NaN or infinity in them")
+def _require_inside(step: _Step, x: np.ndarray, space: Space) -> None:
+    step.require(np.isfinite(x).all(), "gives points with NaN or infinity in them")
     rounding = 4 * np.spacing(np.abs(x).astype(space.dtype))
     is_inside = (space.low - rounding <= x) & (x <= space.high + rounding)
-    steps.require(is_inside.all(), step, "gives points outside the bounds: use space.clip")
-
-
-def _repeatable(steps: _Steps, step: str, *args: Any) -> Any:
-    result = steps(step, *args)
-    is_same = _difference(result, steps(step, *args)) is None
-    steps.require(is_same, step, _IMPURE.format("the same arguments give two results"))
-    return result
+    step.require(is_inside.all(), "gives points outside the bounds: use space.clip")
 
 
 def _difference(one: Any, other: Any) -> str | None:
@@ -290,11 +301,6 @@ def _difference(one: Any, other: Any) -> str | None:
 
 def _array(shape: tuple[int, ...], dtype: Any) -> Any:
     return jax.ShapeDtypeStruct(shape, dtype)
-
-
-def _compiled_when_called(traced: Any) -> Callable[..., Any]:
-    compiled = functools.cache(lambda: lightly_compiled(traced.lower()))
-    return lambda *args: compiled()(*args)
 
 
 @contextlib.contextmanager

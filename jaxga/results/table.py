@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxga import checks
 from jaxga.engine.compiled.account import Status, require_no_breach
-from jaxga.engine.compiled.steps import TAKES_MASKED
+from jaxga.engine.compiled.guards import TAKES_MASKED
 from jaxga.engine.plan.plan import Plan
 from jaxga.engine.plan.sweep import labels
 from jaxga.names import as_text

@@ -70,7 +70,7 @@ class Recorder(NamedTuple):
 
 def by_path(tree: Any, prefix: str = "") -> Arrays:
     """A pytree's leaves by names such as `.account.evals`, which are their keys in saved files."""
-    arrays = {}
+    arrays: Arrays = {}
     for path, node in jax.tree.leaves_with_path(tree, lambda node: type(node) in STORED_NAMES):
         name = prefix + jax.tree_util.keystr(path)
         if stored := STORED_NAMES.get(type(node)):

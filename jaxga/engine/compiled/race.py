@@ -1,4 +1,4 @@
-"""The end of a noisy run, whose best value so far is mostly luck.
+"""The final race of a noisy run, which resamples its best points to choose the answer.
 
 The last tenth of the budget is kept back. Half of it finds the best of the finalists by successive
 halving (Karnin, Koren and Somekh, 2013). The rest evaluates it afresh, for an unbiased mean.
@@ -13,18 +13,18 @@ from jaxga.algorithms import Candidates
 from jaxga.algorithms.feasibility import folded
 from jaxga.engine.compiled.account import Account, Limits
 
-_ROUNDS = 4
+_ROUNDS = 4  # tuned: the most halvings
 _FINALISTS = 2**_ROUNDS
-_FEWEST_STEPS = 24
+_FEWEST_STEPS = 24  # tuned: generations in a race, so that its rounds end near their due time
 
 
 class RaceBudget(NamedTuple):
-    """What the search must leave."""
+    """The evaluations and generations that the search leaves for the race."""
 
     evals: Any
     generations: Any
     target: Any
-    """Only the final mean can reach it."""
+    """The run's target, which is compared only with the final mean."""
 
 
 class Race(NamedTuple):
@@ -59,22 +59,11 @@ class Race(NamedTuple):
 
 
 def unstarted(account: Account, width: int) -> Race:
-    x, zero = (
-        jnp.zeros((_FINALISTS, *account.best_x.shape), account.best_x.dtype),
-        0 * account.evals,
-    )
-    nothing = jnp.zeros(_FINALISTS, x.dtype)
-    return Race(
-        x,
-        zero - 1,
-        zero,
-        zero,
-        zero,
-        zero,
-        nothing,
-        jnp.zeros((_FINALISTS, width), x.dtype),
-        nothing,
-    )
+    """The race of a run whose search has yet to end."""
+    x = jnp.zeros((_FINALISTS, *account.best_x.shape), account.best_x.dtype)
+    zero, zeros = 0 * account.evals, jnp.zeros(_FINALISTS, x.dtype)
+    rounds, means = zero - 1, jnp.zeros((_FINALISTS, width), x.dtype)
+    return Race(x, rounds, zero, zero, zero, zero, zeros, means, zeros)
 
 
 def search_limits(limits: Limits, race_budget: RaceBudget | None) -> Limits:

@@ -1,7 +1,8 @@
-"""The life of one run, as pure steps. The objective is evaluated between them."""
+"""One run as pure steps. The objective is evaluated between them."""
 
 import dataclasses
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import jax
@@ -14,16 +15,17 @@ from jaxga.algorithms import Candidates, rules
 from jaxga.algorithms.contract import is_built_in
 from jaxga.algorithms.feasibility import folded, violation_of
 from jaxga.arrays import choose, stored
-from jaxga.engine.compiled import race
+from jaxga.engine.compiled import guards, race
 from jaxga.engine.compiled.account import Batch, Seldom, Status, admitted, fresh, updated
+from jaxga.engine.compiled.guards import TAKES_MASKED
 from jaxga.engine.compiled.lane import Arrays, Context, Lane, Recorder, Run
 from jaxga.space import Space
 
-TAKES_MASKED = "takes_masked"
-"""An output that is no part of the result: whether `tell` was seen to ignore the mask."""
+_NEAR_GUESS = (0.1, 0.001)  # tuned: the deviations around a guess, as fractions of the box
 
 
 def always(due: Array, update: Callable[[Any], Any], value: Any) -> Any:
+    """The `Seldom` that skips nothing."""
     return update(value)
 
 
@@ -48,7 +50,7 @@ class Steps:
     def begin(self, context: Context, run: Run, first: Batch, values: Array) -> Lane:
         values, score = _scored(context, values)
         fitness = _fitness(first, score)
-        state = rules.call(run.algorithm, "init", run.key(0, 1), first.x, fitness, context.space)
+        state = rules.init(run.algorithm, run.key(0, 1), first.x, fitness, context.space)
         account = fresh(context.limits, first.x)
         lane = Lane(
             state,
@@ -61,10 +63,8 @@ class Steps:
         lane = dataclasses.replace(self, seldom=always)._accounted(
             context, run, lane, first, values, score
         )
-        if not is_built_in(run.algorithm):  # `first` has been clipped, so it shows no NaN
-            x = _first_population(context, run)
-            is_nan = rules.are_all_nan(x, jnp.ones(len(x), bool), context.space)
-            lane = _ended(lane, is_nan, Status.NAN_FIRST)
+        if not is_built_in(run.algorithm):
+            lane = guards.after_first(lane, _first_population(context, run), context.space)
         if self.recorder is None:
             return lane
         slots = self.recorder.slots
@@ -79,9 +79,7 @@ class Steps:
         asked = _asked(context, run, lane)
         batch = _admitted(context, asked, account.evals, account.running)
         if not is_built_in(run.algorithm):
-            # None of them is evaluated, and `tell` ends the run when it sees the NaN.
-            is_nan = account.running & rules.are_all_nan(asked.x, asked.mask, context.space)
-            batch = batch._replace(x=jnp.where(is_nan, jnp.nan, batch.x), mask=batch.mask & ~is_nan)
+            batch = guards.after_ask(lane, asked, batch, context.space)
         if lane.race is None:
             return batch
         entrants = race.asked(lane.race, len(batch.x))
@@ -98,10 +96,9 @@ class Steps:
         asked = Candidates(own.x, own.all_exist if unmasked else own.mask, own.notes)
         state = _told(context, run, lane, asked, own, values, score)
         if not is_built_in(run.algorithm):
-            is_careful = all(rules.is_ours(run.algorithm, s) for s in ("tell", "tell_constrained"))
-            if not (unmasked or is_careful):  # a lane that waits or has ended must not change
-                state = choose(own.mask.any(), state, lane.state)
-            lane = _ended(lane, lane.account.running & jnp.isnan(batch.x[0, 0]), Status.NAN_ASKED)
+            if not unmasked:
+                state = guards.unless_masked(run.algorithm, own.mask, state, lane.state)
+            lane = guards.after_tell(lane, batch)
         lane = self._accounted(context, run, lane._replace(state=state), batch, values, score)
         return self._recorded(context, run, lane, batch.mask.any())
 
@@ -133,7 +130,8 @@ class Steps:
             # `evolve` cannot raise an error, so it answers with NaN.
             x, best = jnp.where(is_broken, jnp.nan, x), jnp.where(is_broken, jnp.nan, best)
             if self.keep_population or self.recorder:
-                outputs[TAKES_MASKED] = _takes_masked(context, run, lane)
+                asked, told = _asked(context, run, lane), partial(_told, context, run, lane)
+                outputs[TAKES_MASKED] = guards.takes_masked(run, lane, context.space, asked, told)
         outputs |= {
             "status": status.astype(jnp.int8),
             "best_f": sign * best[0],
@@ -146,8 +144,8 @@ class Steps:
             "hit_f": _shown(context, milestones.hit_f[1:]),
         }
         if self.keep_population:
-            outputs["population"], outputs["fitness"] = members(context, run, lane)
-        diagnostics = rules.call(run.algorithm, "diagnostics", lane.state)
+            outputs["population"], outputs["fitness"] = _members(context, run, lane)
+        diagnostics = rules.diagnostics(run.algorithm, lane.state)
         outputs |= {f"diagnostic/{name}": jnp.asarray(value) for name, value in diagnostics.items()}
         return outputs | {f"record/{name}": value for name, value in lane.records.items()}
 
@@ -185,10 +183,9 @@ class Steps:
         starts = ~old.is_on & (account.running & is_spent | has_converged)
 
         def start(same: race.Race) -> race.Race:
-            size = len(
-                jax.eval_shape(run.algorithm.ask, run.key(0, 0), lane.state, context.space).x
-            )
-            finalists = rules.call(run.algorithm, "finalists", lane.state, context.space)
+            asked = jax.eval_shape(run.algorithm.ask, run.key(0, 0), lane.state, context.space)
+            size = len(asked.x)
+            finalists = rules.finalists(run.algorithm, lane.state, context.space)
             new = race.started(
                 same, finalists, context.space.guess, account, context.limits, race_budget, size
             )
@@ -222,14 +219,14 @@ class Steps:
 
     def _observed(self, context: Context, run: Run, lane: Lane) -> dict[str, Array]:
         assert self.recorder is not None
-        observed = self.recorder.fn(*members(context, run, lane))
+        observed = self.recorder.fn(*_members(context, run, lane))
         named = observed if isinstance(observed, Mapping) else {"record": observed}
         return {name: jnp.asarray(value, context.space.dtype) for name, value in named.items()}
 
 
-def members(context: Context, run: Run, lane: Lane) -> tuple[Array, Array]:
+def _members(context: Context, run: Run, lane: Lane) -> tuple[Array, Array]:
     """The population and its values, as the user sees them."""
-    population, fitness = rules.call(run.algorithm, "members", lane.state)
+    population, fitness = rules.members(run.algorithm, lane.state)
     # A budget smaller than the first population leaves some of it unevaluated.
     unseen = (
         (lane.account.generations == 0) & (lane.account.evals < len(fitness)) & (fitness == jnp.inf)
@@ -249,14 +246,14 @@ def _dry_run(context: Context, run: Run, steps: Steps) -> tuple[Batch, Batch, La
 
 
 def _first_population(context: Context, run: Run) -> Array:
-    space = rules.space_for(run.algorithm, "first_population", context.space)
-    return rules.call(run.algorithm, "first_population", run.key(0, 0), space)
+    space = guards.space_for(run.algorithm.first_population, context.space)
+    return rules.first_population(run.algorithm, run.key(0, 0), space)
 
 
 def _asked(context: Context, run: Run, lane: Lane) -> Candidates:
-    space = rules.space_for(run.algorithm, "ask", context.space)
+    space = guards.space_for(run.algorithm.ask, context.space)
     key = run.key(lane.account.generations + 1, 0)
-    asked = rules.call(run.algorithm, "ask", key, lane.state, space)
+    asked = rules.ask(run.algorithm, key, lane.state, space)
     return asked._replace(mask=asked.mask.astype(bool))
 
 
@@ -272,44 +269,17 @@ def _told(
     """The next state. The candidates that `batch` masks are told as infinitely bad."""
     told = run.key(lane.account.generations + 1, 1), lane.state, asked, _fitness(batch, score)
     if not context.space.constraints:
-        return rules.call(run.algorithm, "tell", *told, context.space)
+        return rules.tell(run.algorithm, *told, context.space)
     parts = _fitness(batch, values[:, 0]), jnp.where(batch.mask[:, None], values[:, 1:], jnp.inf)
-    return rules.call(run.algorithm, "tell_constrained", *told, *parts, context.space)
-
-
-def _ended(lane: Lane, ends: Array, reason: Status) -> Lane:
-    status = jnp.where(ends, reason.value, lane.account.status)
-    return lane._replace(account=lane.account._replace(status=status))
-
-
-def _takes_masked(context: Context, run: Run, lane: Lane) -> Array:
-    """Whether a masked point becomes a member, in a trial generation that is then dropped."""
-    space, asked = context.space, _asked(context, run, lane)
-    count, marker = len(asked.x), space.sample(run.key(-1, 1), 1)
-    mask = asked.mask & (jnp.arange(count) < min(1, count - 1))
-    x = jnp.where(mask[:, None], space.clip(asked.x).astype(space.dtype), marker)
-    values = jnp.zeros((count, 1 + space.constraints), space.dtype)
-    trial = Candidates(x, mask, asked.notes)
-    state = _told(context, run, lane, trial, Batch(x, mask, mask), values, values[:, 0])
-
-    def has_marker(points: Array, used: Array) -> Array:
-        return jnp.any(used & (points == marker).all(axis=1))
-
-    before, after = (
-        has_marker(population, ~jnp.isnan(fitness))
-        for population, fitness in (
-            rules.call(run.algorithm, "members", own) for own in (lane.state, state)
-        )
-    )
-    return after & ~before & ~has_marker(x, mask)
+    return rules.tell_constrained(run.algorithm, *told, *parts, context.space)
 
 
 def _around(guess: Array, key: Array, x: Array, space: Space) -> Array:
     """The guess first, and a quarter of the population near it, at several distances."""
     count = len(x) // 4
-    spreads = np.geomspace(0.1, 0.001, count)[:, None].astype(x.dtype)
-    reach = space.init_high - space.init_low
-    near = guess + spreads * reach * draws.normal(key, (count, space.dim))
+    spreads = np.geomspace(*_NEAR_GUESS, count)[:, None].astype(x.dtype)
+    width = space.init_high - space.init_low
+    near = guess + spreads * width * draws.normal(key, (count, space.dim))
     return jnp.vstack([guess, near, x[1 + count :]])
 
 
@@ -324,9 +294,10 @@ def _scored(context: Context, values: Array) -> tuple[Array, Array]:
     objective = context.sign * values[:, 0]
     if not context.space.constraints:
         return objective[:, None], objective
-    limits = jnp.where(jnp.isnan(values[:, 1:]), jnp.inf, values[:, 1:])
-    score = folded(objective, jnp.maximum(limits, 0).sum(axis=1))
-    return jnp.column_stack([objective, limits]), jnp.where(jnp.isnan(objective), jnp.nan, score)
+    constraints = jnp.where(jnp.isnan(values[:, 1:]), jnp.inf, values[:, 1:])
+    score = folded(objective, jnp.maximum(constraints, 0).sum(axis=1))
+    values = jnp.column_stack([objective, constraints])
+    return values, jnp.where(jnp.isnan(objective), jnp.nan, score)
 
 
 def _fitness(batch: Batch, values: Array) -> Array:
