@@ -239,10 +239,16 @@ def _members(context: Context, run: Run, lane: Lane) -> tuple[Array, Array]:
 
 @jax.jit(static_argnames="steps")
 def _dry_run(context: Context, run: Run, steps: Steps) -> tuple[Batch, Batch, Lane]:
+    def values(batch: Batch) -> Array:
+        return jnp.zeros((len(batch.x), 1 + context.space.constraints), batch.x.dtype)
+
     first = steps.first(context, run, jnp.array(True))
-    values = jnp.zeros((len(first.x), 1 + context.space.constraints), first.x.dtype)
-    lane = steps.begin(context, run, first, values)
-    return first, steps.ask(context, run, lane), lane
+    lane = steps.begin(context, run, first, values(first))
+    batch = steps.ask(context, run, lane)
+    if not is_built_in(run.algorithm):  # check `tell` before anything calls it without the rules
+        asked = Candidates(batch.x, batch.mask, batch.notes)
+        jax.eval_shape(_told, context, run, lane, asked, batch, *_scored(context, values(batch)))
+    return first, batch, lane
 
 
 def _first_population(context: Context, run: Run) -> Array:
