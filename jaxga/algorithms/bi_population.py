@@ -49,6 +49,11 @@ class BiPopulation(Algorithm):
         r1, r2: Between these restarts, that share falls in a line to `1 - explorer_share`.
         infusion: Whether a restart is "uniform", or avoids the "grid" cells explored so far.
         resolution: That grid's intervals per variable.
+
+    Example:
+        >>> bga, sphere = jaxga.BiPopulation(patience=20), jaxga.problems.get("sphere", 2)
+        >>> jaxga.run(bga, sphere, max_evals=1e5, target=0.01).status.item()
+        'target'
     """
 
     population_size: int = parameters.size(100, low=2)

@@ -27,6 +27,11 @@ class DE(Algorithm):
         dither: Each generation adds up to this much to `mutation`. SciPy's `mutation=(0.5, 1)` is
             `mutation=0.5, dither=0.5`.
         recombination: Probability that a gene of the trial is the mutant's (CR).
+
+    Example:
+        >>> de, sphere = jaxga.DE(population_size=20), jaxga.problems.get("sphere", 2)
+        >>> jaxga.run(de, sphere, max_evals=1e5, target=0.01).status.item()
+        'target'
     """
 
     strategy: str = parameters.choice("rand1bin", "best1bin")

@@ -29,6 +29,11 @@ class G3PCX(Algorithm):
         offspring: Children in each generation (lambda).
         sigma_zeta: The children's spread along the line to their parents' centroid.
         sigma_eta: Their spread across that line.
+
+    Example:
+        >>> g3, sphere = jaxga.G3PCX(offspring=4), jaxga.problems.get("sphere", 2)
+        >>> jaxga.run(g3, sphere, max_evals=1e5, target=0.01).status.item()
+        'target'
     """
 
     population_size: int = parameters.size(100, low=3)

@@ -25,6 +25,11 @@ class GGA(Algorithm):
         p_alpha: Share of mutations that move alpha; the rest move s.
         sigma_alpha: Largest move of alpha, in cells.
         sigma_s: Mean jump of s, in cells.
+
+    Example:
+        >>> gga, sphere = jaxga.GGA(n_delta=10, sigma_alpha=0.1), jaxga.problems.get("sphere", 2)
+        >>> jaxga.run(gga, sphere, max_evals=1e5, target=0.01).status.item()
+        'target'
     """
 
     population_size: int = parameters.size(200, low=2)

@@ -54,6 +54,11 @@ class Ladder(Algorithm):
         patience: The generations over which a rung's gain is measured.
         min_gain: The bottom rung stalls if its best value has gained no more than this.
         refinement: The factor by which that threshold shrinks from each rung to the next.
+
+    Example:
+        >>> ladder, sphere = jaxga.Ladder(patience=20), jaxga.problems.get("sphere", 2)
+        >>> jaxga.run(ladder, sphere, max_evals=1e5, target=0.01).status.item()
+        'target'
     """
 
     population_sizes: tuple[int, ...] = parameters.static((100, 50, 25), _sizes)

@@ -80,6 +80,11 @@ class LSHADE(Algorithm):
         memory_size: Pairs of F and CR that are remembered (H).
         p_best: The share of the best members that mutants head for (p).
         archive_rate: The archive's size over the population's (r_arc), at most 4.
+
+    Example:
+        >>> shade, sphere = jaxga.LSHADE(population_size=20), jaxga.problems.get("sphere", 2)
+        >>> jaxga.run(shade, sphere, max_evals=1e5, target=0.01).status.item()
+        'target'
     """
 
     population_size: int | None = parameters.size(None, low=4)

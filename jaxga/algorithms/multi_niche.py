@@ -28,6 +28,11 @@ class MultiNiche(Algorithm):
         crowding_factor: Groups drawn for a child. Each names its member nearest to the child, and
             the least fit of those is replaced.
         crowding_size: Members in each of those groups.
+
+    Example:
+        >>> crowding, sphere = jaxga.MultiNiche(crowding_size=5), jaxga.problems.get("sphere", 2)
+        >>> jaxga.run(crowding, sphere, max_evals=1e5, target=0.01).status.item()
+        'target'
     """
 
     population_size: int = parameters.size(200, low=2)

@@ -66,6 +66,11 @@ class OptAiNet(Algorithm):
         stop_when_stable: Whether to end once two suppressions in a row leave the same size.
         infusion: Whether newcomers avoid the "grid" cells visited so far, or are "uniform".
         resolution: That grid's intervals per variable.
+
+    Example:
+        >>> network, sphere = jaxga.OptAiNet(beta=10), jaxga.problems.get("sphere", 2)
+        >>> jaxga.run(network, sphere, max_evals=1e5, target=0.01).status.item()
+        'target'
     """
 
     population_size: int = parameters.size(20)

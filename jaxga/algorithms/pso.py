@@ -30,6 +30,11 @@ class PSO(Algorithm):
         inertia: The share of its velocity that a particle keeps (chi).
         cognitive: The greatest pull towards its own best point (chi phi_1).
         social: The greatest pull towards the swarm's best point (chi phi_2).
+
+    Example:
+        >>> swarm, sphere = jaxga.PSO(inertia=0.6), jaxga.problems.get("sphere", 2)
+        >>> jaxga.run(swarm, sphere, max_evals=1e5, target=0.01).status.item()
+        'target'
     """
 
     population_size: int = parameters.size(40, low=2)

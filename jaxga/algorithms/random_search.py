@@ -13,6 +13,11 @@ class RandomSearch(Algorithm):
 
     Attributes:
         population_size: Points in each generation. It does not change what a budget can find.
+
+    Example:
+        >>> baseline, sphere = jaxga.RandomSearch(), jaxga.problems.get("sphere", 2)
+        >>> jaxga.run(baseline, sphere, max_evals=1e5, target=0.01).status.item()
+        'target'
     """
 
     population_size: int = parameters.size(100)

@@ -35,6 +35,11 @@ class RealGA(Algorithm):
         sigma_final: Its deviation from generation `g_linear` on.
         g_linear: Generations over which it falls in a straight line.
         schedule: Any optax schedule, from generation to deviation, in place of that line.
+
+    Example:
+        >>> ga, sphere = jaxga.RealGA(g_linear=100), jaxga.problems.get("sphere", 2)
+        >>> jaxga.run(ga, sphere, max_evals=1e5, target=0.01).status.item()
+        'target'
     """
 
     population_size: int = parameters.size(200, low=2)

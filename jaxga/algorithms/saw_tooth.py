@@ -39,6 +39,11 @@ class SawTooth(Algorithm):
         p_mut: Probability that a bit flips. `None` is one flip per child on average.
         infusion: Whether newcomers avoid the "grid" cells visited so far, or are "uniform".
         resolution: That grid's intervals per variable.
+
+    Example:
+        >>> ga, sphere = jaxga.SawTooth(period=20), jaxga.problems.get("sphere", 2)
+        >>> jaxga.run(ga, sphere, max_evals=1e5, target=0.01).status.item()
+        'target'
     """
 
     population_size: int = parameters.size(50, low=2)

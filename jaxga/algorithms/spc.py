@@ -23,6 +23,11 @@ class SPC(Algorithm):
             crossover: 2 for PNX, 0.01 for vSBX and 1 for SBX.
         crossover: "pnx", "vsbx" or "sbx".
         crowding: "scaled" (eq. 2) or "plain" (eq. 1).
+
+    Example:
+        >>> spc, sphere = jaxga.SPC(nrep=3), jaxga.problems.get("sphere", 2)
+        >>> jaxga.run(spc, sphere, max_evals=1e5, target=0.01).status.item()
+        'target'
     """
 
     population_size: int = parameters.size(35, low=2)

@@ -65,6 +65,11 @@ class CMAES(Algorithm):
         doublings: How often the population may double. Later restarts keep that size.
         diagonal: Whether to learn variances only (Ros and Hansen 2008), at a cost in time and
             memory that is linear in the number of variables.
+
+    Example:
+        >>> cma, sphere = jaxga.CMAES(restarts="none"), jaxga.problems.get("sphere", 2)
+        >>> jaxga.run(cma, sphere, max_evals=1e5, target=0.01).status.item()
+        'target'
     """
 
     population_size: int | None = parameters.size(None, low=2)

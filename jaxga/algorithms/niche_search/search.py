@@ -48,6 +48,12 @@ class NicheSearch(Algorithm):
         margin: Local optima within this much of the best value are wanted too.
         greedy: Whether to spend most of the effort on improving the best optimum, as `minimize`
             does, rather than on finding the others.
+
+    Example:
+        >>> wells = jaxga.Problem(lambda x: ((x**2 - 1) ** 2).sum(), [(-5, 5)] * 2)
+        >>> runs = jaxga.run(jaxga.NicheSearch(), wells, max_evals=1e4, keep_population=True)
+        >>> runs.fitness.count().item()  # the four points with each variable at -1 or 1
+        4
     """
 
     population_size: int | None = parameters.size(None, low=4, high=1024)
