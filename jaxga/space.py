@@ -11,6 +11,8 @@ from jax import Array
 from jaxga import draws, provenance
 from jaxga.eager import relaxed
 
+_LOOSE_64, _LOOSE_32 = 1e6, 1e4  # empirical: float32 runs out of digits in a narrower range
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
@@ -55,7 +57,8 @@ class Space:
     def is_loose(low: Array, high: Array) -> Array:
         """Whether a range spans so many orders of magnitude that it may stand for "no bound"."""
         nearest_to_zero = low.clip(min=0) - high.clip(max=0)
-        return (high - low) / nearest_to_zero.clip(min=1) > (1e6 if low.dtype.itemsize > 4 else 1e4)
+        widest = _LOOSE_64 if low.dtype.itemsize > 4 else _LOOSE_32
+        return (high - low) / nearest_to_zero.clip(min=1) > widest
 
     @property
     def dim(self) -> int:

@@ -9,6 +9,7 @@ from jaxga.algorithms.niche_search.magnitudes import Magnitudes
 from jaxga.space import Space
 
 MAX_STEP = 1e6  # in widths of the frame: it keeps a search that diverges from overflowing
+_MAX_DISTANCE = 1e18  # the product of two squared distances must still fit into a float32
 _BEND = 0.05  # tuned: half the length, in widths, over which `fold` curves at a bound
 _SNAP = 1e-11  # in bends: a search that has converged so close to a bound lands on it exactly
 
@@ -58,7 +59,7 @@ class Frame(NamedTuple):
     def squared_distance(self, a: Array, b: Array) -> Array:
         """The mean square of the offsets along the last axis, each as a fraction of its range."""
         distance = jnp.sum(((a - b) * self.metric) ** 2, axis=-1)
-        return jnp.minimum(distance, 1e18) if self.space.loose else distance
+        return jnp.minimum(distance, _MAX_DISTANCE) if self.space.loose else distance
 
     def fold(self, u: Array) -> Array:
         """Any points, mirrored into the bounds.

@@ -24,6 +24,7 @@ from jaxga.arrays import choose, take
 from jaxga.space import Space
 
 _FIRST_BATCHES = 6  # tuned: the size of the first population
+_NOISY_BATCHES = 2  # tuned: the batches in a generation with which a noisy run begins
 _STEP_FROM_GUESS = 0.005  # tuned: short enough to stay in the basin of the user's starting point
 _FINALISTS = 4  # tuned: the optima that enter a noisy run's final race
 _MOST_CORRELATED = 200  # variables: for more, no usual budget suffices to learn a full covariance
@@ -84,7 +85,7 @@ class NicheSearch(Algorithm):
         if space.guess is not None:
             guess = space.rounded(population[0]), f[0], jnp.full_like(step, _STEP_FROM_GUESS)
             x, start_f, step = choose(f[0] < missing, guess, (x, start_f, step))
-        batches = restart.batches * 2 if space.noisy else restart.batches
+        batches = restart.batches * _NOISY_BATCHES if space.noisy else restart.batches
         count = space.constraints
         return State(
             phase=jnp.asarray(Phase.SEARCH),

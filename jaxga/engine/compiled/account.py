@@ -17,7 +17,7 @@ from jaxga.target import for_accelerator
 Seldom = Callable[[Array, Callable[[Any], Any], Any], Any]
 """`seldom(due, update, value)` is `update(value)`, which must change nothing unless it is due."""
 
-_MARKS_AHEAD = 8  # tuned: the most marks that a stride may pass, each of which costs it time
+_MARKS_AHEAD = 8  # empirical: the most marks that a stride may pass, each of which costs it time
 
 
 class Status(enum.IntEnum):

@@ -13,9 +13,9 @@ from jaxga.algorithms import Candidates
 from jaxga.algorithms.feasibility import folded
 from jaxga.engine.compiled.account import Account, Limits
 
-_ROUNDS = 4  # tuned: the most halvings
+_ROUNDS = 4  # empirical: the most halvings
 _FINALISTS = 2**_ROUNDS
-_FEWEST_STEPS = 24  # tuned: generations in a race, so that its rounds end near their due time
+_FEWEST_STEPS = 24  # empirical: generations in a race, so that its rounds end near their due time
 
 
 class RaceBudget(NamedTuple):

@@ -21,7 +21,7 @@ from jaxga.engine.compiled.guards import TAKES_MASKED
 from jaxga.engine.compiled.lane import Arrays, Context, Lane, Recorder, Run
 from jaxga.space import Space
 
-_NEAR_GUESS = (0.1, 0.001)  # tuned: the deviations around a guess, as fractions of the box
+_NEAR_GUESS = (0.1, 0.001)  # empirical: the deviations around a guess, as fractions of the box
 
 
 def always(due: Array, update: Callable[[Any], Any], value: Any) -> Any:
