@@ -49,7 +49,7 @@ def test_a_checkpoint_of_format_1_resumes(folder):
 
 def test_its_runs_in_flight_go_on_from_where_they_were(folder):
     job = job_of(**STUDY, checkpoint=folder)
-    with job.checkpoint.opened(Cluster(), job.values_at) as snapshots:
+    with job.checkpoint.opened(Cluster(), job.plan.evaluator()) as snapshots:
         (snapshot,) = snapshots.values()
     assert dict(zip(snapshot.runs, snapshot.lanes[".account.evals"], strict=True)) == {2: 24, 5: 24}
 
@@ -64,7 +64,7 @@ def test_host_runs_of_format_1_go_on_in_a_box_that_now_counts_as_loose(tmp_path)
     def evals_in_flight(centre):
         problem = jaxga.Problem(ripples, [(-5e8, 5e8)] * 2, args=(centre,), host=True)
         job = job_of(jaxga.NicheSearch(), problem, seeds=2, max_evals=400, checkpoint=folder)
-        with job.checkpoint.opened(Cluster(), job.values_at):
+        with job.checkpoint.opened(Cluster(), job.plan.evaluator()):
             return job.results.columns["evals"].tolist()
 
     assert evals_in_flight(np.ones(2)) == [72, 72]
@@ -90,7 +90,7 @@ def test_a_checkpoint_of_format_2_resumes(tmp_path):
     """Seed 0 has finished, and seed 1 is one generation into its runs."""
     folder = shutil.copytree(FORMAT_2 / "checkpoint", tmp_path / "checkpoint")
     job = job_of(**STUDY_2, checkpoint=folder)
-    with job.checkpoint.opened(Cluster(), job.values_at):
+    with job.checkpoint.opened(Cluster(), job.plan.evaluator()):
         assert job.results.columns["evals"].tolist() == [240, 24, 240, 24]
     runs = jaxga.run(**STUDY_2, checkpoint=folder)
     assert runs.sel(seed=[0]).equals(jaxga.load(FORMAT_2 / "result.nc"))

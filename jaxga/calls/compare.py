@@ -1,8 +1,7 @@
 """`jaxga.compare`."""
 
 import dataclasses
-import inspect
-import os
+import itertools
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -11,14 +10,14 @@ from jaxga import checks, files
 from jaxga import problems as built_in
 from jaxga.algorithms import Algorithm
 from jaxga.cache import fresh
-from jaxga.calls.launch import parts, salvaged
-from jaxga.calls.run import arguments, run
-from jaxga.engine.driver import scheduler
 from jaxga.engine.driver.job import Job
 from jaxga.engine.driver.progress import ProgressBar
-from jaxga.engine.driver.stop import Stop
+from jaxga.engine.driver.scheduler import blamed
+from jaxga.engine.driver.supervisor import Supervisor
+from jaxga.engine.plan.options import Options
 from jaxga.engine.plan.sharing import with_shared_programs
 from jaxga.engine.plan.streams import streams_of
+from jaxga.engine.plan.study import Study
 from jaxga.engine.plan.sweep import require_storable
 from jaxga.names import as_text, safe_name
 from jaxga.problem.problem import Problem
@@ -52,52 +51,83 @@ def compare(
         `dim`, `maximize`, `optimum`, target and limits are coordinates. What a pair lacks is NaN:
         variables past its `dim`, and its `history` at the counts that only others noted. If the
         comparison is cut short by an exception, that carries the Dataset so far as `jaxga_runs`.
+
+    Example:
+        >>> import jaxga
+        >>> rivals = {f"F={f}": jaxga.DE(population_size=8, mutation=f) for f in (0.5, 0.9)}
+        >>> runs = jaxga.compare(rivals, [jaxga.problems.get("sphere", 2)], seeds=3, max_evals=400)
+        >>> runs.best_f.dims
+        ('algorithm', 'problem', 'seed')
     """
     from jaxga.results import joining
 
-    for name in run_options.keys() - inspect.signature(run).parameters.keys():
-        spelt = checks.known("option", name, list(inspect.signature(run).parameters)[2:])
-        raise TypeError(f"the option {name!r} is spelt {spelt!r}: use that name")
+    options = _read_options(run_options)
     rivals, tasks = _labelled("algorithms", algorithms), _labelled("problems", problems)
-    run_options = {name: _reusable(value) for name, value in run_options.items()}
-    options = {label: _options(run_options, label, tasks) for label in tasks}
+    by_problem = {label: _options_for(label, options, tasks) for label in tasks}
     for problem in tasks.values():
         require_storable(problem)
     joining.require_same_instances({label: problem.instances for label, problem in tasks.items()})
-    stop = Stop(run_options.get("max_seconds"))
-    jobs: dict[Pair, Job] = {}
-    objectives, revision = {}, fresh.new_revision()
-    for pair in ((rival, task) for rival in rivals for task in tasks):
-        rival, task = pair
-        own = options[task] | {"checkpoint": _subfolder(run_options.get("checkpoint"), pair)}
-        label = f"This was the algorithm {rival!r} on the problem {task!r}"
-        with scheduler.blamed(label):
-            study, launch = parts(arguments(rivals[rival], tasks[task], **own))
-            streams = streams_of(study.problem, task)
-            study = dataclasses.replace(study, streams=streams, revision=revision)
-            joining.require_free_names(study.sweep.values)
-            if task not in objectives:
-                objectives[task] = launch.objective(study)
-            jobs[pair] = launch.job(study, objectives[task])
-            joining.require_free_names(variable_names(jobs[pair].plan))
-        jobs[pair].label = label
-    for job, plan in zip(
-        jobs.values(), with_shared_programs([job.plan for job in jobs.values()]), strict=True
-    ):
-        job.plan = plan
+    with Supervisor(options.max_seconds).watching() as supervisor:
+        jobs = _jobs(supervisor, rivals, tasks, by_problem)
 
-    if run_options.get("checkpoint") is not None:
-        files.allow_open(len(jobs))  # each pair holds a lock
+        def dataset() -> "xarray.Dataset":
+            return joining.joined({pair: job.results.dataset() for pair, job in jobs.items()})
 
-    def dataset() -> "xarray.Dataset":
-        return joining.joined({pair: job.results.dataset() for pair, job in jobs.items()})
-
-    with salvaged(jaxga_runs=dataset):
-        scheduler.execute(list(jobs.values()), stop, ProgressBar(run_options.get("progress")))
-        with stop.on_signals(), stop.held():  # joining many results takes a while
+        supervisor.salvage["jaxga_runs"] = dataset
+        if options.checkpoint is not None:
+            files.allow_open(len(jobs))  # each pair holds a lock
+        supervisor.open(list(jobs.values()), ProgressBar(options.progress))
+        supervisor.execute()
+        with supervisor.stop.held():  # joining many results takes a while
             for task in tasks:
                 jobs[next(iter(rivals)), task].warn_of_equality_tol()
             return dataset()
+
+
+def _jobs(
+    supervisor: Supervisor,
+    rivals: dict[str, Algorithm],
+    tasks: dict[str, Problem],
+    options: dict[str, Options],
+) -> dict[Pair, Job]:
+    """A job for each pair. Each problem is traced once, and so is each of the user's algorithms."""
+    from jaxga.results.joining import require_free_names
+
+    planned, objectives, revision = {}, {}, fresh.new_revision()
+    for pair in itertools.product(rivals, tasks):
+        rival, task = pair
+        with blamed(_note(pair)):
+            study = Study.of(rivals[rival], tasks[task], options[task])
+            study = dataclasses.replace(
+                study,
+                checkpoint=study.checkpoint and Path(study.checkpoint, *map(safe_name, pair)),
+                streams=streams_of(study.problem, task),
+                revision=revision,
+            )
+            require_free_names(study.sweep.values)
+            if task not in objectives:
+                objectives[task] = supervisor.objective(study)
+            planned[pair] = supervisor.plan(study, objectives[task])
+            require_free_names(variable_names(planned[pair][0]))
+    jobs = {}
+    for pair, plan in zip(
+        planned, with_shared_programs([p for p, _ in planned.values()]), strict=True
+    ):
+        with blamed(_note(pair)):
+            jobs[pair] = Job(plan, planned[pair][1], _note(pair))
+    return jobs
+
+
+def _note(pair: Pair) -> str:
+    return f"This was the algorithm {pair[0]!r} on the problem {pair[1]!r}"
+
+
+def _read_options(given: dict[str, Any]) -> Options:
+    names = [field.name for field in dataclasses.fields(Options)]
+    for name in given.keys() - names:
+        spelt = checks.known("option", name, names)
+        raise TypeError(f"the option {name!r} is spelt {spelt!r}: use that name")
+    return Options(**{name: _reusable(value) for name, value in given.items()})
 
 
 def _labelled(kind: str, given: Any) -> dict[str, Any]:
@@ -124,15 +154,16 @@ def _reusable(value: Any) -> Any:
     return list(value) if isinstance(value, Iterator) else value
 
 
-def _options(options: dict[str, Any], label: str, problems: dict[str, Any]) -> dict[str, Any]:
-    """The options of `run` for one problem."""
-    own, problem = dict(options), problems[label]
+def _options_for(label: str, options: Options, problems: dict[str, Any]) -> Options:
+    """With the values that are meant for one problem."""
+    problem = problems[label]
+    own: dict[str, Any] = {}
     if not isinstance(problem, Problem):
         raise TypeError(
             f"the problem {label!r} is not a Problem: give jaxga.Problem(fn, bounds) or a name"
         )
     for name in _BY_PROBLEM:
-        given = options.get(name)
+        given = getattr(options, name)
         if callable(given) and name != "record":
             own[name] = _reusable(given(problem))
         elif isinstance(given, Mapping):
@@ -140,12 +171,7 @@ def _options(options: dict[str, Any], label: str, problems: dict[str, Any]) -> d
             if label not in by_label:
                 raise ValueError(f"{name} has no entry for the problem {label!r}: add one, or None")
             own[name] = by_label[label]
-    if problem.host is False and any(
-        getattr(p, "host", None) is not False for p in problems.values()
-    ):
-        own.pop("workers", None)  # they are meant for the others
-    return own
-
-
-def _subfolder(folder: str | os.PathLike[str] | None, pair: Pair) -> Path | None:
-    return None if folder is None else Path(folder, *map(safe_name, pair))
+    has_host = any(getattr(other, "host", None) is not False for other in problems.values())
+    if problem.host is False and has_host:
+        own["workers"] = None  # they are meant for the others
+    return dataclasses.replace(options, **own)

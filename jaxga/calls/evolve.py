@@ -19,18 +19,17 @@ from jaxga.engine.compiled.lane import Arrays, Context, Lane, Run
 from jaxga.engine.compiled.steps import Steps
 from jaxga.engine.plan import users_code
 from jaxga.engine.plan.context import context_of
+from jaxga.engine.plan.options import Options
 from jaxga.engine.plan.plan import require_fit
 from jaxga.engine.plan.streams import seed_words, streams_of
 from jaxga.engine.plan.study import Study, counter_dtype, require_kinds
-from jaxga.engine.plan.sweep import Sweep
-from jaxga.objective.objective import inlined, plain_values, probe_rows
+from jaxga.objective.objective import probe_rows
 from jaxga.objective.points import Tags
 from jaxga.objective.settings import Settings
 from jaxga.objective.tracing import fidelity, integers
+from jaxga.objective.tracing.faithful import CHECKED_POINTS, inlined, plain_values
 from jaxga.objective.tracing.indexing import require_in_range
 from jaxga.problem.problem import Problem, function_of, host_only
-
-_CHECKED_POINTS = 3  # as in `run`
 
 
 class Outcome(NamedTuple):
@@ -88,11 +87,8 @@ def evolve(key: Array, algorithm: Algorithm, problem: Problem, *, max_evals: flo
         with settings.applied():
             return objective(row, tags)
 
-    sweep = Sweep.of(None, algorithm)
+    study = Study.of(algorithm, problem, Options(max_evals=budget, history=0, dtype=dtype))
     streams = streams_of(problem)
-    study = Study(
-        algorithm, problem, sweep, [0], dtype, budget, None, None, (), 0, False, None, streams
-    )
     context = context_of(study, jaxpr.out_avals[0].shape[0] - 1, budget)
     require_fit(algorithm, context.space)
     with settings.applied():
@@ -131,10 +127,8 @@ def _require_faithful(
         if reason := integers.fault(problem, jaxpr, [], plainly, compiled):
             raise refusal(reason, "compute with floats that can hold these numbers")
 
-    rows, scope = (
-        probe_rows(problem, jaxpr.in_avals[0].dtype, _CHECKED_POINTS),
-        fresh.new_revision(),
-    )
+    rows = probe_rows(problem, jaxpr.in_avals[0].dtype, CHECKED_POINTS)
+    scope = fresh.new_revision()
 
     def traced() -> Any:
         """What `fidelity` reads of a `Traced`, which itself cannot hold the caller's tracers."""

@@ -14,15 +14,19 @@ from jax.typing import DTypeLike
 from jaxga import checks
 from jaxga.algorithms import Algorithm
 from jaxga.algorithms.niche_search import suited_to
+from jaxga.engine.driver.supervisor import Supervisor
+from jaxga.engine.plan.options import Options
 from jaxga.problem.problem import Problem, changed
 from jaxga.solve import answers
-from jaxga.solve.solver import Attempt
-from jaxga.solve.stages import Wishes
+from jaxga.solve.solver import Solver
+from jaxga.solve.stages import SolverOptions
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
 
 _WIDEST_MARGIN = 1e37  # finite in float32 too
+# Default evaluations per variable, in JAX and on the host, where each takes far longer.
+_TO_MINIMIZE, _TO_FIND_ALL = (10_000, 10_000), (50_000, 20_000)
 
 
 def minimize(
@@ -53,11 +57,11 @@ def minimize(
             to 500,000.
         seed: The same seed gives the same answer.
         target: A value that is good enough to stop at.
-        algorithm: Searches in place of the opening descents and `NicheSearch(greedy=True)`.
-        polish: Whether to open and finish the search with gradient descents. A value with its
-            gradient counts as one evaluation, and a finite difference as another. With `False`,
-            `fn` is never differentiated, and descents open only a small budget or `stop_after`.
-        stop_after: Stop once so many independent descents have reached the best value.
+        algorithm: Searches in place of the multistart and `NicheSearch(greedy=True)`.
+        polish: Whether local searches by gradient come before and after the search. A value with
+            its gradient counts as one evaluation, and a finite difference as another. With `False`,
+            `fn` is never differentiated, and only a small budget or `stop_after` gets a multistart.
+        stop_after: Stop once so many independent local searches have reached the best value.
         max_seconds: The time after which it returns the best point so far, compiling included.
         callback: Gets the result so far, every few dozen evaluations. It stops the search by
             returning true or by raising `StopIteration`.
@@ -70,27 +74,34 @@ def minimize(
         `maxcv`, `fun_se` and `failures`. `success` is false if the search was cut short, found no
         usable or feasible point, or missed `target`. No search can tell that its best point is the
         global one, but `converged` says whether it is the bottom of its basin, `agreeing` how many
-        independent descents reached its value, and `on_bound` whether it lies on a bound. With
+        independent local searches reached its value, and `on_bound` whether it is on a bound. With
         `Each`, every field has an axis of instances in front. An exception carries the result so
         far as `jaxga_result`.
+
+    Example:
+        >>> import jaxga
+        >>> found = jaxga.minimize(lambda x: ((x - 2) ** 2).sum(), [(-5, 5)] * 2, stop_after=2)
+        >>> round(float(found.x[0]), 3), found.converged
+        (2.0, True)
     """
     problem = _problem(fn, bounds, problem_options)
     if stop_after is not None:
         stop_after = checks.whole("stop_after", stop_after, 1, 1_000_000)
-    attempt = Attempt.of(
-        suited_to(problem.dim, greedy=True) if algorithm is None else algorithm,
-        problem,
-        Wishes(seed, polish, opens=algorithm is None, stop_after=stop_after),
+    options = Options(
+        seeds=[seed],
         max_evals=max_evals,
-        per_variable=(10_000, 10_000),
         target=target,
-        max_seconds=max_seconds,
         checkpoint=checkpoint,
         trust_objective=trust_objective,
         workers=workers,
         dtype=dtype,
+        progress=progress,
     )
-    return attempt.answer(answers.best_point, callback, progress)
+    own = SolverOptions(_TO_MINIMIZE, polish, multistart=algorithm is None, stop_after=stop_after)
+    algorithm = suited_to(problem.dim, greedy=True) if algorithm is None else algorithm
+    with Supervisor(max_seconds).watching() as supervisor:
+        solver = Solver(supervisor, algorithm, problem, options, own)
+        return solver.solve(answers.best_point, callback)
 
 
 def find_optima(
@@ -133,6 +144,14 @@ def find_optima(
         and `fun` are the first of them. `success` is false if the budget ended before a search had
         converged on the best value. With noise the values are means of fresh evaluations, whose
         standard errors are `funl_se`. It also has `archive_full`, and the fields of `minimize`.
+
+    Example:
+        >>> import jaxga
+        >>> def wells(x):
+        ...     return (x[0] ** 2 - 1) ** 2 + x[1] ** 2
+        >>> found = jaxga.find_optima(wells, [(-5, 5)] * 2, max_evals=3000, host=True)
+        >>> sorted(found.xl[:, 0].round(3).tolist())
+        [-1.0, 1.0]
     """
     if checks.flag("maximize", maximize):
         problem_options["maximize"] = True
@@ -143,21 +162,20 @@ def find_optima(
         _WIDEST_MARGIN if checks.plain(margin) == math.inf else checks.real("margin", margin, 0)
     )
     max_optima = checks.whole("max_optima", max_optima, 1, 1_000_000)
-    attempt = Attempt.of(
-        suited_to(problem.dim, margin=min(margin, _WIDEST_MARGIN), archive_size=max_optima),
-        problem,
-        Wishes(seed, polish, wants_all=True),
+    options = Options(
+        seeds=[seed],
         max_evals=max_evals,
-        per_variable=(50_000, 20_000),
-        max_seconds=max_seconds,
         checkpoint=checkpoint,
         trust_objective=trust_objective,
         workers=workers,
         dtype=dtype,
+        progress=progress,
     )
-    result = attempt.answer(
-        functools.partial(answers.all_optima, margin=margin), callback, progress
-    )
+    own = SolverOptions(_TO_FIND_ALL, polish, wants_all=True)
+    algorithm = suited_to(problem.dim, margin=min(margin, _WIDEST_MARGIN), archive_size=max_optima)
+    with Supervisor(max_seconds).watching() as supervisor:
+        solver = Solver(supervisor, algorithm, problem, options, own)
+        result = solver.solve(functools.partial(answers.all_optima, margin=margin), callback)
     if result.archive_full:
         warnings.warn(result.message, stacklevel=2)
     return result

@@ -16,20 +16,22 @@ from jaxga.algorithms import Algorithm
 from jaxga.algorithms.niche_search import suited_to
 from jaxga.algorithms.niche_search.search import DiagonalNicheSearch
 from jaxga.calls import told
-from jaxga.calls.launch import parts
-from jaxga.calls.run import arguments
 from jaxga.engine.compiled.account import Status, require_no_breach
 from jaxga.engine.compiled.program import Evaluations
-from jaxga.engine.driver.job import Job
 from jaxga.engine.driver.stepper import Stepper
+from jaxga.engine.plan.options import Options
 from jaxga.engine.plan.plan import Plan
-from jaxga.objective import equalities
+from jaxga.engine.plan.study import Study, require_python_caller
 from jaxga.objective.objective import Objective
+from jaxga.objective.points import Buffer
 from jaxga.objective.settings import Settings
 from jaxga.problem.bounds import normalised
 from jaxga.problem.problem import Problem, function_of
 from jaxga.results.arguments import decoded, encoded_each
+from jaxga.solve.point import Point
+from jaxga.solve.result import Outcome, optimize_result
 from jaxga.solve.scaling import Scaling
+from jaxga.solve.verdict import Verdict
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
@@ -58,6 +60,15 @@ class Optimizer:
         target: A value that is good enough to stop at.
         dtype: "float64" or "float32".
         problem_options: As in `Problem`: `x0`, `maximize`, `noisy`, `constraints`, and so on.
+
+    Example:
+        >>> import jaxga
+        >>> algorithm = jaxga.DE(population_size=8)
+        >>> search = jaxga.Optimizer([(-5, 5)] * 2, algorithm=algorithm, max_evals=80)
+        >>> while points := search.ask():
+        ...     search.tell([x @ x for x in points])
+        >>> search.result().nfev
+        80
     """
 
     def __init__(
@@ -76,13 +87,17 @@ class Optimizer:
                 f"an Optimizer has no option {name!r}: give algorithm, seed, max_evals, target, "
                 f"dtype, {_PROBLEM_OPTIONS.replace(' ', ', ')}"
             )
+        require_python_caller()
         bounds = normalised(bounds)
         problem = Problem(_values, bounds, host=True, **problem_options)
         if problem.instances is not None:
             raise ValueError("an Optimizer takes one instance: make one for each, without Each")
         algorithm = suited_to(problem.dim, greedy=True) if algorithm is None else algorithm
-        call = {"max_evals": 1 if max_evals is None else max_evals, "target": target, "history": 0}
-        study, _ = parts(arguments(algorithm, problem, seeds=[seed], dtype=dtype, **call))
+        budget = 1 if max_evals is None else max_evals
+        options = Options(
+            seeds=[seed], max_evals=budget, target=target, history=0, dtype=dtype, lanes=1
+        )
+        study = Study.of(algorithm, problem, options)
         self._study = study if max_evals else dataclasses.replace(study, max_evals=None)
         self._problem, self._function = problem, function_of(problem)
         own = {"bounds": bounds, "algorithm": algorithm, "dtype": study.dtype.name}
@@ -93,8 +108,10 @@ class Optimizer:
         """How many values they have, which the first point that has not failed shows."""
         self._is_asked, self._failures = False, 0
         self._history: list[tuple[int, float]] = []
-        self._plan, self._stepper = self._prepared(0)
-        self._genes, self._rows, self._mask = (np.asarray(a)[0] for a in self._call("first"))
+        self._scaling = Scaling(problem, study.dtype)
+        self._prepare(constraints=0)
+        with self._plan.scope():
+            self._genes, self._rows, self._mask = (array[0] for array in self._stepper.first())
 
     def ask(self) -> list[Any]:
         """The points to evaluate: the same until `tell`, and none once the search has ended."""
@@ -112,17 +129,16 @@ class Optimizer:
         table = self._table(values, constraints)
         if not len(table):
             return
-        sheet = np.zeros((len(self._mask), table.shape[1]), self._study.dtype)
-        with np.errstate(over="ignore"):
-            sheet[self._mask] = table
-        evaluations = Evaluations(sheet[None], self._mask[None], None, np.ones(1, bool))
+        buffer = Buffer(len(self._mask), table.shape[1], self._study.dtype)
+        buffer.fill(np.flatnonzero(self._mask), table)
+        evaluations = Evaluations(buffer.values[None], buffer.known[None], None, np.ones(1, bool))
         if self._constraints is None:
             self._begin(evaluations)
-            evaluations = self._no_evaluations(ready=False)
+            evaluations = self._stepper.no_evaluations()
         elif self._constraints != table.shape[1] - 1:
             self._recount(table.shape[1] - 1)
         while self._step(evaluations) == Status.RUNNING and not self._mask.any():
-            evaluations = self._no_evaluations(ready=True)
+            evaluations = self._stepper.no_evaluations(ready=True)
         self._is_asked, self._failures = False, self._failures + int(np.isnan(table[:, 0]).sum())
         run = self._run()
         best = math.nan if run.get("violation", 0) > 0 else float(run["best_f"])
@@ -130,30 +146,21 @@ class Optimizer:
 
     def result(self) -> "OptimizeResult":
         """The best point so far, with the fields of `minimize`. `failures` counts the NaNs."""
-        import xarray
-        from scipy.optimize import OptimizeResult
-
         if self._constraints is None:
             raise RuntimeError("there is no result yet: call ask() and tell() first")
-        run, problem = self._run(), self._problem
-        success, message = self._verdict(run)
-        misfit = equalities.misfit(problem, self._plan.objective, run["best_x"])
-        evals, best = zip(*self._history, strict=True)
-        attrs = {"problem": "Optimizer", "maximize": int(problem.maximize)}
-        names = {"maxcv": "maxcv", "best_f_se": "fun_se"}
-        return OptimizeResult(
-            x=problem.point(run["best_x"]),
-            fun=float(run["best_f"]),
-            success=success and not misfit.is_missed,
-            message=message + misfit.words,
+        run, sign = self._run(), int(self._plan.context.sign)
+        best, (marks, values) = Point.best_of(run, sign), np.transpose(self._history)
+        outcome = Outcome(
+            best,
+            Verdict.of(best, self._scaling, run),
+            *self._status(run, best),
+            history=sign * values,
             nfev=int(run["evals"]),
+            njev=0,
             nit=int(run["generations"]),
             failures=self._failures,
-            history=xarray.DataArray(
-                list(best), {"evaluation": list(evals)}, name="history", attrs=attrs
-            ),
-            **{field: run[name].item() for name, field in names.items() if name in run},
         )
+        return optimize_result(self._plan, [outcome], marks.astype(int), is_returned=True)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the whole search to one file, which holds data only."""
@@ -197,7 +204,7 @@ class Optimizer:
         self._constraints, self._is_asked = facts["constraints"], facts["is_asked"]
         self._failures, self._history = facts["failures"], facts["history"]
         if self._constraints is not None:
-            self._plan, self._stepper = self._prepared(self._constraints)
+            self._prepare(self._constraints)
             fits &= _shapes(arrays) == _shapes(self._stepper.arrays())
         if not fits:
             raise ValueError(
@@ -229,51 +236,44 @@ class Optimizer:
         own |= {name: description[name] for name in ("target", "x0", "init_bounds")}
         return own | {"equality_tol": self._problem.equality_tol}
 
-    def _prepared(self, constraints: int) -> tuple[Plan, Stepper]:
+    def _prepare(self, constraints: int) -> None:
+        """Plan the run, and make its stepper, for so many values of constraints."""
         settings = Settings.current(self._study.dtype == np.float64)
-        plan = Plan.of(self._study, Objective(self._function, settings, None, constraints), 1)
-        stepper = Stepper(Job(plan), plan.groups[0], slice(None))
-        stepper.assign(np.zeros(1, int))
-        return plan, stepper
-
-    def _call(self, name: str, *args: Any) -> Any:
-        with self._plan.scope():
-            return self._stepper(name, *args)
+        objective = Objective(self._problem, self._function, settings, None, constraints)
+        self._plan = Plan.of(self._study, objective)
+        self._stepper = Stepper(self._plan, self._plan.groups[0])
 
     def _step(self, evaluations: Evaluations) -> int:
         """Tell and ask. Returns the run's status."""
-        self._stepper.packed, *asked = self._call("step", self._stepper.packed, evaluations)
-        self._rows, self._mask, counts = (np.asarray(array)[0] for array in asked)
+        with self._plan.scope():
+            asked = self._stepper.step(evaluations)
+            self._rows, self._mask, counts = (np.asarray(array)[0] for array in asked)
         require_no_breach(self._study.algorithm, counts[0])
         return counts[0]
 
-    def _no_evaluations(self, ready: bool) -> Evaluations:
-        shape = 1, self._plan.groups[0].shapes.candidates, 1 + (self._constraints or 0)
-        values = np.zeros(shape, self._study.dtype)
-        return Evaluations(values, np.zeros(shape[:2], bool), None, np.full(1, ready))
-
     def _run(self) -> dict[str, np.ndarray]:
-        outputs = self._call("outputs", self._stepper.packed)
-        return {name: np.asarray(column)[0] for name, column in outputs.items()}
+        """The run's entries in a study's result."""
+        with self._plan.scope():
+            return {name: column[0] for name, column in self._stepper.outputs().items()}
 
-    def _table(self, values: Any, limits: Any) -> np.ndarray:
+    def _table(self, values: Any, constraints: Any) -> np.ndarray:
         """A row for each point, with its value and then its constraints."""
         function, rows = self._function, self._rows[self._mask].astype(float)
         values = told.for_each("values", values, len(rows))
         if not len(rows):
             return rows
-        are_pairs = function.returns_constraints and limits is None
+        are_pairs = function.returns_constraints and constraints is None
         if are_pairs:
-            values, limits = zip(*map(told.pair, values), strict=True)
+            values, constraints = zip(*map(told.pair, values), strict=True)
         parts = [told.numbers("values", values)]
         if parts[0].shape[1] != 1:
             raise ValueError(
                 f"values has {parts[0].shape[1]} numbers for each point: give one, without the "
                 "points, and any constraints beside them, as in tell(values, constraints)"
             )
-        if limits is not None:
-            limits = told.for_each("constraints", limits, len(rows))
-            parts.append(told.numbers("constraints", limits))
+        if constraints is not None:
+            constraints = told.for_each("constraints", constraints, len(rows))
+            parts.append(told.numbers("constraints", constraints))
             if not self._history:
                 is_alike = np.shape(values[0]) == np.shape(self._problem.point(rows[0]))
                 told.doubt_points("values", parts[0], rows, is_alike and not are_pairs)
@@ -281,7 +281,12 @@ class Optimizer:
         own, count = self._excesses(rows), self._constraints
         if count is not None and np.isnan(parts[0]).all():
             return np.full((len(rows), 1 + count), np.nan)
-        if count and limits is not None and parts[1].shape[1] == 1 and np.isnan(parts[1]).all():
+        if (
+            count
+            and constraints is not None
+            and parts[1].shape[1] == 1
+            and np.isnan(parts[1]).all()
+        ):
             parts[1] = parts[1].repeat(max(count - own.shape[1], 1), axis=1)
         table = np.hstack([*parts, own])
         if count not in (None, table.shape[1] - 1) and not self._may_have(table.shape[1] - 1):
@@ -305,11 +310,10 @@ class Optimizer:
         return is_unknown or not run["best_f"] * self._plan.context.sign < math.inf
 
     def _begin(self, evaluations: Evaluations) -> None:
-        """Start the run, with as many constraints as the first population's `evaluations` has."""
-        self._plan, self._stepper = self._prepared(count := evaluations.values.shape[-1] - 1)
-        self._stepper.packed = self._call(
-            "begin", self._stepper.packed, self._genes[None], evaluations
-        )
+        """Start the run, with as many constraints as its first `evaluations` have."""
+        self._prepare(count := evaluations.values.shape[-1] - 1)
+        with self._plan.scope():
+            self._stepper.begin(self._genes[None], evaluations)
         self._constraints = count
 
     def _recount(self, constraints: int) -> None:
@@ -328,7 +332,7 @@ class Optimizer:
         if not self._function.constraints or np.isnan(self._run()["best_f"]):
             return True
         genes = np.stack([arrays[".account.best_x"][0]] * 2 + [self._genes[-1]])
-        rows = Scaling(self._problem, dtype).rows(genes).astype(float)
+        rows = self._scaling.rows(genes).astype(float)
         values = self._excesses(rows)
         now, again, elsewhere = np.where(np.isnan(values), np.inf, values)
         if not len(now) or len(now) > (self._constraints or 0):
@@ -340,21 +344,24 @@ class Optimizer:
             is_same = np.isclose(now.astype(dtype), before, rounding, slack)
         return bool((is_same | (now != again)).all())  # a random one cannot be compared
 
-    def _verdict(self, run: dict[str, np.ndarray]) -> tuple[bool, str]:
-        status, loss = Status(int(run["status"])), run["best_f"] * self._plan.context.sign
-        if not loss < math.inf:
+    def _status(self, run: dict[str, np.ndarray], best: Point) -> tuple[bool, str]:
+        """The result's `success` and `message`."""
+        if not best.f < math.inf:
             return False, "No finite value has been told."
-        if run.get("violation", 0) > 0:
-            return False, f"No point is feasible. The least violation is {run['maxcv']:.3g}."
-        if self._problem.noisy and np.isnan(run["best_f_se"]):
+        if best.violation > 0:
+            return False, f"No point is feasible. The least violation is {best.maxcv:.3g}."
+        if self._problem.noisy and math.isnan(best.se):
             return False, "This is the luckiest value so far: the end of max_evals measures it."
         if self._study.target is not None and not run["evals_to_target"]:
             return False, f"Did not reach the target {self._study.target:g}."
-        return True, _ENDINGS.get(status, "This is the best point so far.")
+        return True, _ENDINGS.get(Status(int(run["status"])), "This is the best point so far.")
 
 
 def _values(x: Any) -> None:
     """Stands for the objective, which nobody calls."""
+
+
+_values.__name__ = "Optimizer"  # which is what a result calls the problem
 
 
 def _shapes(arrays: dict[str, np.ndarray]) -> dict[str, Any]:

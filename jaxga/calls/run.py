@@ -1,6 +1,5 @@
 """`jaxga.run`."""
 
-import inspect
 import os
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Executor
@@ -10,11 +9,11 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from jaxga.algorithms import Algorithm
-from jaxga.calls.launch import parts, salvaged
-from jaxga.engine.driver import scheduler
 from jaxga.engine.driver.job import Job
 from jaxga.engine.driver.progress import ProgressBar
-from jaxga.engine.driver.stop import Stop
+from jaxga.engine.driver.supervisor import Supervisor
+from jaxga.engine.plan.options import Options
+from jaxga.engine.plan.study import Study
 from jaxga.problem.problem import Problem
 
 if TYPE_CHECKING:
@@ -79,23 +78,48 @@ def run(
         A Dataset over the sweep's dimensions, any `instance`, and `seed`, in the problem's own
         units and sign. If the study is cut short by an exception, that carries the Dataset so far
         as `jaxga_runs`, with the best point of every run in flight.
+
+    Example:
+        >>> import jaxga
+        >>> sphere = jaxga.problems.get("sphere", 2)
+        >>> runs = jaxga.run(jaxga.DE(population_size=8), sphere, seeds=3, max_evals=400)
+        >>> runs.best_x.shape
+        (3, 2)
     """
-    options = dict(locals())
-    stop, job = Stop(max_seconds), job_of(**options)
-    with salvaged(jaxga_runs=job.results.dataset):
-        scheduler.execute([job], stop, ProgressBar(progress))
+    options = Options(
+        seeds=seeds,
+        sweep=sweep,
+        max_evals=max_evals,
+        max_generations=max_generations,
+        max_seconds=max_seconds,
+        target=target,
+        targets=targets,
+        history=history,
+        keep_population=keep_population,
+        record=record,
+        record_every=record_every,
+        checkpoint=checkpoint,
+        checkpoint_every=checkpoint_every,
+        trust_objective=trust_objective,
+        workers=workers,
+        dtype=dtype,
+        lanes=lanes,
+        progress=progress,
+    )
+    with Supervisor(options.max_seconds).watching() as supervisor:
+        job = _job(supervisor, Study.of(algorithm, problem, options))
+        supervisor.salvage["jaxga_runs"] = job.results.dataset
+        supervisor.open([job], ProgressBar(options.progress))
+        supervisor.execute()
     job.warn_of_equality_tol()
     return job.results.dataset()
 
 
-def job_of(*args: Any, **options: Any) -> Job:
+def job_of(algorithm: Algorithm, problem: Problem, **options: Any) -> Job:
     """What `run` makes of these arguments. It checks them, and compiles no algorithm."""
-    study, launch = parts(arguments(*args, **options))
-    return launch.job(study, launch.objective(study))
+    with Supervisor().watching() as supervisor:
+        return _job(supervisor, Study.of(algorithm, problem, Options(**options)))
 
 
-def arguments(*args: Any, **options: Any) -> dict[str, Any]:
-    """All those of `run`, with the defaults filled in."""
-    call = inspect.signature(run).bind(*args, **options)
-    call.apply_defaults()
-    return call.arguments
+def _job(supervisor: Supervisor, study: Study) -> Job:
+    return Job(*supervisor.plan(study, supervisor.objective(study)))

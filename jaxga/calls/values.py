@@ -5,9 +5,8 @@ import contextlib
 import numpy as np
 
 from jaxga.cache.executables import calling_cpu
-from jaxga.engine.driver.job import host_evaluator
 from jaxga.objective.objective import objective_of
-from jaxga.objective.points import Points, Tags
+from jaxga.objective.points import Tags
 from jaxga.problem.problem import Problem
 
 _BLOCK = 256
@@ -20,13 +19,6 @@ def values_at(problem: Problem, rows: np.ndarray, generation: int = 0) -> np.nda
     integers = variables.whole & ~np.isin(np.arange(problem.dim), list(variables.choices))
     rows = np.where(integers, rows.round(), rows).clip(*variables.bounds.T)
     tags.generation[:], tags.ordinal[:] = generation, np.arange(len(rows))
-    points = Points(rows, tags, np.arange(len(rows)))
-    if objective.traced is not None:
-        found = list(objective.in_blocks(_BLOCK, calling_cpu())(points))
-    else:
-        with (
-            contextlib.closing(host_evaluator(problem, objective, None)) as evaluator,
-            objective.settings.applied(),
-        ):
-            found = evaluator.now(points)
-    return np.array([np.nan if v is None or not (v[1:] <= 0).all() else v[0] for v in found])
+    with contextlib.closing(objective.evaluator(calling_cpu(), _BLOCK)) as evaluator:
+        values = evaluator.evaluate(rows, tags).values
+    return np.where((values[:, 1:] <= 0).all(axis=1), values[:, 0], np.nan)

@@ -25,22 +25,19 @@ class Misfit(NamedTuple):
     is_missed: bool = False
 
 
-def misfit(problem: Problem, objective: Objective, row: np.ndarray, instance: int = 0) -> Misfit:
+def misfit(objective: Objective, row: np.ndarray, instance: int = 0) -> Misfit:
     """Judge the tolerance at an answer. This calls the constraints, and never the objective."""
-    if not _has_equalities(problem, objective) or np.isnan(row).any():
+    if not _has_equalities(objective) or np.isnan(row).any():
         return Misfit()
-    tolerance, eps, variables = (
-        problem.equality_tol,
-        float(np.finfo(row.dtype).eps),
-        objective.function.variables,
-    )
+    problem, variables = objective.problem, objective.function.variables
+    tolerance, eps = problem.equality_tol, float(np.finfo(row.dtype).eps)
     low, high = variables.bounds.T
     shares = np.random.RandomState(0).uniform(-_NUDGE, _NUDGE, (_PROBES, len(row)))
     near = np.where(variables.whole, row, (row * (1 + shares)).clip(low, high))
     origin = np.where(variables.whole, row, np.clip(0, low, high))
     rows = np.vstack([row, origin, near, probe_rows(problem, row.dtype, _PROBES)])
     values = _excesses(objective, rows.astype(row.dtype), instance, 0)
-    values = values[:, equal_columns(problem, objective, row, instance)]
+    values = values[:, equal_columns(objective, row, instance)]
     if not values.size:
         return Misfit()
     with np.errstate(all="ignore"):
@@ -69,19 +66,17 @@ def misfit(problem: Problem, objective: Objective, row: np.ndarray, instance: in
     return Misfit()
 
 
-def equal_columns(
-    problem: Problem, objective: Objective, row: np.ndarray, instance: int
-) -> np.ndarray:
+def equal_columns(objective: Objective, row: np.ndarray, instance: int) -> np.ndarray:
     """The places, among the values of the constraint functions, of both sides of each equality."""
-    if not _has_equalities(problem, objective):
+    if not _has_equalities(objective):
         return np.zeros(0, int)
     exact, endless = (_excesses(objective, row[None], instance, each)[0] for each in (0, math.inf))
     return np.flatnonzero(np.isfinite(exact) & np.isneginf(endless))
 
 
-def _has_equalities(problem: Problem, objective: Objective) -> bool:
+def _has_equalities(objective: Objective) -> bool:
     """A function that may need `eval_timeout` to end it is not called in this process."""
-    constraints = objective.function.constraints
+    problem, constraints = objective.problem, objective.function.constraints
     return problem.eval_timeout is None and any(np.any(c.low == c.high) for c in constraints)
 
 

@@ -1,205 +1,54 @@
-"""What gives points their values, and its two forms that use only this process."""
+"""What gives points their values, everywhere outside a compiled loop."""
 
-import collections
-import concurrent.futures
-import math
-from collections.abc import Callable, Iterable
-from typing import Any
+import abc
+from collections.abc import Callable
 
 import numpy as np
 
-from jaxga import checks
-from jaxga.compat.forks import ForkError
-from jaxga.objective.host.caller import Caller, blame, calls, noise_keywords
-from jaxga.objective.points import Points
+from jaxga.objective.points import Buffer, Points, Tags
 from jaxga.objective.settings import Settings
-from jaxga.problem.function import Function
-from jaxga.problem.returned import BadReturnError
 
 POLL_SECONDS = 0.05
-_TASK_SECONDS = 0.005  # long enough to hide the cost of sending it
+"""The longest that `wait` blocks on other workers, so that signals and deadlines are noticed."""
 
 
-class _Found(dict[int, np.ndarray | None]):
-    def fill(self, places: np.ndarray, values: Any, failed: bool = False) -> None:
-        for index, place in enumerate(places):
-            self[place] = None if failed else np.atleast_1d(np.asarray(values[index], float))
+class Evaluator(abc.ABC):
+    """Takes points with `submit`, and fills in the values of some of them in each `wait`.
 
+    Attributes:
+        settings: The settings of JAX that must hold around `wait`.
+        size: How many calls it makes at once.
+        keeps_batches: Whether a batch shares one stream of noise, and so must not be split.
+    """
 
-class Evaluator:
-    """Takes points with `submit`, and fills in the values of some of them in each `wait`."""
-
+    settings: Settings
     size = 1
-    """How many calls it makes at once."""
+    keeps_batches = False
 
-    def __init__(self, function: Function, settings: Settings, on_error: str) -> None:
-        self.function, self.settings, self._on_error = function, settings, on_error
-        self._waiting: collections.deque[Points] = collections.deque()
-        self._has_failed = False
-        self._seconds = math.inf  # for one point
-        self.keeps_batches = function.vectorized and bool(noise_keywords(function))
-        """Whether a batch shares one stream of noise, so that to split it changes its values."""
+    @abc.abstractmethod
+    def submit(self, points: Points) -> None: ...
+
+    @abc.abstractmethod
+    def wait(self, is_over: Callable[[], bool]) -> None:
+        """Evaluate some of the submitted points. It returns early once the call `is_over`."""
 
     @property
     def backlog(self) -> int:
         """The number of points that no worker has been given yet."""
-        return sum(map(len, self._waiting))
+        return 0
 
-    def submit(self, points: Points) -> None:
-        if self.function.vectorized:
-            self._waiting.extend(calls(self.function, points))
-        else:
-            self._waiting.append(points)
+    def close(self) -> None:  # noqa: B027
+        """Drop the points that wait, and end any workers."""
 
-    def wait(self, is_over: Callable[[], bool]) -> None:
-        """It returns early once the search `is_over`."""
-        raise NotImplementedError
+    def complete(self, points: Points, is_over: Callable[[], bool] = lambda: False) -> None:
+        """Evaluate points while no others are out: at least one, and all unless it `is_over`."""
+        self.submit(points)
+        self.wait(is_over)
+        while not (points.known.all() or is_over()):
+            self.wait(is_over)
 
-    def now(self, points: Points) -> list[np.ndarray | None]:
-        """The values of some points while no others are out, with `None` for a failure."""
-        found = _Found()
-        self.submit(Points(points.rows, points.tags, np.arange(len(points)), found))
-        while len(found) < len(points):
-            self.wait(lambda: False)
-        return [found[place] for place in range(len(points))]
-
-    def close(self) -> None:
-        self._waiting.clear()
-
-    def settle(self, points: Points, done: int, error: BaseException | None) -> None:
-        """Deal with the `error` of the call after those `done`, and queue the rest again."""
-        if error is not None:
-            end = len(points) if self.function.vectorized else done + 1
-            self._fail(points[done:end], error)
-            done = end
-        if done < len(points):
-            self._waiting.appendleft(points[done:])
-
-    def _fail(self, points: Points, error: BaseException) -> None:
-        is_fault = isinstance(error, Exception) and not isinstance(
-            error, BadReturnError | ForkError
-        )
-        is_fatal = self._on_error == "raise" or not is_fault
-        if len(points) > 1 and not is_fatal:  # bisect, so that only the points at fault fail
-            half = len(points) // 2
-            self._waiting.extendleft((points[half:], points[:half]))
-            return
-        blame(error, self.function, points.rows if self.function.vectorized else points.rows[0])
-        if is_fatal:
-            raise error
-        if not self._has_failed:
-            self._has_failed = True
-            checks.warn(
-                f"{error.__notes__[-1]}, with {type(error).__name__}: {error}. This and later "
-                "failures count as NaN, and the result's `failures` says how many there were"
-            )
-        points.sheet.fill(points.places, np.nan, failed=True)
-
-    def next_task(self, free: int, out: Iterable[Points] = ()) -> Points:
-        """The points for one of `free` idle workers, while other tasks are `out`.
-
-        A vectorized function gets an even share. Any other gets few enough points that a slow one
-        holds up no others for long.
-        """
-        if self.function.vectorized:
-            count = len(self._waiting[0])
-            if max(free, self.size) > 1 and not self.keeps_batches:
-                backlog = self.backlog
-                share = min(backlog / free, (backlog + sum(map(len, out))) / self.size)
-                count = min(count, math.ceil(share))
-            # A square batch would hide it if the function took the columns for the points.
-            count = 1 if count == self._waiting[0].rows.shape[1] else count
-        else:
-            count = int(_TASK_SECONDS / self._seconds)
-            count = max(1, min(count, self.backlog // (2 * self.size))) if count > 1 else 1
-        points = self._waiting.popleft()
-        if count >= len(points):
-            return points
-        self._waiting.appendleft(points[count:])
-        return points[:count]
-
-    def timed(self, seconds: float) -> None:
-        """Note how long a call took. A slow one is remembered for a while."""
-        earlier = 0 if self._seconds == math.inf else 0.9 * self._seconds
-        self._seconds = max(seconds, earlier, 1e-6)
-
-
-class InThread(Evaluator):
-    """The caller's own thread, where signals arrive and where an objective expects to be."""
-
-    def __init__(
-        self, function: Function, settings: Settings, on_error: str, notices: list[str]
-    ) -> None:
-        super().__init__(function, settings, on_error)
-        self._caller, self._notices = Caller(function), notices
-
-    def wait(self, is_over: Callable[[], bool]) -> None:
-        has_no_bug = True
-        try:
-            self._evaluate(is_over)
-        except Exception as error:
-            # If it wants the methods of JAX's arrays, the notice is the explanation.
-            has_no_bug = isinstance(error, AttributeError) and isinstance(error.obj, np.ndarray)
-            raise
-        finally:
-            if self._notices and has_no_bug:
-                checks.warn(self._notices.pop())
-
-    def _evaluate(self, is_over: Callable[[], bool]) -> None:
-        while self._waiting:
-            if self.function.vectorized:
-                points = self.next_task(1)
-                try:
-                    points.sheet.fill(points.places, self._caller.batch(points))
-                except Exception as error:
-                    self.settle(points, 0, error)
-            else:
-                self._one_by_one(self._waiting.popleft(), is_over)
-            if is_over():
-                return
-
-    def _one_by_one(self, points: Points, is_over: Callable[[], bool]) -> None:
-        value_of, values, failure = self._caller.by_index(points), [], None
-        try:
-            for index in range(len(points)):
-                values.append(value_of(index))
-                if is_over():
-                    break
-        except Exception as error:
-            failure = error
-        finally:
-            points.sheet.fill(points.places[: len(values)], values)
-        self.settle(points, len(values), failure)
-
-
-class InBlocks(Evaluator):
-    """A costly JAX objective, with the blocks of each generation shared out among threads."""
-
-    def __init__(
-        self,
-        function: Function,
-        settings: Settings,
-        evaluate: Callable[[Points], np.ndarray],
-        block: int,
-        cores: int,
-    ) -> None:
-        super().__init__(function, settings, "raise")
-        self._evaluate, self._block, self.size = evaluate, block, cores
-        self._threads = concurrent.futures.ThreadPoolExecutor(cores, "jaxga")
-        self._running: dict[concurrent.futures.Future[np.ndarray], Points] = {}
-
-    def submit(self, points: Points) -> None:
-        blocks = -(-len(points) // self._block)
-        step = self._block * min(-(-blocks // self.size), 64)
-        for start in range(0, len(points), step):
-            part = points[start : start + step]
-            self._running[self._threads.submit(self._evaluate, part)] = part
-
-    def wait(self, is_over: Callable[[], bool]) -> None:
-        first = concurrent.futures.FIRST_COMPLETED
-        for future in concurrent.futures.wait(self._running, POLL_SECONDS, first).done:
-            points = self._running.pop(future)
-            points.sheet.fill(points.places, future.result())
-
-    def close(self) -> None:
-        self._threads.shutdown(cancel_futures=True)
+    def evaluate(self, rows: np.ndarray, tags: Tags | None = None) -> Buffer:
+        """The values of some rows."""
+        with self.settings.applied():
+            self.complete(points := Points.of(rows, tags))
+        return points.buffer

@@ -4,6 +4,8 @@
     runs-*.npz     finished runs; such a file is written once and never changed
     lanes-*.npz    the runs that one process of one call had in flight
 
+`minimize` and `find_optima` also keep their evaluation log there.
+
 A run is known by its setting, instance and seed, so other seeds and process counts reuse the files.
 Since a run depends on nothing else, any subset of the `.npz` files is a valid checkpoint.
 """
@@ -22,8 +24,9 @@ import filelock
 import numpy as np
 
 from jaxga import checks, files
-from jaxga.engine.plan.plan import Group, Plan
+from jaxga.engine.plan.plan import Group
 from jaxga.engine.plan.study import Study
+from jaxga.objective.evaluator import Evaluator
 from jaxga.results import code_identity, identity
 from jaxga.results.snapshots import Snapshot
 from jaxga.results.table import Results, Rows
@@ -44,11 +47,12 @@ class Processes(Protocol):
 
 
 class Checkpoint:
-    def __init__(
-        self, folder: Path, plan: Plan, results: Results, every: float | None, trust_objective: bool
-    ) -> None:
-        self.folder, self.plan, self.results = folder, plan, results
-        self._every, self._trust_objective = every, trust_objective
+    """`call` holds any arguments of `minimize` or `find_optima` that its study does not show."""
+
+    def __init__(self, folder: Path, results: Results, call: dict[str, Any] | None) -> None:
+        self.folder, self.results, self._call = folder, results, call
+        self.plan = plan = results.plan
+        self._every, self._trust_objective = plan.study.checkpoint_every, plan.study.trust_objective
         self._began = self._saved_at = time.monotonic()
         self._written = np.zeros_like(results.finished)
         self._shared: set[Path] = set()  # files that also hold lanes of other seeds
@@ -56,7 +60,7 @@ class Checkpoint:
 
     @contextlib.contextmanager
     def opened(
-        self, cluster: Processes, evaluate: identity.Evaluate
+        self, cluster: Processes, evaluator: Evaluator
     ) -> Iterator[dict[Group, Snapshot | None]]:
         """Hold the folder, put what it has into the results, and yield the runs in flight."""
         self._lanes_file = self.folder / f"lanes-{cluster.index}-{uuid.uuid4().hex}.npz"
@@ -64,12 +68,12 @@ class Checkpoint:
             with cluster.together():
                 if cluster.is_first:
                     stack.enter_context(self._lock())
-                    self._claim(identity.identity(self.plan, evaluate))
+                    self._claim(identity.identity(self.plan, evaluator) | {"call": self._call})
             with cluster.together():
                 self._load_runs()
                 snapshots, needed = self._load_lanes()
                 if cluster.is_first and not self._trust_objective:
-                    self._refuse([identity.forgotten(self.plan, self.results, evaluate)])
+                    self._refuse([identity.forgotten(self.plan, self.results, evaluator)])
             if cluster.is_first:
                 self._drop_lanes(but=needed)
                 stack.callback(self._note_objects)
@@ -232,13 +236,14 @@ class Checkpoint:
         return setting * len(seeds) + place, seeds[place] == seed
 
 
-def as_begun_in(folder: Path, study: Study) -> Study:
-    """The study under the rules of the folder's format, so that its runs go on as they began."""
-    version = FORMAT
+def as_begun(study: Study) -> Study:
+    """The study under the rules of its checkpoint's format, so that runs go on as they began."""
     with contextlib.suppress(OSError, ValueError):
-        version = _read_study(folder / "study.json")["jaxga_checkpoint"]
-    streams = study.streams if version >= 3 else None
-    return dataclasses.replace(study, streams=streams, heeds_loose_bounds=version >= 2)
+        if study.checkpoint is not None:
+            version = _read_study(study.checkpoint / "study.json")["jaxga_checkpoint"]
+            if version < FORMAT:
+                return dataclasses.replace(study, streams=None, old_format=version)
+    return study
 
 
 def _write(path: Path, arrays: Rows) -> None:

@@ -2,7 +2,7 @@
 
 import reprlib
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -11,13 +11,11 @@ import numpy as np
 from jaxga.compat import jaxprs
 from jaxga.engine.plan.plan import Plan
 from jaxga.objective.digests import digest_of_code, digest_of_data
-from jaxga.objective.objective import limits_at, probe_rows
-from jaxga.objective.points import Points, Tags
+from jaxga.objective.evaluator import Evaluator
+from jaxga.objective.objective import constraints_at, probe_rows
+from jaxga.objective.points import Tags
 from jaxga.results import code_identity
 from jaxga.results.table import Results
-
-Evaluate = Callable[[Points], np.ndarray]
-"""From points to their `(n, width)` values."""
 
 _PROBES = 16
 _REMEDY = "(pass trust_objective=True if it computes what it did)"
@@ -25,7 +23,7 @@ _NEW_IN_FORMAT_2 = "kinds", "x0", "equality_tol", "noisy", "on_error", "instance
 _NOISY_REPEATS, _NOISY_DEVIATIONS = 6, 30
 
 
-def identity(plan: Plan, evaluate: Evaluate) -> dict[str, Any]:
+def identity(plan: Plan, evaluator: Evaluator) -> dict[str, Any]:
     """A study but for its seeds, in JSON's types."""
     study, problem, traced = plan.study, plan.study.problem, plan.objective.traced
     constraints = plan.objective.function.constraints
@@ -50,7 +48,7 @@ def identity(plan: Plan, evaluate: Evaluate) -> dict[str, Any]:
         "objective": {
             "name": problem.label,
             "built_in": built_in,
-            "values": None if traced is None else _probed(plan, evaluate),
+            "values": None if traced is None else _probed(plan, evaluator),
             "limits": None if traced or problem.on_error == "nan" else _limits(plan),
             "jax": jax.__version__,
             "numbers": None if traced is None or built_in else _numbers(traced.jaxpr),
@@ -81,12 +79,12 @@ def differences(stored: dict[str, Any], given: dict[str, Any], trust_objective: 
     return [difference for difference in found if difference]
 
 
-def forgotten(plan: Plan, stored: Results, evaluate: Evaluate) -> str | None:
+def forgotten(plan: Plan, stored: Results, evaluator: Evaluator) -> str | None:
     """Whether the objective has ceased to give the stored values at the stored best points."""
     problem, columns = plan.study.problem, stored.columns
     known = np.flatnonzero(np.isfinite(columns["best_f"]))
     count = min(len(known), _PROBES if plan.objective.traced else 2)
-    scale = _scale(plan, evaluate) if count and plan.objective.traced else 0
+    scale = _scale(plan, evaluator) if count and plan.objective.traced else 0
     # The worst of them is the more telling, since many functions are 0 at their optimum.
     for run in known[np.argsort(columns["best_f"][known])][
         np.linspace(-1, -len(known), count, dtype=int)
@@ -94,15 +92,12 @@ def forgotten(plan: Plan, stored: Results, evaluate: Evaluate) -> str | None:
         tags = Tags.blank(1)
         tags.generation[0] = columns["generations"][run]
         tags.instance[0] = np.unravel_index(run, plan.study.shape)[1]
-        point, old = (
-            Points(columns["best_x"][run][None], tags, np.zeros(1, int)),
-            columns["best_f"][run],
-        )
+        row, old = columns["best_x"][run], columns["best_f"][run]
 
-        def values(repeat: int, point: Points = point) -> np.ndarray:
-            assert point.tags is not None
-            point.tags.ordinal[0] = repeat
-            return evaluate(point)[0]
+        def values(repeat: int, row: np.ndarray = row, tags: Tags = tags) -> np.ndarray:
+            return evaluator.evaluate(row[None], tags._replace(ordinal=np.array([repeat]))).values[
+                0
+            ]
 
         first = values(0)
         later = (values(repeat)[0] for repeat in range(1, _NOISY_REPEATS))
@@ -110,7 +105,7 @@ def forgotten(plan: Plan, stored: Results, evaluate: Evaluate) -> str | None:
         if not _holds(old, first[0], later, scale, error, plan.study.dtype):
             return (
                 f"the objective {problem.label} gives other values: {first[0]:.6g} where it gave "
-                f"{old:.6g}, at {reprlib.repr(point.rows[0].tolist())} {_REMEDY}"
+                f"{old:.6g}, at {reprlib.repr(row.tolist())} {_REMEDY}"
             )
         if len(first) > 1 and not (problem.noisy or plan.objective.traced):
             violation = np.where(np.isnan(first[1:]), np.inf, first[1:]).clip(min=0).sum()
@@ -146,9 +141,9 @@ def _holds(
     return bool(abs(seen.mean() - old) <= _NOISY_DEVIATIONS * spread + rounding * abs(old))
 
 
-def _scale(plan: Plan, evaluate: Evaluate) -> float:
+def _scale(plan: Plan, evaluator: Evaluator) -> float:
     """A usual size of the values. Another compilation may round a sum of such terms differently."""
-    sizes = np.abs(_probed(plan, evaluate)[:_PROBES])
+    sizes = np.abs(_probed(plan, evaluator)[:_PROBES])
     return (
         float(np.min(sizes, where=np.isfinite(sizes), initial=np.inf))
         if np.isfinite(sizes).any()
@@ -202,10 +197,10 @@ def _objective_difference(old: dict[str, Any], new: dict[str, Any]) -> str | Non
     return None
 
 
-def _probed(plan: Plan, evaluate: Evaluate) -> list[float]:
+def _probed(plan: Plan, evaluator: Evaluator) -> list[float]:
     """A JAX objective's values at fixed points, which any version of Python or JAX can compare."""
     rows = probe_rows(plan.study.problem, plan.study.dtype, _PROBES)
-    return evaluate(Points(rows, Tags.blank(_PROBES), np.arange(_PROBES))).T.ravel().tolist()
+    return evaluator.evaluate(rows).values.T.ravel().tolist()
 
 
 def _limits(plan: Plan) -> list[float]:
@@ -213,7 +208,7 @@ def _limits(plan: Plan) -> list[float]:
     problem = plan.study.problem
     with plan.objective.settings.applied(), np.errstate(all="ignore"):
         rows = probe_rows(problem, plan.study.dtype, 5)[1:]
-        return [] if problem.noisy else limits_at(problem, rows).ravel().tolist()
+        return [] if problem.noisy else constraints_at(problem, rows).ravel().tolist()
 
 
 def _numbers(jaxpr: Any) -> str:

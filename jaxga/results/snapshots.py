@@ -1,4 +1,4 @@
-"""Runs in flight, outside their device."""
+"""Copies of runs in flight, for a checkpoint or for other lanes."""
 
 from collections.abc import Iterable
 from typing import NamedTuple, Self

@@ -1,4 +1,4 @@
-"""Slopes from values alone, also from values that have few digits."""
+"""Gradients by finite differences, also from values that have few digits."""
 
 from collections.abc import Callable
 
@@ -6,15 +6,16 @@ import numpy as np
 
 from jaxga.solve.scaling import Scaling
 
-_BLOCK = 128  # of points, lest thousands of variables fill the memory
-_GROWTH, _RESERVE = 10, 1000
-_LONGEST = 1e-2  # in the scaling's lengths
+_BLOCK = 128  # of points, so that thousands of variables do not fill the memory
+_GROWTH = 10  # of a step that changed no value, which gains a digit
+_MORE_DIGITS = 1000  # times the step at which a coarse value first changes
+_LONGEST = 1e-2  # in the scaling's lengths; beyond it a difference is no longer a derivative
 
 
 class Differences:
-    """Finite differences within the bounds, for one descent.
+    """Finite differences within the bounds, for one local search.
 
-    A step that changes no value says nothing of the slope: the value may have been computed in
+    A step that changes no value says nothing of the gradient: the value may have been computed in
     float32, or read from a program's output. Such a step grows until the change shows.
     """
 
@@ -25,17 +26,17 @@ class Differences:
         self._is_coarse = False
         """Whether the objective has been level in every direction."""
 
-    def slopes(self, genes: np.ndarray, values: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    def jacobian(self, genes: np.ndarray, values: np.ndarray, lengths: np.ndarray) -> np.ndarray:
         """A row for each of the `values` at `genes`, and a column for each free gene."""
         free, is_constrained = self._scaling.free, len(values) > 1
-        slopes, due = np.zeros((len(values), len(free))), np.arange(len(free))
+        jacobian, due = np.zeros((len(values), len(free))), np.arange(len(free))
         while len(due):
             shortest = self._shortest(genes, lengths)
             longest = np.maximum(shortest, _LONGEST * lengths)[due]
-            # On a constraint the slopes do not vanish, so they need more than their first digit.
-            reserve = _RESERVE if self._is_coarse and is_constrained else 1
-            size = np.minimum((shortest * self._stretch * reserve)[due], longest)
-            slopes[:, due], is_unchanged = self._quotients(genes, values, free[due], size)
+            # On a constraint the gradient does not vanish, so it needs more than its first digit.
+            factor = _MORE_DIGITS if self._is_coarse and is_constrained else 1
+            size = np.minimum((shortest * self._stretch * factor)[due], longest)
+            jacobian[:, due], is_unchanged = self._quotients(genes, values, free[due], size)
             self._is_coarse |= len(due) == len(free) and bool(is_unchanged[:, 0].all())
             is_blurred = is_unchanged[:, 0] if self._is_coarse else is_unchanged.all(axis=1)
             if self.is_central:
@@ -47,8 +48,8 @@ class Differences:
                 break
         if self._is_coarse and is_constrained:  # exact constraints are better off with short steps
             exact, is_unchanged = self._quotients(genes, values, free, shortest)
-            slopes[1:] = np.where(is_unchanged.T, slopes, exact)[1:]
-        return slopes
+            jacobian[1:] = np.where(is_unchanged.T, jacobian, exact)[1:]
+        return jacobian
 
     def _shortest(self, genes: np.ndarray, lengths: np.ndarray) -> np.ndarray:
         eps = float(np.finfo(self._scaling.dtype).eps)
@@ -58,7 +59,7 @@ class Differences:
     def _quotients(
         self, genes: np.ndarray, values: np.ndarray, own: np.ndarray, size: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The slopes in the genes `own`, and for each gene the values that a step left alone."""
+        """The derivatives by the genes `own`, and for each the values that a step left alone."""
         scaling, here = self._scaling, genes[own]
         low, high, start = scaling.low[own], scaling.high[own], here.astype(scaling.dtype)
         near = np.where(here + size <= high, here + size, np.maximum(here - size, low))

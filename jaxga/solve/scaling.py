@@ -1,15 +1,22 @@
-"""The lengths that suit each gene, and where descents may start."""
+"""The length that suits each gene, and where local searches may start."""
+
+from collections.abc import Sequence
 
 import numpy as np
 
 from jaxga.problem.coding import Coding
 from jaxga.problem.problem import Problem, function_of, space_of
+from jaxga.solve.point import Point
 
-_MANY_TIMES, _MOST_TIMES = 30, 1e4
+_MANY_TIMES = 30  # between the ends of a range, from which on it spans orders of magnitude
+_MOST_TIMES = 1e4  # between a wide gene's largest and least length
 
 
 class Scaling:
-    """A gene is *wide* if its range spans orders of magnitude. Its own size is then its length."""
+    """Steps and distances are measured in each gene's *length*, which usually is its range.
+
+    A gene is *wide* if its range spans orders of magnitude. Its own size is then its length.
+    """
 
     def __init__(self, problem: Problem, dtype: np.dtype) -> None:
         space, self.dtype = space_of(problem, dtype), dtype
@@ -17,7 +24,7 @@ class Scaling:
         self.low, self.high = np.array([space.low, space.high], float)
         self.guess = None if space.guess is None else np.array(space.guess, float)
         self.free = np.flatnonzero((self.high > self.low) & ~self.variables.whole)
-        """The genes that a descent moves."""
+        """The genes that a local search moves."""
         self._first_box = np.array([space.init_low, space.init_high], float)
         ends = np.array([self.low, self.high])
         low, high = np.where(np.isfinite(ends), ends, self._first_box)
@@ -34,6 +41,10 @@ class Scaling:
         genes = genes.astype(self.dtype)
         return genes if self.coding is None else self.coding.rows(genes, np).astype(self.dtype)
 
+    def genes(self, points: Sequence[Point]) -> np.ndarray:
+        rows = np.array([point.row for point in points]).reshape(-1, len(self.low))
+        return self.variables.genes(rows)
+
     def clip(self, genes: np.ndarray) -> np.ndarray:
         return np.minimum(np.maximum(genes, self.low), self.high)
 
@@ -47,7 +58,8 @@ class Scaling:
         return np.abs((others - genes) / self.lengths(genes)).max(axis=-1)
 
     def drawn(self, rng: np.random.Generator) -> np.ndarray:
-        """A uniform point, often with its wide genes in windows of any size around zero."""
+        """A random start. It is uniform, but often keeps wide genes in a window around zero."""
+        # A level of 1 is the whole range, and 0 the least length. The odds were tuned on fits.
         level = rng.random(len(self.low)) * 1.25 + (rng.random() < 0.4)
         level = np.where(self._is_loose, (1.1 * rng.random()) ** 4, level).clip(max=1)
         reach = self._least ** (1 - level) * self._most**level

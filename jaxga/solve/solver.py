@@ -1,244 +1,257 @@
-"""The opening, the search and the polish of a problem's instances, on one budget."""
+"""The stages of `minimize` and `find_optima` on one budget: multistart, search and polish."""
 
-import contextlib
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Iterator
-from typing import Any, Self
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
 from jaxga import checks
 from jaxga.algorithms import Algorithm
-from jaxga.calls.launch import parts, salvaged
-from jaxga.calls.run import arguments
-from jaxga.engine.driver import scheduler
-from jaxga.engine.driver.cluster import Cluster
 from jaxga.engine.driver.job import Job
 from jaxga.engine.driver.progress import ProgressBar
-from jaxga.engine.driver.stop import Stop
+from jaxga.engine.driver.supervisor import Supervisor
+from jaxga.engine.plan.options import Options
+from jaxga.engine.plan.study import Study
+from jaxga.objective.evaluator import Evaluator
+from jaxga.objective.log import EvaluationLog
+from jaxga.objective.tracing.evaluators import OneByOne
 from jaxga.problem.problem import Problem
 from jaxga.results.table import Rows
-from jaxga.solve import last_race, stages
-from jaxga.solve.budget import Halt, Meter, Point
-from jaxga.solve.log import Journal
-from jaxga.solve.multistart import Opening
+from jaxga.solve.budget import Budget, Exhausted
+from jaxga.solve.noise import Sampler
+from jaxga.solve.point import End, Point
+from jaxga.solve.result import Outcome
 from jaxga.solve.scaling import Scaling
-from jaxga.solve.source import Source
+from jaxga.solve.stages import SolverOptions, stages_of
+from jaxga.solve.verdict import Verdict
 
-_MOST_BY_DEFAULT = 500_000
-_WATCHED_EVALS = 10  # times the descents' cost of a slope
+_MOST_BY_DEFAULT = 500_000  # evaluations, which take seconds for a cheap objective
+_GRADIENTS_PER_CALLBACK = 10  # a callback's result takes as long to build as so many
+_RACE_SHARE = 0.1  # of the time, for measuring the answer of a noisy search
+_MEANS_SHARE = 20  # one in so many evaluations is kept for the means of all noisy optima
 
 
-class Attempt:
+class Solver:
+    """One call of `minimize` or `find_optima`. Its constructor checks the arguments.
+
+    The *search* is the engine's run of an algorithm, one for each instance. Each instance also has
+    a `Budget` for what Python evaluates before and after that.
+
+    Attributes:
+        interruption: In words, what has cut the call short.
+        is_returning: Whether the result is for the caller, and not for a callback or an exception.
+    """
+
     def __init__(
-        self, job: Job, stop: Stop, max_evals: int, scaling: Scaling, planned: stages.Stages
+        self,
+        supervisor: Supervisor,
+        algorithm: Algorithm,
+        problem: Problem,
+        options: Options,
+        own: SolverOptions,
     ) -> None:
-        self.job, self.stop, self.max_evals = job, stop, max_evals
-        self.opening: Opening | None = planned.opening
-        self.polishes, self._has_reserve = planned.polishes, planned.reserve > 0
-        source, count = Source(job, planned.with_slopes), job.plan.study.size
-        self.meters = [Meter(source, scaling, i, self._heed, stop.is_due) for i in range(count)]
-        self.opening_evals = 0
+        checks.flag("polish", own.polish)
+        study = Study.of(
+            algorithm,
+            problem,
+            dataclasses.replace(
+                options,
+                max_evals=_MOST_BY_DEFAULT if options.max_evals is None else options.max_evals,
+                lanes=None if problem.instances else 1,
+                keep_population=own.wants_all or problem.noisy,
+            ),
+        )
+        objective, self.scaling = supervisor.objective(study), Scaling(problem, study.dtype)
+        usual = min(own.per_variable[objective.traced is None] * problem.dim, _MOST_BY_DEFAULT)
+        self.max_evals = usual if options.max_evals is None else int(options.max_evals)
+        self.stages = stages_of(objective, self.scaling, self.max_evals, study.seeds[0], own)
+        study = dataclasses.replace(study, max_evals=self.max_evals - self.stages.final_evals)
+        self.job = Job(*supervisor.plan(study, objective))
+        self.problem, self.plan, self._supervisor = problem, self.job.plan, supervisor
+
+        self.has_gradients = self.stages.with_jacobian is not None
+        self.is_over: Callable[[], bool] = supervisor.stop.is_due
+        self.log: EvaluationLog | None = None
+        self.budgets = [Budget(self, instance) for instance in range(study.size)]
         self.interruption: str | None = None
-        """In words, what has cut the call short."""
-        self.has_ended = False
-        """Whether the result is being made for the caller, and not for a callback or an error."""
-        self._measures, self._deadline = False, stop.deadline
-        self._prepaid = len(job.evaluated)  # to count the constraints
+        self.is_returning = False
+        self._progress, self._deadline = options.progress, supervisor.stop.deadline
+        self._for_means = self.max_evals // _MEANS_SHARE * (problem.noisy and own.wants_all)
+        self._prepaid, self._multistart_evals = len(self.job.prepaid), 0
         self._callback: Callable[[], Any] | None = None
         self._shown_evals = 0
 
-    @classmethod
-    def of(
-        cls,
-        algorithm: Algorithm,
-        problem: Problem,
-        wishes: stages.Wishes,
-        *,
-        max_evals: float | None,
-        per_variable: tuple[int, int],
-        **run_options: Any,
-    ) -> Self:
-        """Check the arguments. `per_variable` is the default budget in JAX, and on the host."""
-        stop = Stop(run_options["max_seconds"])
-        checks.flag("polish", wishes.polish)
-        given = _MOST_BY_DEFAULT if max_evals is None else max_evals
-        run_options |= {"seeds": [wishes.seed], "lanes": None if problem.instances else 1}
-        run_options["keep_population"] = wishes.wants_all or problem.noisy
-        study, launch = parts(arguments(algorithm, problem, max_evals=given, **run_options))
-        objective, scaling = launch.objective(study), Scaling(problem, study.dtype)
-        usual = min(per_variable[objective.traced is None] * problem.dim, _MOST_BY_DEFAULT)
-        budget = usual if max_evals is None else int(max_evals)
-        planned = stages.planned(objective, scaling, budget, wishes._replace(seed=study.seeds[0]))
-        study = dataclasses.replace(study, max_evals=budget - planned.reserve)
-        attempt = cls(launch.job(study, objective), stop, budget, scaling, planned)
-        attempt.meters[0].doubts_journal = objective.traced is None and not launch.trust_objective
-        if problem.noisy and wishes.wants_all:
-            attempt._measures = True
-            attempt._withhold(budget // last_race.MEASURING_SHARE, 0)
-        return attempt
-
-    @property
-    def problem(self) -> Problem:
-        return self.job.plan.study.problem
-
-    def answer(
-        self,
-        result: Callable[[Self, bool], Any],
-        callback: Callable[[Any], Any] | None,
-        progress: bool | None,
+    def solve(
+        self, result: Callable[["Solver"], Any], callback: Callable[[Any], Any] | None
     ) -> Any:
-        """Search, and return `result(self, True)`. Callbacks and exceptions get it unpolished."""
+        """Search, and return `result(self)`, which polishes. The callback gets it on the way."""
+        supervisor, job = self._supervisor, self.job
         if callback is not None:
             if not callable(callback):
                 raise TypeError(
                     f"callback={callback!r} is not callable: give a function of the result so far"
                 )
-            self._callback = lambda: callback(result(self, False))
-            self.job.watch = functools.partial(self._watch, 1)
+            self._callback = lambda: callback(result(self))
+            job.watch = functools.partial(self._call_back, 1)
 
         def so_far() -> Any:
-            self.interruption = "An exception stopped the search."
-            self.has_ended = False
-            return result(self, False)
+            self.interruption, self.is_returning = "An exception stopped the search.", False
+            return result(self)
 
-        bar = ProgressBar(progress, None if self.problem.instances else self._progress)
-        with (
-            salvaged(jaxga_runs=self.job.results.dataset, jaxga_result=so_far),
-            self.stop.on_signals(),
-            contextlib.closing(self),
-            bar.shown([self.job], 1, Cluster().is_first),
-        ):
-            with self._journal_opened():
-                self._open()
-            if self._needs_search():
-                self._search()
-            self.has_ended = True
-            return result(self, self.interruption is None)
+        supervisor.salvage |= {"jaxga_runs": job.results.dataset, "jaxga_result": so_far}
+        words = None if self.problem.instances else self._describe_progress
+        supervisor.open([job], ProgressBar(self._progress, words))
+        if job.checkpoint is not None:
+            self.log = EvaluationLog(job.checkpoint.folder, supervisor.cluster.is_first)
+        self._multistart()
+        self._search()
+        self.is_returning = True
+        return result(self)
 
-    def close(self) -> None:
-        self.job.release()
+    @property
+    def is_final(self) -> bool:
+        """Whether the search has come to its own end, so that the polish may follow."""
+        return self.is_returning and self.interruption is None
 
     def run(self, instance: int = 0) -> Rows:
         """The search's results as they stand."""
-        return {name: column[instance].copy() for name, column in self.job.results.columns.items()}
+        return {name: column[instance] for name, column in self.job.results.columns.items()}
 
     def found(self, instance: int = 0) -> Point:
         """The search's best point."""
-        columns, sign = self.job.results.columns, self.meters[instance].sign
-        excess = [float(columns[n][instance]) for n in ("violation", "maxcv") if n in columns]
-        se = float(columns["best_f_se"][instance]) if "best_f_se" in columns else math.nan
-        row, f = columns["best_x"][instance].copy(), sign * float(columns["best_f"][instance])
-        return Point(row, f, *excess)._replace(se=se)
+        return Point.best_of(self.run(instance), self.budgets[instance].sign)
 
     def best(self, instance: int = 0) -> Point:
         """The best point of any stage."""
-        return min(self.found(instance), self.meters[instance].best, key=lambda point: point.rank)
+        return min(self.found(instance), self.budgets[instance].best, key=lambda point: point.rank)
 
-    def searched(self, instance: int = 0) -> int:
+    def evals(self, instance: int = 0) -> int:
+        """The evaluations of all stages."""
+        return self._searched(instance) + self.budgets[instance].evals
+
+    def final_budget(self, instance: int = 0) -> Budget:
+        """An instance's budget, with all that the search has left."""
+        budget, history = self.budgets[instance], self.run(instance)["history"]
+        has_share = self.stages.final_evals > 0
+        budget.limit = self.max_evals - self._searched(instance) if has_share else budget.evals
+        for f in history[np.isfinite(history)][:1]:
+            budget.tolerance.note_typical(budget.sign * float(f))
+        return budget
+
+    def sampler(self) -> Sampler:
+        return Sampler(self.job, self._supervisor.evaluator(self.plan))
+
+    def room_for_means(self) -> tuple[int, float]:
+        """The evaluations that are left for noisy optima, and the time by which they must end."""
+        may_go_on = self.is_returning and (self.interruption is None or self.is_over())
+        return (self.max_evals - self.evals()) * may_go_on, self._deadline
+
+    def verdict(self, best: Point, polished: Sequence[End], instance: int = 0) -> Verdict:
+        ceiling, multistart = (
+            self.budgets[instance].tolerance.ceiling(best.f),
+            self.stages.multistart,
+        )
+
+        def has_reached(point: Point) -> bool:
+            return point.is_usable and point.f <= ceiling
+
+        ends = [*polished, *(multistart.ends if multistart else ())]
+        run = self.run(instance) if has_reached(self.found(instance)) else None
+        return Verdict.of(best, self.scaling, run, [end for end in ends if has_reached(end.point)])
+
+    def outcome(
+        self, best: Point, verdict: Verdict, success: bool, message: str, instance: int = 0
+    ) -> Outcome:
+        """With the counts and the history of all stages together."""
+        run, budget, multistart = self.run(instance), self.budgets[instance], self.stages.multistart
+        marks = self.plan.marks
+        evals, records = np.array([(0, np.nan), *budget.records]).T
+        evals += (evals > self._multistart_evals) * self._searched(instance)
+        local = records[np.searchsorted(evals, marks, "right") - 1].astype(run["history"].dtype)
+        return Outcome(
+            best,
+            verdict,
+            success,
+            message,
+            history=np.fmin(budget.sign * run["history"][: len(marks)], local),
+            nfev=self.evals(instance),
+            njev=budget.evals * self.has_gradients,
+            nit=max(int(run["generations"]), 0) + (multistart.starts if multistart else 0),
+            failures=int(run["failures"]) + budget.failures if "failures" in run else None,
+        )
+
+    def evaluator(self) -> Evaluator:
+        """That of the local searches."""
+        return self._in_jax or self._supervisor.evaluator(self.plan)
+
+    def before_evaluation(self) -> None:
+        """Call back and heed the deadline. Even with no time left, the caller gets one point."""
+        gradient = 1 if self.has_gradients else min(len(self.scaling.free), 10)
+        if self._call_back(_GRADIENTS_PER_CALLBACK * gradient):
+            raise Exhausted
+        if self.is_over() and self.evals():
+            self._time_out()
+            raise Exhausted
+
+    @functools.cached_property
+    def _in_jax(self) -> Evaluator | None:
+        traced = self.stages.with_jacobian or self.plan.objective.traced
+        return None if traced is None else OneByOne(traced, self.plan.objective.settings)
+
+    def _searched(self, instance: int) -> int:
         """The search's evaluations."""
         return max(int(self.job.results.columns["evals"][instance]), self._prepaid * (not instance))
 
-    def evals(self, instance: int = 0) -> int:
-        return self.searched(instance) + self.meters[instance].evals
-
-    def for_polish(self, instance: int = 0) -> Meter:
-        """The meter, with all that is left of the budget."""
-        meter, history = self.meters[instance], self.job.results.columns["history"][instance]
-        meter.limit = self.max_evals - self.searched(instance) if self._has_reserve else meter.evals
-        for f in history[np.isfinite(history)][:1]:
-            meter.note_usual(meter.sign * float(f))
-        return meter
-
-    def room_to_measure(self) -> tuple[int, float]:
-        """The evaluations that are left for noisy optima, and the time by which they must end."""
-        may_go_on = self.has_ended and (self.interruption is None or self.stop.is_due())
-        return (self.max_evals - self.evals()) * may_go_on, self._deadline
-
-    @contextlib.contextmanager
-    def _journal_opened(self) -> Iterator[None]:
-        """With the checkpoint held, and known to be this study's."""
-        job, cluster = self.job, Cluster()
-        if job.checkpoint is None or not (self.opening or self._has_reserve):
-            yield
-            return
-        with job.checkpoint.opened(cluster, job.values_at):
-            journal = Journal(job.checkpoint.folder / "descents.bin", cluster.is_first)
-            for meter in self.meters:
-                meter.journal = journal
-            yield
-
-    def _open(self) -> None:
-        """Play the opening, and leave the search what remains. Its history counts on from there."""
-        if self.opening is None:
-            return
-        meter = self.meters[0]
-        meter.limit = int(self.job.plan.context.limits.max_evals) - self.searched()
-        self.opening.play(meter, self.max_evals)
-        if self.stop.is_due() and meter.evals:
-            self._time_out()
-        self.opening_evals = meter.evals
-        self._withhold(meter.evals, meter.evals)
-
-    def _withhold(self, evals: int, spent: int) -> None:
-        """Take evaluations from the search, of which some are `spent` before it begins."""
-        plan = self.job.plan
-        limits: Any = plan.context.limits
-        limits = limits._replace(
-            max_evals=np.asarray(limits.max_evals - evals), marks=limits.marks - spent
-        )
-        self.job.plan = dataclasses.replace(plan, context=plan.context._replace(limits=limits))
-
-    def _needs_search(self) -> bool:
-        meter, left = self.meters[0], self.job.plan.context.limits.max_evals
-        has_answer = meter.has_reached(meter.best) or (self.opening and self.opening.has_agreed)
-        return self.interruption is None and not has_answer and bool(left > 0)
+    def _multistart(self) -> None:
+        budget = self.budgets[0]
+        if self.stages.multistart is not None:
+            budget.limit = self.max_evals - self.stages.final_evals - self._searched(0)
+            self.stages.multistart.run(budget, self.max_evals)
+            if self.is_over() and budget.evals:
+                self._time_out()
+        self._multistart_evals = budget.evals
 
     def _search(self) -> None:
-        stop, deadline = self.stop, self.stop.deadline
-        races = self.problem.noisy and not self.problem.instances and math.isfinite(deadline)
-        if races:
-            stop.deadline -= last_race.SHARE_OF_TIME * stop.seconds
-        scheduler.execute([self.job], stop, ProgressBar(False))
+        """Give the engine what the multistart has left, unless that has settled the matter."""
+        budget, multistart, stop = self.budgets[0], self.stages.multistart, self._supervisor.stop
+        self.job.share_budget(spent=budget.evals, kept=self._for_means)
+        has_answer = budget.has_reached(budget.best) or (multistart and multistart.has_agreed)
+        if self.interruption or has_answer or self.job.context.limits.max_evals <= 0:
+            return
+        races = self.problem.noisy and not self.problem.instances and math.isfinite(stop.seconds)
+        for_race = _RACE_SHARE * stop.seconds if races else 0
+        stop.deadline -= for_race
+        self._supervisor.execute()
         if not self.job.results.finished.all():
             if races and self.interruption is None:
-                share = last_race.SHARE_OF_TIME * stop.seconds / 2 if self._measures else 0
-                last_race.race(self.job, deadline - share)
+                self.sampler().race(self._deadline - (for_race / 2 if self._for_means else 0))
             self._time_out()
 
     def _time_out(self) -> None:
-        words = f"The time ran out after max_seconds={self.stop.seconds:g}."
+        words = f"The time ran out after max_seconds={self._supervisor.stop.seconds:g}."
         self.interruption = self.interruption or words
 
-    def _heed(self) -> None:
-        """Before a descent's evaluation. Even with no time left, the caller gets one point."""
-        meter = self.meters[0]
-        cost = 1 if meter.has_slopes else min(len(meter.scaling.free), 10)
-        if self._watch(_WATCHED_EVALS * cost):
-            raise Halt
-        if self.stop.is_due() and self.evals():
-            self._time_out()
-            raise Halt
-
-    def _watch(self, pause: int) -> bool:
+    def _call_back(self, pause: int) -> bool:
         """Call back after a `pause` of so many evaluations. Returns whether to stop."""
         if self._callback is not None and self.interruption is None:
-            evals = int(self.job.results.columns["evals"].sum()) + self.meters[0].evals
+            evals = int(self.job.results.columns["evals"].sum()) + self.budgets[0].evals
             if evals >= self._shown_evals + pause:
-                self._shown_evals = evals
+                self._shown_evals, is_returning, self.is_returning = evals, self.is_returning, False
                 try:
                     wants_to_stop = bool(self._callback())
                 except StopIteration:
                     wants_to_stop = True
+                self.is_returning = is_returning
                 self.interruption = "The callback stopped the search." if wants_to_stop else None
         return self.interruption is not None
 
-    def _progress(self) -> tuple[float, str]:
+    def _describe_progress(self) -> tuple[float, str]:
         best, evals = self.best(), self.evals()
         words = f"{evals:,}/{self.max_evals:,} evaluations"
         if not math.isnan(best.f):
-            words += f", best {self.meters[0].sign * best.f:.6g}"
+            words += f", best {self.budgets[0].sign * best.f:.6g}"
         share = 1 if self.job.results.finished.all() else evals / self.max_evals
         return share, words + " (infeasible)" * (best.violation > 0)

@@ -1,48 +1,42 @@
 """How far a best point can be trusted, in fields and in words."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from jaxga.engine.compiled.account import Status
-from jaxga.solve.budget import Point
-from jaxga.solve.multistart import End
-from jaxga.solve.solver import Attempt
+from jaxga.solve.point import End, Point
+from jaxga.solve.scaling import Scaling
 
-_MOST_NAMED = 3
+_MOST_NAMED = 3  # variables in a message
 
 
 class Verdict(NamedTuple):
     converged: bool
     agreeing: int
-    """How many independent descents reached the best value. The whole search counts as one."""
+    """How many independent local searches reached the best value. The engine's counts as one."""
     at_bound: tuple[str, ...]
 
     @classmethod
-    def of(cls, attempt: Attempt, best: Point, polished: Sequence[End], instance: int = 0) -> Self:
+    def of(
+        cls,
+        best: Point,
+        scaling: Scaling,
+        run: Mapping[str, np.ndarray] | None,
+        ends: Sequence[End] = (),
+    ) -> Self:
+        """From the engine's `run` and the local searches' `ends` that reached the best value."""
         if not best.is_usable:
             return cls(False, 0, ())
-        meter, run, found = attempt.meters[instance], attempt.run(instance), attempt.found(instance)
-        level = best.f + meter.tie(best.f)
-        ends = [*polished, *(attempt.opening.ends if attempt.opening else ())]
-        ends = [end for end in ends if end.point.is_usable and end.point.f <= level]
-        has_found = found.is_usable and found.f <= level
-        has_settled = run.get("diagnostic/converged", run["status"] == Status.CONVERGED)
-        agreeing = max(sum(end.is_independent for end in ends) + has_found, 1)
-        converged = (has_found and has_settled) or any(end.is_stationary for end in ends)
-        variables = meter.scaling.variables
-        places = np.flatnonzero(meter.scaling.on_bound(variables.genes(best.row)))
+        agreeing = max(sum(end.is_independent for end in ends) + (run is not None), 1)
+        converged = agreeing > 1 or any(end.is_stationary for end in ends)
+        if run is not None:
+            converged |= bool(run.get("diagnostic/converged", run["status"] == Status.CONVERGED))
+        variables = scaling.variables
+        places = np.flatnonzero(scaling.on_bound(variables.genes(best.row)))
         names = tuple(variables.names[i] if variables.names else f"x[{i}]" for i in places)
-        return cls(bool(converged or agreeing > 1), agreeing, names)
-
-    @property
-    def fields(self) -> dict[str, bool | int]:
-        return {
-            "converged": self.converged,
-            "agreeing": self.agreeing,
-            "on_bound": bool(self.at_bound),
-        }
+        return cls(converged, agreeing, names)
 
     @property
     def words(self) -> str:

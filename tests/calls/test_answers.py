@@ -9,14 +9,16 @@ from scipy.optimize import LinearConstraint
 
 import jaxga
 from jaxga.algorithms.niche_search.lagrangian import Evaluations, Lagrangian
+from jaxga.engine.driver.supervisor import Supervisor
+from jaxga.engine.plan.options import Options
 from jaxga.objective.equalities import misfit
 from jaxga.objective.objective import objective_of
 from jaxga.objective.points import Tags
-from jaxga.solve import last_race
-from jaxga.solve.budget import Point
-from jaxga.solve.solver import Attempt
-from jaxga.solve.source import differentiated
-from jaxga.solve.stages import Wishes
+from jaxga.objective.tracing.evaluators import with_jacobian
+from jaxga.solve import noise
+from jaxga.solve.point import Point
+from jaxga.solve.solver import Solver
+from jaxga.solve.stages import SolverOptions
 
 DE = jaxga.DE(population_size=12)
 FLOAT = np.dtype(float)
@@ -42,7 +44,7 @@ def test_a_tolerance_is_judged_in_the_units_of_its_equality(
 ):
     constraints = [lambda x: x[..., 0] - 2 * high, LinearConstraint([weights], total, total)]
     problem = jaxga.Problem(np.sum, [(0, high)] * 2, constraints=constraints, host=True, **options)
-    found = misfit(problem, objective_of(problem, FLOAT), np.array(x))
+    found = misfit(objective_of(problem, FLOAT), np.array(x))
     assert found.is_missed == (words == "missed")
     assert words in found.words if words else not found.words
 
@@ -71,7 +73,7 @@ def test_slopes_of_many_constraints_need_no_square_matrix():
         jnp.sum, [(0, 1)] * 2, constraints=lambda x: normals @ squared(x), host=False
     )
     objective, x = objective_of(problem, FLOAT), np.array([0.3, 0.8])
-    traced = differentiated(objective)
+    traced = with_jacobian(objective.traced, objective.settings)
     with objective.settings.applied():
         call = jax.jit(traced.apply).lower(traced.data, x, Tags.blank())
         numbers = call.compile()(traced.data, x, Tags.blank())
@@ -108,19 +110,19 @@ def test_noisy_optima_get_means_and_the_winner_stands_for_its_basin():
         return math.cos(2 * math.pi * x[0]) + 3 * (x[0] > 3)
 
     problem = jaxga.Problem(lambda x, rng: wells(x) + 0.1 * rng.normal(), [(0, 4)], noisy=True)
-    options = {"max_evals": 9999, "per_variable": (1, 1), "max_seconds": None}
-    attempt = Attempt.of(DE, problem, Wishes(0, False, wants_all=True), **options)
-    attempt.job.results.columns["evals"][0] = 0
+    options = Options(max_evals=9999), SolverOptions((1, 1), polish=False, wants_all=True)
+    solver = Solver(Supervisor(), DE, problem, *options)
+    solver.job.results.columns["evals"][0] = 0
 
     def measured(places, evals, seconds=math.inf):
         lucky = [Point(np.array([place]), -1.4) for place in places]
-        winner, meter = Point(np.array([0.5]), -1.0, se=0.01), attempt.meters[0]
+        winner, budget = Point(np.array([0.5]), -1.0, se=0.01), solver.budgets[0]
         end = time.monotonic() + seconds
-        return last_race.measured(attempt.job, meter, lucky, winner, 0, evals, end)
+        return noise.measured(solver.sampler(), budget, lucky, winner, 0, evals, end)
 
     for places in ([0.51, 1.5, 2.5, 3.5], [1.5, 2.5]):
-        before, optima = attempt.evals(), measured(places, 400)
-        assert attempt.evals() - before <= 400
+        before, optima = solver.evals(), measured(places, 400)
+        assert solver.evals() - before <= 400
         assert sorted(point.row[0] for point in optima) == [0.5, 1.5, 2.5]
         assert all(abs(point.f + 1) < 4 * point.se < 0.06 for point in optima)
     for optima in (measured([0.51, 1.5], 0), measured([0.51, 1.5], 400, -1)):

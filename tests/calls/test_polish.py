@@ -6,10 +6,12 @@ import numpy as np
 import pytest
 
 import jaxga
-from jaxga.solve.budget import Point
-from jaxga.solve.polish import polished
-from jaxga.solve.solver import Attempt
-from jaxga.solve.stages import Wishes
+from jaxga.engine.driver.supervisor import Supervisor
+from jaxga.engine.plan.options import Options
+from jaxga.solve.local_search import polished
+from jaxga.solve.point import Point
+from jaxga.solve.solver import Solver
+from jaxga.solve.stages import SolverOptions
 from tests.calls.landscapes import HIMMELBLAU, SHAPES, problem
 
 pytestmark = [pytest.mark.usefixtures("x64"), pytest.mark.xdist_group("optima")]
@@ -24,21 +26,21 @@ def _mapped(fn, x, args):
     return jax.vmap(lambda point: fn(point, *args))(x)
 
 
-def meter_of(own):
-    options = {"max_evals": 1000, "per_variable": (1, 1), "max_seconds": None}
-    return Attempt.of(jaxga.RandomSearch(), own, Wishes(0, True), **options).meters[0]
+def budget_of(own):
+    options = Options(max_evals=1000), SolverOptions((1, 1), polish=True)
+    return Solver(Supervisor(), jaxga.RandomSearch(), own, *options).budgets[0]
 
 
-def improved(meter, x, f, budget):
-    meter.limit = budget
-    ends = polished(meter, [Point(*pair) for pair in zip(x, meter.sign * f, strict=True)])
+def improved(budget, x, f, most):
+    budget.limit = most
+    ends = polished(budget, [Point(*pair) for pair in zip(x, budget.sign * f, strict=True)])
     rows, values = (np.array([end.point[part] for end in ends]) for part in (0, 1))
-    return rows, meter.sign * values, meter.evals
+    return rows, budget.sign * values, budget.evals
 
 
-def polish(own, x, budget):
+def polish(own, x, most):
     x = np.array(x, float)
-    return improved(meter_of(own), x, values(own, x), budget)
+    return improved(budget_of(own), x, values(own, x), most)
 
 
 @pytest.mark.parametrize("name", SHAPES)
@@ -87,9 +89,9 @@ def test_counts_every_call():
     own = jaxga.Problem(watched, [(-1, 1), (-5, 5)])
     start = np.array([(0.0, 0.0), (0.5, -3.0)])
     f = np.cosh(start - 2).sum(axis=1)
-    meter = meter_of(own)
+    budget = budget_of(own)
     seen.clear()
-    _, _, evals = improved(meter, start, f, 13)
+    _, _, evals = improved(budget, start, f, 13)
     jax.effects_barrier()
     assert len(seen) == evals == 13
     assert np.array(seen)[:, 0].max() <= 1
@@ -100,4 +102,4 @@ def test_a_loop_of_unknown_length_has_no_gradient():
         return jax.lax.while_loop(lambda y: y > 1, lambda y: y / 2, x[0])
 
     for own, expected in [(jaxga.Problem(halved, [(0, 9)]), False), (problem("dome"), True)]:
-        assert meter_of(own).has_slopes == expected
+        assert budget_of(own).has_gradients == expected

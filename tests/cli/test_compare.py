@@ -122,7 +122,7 @@ import sys, threading
 from jaxga.cli import main
 from jaxga.engine.driver import scheduler, stop
 
-def work(*args, real=scheduler._work):
+def work(*args, real=scheduler.work):
     real(*args)
     try:
         print("up", flush=True)
@@ -130,7 +130,7 @@ def work(*args, real=scheduler._work):
     finally:
         threading.Event().wait()  # as for a thread that is compiling
 
-stop._GRACE_SECONDS, scheduler._work = 0.2, work
+stop._GRACE_SECONDS, scheduler.work = 0.2, work
 main(sys.argv[1:])
 """
 

@@ -254,7 +254,7 @@ def test_an_object_given_as_a_parameter_counts_by_its_contents(tmp_path):
 
     def opened(options):
         job = job_of(Tuned(options=options), on_host(), max_evals=9, checkpoint=tmp_path)
-        with job.checkpoint.opened(Cluster(), job.values_at):
+        with job.checkpoint.opened(Cluster(), job.plan.evaluator()):
             return True
 
     assert opened(Model(1))

@@ -31,11 +31,7 @@ def test_only_plain_arithmetic_becomes_one_kernel(step, is_plain):
 
 
 def test_minimize_calls_python_from_inside_its_compiled_step(monkeypatch):
-    names, call = [], Stepper.__call__
-    monkeypatch.setattr(
-        Stepper,
-        "__call__",
-        lambda stepper, name, *a, **k: names.append(name) or call(stepper, name, *a, **k),
-    )
+    steps, step = [], Stepper.step
+    monkeypatch.setattr(Stepper, "step", lambda *args: steps.append(1) or step(*args))
     result = jaxga.minimize(lambda x: x @ x, [(-1, 2)] * 2, host=True, max_evals=3000)
-    assert names.count("step") < result.nit / 5
+    assert 0 < len(steps) < result.nit / 5

@@ -52,8 +52,7 @@ def test_a_very_costly_generation_is_shared_among_the_cores(monkeypatch):
     problem = ode(20_000)
     job = job_of(SMALL_GGA, problem, max_evals=60)
     assert job.plan.is_stepwise
-    assert job.evaluator.size == devices.cores()
-    job.release()
+    assert job.plan.evaluator().size == devices.cores()
     alone = jaxga.run(SMALL_GGA, problem, seeds=[1], max_evals=60)
     monkeypatch.setattr(devices, "cores", lambda: 3)
     assert alone.equals(jaxga.run(SMALL_GGA, problem, seeds=3, max_evals=60).sel(seed=[1]))

@@ -40,17 +40,20 @@ class Program:
     objective: Traced | None = None
 
     def compiled(
-        self, name: str, args: tuple[Any, ...], device: Any, wait: bool = True
+        self, method: Callable[..., Any], args: tuple[Any, ...], device: Any, wait: bool = True
     ) -> Executable | None:
-        """The function of this name, for arguments like `args`."""
+        """One of the methods below, such as `Program.segment`, for arguments like `args`."""
+        is_step = method is Program.step
         code, revision = self.objective and self.objective.key, self.key.revision
         if self.objective and not revision:
             revision = self.objective.revision
-        key = Key(f"{name} {self.key.words} {self.layout} {code}", revision, asks=name == "step")
+        key = Key(f"{method.__name__} {self.key.words} {self.layout} {code}", revision, is_step)
         # An accelerator's lanes are large, and would otherwise be held twice.
-        donated = (2,) if name == "segment" and not self.layout.on_cpu else ()
-        options = self.layout.compiler_options(name == "step" and self.layout.is_tiny)
-        return executable(getattr(self, name), key, args, device, options, donated, wait)
+        donated = (2,) if method is Program.segment and not self.layout.on_cpu else ()
+        options = self.layout.compiler_options(is_step and self.layout.is_tiny)
+        return executable(
+            functools.partial(method, self), key, args, device, options, donated, wait
+        )
 
     def segment(self, context: Context, request: Request, lanes: Arrays) -> tuple[Any, ...]:
         """The lanes, and the other parts of the loop's `Reply`."""

@@ -15,11 +15,12 @@ from collections.abc import Callable, Iterator
 import jax
 import numpy as np
 
+from jaxga.objective.digests import digest_of_data
 from jaxga.results.table import Results
 
-_BEAT_SECONDS = 0.5
-_EXIT_SECONDS = 3
-_EXCHANGE_BYTES = 2**26
+_BEAT_SECONDS = 0.5  # how soon a process learns that another has failed
+_EXIT_SECONDS = 3  # for the program's own handlers to finish, before its exit is cut short
+_EXCHANGE_BYTES = 2**26  # in one collective, which bounds the memory for its copies
 
 
 class _Phase(enum.IntEnum):
@@ -82,13 +83,16 @@ class Cluster:
                 raise
         heartbeat.result()
 
-    def agree(self, what: str, digest: Callable[[], str]) -> None:
-        """Fail unless all processes have the same `digest`."""
+    def require_agreement(self, results: Results) -> None:
+        """Fail unless all processes have the same study, and the same runs left to do."""
         if self.size == 1:
             return
-        digests = self._gather(np.frombuffer(digest().encode(), np.uint8))
+        facts = [results.plan.study.description(), results.plan.seeds, results.finished]
+        digests = self._gather(np.frombuffer(digest_of_data(facts).encode(), np.uint8))
         if (digests != digests[0]).any():
-            raise ValueError(f"the processes differ in {what}")
+            raise ValueError(
+                "the processes differ in their study, or do not see the same checkpoint folder"
+            )
 
     def exchange(self, results: Results, runs: np.ndarray) -> None:
         """Give every process the others' shares of `runs`."""

@@ -1,4 +1,4 @@
-"""Sets the workers going on some studies, and looks after their checkpoints meanwhile."""
+"""Puts the runs of some jobs into queues, and sets the workers going on them."""
 
 import concurrent.futures
 import contextlib
@@ -10,19 +10,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxga.engine.driver.cluster import Cluster
+from jaxga.engine.compiled.program import Program
 from jaxga.engine.driver.job import Job
-from jaxga.engine.driver.progress import ProgressBar
 from jaxga.engine.driver.queue import Queue
 from jaxga.engine.driver.segments import SegmentWorker
-from jaxga.engine.driver.stepper import prepare_steps
+from jaxga.engine.driver.stepper import Stepper
 from jaxga.engine.driver.stepwise import StepWorker
 from jaxga.engine.driver.stop import Stop
 from jaxga.engine.plan import devices
-from jaxga.engine.plan.plan import Group
-from jaxga.objective.digests import digest_of_data
+from jaxga.engine.plan.plan import Group, Plan
+from jaxga.objective.evaluator import Evaluator
 
-_POLL_SECONDS, _NAP_SECONDS = 0.1, 0.001
+_POLL_SECONDS = 0.1  # between looks at signals and checkpoints, while other threads work
+_NAP_SECONDS = 0.001  # while the last runs are on loan to another worker
 
 
 class _Task(NamedTuple):
@@ -33,63 +33,16 @@ class _Task(NamedTuple):
     """Those that may take its runs."""
 
 
-def execute(jobs: Sequence[Job], stop: Stop, progress: ProgressBar) -> None:
-    """Fill the jobs' results. However this ends, their checkpoints get all that has been done."""
-    cluster = Cluster()
-
-    def save() -> None:
-        with stop.held():
-            for job in jobs:
-                job.save()
-
-    def tend() -> None:
-        for job in jobs:
-            if job.checkpoint and job.checkpoint.due():
-                with stop.held(), blamed(job.label):
-                    job.save()
-            if job.watch and job.watch():
-                stop.set()
-
-    with stop.on_signals(), contextlib.ExitStack() as stack:
-        tasks, pending = [], []
-        for job in jobs:
-            stack.callback(job.release)
-            with blamed(job.label):
-                tasks += _opened(job, cluster, stack)
-                job.release()  # any processes that checked it would wait for its turn
-                pending.append(np.flatnonzero(~job.results.finished))
-        stack.callback(save)
-        stack.enter_context(progress.shown(jobs, cluster.size, cluster.is_first))
-        with stop.enforced(save), cluster.in_step(stop.set, tend):
-            try:
-                _work(tasks, stop, tend)
-            finally:
-                for (
-                    job
-                ) in jobs:  # this may wait for an objective, so SIGTERM must be able to end it
-                    job.release()
-    for job, runs in zip(jobs, pending, strict=True):
-        cluster.exchange(job.results, runs)
-
-
-def _opened(job: Job, cluster: Cluster, stack: contextlib.ExitStack) -> list[_Task]:
-    """This process's share of the runs that the job's checkpoint does not hold as finished."""
-    plan = job.plan
-    saved = (
-        stack.enter_context(job.checkpoint.opened(cluster, job.values_at)) if job.checkpoint else {}
-    )
-    pending = np.flatnonzero(~job.results.finished)
-    cluster.agree(
-        "their study, or do not see the same checkpoint folder",
-        lambda: digest_of_data([plan.study.description(), plan.seeds, pending]),
-    )
+def tasks_of(job: Job, share: np.ndarray) -> list[_Task]:
+    """Queues for the `share` of a job's runs that falls to this process."""
+    plan, saved = job.plan, job.saved
     mine = np.zeros(plan.study.size, bool)
-    mine[cluster.share(pending)] = True
+    mine[share] = True
     tasks = []
     for group in plan.groups:
         runs = (own := plan.runs(group))[mine[own]]
         if plan.on_cpu:
-            workers = 1 if plan.is_stepwise else len(_seats(plan.devices, on_cpu=True))
+            workers = 1 if plan.is_stepwise else len(_thread_devices(plan.devices, on_cpu=True))
             tasks.append(_Task(job, group, Queue(runs, saved.get(group), workers), plan.devices))
         else:  # fixed shares, so that which runs lie together does not depend on the clock
             for index, device in enumerate(plan.devices):
@@ -99,22 +52,27 @@ def _opened(job: Job, cluster: Cluster, stack: contextlib.ExitStack) -> list[_Ta
     return tasks
 
 
-def _seats(places: Sequence[Any], on_cpu: bool) -> list[Any]:
+def _thread_devices(places: Sequence[Any], on_cpu: bool) -> list[Any]:
     """A device for each worker thread: on a CPU there is one for each core."""
     count = max(len(places), devices.cores()) if on_cpu else len(places)
     return [places[index % len(places)] for index in range(count)]
 
 
-def _work(tasks: list[_Task], stop: Stop, tend: Callable[[], None]) -> None:
-    """The caller's thread works too: signals arrive there, and host objectives expect it."""
+def work(
+    tasks: list[_Task], stop: Stop, tend: Callable[[], None], evaluator: Callable[[Plan], Evaluator]
+) -> None:
+    """Empty the queues. The caller's thread works too, and calls `tend` between its steps.
+
+    It takes all runs that Python steps, since signals arrive there and objectives may expect it.
+    """
     stepwise = [task for task in tasks if task.job.plan.is_stepwise and task.queue]
     compiled = [task for task in tasks if not task.job.plan.is_stepwise and task.queue]
-    seats: list[Any] = []
+    threads: list[Any] = []
     for plan in {task.job.plan.devices[0]: task.job.plan for task in compiled}.values():
-        seats += _seats(plan.devices, plan.on_cpu)
-    if all(task.job.plan.on_cpu for task in compiled) and len({*seats}) == 1:
-        seats = seats[: sum(len(task.queue) for task in compiled)]
-    own = [] if stepwise else seats[:1]
+        threads += _thread_devices(plan.devices, plan.on_cpu)
+    if all(task.job.plan.on_cpu for task in compiled) and len({*threads}) == 1:
+        threads = threads[: sum(len(task.queue) for task in compiled)]
+    own = [] if stepwise else threads[:1]
 
     def guarded(fn: Callable[..., Any], *args: Any) -> None:
         try:
@@ -127,24 +85,24 @@ def _work(tasks: list[_Task], stop: Stop, tend: Callable[[], None]) -> None:
         for task in stepwise:
             if not (stop.is_due() and task is not stepwise[0]):
                 with blamed(task.job.label):
-                    StepWorker(task.job, task.group, task.queue).work(stop, tend)
-                _release_if_done(task.job)
+                    worker = StepWorker(task.job, task.group, task.queue, evaluator(task.job.plan))
+                    worker.work(stop, tend)
+                task.job.release_if_done()
         for device in own:
             _drain(compiled, device, stop, tend)
         while concurrent.futures.wait(others, _POLL_SECONDS).not_done:
             tend()
 
-    with concurrent.futures.ThreadPoolExecutor(len(seats) + 1, "jaxga") as pool:
+    with concurrent.futures.ThreadPoolExecutor(len(threads) + 1, "jaxga") as pool:
         others = [
-            pool.submit(guarded, _drain, compiled, seat, stop, lambda: None)
-            for seat in seats[len(own) :]
+            pool.submit(guarded, _drain, compiled, device, stop, lambda: None)
+            for device in threads[len(own) :]
         ]
         if "xarray" not in sys.modules and (stepwise or compiled):
             if not others:
                 pool.submit(_prepare, (stepwise or compiled)[0])
-            guarded(
-                importlib.import_module, "xarray"
-            )  # the result needs it, and others compile now
+            # The result needs it, and the other threads are compiling meanwhile.
+            guarded(importlib.import_module, "xarray")
         guarded(in_caller)
     for future in others:
         future.result()
@@ -153,11 +111,11 @@ def _work(tasks: list[_Task], stop: Stop, tend: Callable[[], None]) -> None:
 def _prepare(task: _Task) -> None:
     """Compile ahead. Whatever goes wrong here will do so again for the worker."""
     if task.job.plan.is_stepwise:
-        prepare_steps(task.job, task.group)
+        Stepper(task.job.plan, task.group).compile()
     else:
         with task.job.plan.scope():
             program, example = task.job.plan.segment(task.group)
-            program.compiled("segment", example, task.devices[0])
+            program.compiled(Program.segment, example, task.devices[0])
 
 
 def _drain(tasks: list[_Task], device: Any, stop: Stop, between: Callable[[], None]) -> None:
@@ -183,15 +141,9 @@ def _drain(tasks: list[_Task], device: Any, stop: Stop, between: Callable[[], No
                     finally:
                         if task.job.checkpoint:
                             worker.offer()
-                    _release_if_done(task.job)
+                    task.job.release_if_done()
                     has_worked = True
                     break
-
-
-def _release_if_done(job: Job) -> None:
-    if job.results.finished.all():
-        job.release()
-        job.snapshots.clear()
 
 
 @contextlib.contextmanager

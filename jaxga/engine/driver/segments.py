@@ -13,6 +13,7 @@ from jaxga.engine.compiled.account import Status
 from jaxga.engine.compiled.lane import Arrays
 from jaxga.engine.compiled.layout import Layout
 from jaxga.engine.compiled.loop import Request
+from jaxga.engine.compiled.program import Program
 from jaxga.engine.driver.job import Job
 from jaxga.engine.driver.queue import Queue
 from jaxga.engine.driver.stop import Stop
@@ -43,7 +44,9 @@ class SegmentWorker:
         """Compile. Unless it may `wait`, it gives up if another worker is compiling the same."""
         while self._segment is None:
             try:
-                self._segment = self._program.compiled("segment", self._example, self._device, wait)
+                self._segment = self._program.compiled(
+                    Program.segment, self._example, self._device, wait
+                )
                 if self._segment is None:
                     return False
                 if self._segment.peak_bytes > devices.room_on(self._device):
@@ -174,7 +177,7 @@ class SegmentWorker:
         left = (most_evals(study, shapes) - int(self._evals[going].min())) // shapes.candidates
         work = self._program.objective.cost.work + _WORK_PER_GENE * study.problem.dim
         narrower = layout.for_tail(self._layout, int(going.sum()), left, work)
-        if narrower != self._layout and not self._job.plan.has_fixed_lanes:
+        if narrower != self._layout and study.lanes is None:
             self._move_to(narrower)
 
     def _recover(self, error: jax.errors.JaxRuntimeError) -> None:

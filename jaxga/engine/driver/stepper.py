@@ -1,6 +1,7 @@
 """The compiled steps of a group, for Python to call one by one."""
 
 import concurrent.futures
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -8,76 +9,94 @@ import numpy as np
 
 from jaxga.compat.forks import require_unforked
 from jaxga.compat.listener import Listener, listening
-from jaxga.engine.compiled.lane import Arrays
-from jaxga.engine.compiled.program import Evaluations, pack, unpack
-from jaxga.engine.driver.job import Job
-from jaxga.engine.plan.plan import IDLE, Group
+from jaxga.engine.compiled.lane import Arrays, Context
+from jaxga.engine.compiled.program import Evaluations, Program, pack, unpack
+from jaxga.engine.plan.plan import Group, Plan
 from jaxga.engine.plan.shapes import zeros
 
 
 class Stepper:
-    """One program's worth of lanes, which is a `part` of a worker's."""
+    """Holds the state of one program's lanes, and steps it. Results have an axis of lanes.
 
-    def __init__(self, job: Job, group: Group, part: slice) -> None:
-        self.part, self._job, self._group = part, job, group
+    The order is `assign`, `first`, `begin`, then `step` again and again. Each lane starts out with
+    the study's first run.
+    """
+
+    def __init__(self, plan: Plan, group: Group, context: Context | None = None) -> None:
+        self._plan, self._group, self._lanes = plan, group, group.program.layout.lanes
+        self._context = plan.context if context is None else context
         self._shapes = group.shapes.lane | group.shapes.asked
-        self._calls: dict[str, Any] = {}
-        self.put(zeros(self._shapes, group.program.layout.lanes))
-        self.assign(np.full(group.program.layout.lanes, IDLE))
+        self._compiled: dict[Callable[..., Any], Any] = {}
+        self._packed: Arrays = pack(zeros(self._shapes, self._lanes), np.concatenate)
+        self.assign(np.zeros(self._lanes, int))
 
     def assign(self, runs: np.ndarray) -> None:
+        """Say which run each lane holds."""
         require_unforked()
-        plan, (device,) = self._job.plan, self._job.plan.devices
-        with plan.scope():
-            inputs = jax.device_put(plan.inputs(self._group, runs), device)
-            self._inputs = self._job.context_on(device), inputs
+        with self._plan.scope():
+            inputs = self._context, self._plan.inputs(self._group, runs)
+            self._inputs = jax.device_put(inputs, self._plan.devices[0])
         self._leaves = jax.tree.leaves(self._inputs)
 
+    def first(self) -> tuple[np.ndarray, ...]:
+        """The first population's genes, their rows and their mask."""
+        return tuple(map(np.asarray, self._call(Program.first)))
+
+    def begin(self, genes: np.ndarray, evaluations: Evaluations) -> None:
+        """Start the lanes that are ready, from the values of their first population."""
+        self._packed = self._call(Program.begin, self._packed, genes, evaluations)
+
+    def step(self, evaluations: Evaluations, listener: Listener | None = None) -> list[Any]:
+        """Tell the lanes that are ready, and ask them all.
+
+        Returns the candidates' rows and mask, and each lane's status, generations and evaluations.
+        """
+        with listening(listener):
+            self._packed, *asked = self._call(Program.step, self._packed, evaluations)
+        return asked
+
+    def outputs(self) -> Arrays:
+        """Each lane's entries in the result."""
+        outputs = self._call(Program.outputs, self._packed)
+        return {name: np.asarray(column) for name, column in outputs.items()}
+
     def arrays(self) -> Arrays:
+        """The lanes and their pending candidates, by the names under which they are saved."""
         require_unforked()
-        return unpack(jax.device_get(self.packed), self._shapes)
+        return unpack(jax.device_get(self._packed), self._shapes)
 
     def put(self, arrays: Arrays) -> None:
-        self.packed = pack(arrays, np.concatenate)
+        self._packed = pack(arrays, np.concatenate)
 
-    def prepare(self, name: str, *args: Any) -> None:
-        plan, program = self._job.plan, self._group.program
-        with plan.scope():
-            self._calls[name] = program.compiled(name, (*self._inputs, *args), plan.devices[0])
+    def no_evaluations(self, count: int | None = None, ready: bool = False) -> Evaluations:
+        """With no value for any of `count` points, which by default are a generation's."""
+        space, steps = self._plan.context.space, self._group.program.steps
+        known = np.zeros((self._lanes, count or self._group.shapes.candidates), bool)
+        values = np.zeros((*known.shape, 1 + space.constraints), space.dtype)
+        failed = known if steps.counts_failures else None
+        return Evaluations(values, known, failed, np.full(self._lanes, ready))
 
-    def __call__(self, name: str, *args: Any, listener: Listener | None = None) -> Any:
-        """The program's function of this name."""
+    def compile(self) -> None:
+        """Compile the four functions side by side, which is quicker than each on its first call."""
+        shapes, packed = self._group.shapes, self._packed
+        genes = zeros(shapes.first, self._lanes)[".x"]
+        examples: dict[Callable[..., Any], tuple[Any, ...]] = {
+            Program.step: (packed, self.no_evaluations()),
+            Program.begin: (packed, genes, self.no_evaluations(shapes.first_count)),
+            Program.outputs: (packed,),
+            Program.first: (),
+        }
+        with concurrent.futures.ThreadPoolExecutor(2, "jaxga") as pool:
+            list(pool.map(self._compile, examples, examples.values()))
+
+    def _compile(self, method: Callable[..., Any], args: tuple[Any, ...]) -> None:
+        with self._plan.scope():
+            self._compiled[method] = self._group.program.compiled(
+                method, (*self._inputs, *args), self._plan.devices[0]
+            )
+
+    def _call(self, method: Callable[..., Any], *args: Any) -> Any:
         require_unforked()
-        if name not in self._calls:
-            self.prepare(name, *args)
-        with listening(listener):
-            return self._calls[name](self._leaves, *args)
-
-
-def prepare_steps(job: Job, group: Group) -> None:
-    """Compile the four functions side by side."""
-    stepper, space, lanes = (
-        Stepper(job, group, slice(None)),
-        job.plan.context.space,
-        group.program.layout.lanes,
-    )
-
-    def evaluations(count: int) -> Evaluations:
-        flags = np.zeros((lanes, count), bool)
-        values = np.zeros((lanes, count, 1 + space.constraints), space.dtype)
-        return Evaluations(
-            values, flags, flags if group.program.steps.counts_failures else None, flags[:, 0]
-        )
-
-    calls = {
-        "step": (stepper.packed, evaluations(group.shapes.candidates)),
-        "begin": (
-            stepper.packed,
-            zeros(group.shapes.first, lanes)[".x"],
-            evaluations(group.shapes.first_count),
-        ),
-        "outputs": (stepper.packed,),
-        "first": (),
-    }
-    with concurrent.futures.ThreadPoolExecutor(2, "jaxga") as pool:
-        list(pool.map(lambda name: stepper.prepare(name, *calls[name]), calls))
+        if method not in self._compiled:
+            self._compile(method, args)
+        return self._compiled[method](self._leaves, *args)

@@ -1,6 +1,7 @@
 """The worker that steps runs from Python, and has their candidates evaluated in between."""
 
 import contextlib
+import functools
 import itertools
 import threading
 import time
@@ -10,45 +11,53 @@ from typing import Any
 import numpy as np
 
 from jaxga.engine.compiled.account import Status
-from jaxga.engine.compiled.lane import Arrays
 from jaxga.engine.compiled.program import Evaluations
+from jaxga.engine.driver.buffers import LaneBuffer, extended
 from jaxga.engine.driver.job import Job
 from jaxga.engine.driver.queue import Queue
-from jaxga.engine.driver.sheet import Sheet, extended
-from jaxga.engine.driver.stepper import Stepper, prepare_steps
+from jaxga.engine.driver.stepper import Stepper
 from jaxga.engine.driver.stop import Stop
 from jaxga.engine.plan.plan import IDLE, Group
-from jaxga.objective.evaluator import InThread
+from jaxga.objective.evaluator import Evaluator
 from jaxga.objective.host.caller import needs_tags
+from jaxga.objective.host.evaluator import InThread
+from jaxga.objective.objective import counts_by_call
 from jaxga.objective.points import Points, Tags
 from jaxga.results.snapshots import Snapshot
 
-_RUNS_AT_ONCE = 64
+_RUNS_AT_ONCE = 64  # to begin with, which keeps the workers of one machine busy
 _RUNS_PER_WORKER = 2  # enough even if each run asks for one point at a time
-_REPORT_SECONDS = 0.2
+_REPORT_SECONDS = 0.2  # between updates of the results, as often as the progress bar moves
 
 
 class StepWorker:
-    """Each run moves on as soon as its own values are in, so a slow call holds up no other run."""
+    """Steps the runs of one queue. Each moves on as soon as its own values are in.
 
-    def __init__(self, job: Job, group: Group, queue: Queue) -> None:
-        self._job, self._group, self._queue = job, group, queue
+    Attributes:
+        _first, _later: The lanes' first populations and later generations that wait for values.
+        _is_steady: Whether the lanes and the buffers agree, so that they may be reported.
+        _has_waited: Whether `_listen` has already waited for the candidates that are posted.
+    """
+
+    def __init__(self, job: Job, group: Group, queue: Queue, evaluator: Evaluator) -> None:
+        self._job, self._group, self._queue, self._evaluator = job, group, queue, evaluator
         plan, shapes = job.plan, group.shapes
-        self._steppers: list[Stepper] = []
+        self._steppers: list[tuple[slice, Stepper]] = []
+        """Each with the part of this worker's lanes that it holds."""
         self._runs = np.full(0, IDLE)
         self._has_begun = np.zeros(0, bool)
         self._counts = np.zeros((0, 3), np.int64)
         """Each lane's status, generations and evaluations."""
         sizes = plan.study.problem.dim, 1 + plan.context.space.constraints, plan.study.dtype
-        self._first = Sheet(shapes.first_count, *sizes)
-        self._later = Sheet(shapes.candidates, *sizes)
+        self._first = LaneBuffer(shapes.first_count, *sizes)
+        self._later = LaneBuffer(shapes.candidates, *sizes)
         self._genes = np.zeros_like(self._first.rows)
         self._add_lanes(min(len(queue), _RUNS_AT_ONCE))
         self._needs_tags = needs_tags(plan.objective.function)
         self._reported_at, self._is_steady, self._has_waited = time.monotonic(), True, False
         self._error: BaseException | None = None
         self._is_main = threading.current_thread() is threading.main_thread()
-        is_in_thread = isinstance(job.evaluator, InThread)
+        is_in_thread = isinstance(evaluator, InThread)
         self._may_listen = len(self._steppers) == 1 and is_in_thread and not job.watch
         # The objective runs under the user's settings, which are seldom other than the engine's.
         settings = plan.objective.settings
@@ -58,7 +67,7 @@ class StepWorker:
 
     def work(self, stop: Stop, between: Callable[[], None]) -> None:
         """Until the queue and the lanes are empty, or it is time to stop."""
-        prepare_steps(self._job, self._group)
+        self._steppers[0][1].compile()
         self._stop, watched, began = stop, self._job.watch is not None, time.monotonic()
         with self._job.plan.objective.settings.for_engine().applied():
             try:
@@ -81,8 +90,11 @@ class StepWorker:
     def _add_lanes(self, least: int) -> None:
         width, start = self._group.program.layout.lanes, len(self._runs)
         count = -(-least // width) * width
+        plan, context = self._job.plan, self._job.context_on(self._job.plan.devices[0])
         for first in range(start, start + count, width):
-            self._steppers.append(Stepper(self._job, self._group, slice(first, first + width)))
+            self._steppers.append(
+                (slice(first, first + width), Stepper(plan, self._group, context))
+            )
         self._runs = extended(self._runs, count, IDLE)
         self._has_begun, self._counts, self._genes = (
             extended(array, count) for array in (self._has_begun, self._counts, self._genes)
@@ -92,7 +104,7 @@ class StepWorker:
 
     def _lanes_wanted(self) -> int:
         """How many more runs it takes to keep the workers busy, whose number may grow."""
-        evaluator, lanes = self._job.evaluator, len(self._runs)
+        evaluator, lanes = self._evaluator, len(self._runs)
         missing = min(self._queue.waiting, _RUNS_PER_WORKER * evaluator.size - lanes, lanes)
         if missing <= 0 or (evaluator.backlog >= evaluator.size and not evaluator.keeps_batches):
             return 0
@@ -100,14 +112,16 @@ class StepWorker:
 
     def _wait(self) -> None:
         with self._users_settings():
-            self._job.evaluator.wait(self._stop.is_due)
+            self._evaluator.wait(self._stop.is_due)
 
     def _is_report_due(self) -> bool:
         return time.monotonic() >= self._reported_at + _REPORT_SECONDS
 
     def _listen(self, rows: Any, mask: Any, counts: Any, values: Any, failed: Any = None) -> bool:
-        """Evaluate a generation from inside the compiled step, which is far quicker than to leave
-        it and call it again. Whatever else is to be done makes it leave."""
+        """Evaluate a generation from inside the compiled step, which is quicker than leaving it.
+
+        It returns false, and so ends the step, whenever anything else has to be done.
+        """
         later, stop = self._later, self._stop
         later.rows[:], later.asked[:], self._counts[:] = rows, mask, counts
         has_ended = (self._has_begun != (self._counts[:, 0] == Status.RUNNING.value)).any()
@@ -131,7 +145,7 @@ class StepWorker:
         return True
 
     def _has_tried(self, began: float) -> bool:
-        """Compiling may use up the time, but should not leave the caller with no point at all."""
+        """Whether to heed the deadline. If compiling used up the time, it waits for one value."""
         has_value = (
             self._has_begun.any() or self._first.known.any() or self._job.results.finished.any()
         )
@@ -158,34 +172,20 @@ class StepWorker:
     def _advance(
         self, begins: np.ndarray | None, steps: np.ndarray | None, resumes: Any = None
     ) -> bool:
-        """Returns whether a lane has asked for nothing, and so is ready again."""
-        moves = (
-            steps if begins is None and resumes is None else self._either(begins, steps, resumes)
-        )
-        if moves is None:
+        """Move on the lanes in these masks. Returns whether one has asked for no point at all."""
+        masks = [mask for mask in (begins, steps, resumes) if mask is not None]
+        if not masks:
             return False
-        later = self._later
-        listens = (
-            self._may_listen and begins is None and resumes is None and not self._first.open.any()
-        )
-        listens = listens and (moves == self._has_begun).all()
-        for stepper in self._steppers:
-            part = stepper.part
+        moves, later = functools.reduce(np.logical_or, masks), self._later
+        is_plain_step = begins is None and resumes is None and not self._first.open.any()
+        listens = self._may_listen and is_plain_step and (moves == self._has_begun).all()
+        for part, stepper in self._steppers:
             if len(self._steppers) == 1 or moves[part].any():
                 if begins is not None and begins[part].any():
-                    stepper.packed = stepper(
-                        "begin",
-                        stepper.packed,
-                        self._genes[part],
-                        self._evaluations(self._first, stepper, begins),
-                    )
-                stepper.packed, rows, mask, counts = stepper(
-                    "step",
-                    stepper.packed,
-                    self._evaluations(later, stepper, steps),
-                    listener=self._listen if listens else None,
+                    stepper.begin(self._genes[part], self._evaluations(self._first, part, begins))
+                later.rows[part], later.asked[part], self._counts[part] = stepper.step(
+                    self._evaluations(later, part, steps), self._listen if listens else None
                 )
-                later.rows[part], later.asked[part], self._counts[part] = rows, mask, counts
         if self._has_waited:  # the listener has posted these candidates already
             return False
         if begins is not None:
@@ -199,17 +199,15 @@ class StepWorker:
             later.open &= ~ended
         return self._submit(later, moves)
 
-    def _either(self, *masks: np.ndarray | None) -> np.ndarray:
-        return np.any([mask for mask in masks if mask is not None], axis=0)
-
     def _refill(self) -> None:
         idle = np.flatnonzero(self._runs == IDLE)
         runs, starts, resumes = self._runs.copy(), *np.zeros((2, len(self._runs)), bool)
         taken = self._queue.take(len(idle))
         runs[idle[: len(taken)]], starts[idle[: len(taken)]] = taken, True
         self._runs = runs
-        for stepper in (stepper for stepper in self._steppers if starts[stepper.part].any()):
-            part = stepper.part
+        for part, stepper in self._steppers:
+            if not starts[part].any():
+                continue
             stepper.assign(runs[part])
             if self._queue.saved is not None:
                 arrays = stepper.arrays()
@@ -217,7 +215,7 @@ class StepWorker:
                 lanes, slots = self._queue.restored(runs[part], np.flatnonzero(starts[part]), own)
                 stepper.put(arrays | lanes)
                 resumes[part][slots] = True
-            self._genes[part], self._first.rows[part], self._first.asked[part] = stepper("first")
+            self._genes[part], self._first.rows[part], self._first.asked[part] = stepper.first()
         self._has_begun |= resumes
         self._counts[starts] = Status.RUNNING.value, -1, 0
         self._submit(self._first, starts & ~resumes)
@@ -225,43 +223,37 @@ class StepWorker:
         while again or self._first.ready() is not None:
             again = self._advance(self._first.ready(), self._later.ready())
 
-    def _submit(self, sheet: Sheet, lanes: np.ndarray) -> bool:
-        self._post(sheet, lanes)
-        return sheet.ready() is not None
+    def _submit(self, buffer: LaneBuffer, lanes: np.ndarray) -> bool:
+        self._post(buffer, lanes)
+        return buffer.ready() is not None
 
-    def _post(self, sheet: Sheet, lanes: np.ndarray) -> None:
-        places = sheet.post(lanes)
-        if self._job.evaluated and self._runs[0] != 0:  # they are of that run alone
-            self._job.evaluated.clear()
-        evaluator = self._job.evaluator
-        while evaluator.keeps_batches and len(self._job.evaluated) > 1:
-            self._job.evaluated.popitem()  # the other runs take only their first point alone
-        if self._job.evaluated:
-            places = sheet.fill_in(self._job.evaluated, places)
-        if len(places):
-            tags = self._tags(sheet, places) if self._needs_tags else None
-            points = Points(sheet.flat_rows[places], tags, places, sheet)
+    def _post(self, buffer: LaneBuffer, lanes: np.ndarray) -> None:
+        """Hand the candidates of some lanes to the evaluator."""
+        places, evaluator, prepaid = buffer.post(lanes), self._evaluator, self._job.prepaid
+        tags = self._tags(buffer, places) if self._needs_tags else None
+        points = Points(buffer.flat_rows[places], tags, places, buffer)
+        if prepaid and self._runs[0] == 0:
+            # Of a batch that shares its noise, every run takes only the first point alone.
+            prepaid.recall(points[: 1 if evaluator.keeps_batches else len(prepaid)])
+            points = points[~points.known]
+        prepaid.clear()
+        if len(points):
             for part in self._by_run(points) if evaluator.keeps_batches else (points,):
                 evaluator.submit(part)
 
     def _by_run(self, points: Points) -> list[Points]:
         """The batches of a vectorized, noisy objective, which are the same in any study."""
         assert points.tags is not None
-        starts = np.diff(points.places // points.sheet.asked.shape[1]) != 0
-        function, on_error = (
-            self._job.plan.objective.function,
-            self._job.plan.study.problem.on_error,
-        )
-        if function.returns_constraints or (function.constraints and on_error == "nan"):
-            # The study's first point was taken alone, to count the constraints.
+        starts = np.diff(points.places // points.buffer.count) != 0
+        if counts_by_call(self._job.plan.study.problem):  # the study's first point was taken alone
             starts |= points.tags.ordinal[:-1] == 1
         edges = [0, *(np.flatnonzero(starts) + 1), len(points)]
         return [points[start:end] for start, end in itertools.pairwise(edges)]
 
-    def _tags(self, sheet: Sheet, places: np.ndarray) -> Tags:
-        lane = places // sheet.asked.shape[1]
+    def _tags(self, buffer: LaneBuffer, places: np.ndarray) -> Tags:
+        lane = places // buffer.count
         runs = self._job.plan.inputs(self._group, self._runs)
-        ordinal = self._counts[lane, 2] + sheet.asked.cumsum(axis=1).ravel()[places]
+        ordinal = self._counts[lane, 2] + buffer.asked.cumsum(axis=1).ravel()[places]
         return Tags(
             self._counts[lane, 1] + 1,
             np.asarray(runs.instance)[lane],
@@ -269,20 +261,18 @@ class StepWorker:
             ordinal,
         )
 
-    def _evaluations(self, sheet: Sheet, stepper: Stepper, ready: np.ndarray | None) -> Evaluations:
-        part = stepper.part
-        failed = sheet.failed[part] if self._group.program.steps.counts_failures else None
+    def _evaluations(self, buffer: LaneBuffer, part: slice, ready: Any) -> Evaluations:
+        failed = buffer.lane_failed[part] if self._group.program.steps.counts_failures else None
         ready = np.zeros(len(self._runs), bool) if ready is None else ready
-        return Evaluations(sheet.values[part], sheet.known[part], failed, ready[part])
+        return Evaluations(buffer.lane_values[part], buffer.lane_known[part], failed, ready[part])
 
-    def _store(self, lanes: np.ndarray, packed: dict[Stepper, Arrays] | None = None) -> None:
-        for stepper in self._steppers:
-            if (own := lanes[stepper.part]).any():
-                outputs = stepper("outputs", packed[stepper] if packed else stepper.packed)
-                rows = {name: np.asarray(column)[own] for name, column in outputs.items()}
-                if packed:
-                    rows["status"] = np.zeros_like(rows["status"])
-                self._job.results.store(self._runs[stepper.part][own], rows)
+    def _store(self, lanes: np.ndarray, may_finish: bool = True) -> None:
+        """Put some lanes into the results."""
+        for part, stepper in self._steppers:
+            if (own := lanes[part]).any():
+                rows = {name: column[own] for name, column in stepper.outputs().items()}
+                rows["status"] *= may_finish
+                self._job.results.store(self._runs[part][own], rows)
 
     def _report(self) -> bool:
         """Let the results and the checkpoint see the lanes. Returns whether any has begun."""
@@ -293,33 +283,23 @@ class StepWorker:
         return bool(self._has_begun.any())
 
     def _offer(self) -> None:
-        for stepper in self._steppers if self._job.checkpoint else ():
-            arrays, runs = (
-                stepper.arrays(),
-                np.where(self._has_begun, self._runs, IDLE)[stepper.part],
-            )
-            self._job.snapshots[self._group, stepper] = Snapshot(
-                runs, {name: arrays[name] for name in self._group.shapes.lane}
-            )
+        """Let the checkpoint have the lanes as they are."""
+        runs = np.where(self._has_begun, self._runs, IDLE)
+        for part, stepper in self._steppers if self._job.checkpoint else ():
+            arrays = stepper.arrays()
+            lanes = {name: arrays[name] for name in self._group.shapes.lane}
+            self._job.snapshots[self._group, stepper] = Snapshot(runs[part], lanes)
 
     def _report_halfway(self) -> None:
         """The results get the values of unfinished generations too. A checkpoint repeats those."""
         begins, steps = (
-            sheet.open & sheet.known.any(axis=1) for sheet in (self._first, self._later)
+            buffer.open & buffer.lane_known.any(axis=1) for buffer in (self._first, self._later)
         )
         if not (begins | self._has_begun).any():
             return
         self._offer()
-        packed = {}
-        for stepper in self._steppers:
-            packed[stepper] = stepper(
-                "step", stepper.packed, self._evaluations(self._later, stepper, steps)
-            )[0]
-            if begins[stepper.part].any():
-                packed[stepper] = stepper(
-                    "begin",
-                    packed[stepper],
-                    self._genes[stepper.part],
-                    self._evaluations(self._first, stepper, begins),
-                )
-        self._store(begins | self._has_begun, packed)
+        for part, stepper in self._steppers:
+            stepper.step(self._evaluations(self._later, part, steps))
+            if begins[part].any():
+                stepper.begin(self._genes[part], self._evaluations(self._first, part, begins))
+        self._store(begins | self._has_begun, may_finish=False)

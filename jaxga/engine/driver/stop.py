@@ -14,7 +14,7 @@ from typing import Any
 
 from jaxga import checks
 
-_GRACE_SECONDS = 10
+_GRACE_SECONDS = 10  # after SIGTERM; SLURM and Kubernetes send SIGKILL after 30
 _RESCUE_SECONDS = 60  # a rescue may itself wait for the code that is stuck
 
 Rescue = Callable[[BaseException], None]
@@ -56,6 +56,7 @@ class Stop:
 
     @contextlib.contextmanager
     def held(self) -> Iterator[None]:
+        """A block that a first signal does not interrupt."""
         if threading.current_thread() is not threading.main_thread():
             yield
             return
@@ -86,11 +87,15 @@ class Stop:
         finally:
             for number in taken:
                 signal.signal(number, usual[number])
+        self.raise_signal()
+
+    def raise_signal(self) -> None:
+        """Raise the exception of a signal that was held back or swallowed, if there was one."""
         if self._signalled is not None:
             raise self._signalled
 
     @contextlib.contextmanager
-    def enforced(self, last_words: Callable[[], None]) -> Iterator[None]:
+    def enforced(self, save: Callable[[], None]) -> Iterator[None]:
         """End the process if this block outlasts a SIGTERM, as in an endless compiled loop."""
         if (
             threading.current_thread() is not threading.main_thread()
@@ -107,7 +112,7 @@ class Stop:
             ending.acquire()  # for good, so that the caller's thread does not rescue as well
             threading.Timer(_RESCUE_SECONDS, os._exit, [128 + signal.SIGTERM]).start()
             error = SystemExit(128 + signal.SIGTERM)
-            for step in (lambda _: last_words(), *rescues, lambda _: sys.stdout.flush()):
+            for step in (lambda _: save(), *rescues, lambda _: sys.stdout.flush()):
                 with contextlib.suppress(Exception):
                     step(error)
             os._exit(128 + signal.SIGTERM)

@@ -36,7 +36,7 @@ def context_of(study: Study, constraints: int, most_evals: int = 1) -> Context:
         np.array([np.nan if problem.noisy else target, *(sign * t for t in study.targets)], dtype),
         np.resize(marks(most_evals, study.history), study.history).astype(counter),
     )
-    loose = None if study.heeds_loose_bounds else False
+    loose = False if study.old_format == 1 else None  # which took every bound at its word
     space = dataclasses.replace(space_of(problem, dtype), constraints=constraints, loose=loose)
     return Context(
         space, Limits(*limits), np.array(sign, dtype), Coding.of(problem, dtype), race_budget

@@ -12,7 +12,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxga import checks
 from jaxga.algorithms import Algorithm
 from jaxga.algorithms.contract import stack, structure
 from jaxga.cache.executables import Key, calling_cpu
@@ -27,6 +26,7 @@ from jaxga.engine.plan.shapes import Shapes, shapes_of, size_of, zeros
 from jaxga.engine.plan.streams import seed_words
 from jaxga.engine.plan.study import Study
 from jaxga.objective.digests import digest_of_data
+from jaxga.objective.evaluator import Evaluator
 from jaxga.objective.objective import Objective
 from jaxga.objective.tracing.fidelity import same_contents
 from jaxga.objective.tracing.traced import Traced, trace
@@ -62,34 +62,24 @@ class Plan:
     marks: np.ndarray
     """The evaluation counts of the result's history."""
     devices: list[Any]
-    has_fixed_lanes: bool
 
     @classmethod
-    def of(cls, study: Study, objective: Objective, lanes: int | None) -> "Plan":
+    def of(cls, study: Study, objective: Objective) -> "Plan":
         """Check all that is left to check. No program is compiled."""
-        lanes = None if lanes is None else checks.whole("lanes", lanes, 1, 2**20)
         assert objective.constraints is not None
         context = context_of(study, objective.constraints)
         require_fit(study.algorithm, context.space)
         with objective.settings.for_engine().applied():
             drafts = _drafts(study, objective, context)
             memory.require_room(study, [draft.shapes for draft in drafts])
-            places, code, groups = _laid_out(study, objective, drafts, lanes)
+            places, code, groups = _laid_out(study, objective, drafts)
         most = max(most_evals(study, group.shapes) for group in groups)
         context = context_of(study, objective.constraints, most)._replace(
             data=code.data if code else ()
         )
         seeds = np.array(study.seeds, np.int64)
         return cls(
-            study,
-            objective,
-            code,
-            context,
-            groups,
-            seeds,
-            marks(most, study.history),
-            places,
-            lanes is not None,
+            study, objective, code, context, groups, seeds, marks(most, study.history), places
         )
 
     @property
@@ -100,6 +90,17 @@ class Plan:
     @property
     def on_cpu(self) -> bool:
         return self.groups[0].program.layout.on_cpu
+
+    def evaluator(self) -> Evaluator:
+        """What evaluates the runs' candidates if Python steps them, and any other points."""
+        objective, cpu = self.objective, calling_cpu()
+        if objective.traced is None:
+            return objective.evaluator(cpu, workers=self.study.workers or 1)
+        if not self.is_stepwise:
+            return objective.evaluator(self.devices[0])
+        room = devices.room_on(cpu) // devices.cores()
+        block = layout.cpu_block(self.groups[0].shapes, objective.traced.cost, room)
+        return objective.evaluator(cpu, block, devices.cores())
 
     @contextlib.contextmanager
     def scope(self) -> Iterator[None]:
@@ -206,9 +207,9 @@ def _words(steps: Steps, record: Traced | None = None) -> str:
 
 
 def _laid_out(
-    study: Study, objective: Objective, drafts: list[_Draft], lanes: int | None
+    study: Study, objective: Objective, drafts: list[_Draft]
 ) -> tuple[list[Any], Traced | None, list[Group]]:
-    places, traced = devices.local_devices(), objective.traced
+    places, traced, lanes = devices.local_devices(), objective.traced, study.lanes
     on_cpu, cpu_lanes = not for_accelerator(), study.algorithm.cpu_lanes
     work = 0 if traced is None else traced.cost.work * min(d.shapes.candidates for d in drafts)
     is_chosen = jax.default_device.value is not None or bool(os.environ.get("JAXGA_LAYOUT"))

@@ -5,6 +5,8 @@ import json
 import math
 import numbers
 from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,11 +17,13 @@ from jaxga.cache import fresh
 from jaxga.compat.forks import require_unforked
 from jaxga.compat.transformations import is_transforming
 from jaxga.engine.compiled.lane import Recorder
+from jaxga.engine.plan.options import Options
 from jaxga.engine.plan.streams import streams_of
 from jaxga.engine.plan.sweep import Sweep, describe, require_storable
 from jaxga.problem.problem import Problem, function_of, guess_of
 
 _LARGEST_SEED = 2**63 - 1
+_MOST_MARKS, _MOST_LANES = 10_000, 2**20  # more would be a slip of the pen, and fill the memory
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,53 +44,46 @@ class Study:
     recorder: Recorder | None
     streams: tuple[int, ...] | None
     """Each instance's random numbers. `None` in checkpoints before format 3, which shared them."""
-    heeds_loose_bounds: bool = True
-    """A checkpoint of format 1 has runs that took every bound at its word, and go on doing so."""
+    lanes: int | None
+    workers: int | Executor | None
+    checkpoint: Path | None
+    checkpoint_every: float | None
+    trust_objective: bool
+    old_format: int | None = None
+    """That of its checkpoint, if this is an earlier one, whose runs go on as they began."""
     revision: str = dataclasses.field(default_factory=fresh.new_revision)
     """Stands for the user's code as it is during this call."""
 
     @classmethod
-    def of(
-        cls,
-        algorithm: Any,
-        problem: Any,
-        *,
-        seeds: Any,
-        sweep: Any,
-        dtype: Any,
-        max_evals: Any,
-        max_generations: Any,
-        target: Any,
-        targets: Any,
-        history: Any,
-        keep_population: Any,
-        record: Any,
-        record_every: Any,
-    ) -> "Study":
-        require_call(algorithm, problem)
-        if max_evals is None and max_generations is None:
+    def of(cls, algorithm: Any, problem: Any, options: Options) -> "Study":
+        require_kinds(algorithm, problem)
+        require_storable(problem)
+        if options.max_evals is None and options.max_generations is None:
             raise ValueError("the runs would never end: give max_evals or max_generations")
-        dtype = float_dtype(dtype)
+        dtype = float_dtype(options.dtype)
         largest = np.iinfo(counter_dtype(dtype)).max // 2
-        if max_evals is not None:
-            max_evals = checks.whole("max_evals", max_evals, 1, largest)
-        if max_generations is not None:
-            max_generations = checks.whole("max_generations", max_generations, 0, largest)
-        levels = [] if targets is None else checks.listed("targets", targets)
+        generations = _given(checks.whole, "max_generations", options.max_generations, 0, largest)
+        levels = _given(checks.listed, "targets", options.targets) or []
+        folder = options.checkpoint
         return cls(
             algorithm,
             problem,
-            Sweep.of(sweep, algorithm),
-            _seeds(seeds),
-            dtype,
-            max_evals,
-            max_generations,
-            None if target is None else checks.real("target", target),
-            tuple(checks.real("targets", level) for level in levels),
-            checks.whole("history", history, 0, 10_000),
-            checks.flag("keep_population", keep_population),
-            None if record is None else _recorder(record, record_every, max_generations),
-            streams_of(problem),
+            max_evals=_given(checks.whole, "max_evals", options.max_evals, 1, largest),
+            max_generations=generations,
+            sweep=Sweep.of(options.sweep, algorithm),
+            seeds=_seeds(options.seeds),
+            dtype=dtype,
+            target=_given(checks.real, "target", options.target),
+            targets=tuple(checks.real("targets", level) for level in levels),
+            history=checks.whole("history", options.history, 0, _MOST_MARKS),
+            keep_population=checks.flag("keep_population", options.keep_population),
+            recorder=_recorder(options.record, options.record_every, generations),
+            streams=streams_of(problem),
+            lanes=_given(checks.whole, "lanes", options.lanes, 1, _MOST_LANES),
+            workers=_workers(options.workers, problem),
+            checkpoint=None if folder is None else Path(folder).expanduser().absolute(),
+            checkpoint_every=_given(checks.real, "checkpoint_every", options.checkpoint_every, 0),
+            trust_objective=bool(options.trust_objective),
         )
 
     @property
@@ -129,16 +126,14 @@ class Study:
         return json.loads(json.dumps(description))
 
 
-def require_call(algorithm: Any, problem: Any) -> None:
-    """Refuse what no option could mend, before the objective is touched."""
+def require_python_caller() -> None:
+    """Refuse a process or a trace in which Python cannot drive runs."""
     require_unforked()
     if is_transforming():
         raise TypeError(
             "this call drives its runs from Python, so it cannot be traced by jit, vmap or grad: "
             "use jaxga.evolve there, or outside them seeds=, sweep= and jaxga.Each"
         )
-    require_kinds(algorithm, problem)
-    require_storable(problem)
 
 
 def require_kinds(algorithm: Any, problem: Any) -> None:
@@ -176,7 +171,35 @@ def _seeds(seeds: Any) -> Sequence[int]:
     return values
 
 
-def _recorder(fn: Callable[..., Any], every: Any, max_generations: int | None) -> Recorder:
+def _given(check: Callable[..., Any], name: str, value: Any, *bounds: float) -> Any:
+    """The checked value of an option that may be `None`."""
+    return None if value is None else check(name, value, *bounds)
+
+
+def _workers(workers: Any, problem: Problem) -> int | Executor | None:
+    if workers is None:
+        return None
+    if problem.host is False:
+        raise ValueError(
+            f"workers={workers!r} is for host objectives, and {problem.label} runs in JAX on "
+            "every core already: leave workers out"
+        )
+    if not hasattr(workers, "submit"):
+        from jaxga.engine.plan.devices import cores
+
+        is_all = checks.plain(workers) == -1  # as in SciPy
+        return cores() if is_all else checks.whole("workers", workers, low=1)
+    if problem.eval_timeout is not None:
+        raise ValueError(
+            "eval_timeout ends a worker that takes too long, which an executor does not allow: "
+            "give workers a number of processes"
+        )
+    return workers
+
+
+def _recorder(fn: Any, every: Any, max_generations: int | None) -> Recorder | None:
+    if fn is None:
+        return None
     if not callable(fn):
         raise TypeError(f"record={fn!r} is not callable: give a function of population and fitness")
     if max_generations is None:

@@ -11,9 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxga.objective.evaluator import POLL_SECONDS, Evaluator
+from jaxga.objective.evaluator import POLL_SECONDS
 from jaxga.objective.host import remote
 from jaxga.objective.host.caller import blame
+from jaxga.objective.host.evaluator import HostEvaluator
 from jaxga.objective.points import Points
 from jaxga.objective.settings import Settings
 from jaxga.problem.function import Function
@@ -23,7 +24,7 @@ _REPORTS_PER_SLOT = 4  # a slot that is silent for so many rounds counts as gone
 _PROBE_SECONDS = 0.1  # between probes of a full executor, which would slow down cheap tasks
 
 
-class InExecutor(Evaluator):
+class InExecutor(HostEvaluator):
     """A worker that lacks the objective asks for it, so each gets it once.
 
     An executor need not tell its size or which tasks are running, and its size may change. So an
@@ -114,7 +115,7 @@ class InExecutor(Evaluator):
         while len(self._slots) > _REPORTS_PER_SLOT * self.size:
             self._slots.popleft()
         done = len(report.values)
-        points.sheet.fill(points.places[:done], report.values)
+        points.buffer.fill(points.places[:done], report.values)
         self.timed(report.seconds / max(done, 1))
         self.settle(points, done, report.error())
 

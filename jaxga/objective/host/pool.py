@@ -13,8 +13,9 @@ from typing import Any
 import psutil
 
 from jaxga.compat.workers import process_context
-from jaxga.objective.evaluator import POLL_SECONDS, Evaluator
+from jaxga.objective.evaluator import POLL_SECONDS
 from jaxga.objective.host import remote
+from jaxga.objective.host.evaluator import HostEvaluator
 from jaxga.objective.points import Points
 from jaxga.objective.settings import Settings
 from jaxga.problem.function import Function
@@ -50,7 +51,7 @@ class _Worker:
         self.pipe.close()
 
 
-class InProcesses(Evaluator):
+class InProcesses(HostEvaluator):
     """Evaluates in up to `size` worker processes, and replaces those that die or time out."""
 
     def __init__(
@@ -131,7 +132,7 @@ class InProcesses(Evaluator):
         points, done = worker.task, len(report.values)
         worker.task = points[done:] if error is None and done < len(points) else None
         worker.since = time.monotonic()
-        points.sheet.fill(points.places[:done], report.values)
+        points.buffer.fill(points.places[:done], report.values)
         self.timed(report.seconds)
         if error is not None:
             self.settle(points, done, error)

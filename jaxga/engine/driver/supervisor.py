@@ -1,0 +1,151 @@
+"""Looks after one call by the user, from its first evaluation to its last."""
+
+import contextlib
+import dataclasses
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxga.engine.driver import scheduler
+from jaxga.engine.driver.cluster import Cluster
+from jaxga.engine.driver.job import Job
+from jaxga.engine.driver.progress import ProgressBar
+from jaxga.engine.driver.stepper import Stepper
+from jaxga.engine.driver.stop import Stop, rescued
+from jaxga.engine.plan.plan import Plan
+from jaxga.engine.plan.study import Study, require_python_caller
+from jaxga.objective.evaluator import Evaluator
+from jaxga.objective.log import EvaluationLog
+from jaxga.objective.objective import Objective, objective_of
+from jaxga.objective.points import Points, Tags
+from jaxga.results.checkpoint import as_begun
+from jaxga.results.table import require_free_names
+
+
+class Supervisor:
+    """Owns a call's deadline, signals, checkpoints, progress bar and evaluator.
+
+    Inside `with supervisor.watching()`, a call gets its `objective` and its `plan`, `open`s its
+    jobs and has them `execute`d. However the block ends, all that was opened is closed.
+
+    Attributes:
+        salvage: By name, what makes the attributes that an exception carries out of the call.
+    """
+
+    def __init__(self, max_seconds: float | None = None) -> None:
+        require_python_caller()
+        self.stop, self.cluster = Stop(max_seconds), Cluster()
+        self.salvage: dict[str, Callable[[], Any]] = {}
+        self._jobs: Sequence[Job] = ()
+        self._opened = contextlib.ExitStack()
+        self._evaluator: tuple[Any, Evaluator] | None = None
+
+    @contextlib.contextmanager
+    def watching(self) -> Iterator["Supervisor"]:
+        # Closing an evaluator may wait for an objective, so SIGTERM must be able to end that too.
+        with (
+            rescued(self._attach_salvage),
+            self.stop.on_signals(),
+            self.stop.enforced(self._save),
+            self._opened,
+            contextlib.closing(self),
+        ):
+            yield self
+
+    def objective(self, study: Study) -> Objective:
+        """The study's problem, traced and checked as it is now."""
+
+        def validate(objective: Objective) -> None:
+            require_free_names(Plan.of(study, objective))
+
+        return objective_of(study.problem, study.dtype, study.workers is not None, validate)
+
+    def plan(self, study: Study, objective: Objective) -> tuple[Plan, EvaluationLog]:
+        """The plan, and the evaluations that were needed to make it."""
+        study, prepaid = as_begun(study), EvaluationLog()
+        if objective.constraints is None:
+            count = self._count_constraints(study, objective, prepaid)
+            objective = dataclasses.replace(objective, constraints=count)
+        return Plan.of(study, objective), prepaid
+
+    def evaluator(self, plan: Plan) -> Evaluator:
+        """A plan's evaluator. It replaces any other, so that only one set of workers is alive."""
+        owner = plan.objective.function if plan.objective.traced is None else plan
+        if self._evaluator is None or self._evaluator[0] is not owner:
+            self.close()
+            self._evaluator = owner, plan.evaluator()
+        return self._evaluator[1]
+
+    def open(self, jobs: Sequence[Job], bar: ProgressBar) -> None:
+        """Lock and read the jobs' checkpoints, and show the bar, until the call ends."""
+        for job in jobs:
+            with scheduler.blamed(job.label):
+                if job.checkpoint is not None:
+                    opened = job.checkpoint.opened(self.cluster, self.evaluator(job.plan))
+                    job.saved = self._opened.enter_context(opened)
+                self.cluster.require_agreement(job.results)
+        self._jobs = jobs
+        self._opened.enter_context(bar.shown(jobs, self.cluster.size, self.cluster.is_first))
+
+    def execute(self) -> None:
+        """Fill the jobs' results. However this ends, their checkpoints get all that was done."""
+        pending = [np.flatnonzero(~job.results.finished) for job in self._jobs]
+        tasks = [
+            task
+            for job, runs in zip(self._jobs, pending, strict=True)
+            for task in scheduler.tasks_of(job, self.cluster.share(runs))
+        ]
+        try:
+            with self.cluster.in_step(self.stop.set, self._tend):
+                scheduler.work(tasks, self.stop, self._tend, self.evaluator)
+        finally:
+            self._save()
+        self.stop.raise_signal()
+        for job, runs in zip(self._jobs, pending, strict=True):
+            job.queues = []  # what the other processes have done is in their own files
+            self.cluster.exchange(job.results, runs)
+        if self.stop.is_due():  # points of the runs that were cut short are still out
+            self.close()
+
+    def close(self) -> None:
+        """Close the evaluator. The next one is made when it is needed."""
+        evaluator, self._evaluator = self._evaluator, None
+        if evaluator is not None:
+            evaluator[1].close()
+
+    def _tend(self) -> None:
+        """Between steps in the caller's thread: save what is due, and call back."""
+        for job in self._jobs:
+            if job.checkpoint and job.checkpoint.due():
+                with self.stop.held(), scheduler.blamed(job.label):
+                    job.save()
+            if job.watch and job.watch():
+                self.stop.set()
+
+    def _save(self) -> None:
+        with self.stop.held():
+            for job in self._jobs:
+                job.save()
+
+    def _attach_salvage(self, error: BaseException) -> None:
+        for name, make in self.salvage.items():
+            vars(error)[name] = make()
+
+    def _count_constraints(self, study: Study, objective: Objective, log: EvaluationLog) -> int:
+        """Count them at the first run's first points, whose values it will take from the log."""
+        plan = Plan.of(study, dataclasses.replace(objective, constraints=1))
+        rows = Stepper(plan, plan.groups[0]).first()[1][0][: study.max_evals]
+        seeds = plan.inputs(plan.groups[0], np.zeros(len(rows), int)).seed
+        tags = Tags.blank(len(rows))._replace(seed=seeds, ordinal=np.arange(len(rows)) + 1)
+        points, evaluator = Points.of(rows, tags), self.evaluator(plan)
+        with evaluator.settings.applied():
+            for place in range(len(rows)):
+                evaluator.complete(points[place : place + 1])
+                if not points.buffer.failed[place]:
+                    log.record(points)
+                    return points.buffer.values.shape[1] - 1
+        raise RuntimeError(
+            f"{study.problem.label} failed at all of its first {len(rows)} points: "
+            "see why with on_error='raise', or give an x0 at which it works"
+        )

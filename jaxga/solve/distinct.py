@@ -1,0 +1,121 @@
+"""Which of some points are distinct optima. One filter serves, with a test for each occasion."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from jaxga.solve.budget import Budget
+from jaxga.solve.point import Point
+from jaxga.solve.scaling import Scaling
+
+IsApart = Callable[[int, list[int], np.ndarray], bool]
+"""Takes the place of a point, those of the points kept so far, and its distances from them."""
+
+# Distances are in the lengths of `Scaling`.
+_SAME_PLACE = 1e-5  # closer than a local search resolves a smooth minimum
+_NEAR = 1e-2  # roughness can split a basin only this close to its bottom
+_NEIGHBOURS = 3  # as many as `NicheSearch` tests
+_ON_THE_WAY = np.array([0.5, 0.19, 0.83])  # uneven, so that they keep time with no period
+
+_REACH = 1e-6  # of the line on which roughness is measured
+_OF_OWN_SIZE = 1e-5  # a hundred of float32's steps, and too short for true ripples in a huge box
+_PROBES, _LEAST_TURNS = 24, 3  # rough values turn at about two thirds of the probes
+_SURELY_HIGHER = 3  # times the roughness
+
+
+def distinct(scaling: Scaling, points: Sequence[Point], is_apart: IsApart, sure: int) -> list[int]:
+    """The places of the first `sure` points, and of each further one that is apart from those."""
+    genes, kept = scaling.genes(points), list(range(sure))
+    for place in range(sure, len(points)):
+        if is_apart(place, kept, scaling.distances(genes[place], genes[kept])):
+            kept.append(place)
+    return kept
+
+
+def after_polish(scaling: Scaling, before: Sequence[Point], after: Sequence[Point]) -> list[Point]:
+    """Of points that the polish has brought together, only the best. They come best first."""
+    order = sorted(range(len(after)), key=lambda place: after[place].rank)
+    points, old = [after[place] for place in order], scaling.genes(before)[order]
+
+    def is_apart(place: int, kept: list[int], distances: np.ndarray) -> bool:
+        earlier = scaling.distances(old[place], old[kept])
+        return not (distances <= np.minimum(earlier / 100, _SAME_PLACE)).any()
+
+    return [points[place] for place in distinct(scaling, points, is_apart, 0)]
+
+
+def joined(budget: Budget, optima: Sequence[Point], others: Sequence[Point]) -> list[Point]:
+    """The `optima`, and each of the `others` that a ridge parts from its nearest neighbours."""
+    points = [*optima, *others]
+
+    def is_apart(place: int, kept: list[int], distances: np.ndarray) -> bool:
+        with budget.spending():
+            return bool((distances > _SAME_PLACE).all()) and all(
+                _has_ridge(budget, points[place], points[kept[near]])
+                for near in distances.argsort()[:_NEIGHBOURS]
+            )
+        return False
+
+    return [points[place] for place in distinct(budget.scaling, points, is_apart, len(optima))]
+
+
+def beyond_roughness(
+    budget: Budget, optima: Sequence[Point], spends_all: bool
+) -> tuple[list[Point], float]:
+    """The `optima` that more than roughness parts from better ones, and the largest roughness.
+
+    Rounding or a solver's tolerance can roughen the values, so that one basin seems to be many.
+    The optima come best first. Those for which the budget allows no test are kept.
+    """
+    scaling, record = budget.scaling, budget.best
+    genes, roughness = scaling.genes(optima), {0: _roughness(budget, optima[0], _PROBES)}
+
+    def is_apart(place: int, kept: list[int], distances: np.ndarray) -> bool:
+        distances[(genes[kept] != genes[place])[:, scaling.variables.whole].any(axis=1)] = np.inf
+        nearest = kept[distances.argmin()]
+        if distances.min() < _NEAR:
+            if nearest not in roughness:
+                roughness[nearest] = _roughness(budget, optima[nearest], _PROBES)
+            if height := _SURELY_HIGHER * (roughness[nearest] or roughness[0]):
+                with budget.spending():
+                    return _has_ridge(budget, optima[place], optima[nearest], height)
+        return True
+
+    kept = distinct(scaling, optima, is_apart, 1)
+    left = max(budget.limit - budget.evals, 0)
+    closer = _roughness(budget, optima[0], left) if spends_all else 0
+    found = [optima[place] for place in kept]
+    if budget.best is not record and budget.best.rank < optima[0].rank:  # a probe was lower
+        probe = scaling.variables.genes(budget.best.row)
+        found[scaling.distances(probe, genes[kept]).argmin()] = budget.best
+    return sorted(found, key=lambda point: point.f), max(closer, *roughness.values())
+
+
+def _has_ridge(budget: Budget, a: Point, b: Point, height: float = 0) -> bool:
+    """The hill-valley test (Ursem, 1999): whether a point between the two is worse than both."""
+    start, end = budget.scaling.genes([a, b])
+    line = (budget.scaling.clip(start + part * (end - start)) for part in _ON_THE_WAY)
+    ceiling = budget.tolerance.ceiling(max(a.f, b.f)) + height
+    # An infeasible point that is lower may lie on a chord of one curved boundary.
+    return not all(budget.evaluate(genes[None])[0].f <= ceiling for genes in line)
+
+
+def _roughness(budget: Budget, point: Point, probes: int) -> float:
+    """By how much the values go up and down on a very short line from an optimum, or else 0.
+
+    A smooth function, a kink or a cusp turns at most once on such a line.
+    """
+    scaling, free = budget.scaling, budget.scaling.free
+    genes = scaling.clip(scaling.variables.genes(point.row))
+    reach = np.minimum(_REACH * scaling.lengths(genes), _OF_OWN_SIZE * np.abs(genes))
+    reach = np.where(genes + reach <= scaling.high, reach, -reach)
+    line = genes[None].repeat(probes, axis=0)
+    parts = np.linspace(0.2, 1, probes) ** 1.5  # uneven, so that they keep time with no ripple
+    line[:, free] += parts[:, None] * reach[free]
+    with budget.spending():
+        values = budget.evaluate(scaling.clip(line))[1][:, 0]
+        moves = np.diff(values[np.isfinite(values)])
+        moves = moves[np.abs(moves) > budget.tolerance(point.f)]
+        if np.count_nonzero(np.diff(np.sign(moves))) >= _LEAST_TURNS:
+            return float(np.abs(moves).max())
+    return 0.0
