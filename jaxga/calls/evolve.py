@@ -12,7 +12,6 @@ from jax import Array
 
 from jaxga import checks
 from jaxga.algorithms import Algorithm
-from jaxga.cache import fresh
 from jaxga.compat import jaxprs
 from jaxga.engine.compiled.account import Batch
 from jaxga.engine.compiled.lane import Arrays, Context, Lane, Run
@@ -29,6 +28,7 @@ from jaxga.objective.settings import Settings
 from jaxga.objective.tracing import fidelity, integers
 from jaxga.objective.tracing.faithful import CHECKED_POINTS, inlined, plain_values
 from jaxga.objective.tracing.indexing import require_in_range
+from jaxga.objective.tracing.traced import detached
 from jaxga.problem.problem import Problem, function_of, host_only
 
 
@@ -128,25 +128,28 @@ def _require_faithful(
             raise refusal(reason, "compute with floats that can hold these numbers")
 
     rows = probe_rows(problem, jaxpr.in_avals[0].dtype, CHECKED_POINTS)
-    scope = fresh.new_revision()
+    point = rows[0]
 
-    def traced() -> Any:
+    def traced(scope: str | None) -> Any:
         """What `fidelity` reads of a `Traced`, which itself cannot hold the caller's tracers."""
-        with fresh.tracing(scope):
-            again = jax.make_jaxpr(lambda *inputs: objective(*inputs))(rows[0], tags)
-        return types.SimpleNamespace(jaxpr=again, scope=scope)
+        found, _, scope = detached(
+            lambda: jax.make_jaxpr(lambda *a: objective(*a), return_shape=True)(point, tags),
+            scope,
+        )
+        return types.SimpleNamespace(jaxpr=found, scope=scope)
 
     def plain_at_rows() -> list[np.ndarray]:
         return [plainly(row, 0).ravel() for row in rows]
 
     def compiled_at_rows() -> np.ndarray:
         with jax.ensure_compile_time_eval():
-            values = [compiled(row, 0) for row in rows]
-        # What depends on the caller's tracers has no numbers, and so counts as agreeing.
-        return np.array(plain_at_rows() if isinstance(values[0], jax.core.Tracer) else values)
+            return np.array([compiled(row, 0) for row in rows])
 
     with jaxprs.checking("impure code"), np.errstate(all="ignore"):
-        reason = fidelity.fault(traced(), traced, plain_at_rows, compiled_at_rows)
+        if any(isinstance(item, jax.core.Tracer) for item in jaxprs.contents(jaxpr)):
+            rows = rows[:0]  # what depends on the caller's tracers has no values to compare
+        first = traced(None)
+        reason = fidelity.fault(first, lambda: traced(first.scope), plain_at_rows, compiled_at_rows)
     if reason:
         raise refusal(reason, "write it as a pure JAX function")
 

@@ -14,6 +14,7 @@ DE = jaxga.DE(population_size=8)
 BOX = [(-3, 3)] * 2
 KEY = jax.random.key(0)
 COUNTER = itertools.count()
+BUFFER = np.zeros(2)
 
 
 def bowl(x, centre):
@@ -25,6 +26,11 @@ def swallowing(x, centre):
         return float(bowl(x, centre))
     except Exception:
         return 1e9
+
+
+def overwriting(x, centre):
+    BUFFER[:] = np.random.rand(2)
+    return jnp.sum((x - centre - BUFFER) ** 2)
 
 
 class Jittery(jaxga.DE):
@@ -54,6 +60,7 @@ def traced_evolve(algorithm, fn, is_centre_traced, **options):
         (lambda x, c: bowl(x + np.random.rand(2), c), {}, "draws random numbers"),
         (lambda x, c: bowl(x, c) + next(COUNTER), {}, "changes between calls"),
         (bowl, {"constraints": lambda x, c: x[0] - random.random()}, "draws random numbers"),
+        (overwriting, {}, "draws random numbers"),
         (swallowing, {}, "catches the errors"),
     ],
 )
@@ -105,4 +112,5 @@ def test_the_callers_tracers_may_be_anywhere(declare):
         problem = jaxga.Problem(fn, BOX, args=(argument,))
         return jaxga.evolve(KEY, DE, problem, max_evals=40).best_f
 
-    assert len(jax.eval_shape(jax.vmap(fit), jnp.ones((3, 2)))) == 3
+    with jax.checking_leaks():
+        assert len(jax.eval_shape(jax.vmap(fit), jnp.ones((3, 2)))) == 3

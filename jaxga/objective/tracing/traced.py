@@ -51,7 +51,7 @@ def trace(
     likes = [_like(array) for array in arrays]
     arrays = [_canonical(array) for array in arrays]
     callbacks, scope = Callbacks(), after.scope if after else None
-    jaxpr, outputs, scope = _detached(
+    jaxpr, outputs, scope = detached(
         lambda: jax.make_jaxpr(lambda *a: fn(*a), return_shape=True)(likes, *inputs), scope
     )
     require_in_range(jaxpr, arrays)
@@ -103,7 +103,7 @@ def _canonical(array: Any) -> Any:
     return np.asarray(array, _dtype(np.asarray(array))).view(np.ndarray)
 
 
-def _detached(make: Callable[[], tuple[Any, Any]], scope: str | None) -> tuple[Any, Any, str]:
+def detached(make: Callable[[], tuple[Any, Any]], scope: str | None) -> tuple[Any, Any, str]:
     """A trace that holds its own copies of the NumPy arrays that it read, as they are now.
 
     It also returns the trace's outputs and its scope, which is a new one unless one is given.
