@@ -20,7 +20,7 @@ from tests.studies import BOWL
 pytestmark = pytest.mark.core
 
 STUDIES = """
-import json, logging, os, sys, warnings
+import gc, json, logging, os, sys, warnings
 import jax, jax.numpy as jnp, numpy as np
 
 {prelude}
@@ -54,6 +54,7 @@ def bowl(x):
 held = jax.jit(bowl)
 held(np.zeros(2, np.float32))  # JAX now remembers its conversion of the centre
 centre += 1
+gc.freeze()  # which hides that conversion from a search
 found["in JAX"] = study(bowl, "float32")
 found["its value"] = [bowl(np.array(found["in JAX"][1:3]))]
 found["on the host"] = study(bowl, "float64", host=True)

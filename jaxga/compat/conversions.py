@@ -20,12 +20,28 @@ import numpy as np
 from jaxga import checks
 from jaxga.compat import falls_back_to
 
+_frozen = 1000  # objects when last counted; Python 3.12 starts with some hundreds of its own
+
+
+def _referrers(kind: type) -> list[Any]:
+    """Also those that `gc.freeze` has hidden since the last search."""
+    global _frozen
+    if gc.get_freeze_count() <= _frozen:
+        return gc.get_referrers(kind)
+    gc.unfreeze()
+    gc.collect()  # or the garbage would be frozen too
+    found = gc.get_referrers(kind)
+    gc.freeze()
+    _frozen = gc.get_freeze_count()
+    return found
+
 
 def _clear_caches(conversions: list[Any] | None = None) -> None:
     references = [weakref.ref(conversion) for conversion in conversions or ()]
     if conversions:
         conversions.clear()
     jax.clear_caches()
+    gc.unfreeze()
     gc.collect()
     if any(reference() is not None for reference in references):
         checks.warn(
@@ -44,7 +60,7 @@ def forget(conversions: list[Any] | None = None) -> None:
             return jax.make_jaxpr(lambda: array)().consts[0]
 
     own = converted()
-    candidates = [own, *conversions] if conversions else gc.get_referrers(type(own))
+    candidates = [own, *conversions] if conversions else _referrers(type(own))
     for conversion in (item for item in candidates if type(item) is type(own)):
         for reference in weakref.getweakrefs(conversion):
             report = getattr(reference, "__callback__", None)

@@ -1,6 +1,7 @@
 """Random generators in workers. Each starts as a copy, and would repeat the other workers'."""
 
 import contextlib
+import gc
 import pickle
 import random
 import types
@@ -25,6 +26,12 @@ def among(items: Iterable[Any]) -> list[Any]:
         for item in items
         if issubclass(type(item), kinds) and not issubclass(type(item), random.SystemRandom)
     ]
+
+
+def in_this_process() -> list[Any]:
+    """All the generators of a worker process."""
+    gc.unfreeze()  # a parent may have frozen its objects before it forked, which hides them
+    return among(gc.get_objects())
 
 
 def brought_by(unpickled: Iterable[Any]) -> list[Any]:

@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import functools
-import gc
 import io
 import itertools
 import os
@@ -137,7 +136,7 @@ def unpacked(content: bytes, is_ours: bool) -> tuple[Caller, Settings]:
             f"a worker process cannot unpickle the objective or its args ({error!r}). {_REMEDY}"
         ) from error
     if is_ours:
-        generators.reseed(generators.among(gc.get_objects()))
+        generators.reseed(generators.in_this_process())
     elif _is_only_thread():  # `Streams` will see to the rest
         generators.reseed(generators.among(workers.unpickled_objects(unpickler)))
     else:
@@ -204,7 +203,7 @@ def _is_only_thread() -> bool:
 
 def _streams() -> generators.Streams:
     """Fresh streams for the worker's generators, unless another thread may be drawing from them."""
-    return generators.Streams(generators.among(gc.get_objects()) if _is_only_thread() else [])
+    return generators.Streams(generators.in_this_process() if _is_only_thread() else [])
 
 
 def _rebuilt(form: Any) -> BaseException:
