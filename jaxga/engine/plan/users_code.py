@@ -8,7 +8,7 @@ from typing import Any
 import jax
 
 from jaxga import provenance
-from jaxga.algorithms import BUILT_IN, Algorithm, Candidates, rules
+from jaxga.algorithms import BUILT_IN, Algorithm, Candidates
 from jaxga.cache import fresh
 from jaxga.cache.executables import calling_cpu, lowered
 from jaxga.compat.lowered import count_callbacks, digest
@@ -36,7 +36,7 @@ def is_known_by_name(algorithm: Algorithm) -> bool:
 def step_calls(steps: Steps, context: Context, run: Run) -> dict[str, Call]:
     """The methods of the algorithm that a run may call, by name. Each takes the algorithm first."""
     first, asked, lane = steps.dry_run(context, run)
-    space, state = context.space, lane.state
+    cls, space, state = type(run.algorithm), context.space, lane.state
     key = jax.eval_shape(Run.key, run, 0, 0)
 
     def values(batch: Any, *more: int) -> jax.ShapeDtypeStruct:
@@ -58,10 +58,7 @@ def step_calls(steps: Steps, context: Context, run: Run) -> dict[str, Call]:
         arguments["finalists"] = state, space
     if steps.keep_population or steps.recorder:
         arguments["members"] = (state,)
-    return {
-        name: (functools.partial(_step, name), (run.algorithm, *args))
-        for name, args in arguments.items()
-    }
+    return {name: (getattr(cls, name), (run.algorithm, *args)) for name, args in arguments.items()}
 
 
 def require_repeatable(name: str, call: Call) -> None:
@@ -97,10 +94,6 @@ def fingerprint(calls: list[Call]) -> tuple[str, bool]:
             hasher.update((exact or code.as_text()).encode())
             is_complete &= exact is not None and not count_callbacks(code.as_text())
     return hasher.hexdigest()[:16], is_complete
-
-
-def _step(name: str, algorithm: Algorithm, *args: Any) -> Any:
-    return rules.call(algorithm, name, *args)
 
 
 def _batched(fn: Callable[..., Any], *args: Any) -> Any:
