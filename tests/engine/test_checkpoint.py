@@ -109,7 +109,7 @@ def test_an_edited_benchmark_of_the_users_is_refused(tmp_path):
 
 def test_an_edited_algorithm_is_refused(tmp_path):
     def algorithm(step):
-        class Drift(jaxga.GGA):
+        class Drift(jaxga.RandomSearch):
             def ask(self, key, state, space):
                 return jaxga.Candidates.all(state.population + step)
 
@@ -117,7 +117,7 @@ def test_an_edited_algorithm_is_refused(tmp_path):
 
     first = run(algorithm=algorithm(0.1), checkpoint=tmp_path)
     assert run(algorithm=algorithm(0.1), checkpoint=tmp_path).identical(first)
-    with pytest.raises(ValueError, match="algorithm's code"):
+    with pytest.raises(ValueError, match=r"the algorithm.* has changed"):
         run(algorithm=algorithm(0.2), checkpoint=tmp_path)
 
 
@@ -153,8 +153,8 @@ def test_a_full_disk_loses_nothing(tmp_path, monkeypatch):
 
 
 def test_a_later_format_is_refused(tmp_path):
-    (tmp_path / "study.json").write_text(json.dumps({"jaxga_checkpoint": 3}))
-    with pytest.raises(ValueError, match=r"format 3.*upgrade"):
+    (tmp_path / "study.json").write_text(json.dumps({"jaxga_checkpoint": 99}))
+    with pytest.raises(ValueError, match=r"format 99.*upgrade"):
         run(checkpoint=tmp_path)
 
 
@@ -251,6 +251,9 @@ def test_args_with_many_links_take_time_in_proportion():
 def test_an_object_given_as_a_parameter_counts_by_its_contents(tmp_path):
     class Tuned(jaxga.RandomSearch):
         options: object = jaxga.parameters.static(None)
+
+        def first_population(self, key, space):
+            return jnp.full((2, space.dim), float(self.options.cap))
 
     def opened(options):
         job = job_of(Tuned(options=options), on_host(), max_evals=9, checkpoint=tmp_path)
