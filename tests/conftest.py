@@ -2,13 +2,18 @@ import collections
 import gc
 import os
 import shutil
+import sys
 import tempfile
 
 import jax
 import pytest
 
+from jaxga.cache import executables
+from jaxga.conformance import check
+
 _COMPILE_EVENT = "/jax/core/compile/backend_compile_duration"
 _LOWEST_LEVEL = "jax_disable_most_optimizations"
+_MOST_NEW_BLOCKS = 1_000_000  # of memory, about one for each object
 _durations = []  # of the compilations in this process, in any thread
 
 
@@ -80,6 +85,22 @@ def pytest_terminal_summary(terminalreporter):
             terminalreporter.write_line(f"{counts[file]:5} in {time:3.0f} s  {file}")
 
 
+@pytest.fixture(scope="session")
+def heap():
+    return {"blocks": sys.getallocatedblocks()}
+
+
+@pytest.fixture(scope="module", autouse=True)
+def small_heap(heap):
+    """JAX keeps all its traces, and a study of a user's code searches every live object."""
+    yield
+    if sys.getallocatedblocks() > heap["blocks"] + _MOST_NEW_BLOCKS:
+        executables._memory.clear()  # they load again from disk
+        jax.clear_caches()
+        gc.collect()
+        heap["blocks"] = sys.getallocatedblocks()
+
+
 class Counts:
     def __init__(self):
         self._before = len(_durations)
@@ -93,6 +114,12 @@ class Counts:
 def counts():
     """How often JAX has compiled during the test, in any thread."""
     return Counts()
+
+
+@pytest.fixture
+def short_trials(monkeypatch):
+    """`check_algorithm` runs each of its trials for a few generations only."""
+    monkeypatch.setattr(check, "_TRIALS", [each._replace(generations=6) for each in check._TRIALS])
 
 
 @pytest.fixture
