@@ -2,6 +2,7 @@
 
 import doctest
 import importlib
+import types
 from pathlib import Path
 
 import pytest
@@ -21,9 +22,16 @@ DOCSTRINGS = [
     for docstring in doctest.DocTestFinder().find(module, globs={"jaxga": jaxga})
     if docstring.examples
 ]
+ALGORITHMS = {f"{cls.__module__}.{cls.__name__}": cls for cls in BUILT_IN.values()}
 
 
-@pytest.mark.parametrize("docstring", DOCSTRINGS, ids=lambda docstring: docstring.name)
+def case(docstring):
+    """The algorithms' examples differ only in their first line, and each compiles a program."""
+    is_repeat = ALGORITHMS.get(docstring.name, jaxga.DE) is not jaxga.DE
+    return pytest.param(docstring, id=docstring.name, marks=[pytest.mark.exhaustive] * is_repeat)
+
+
+@pytest.mark.parametrize("docstring", [case(docstring) for docstring in DOCSTRINGS])
 def test_examples_print_what_they_show(docstring, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     report = []
@@ -31,6 +39,22 @@ def test_examples_print_what_they_show(docstring, tmp_path, monkeypatch):
     assert runner.run(docstring, out=report.append).failed == 0, "".join(report)
 
 
-def test_every_algorithm_has_an_example():
-    names = {docstring.name for docstring in DOCSTRINGS}
-    assert {f"{cls.__module__}.{cls.__name__}" for cls in BUILT_IN.values()} <= names
+@pytest.mark.parametrize("name", ALGORITHMS)
+def test_every_algorithm_has_an_example_that_sets_it_up(name):
+    (docstring,) = (each for each in DOCSTRINGS if each.name == name)
+    studies = []
+
+    class Started(Exception):
+        pass
+
+    def run(algorithm, problem, **options):
+        studies.append((type(algorithm), isinstance(problem, jaxga.Problem)))
+        raise Started
+
+    public = {
+        key: getattr(jaxga, key) for key in (ALGORITHMS[name].__name__, "Problem", "problems")
+    }
+    source = "".join(example.source for example in docstring.examples)
+    with pytest.raises(Started):
+        exec(source, {"jaxga": types.SimpleNamespace(**public, run=run)})
+    assert studies == [(ALGORITHMS[name], True)]

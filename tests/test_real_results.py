@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 import jaxga
 from jaxga import analysis, plot
 from jaxga.report import recipe
+from tests.studies import SMALL_GGA, on_host
 
 DE = jaxga.DE(population_size=12)
 BOUNDS = {"rate": jaxga.Real(1e-3, 1e3, log=True), "model": {"n": jaxga.Integer(1, 5)}}
@@ -54,7 +55,7 @@ def comparison():
 def failing():
     problem = jaxga.Problem(lambda x: 1 / int(x[0] < 1) + x @ x, [(0, 2)] * 2, on_error="nan")
     with pytest.warns(UserWarning, match="ZeroDivisionError"):
-        return jaxga.run(DE, problem, sweep={"mutation": [0.01, 0.7]}, **STUDY)
+        return jaxga.run(SMALL_GGA, problem, sweep={"p_mut": [0.01, 0.7]}, **STUDY)
 
 
 @pytest.mark.parametrize("study", [sweep, comparison, failing])
@@ -101,7 +102,8 @@ def test_the_recipe_of_other_declarations(options):
     def flat(x):
         return 0.0
 
-    runs = jaxga.run(DE, jaxga.Problem(flat, host=True, **options), max_evals=5, lanes=1)
+    search = jaxga.RandomSearch(population_size=5)
+    runs = jaxga.run(search, jaxga.Problem(flat, host=True, **options), max_evals=5)
     names = {"flat": flat}
     exec(recipe.script(runs, "runs.nc"), names)
     assert names["runs"].identical(runs)
@@ -128,19 +130,20 @@ def test_a_landscape_names_the_options_of_a_choice():
 def test_a_csv_names_the_options_of_a_choice(tmp_path):
     bounds = {"kind": jaxga.Choice(["flat", "=bell"]), "size": jaxga.Choice([1, 0])}
     problem = jaxga.Problem(lambda p: p["size"] + (p["kind"] == "flat"), bounds)
-    analysis.to_csv(jaxga.run(DE, problem, max_evals=60, lanes=1), tmp_path / "runs.csv")
+    analysis.to_csv(jaxga.run(SMALL_GGA, problem, max_evals=60), tmp_path / "runs.csv")
     row = pd.read_csv(tmp_path / "runs.csv").iloc[0]
     assert (row.best_x_kind, row.best_x_size) == ("'=bell", 0)
 
 
 def test_the_history_of_minimize_is_drawn():
-    found = jaxga.minimize(PROBLEM, algorithm=DE, max_evals=600)
+    problem = on_host(args=(jaxga.Each(DATA),))
+    found = jaxga.minimize(problem, algorithm=SMALL_GGA, max_evals=60)
     (line,) = plot.convergence(found, ax=Figure().subplots()).lines
     assert line.get_ydata()[-1] == pytest.approx(np.median(found.fun))
 
 
-@pytest.mark.exhaustive
 def test_tune_ranks_within_instances():
-    _, table = jaxga.tune(DE, PROBLEM, {"mutation": [0.01, 0.7]}, seeds=4, max_evals=600)
+    options = STUDY | {"seeds": 4, "history": 64}  # the program of the other studies
+    _, table = jaxga.tune(DE, PROBLEM, {"mutation": [0.01, 0.7]}, **options)
     assert table.loc["test"].runs.tolist() == [8, 8]
     assert (table.feasible_rate == 1).all()

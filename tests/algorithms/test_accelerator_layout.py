@@ -18,19 +18,22 @@ from tests.algorithms.cases import CASES
 def test_both_layouts_take_the_same_steps(name):
     algorithm, space = CASES[name].algorithm, jaxga.Problem(np.sum, [(-3, 5)] * 2).space()
 
-    def population(key):
+    def population(key, x):
         def generation(state, key):
             ask_key, tell_key = draws.split(key)
             asked = algorithm.ask(ask_key, state, space)
             return algorithm.tell(tell_key, state, asked, (asked.x**2).sum(-1), space), None
 
-        x = algorithm.first_population(key, space)
         first = algorithm.init(key, x, (x**2).sum(-1), space)
         return algorithm.members(jax.lax.scan(generation, first, draws.split(key, 12))[0])[0]
 
+    keys = jax.random.split(jax.random.key(0), 8)
+    shape = jax.eval_shape(algorithm.first_population, keys[0], space).shape
+    starts = np.random.default_rng(0).uniform(-3, 5, (8, *shape))
+
     def evolved(accelerator):
         with compiling_for(accelerator):
-            return jax.jit(jax.vmap(population))(jax.random.split(jax.random.key(0), 8))
+            return jax.jit(jax.vmap(population))(keys, starts)
 
     # Noise is float32, and fused kernels round it differently.
     np.testing.assert_allclose(evolved(True), evolved(False), atol=1e-4)

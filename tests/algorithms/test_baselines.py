@@ -14,6 +14,8 @@ from jaxga.algorithms.cmaes.restarts import Regime
 from jaxga.algorithms.de import donors
 from jaxga.algorithms.lshade import Memory
 
+pytestmark = pytest.mark.optimised
+
 BOX, CENTRE = [(-5.0, 5.0)] * 3, np.array([1.0, -2.0, 0.5])
 SEARCHES = {
     "cma-es": jaxga.CMAES(),
@@ -34,7 +36,8 @@ def terrain(x, centre, unit, penalty, grain):
 def run(algorithm, centre=CENTRE, unit=1.0, penalty=0.0, grain=0.0, bounds=BOX, **options):
     args = np.asarray(centre, float), unit, penalty, grain
     problem = jaxga.Problem(terrain, bounds, init_bounds=BOX, args=args)
-    return jaxga.run(algorithm, problem, **{"seeds": 16, "max_evals": 10_000} | options)
+    usual = {"seeds": 16, "max_evals": 10_000, "keep_population": True}
+    return jaxga.run(algorithm, problem, **usual | options)
 
 
 def misses(runs, centre):
@@ -42,6 +45,7 @@ def misses(runs, centre):
 
 
 @pytest.mark.parametrize("name", SEARCHES)
+@pytest.mark.every_day_for("cma-es", "de", "l-shade", "pso")
 @pytest.mark.parametrize(
     "dtype", ["float64", pytest.param("float32", marks=pytest.mark.exhaustive)]
 )
@@ -56,8 +60,8 @@ def test_hard_values_and_corners(name, dtype):
     assert solved([5, -5, 0.5], 1e-2, centre=[7, -7, 0.5])
 
 
-@pytest.mark.exhaustive
 @pytest.mark.parametrize("name", SEARCHES)
+@pytest.mark.every_day_for("de")
 def test_leaves_the_first_box_where_there_is_no_bound(name):
     bounds = [(-np.inf, np.inf), (-5, np.inf), (-5, 5)]
     runs = run(SEARCHES[name], centre=[-12, 12, 0], bounds=bounds, max_evals=20_000)
@@ -65,7 +69,7 @@ def test_leaves_the_first_box_where_there_is_no_bound(name):
 
 
 def test_cma_without_restarts_ends_once_it_has_converged():
-    runs = run(jaxga.CMAES(restarts="none"))
+    runs = run(jaxga.CMAES(restarts="none"), lanes=1)
     assert (runs.status == "converged").all()
     assert (runs.restart_count == 0).all()
     assert misses(runs, CENTRE).max() < 1e-12
@@ -77,7 +81,7 @@ def test_the_smallest_cma_compiles_and_restarts():
         jaxga.CMAES(population_size=2, doublings=1),
         jaxga.problems.get("sphere", 1),
     )
-    runs = jaxga.run(algorithm, problem, seeds=4, max_evals=3000, dtype="float32")
+    runs = jaxga.run(algorithm, problem, seeds=4, max_evals=3000, dtype="float32", lanes=1)
     assert (runs.restart_count > 1).all()
     assert (runs.best_f < 1e-10).all()
 
@@ -154,7 +158,7 @@ def test_lshade_remembers_weighted_lehmer_means():
 
 def test_lshade_shrinks_over_the_budget_unless_told_otherwise():
     def last_sizes(**options):
-        runs = run(jaxga.LSHADE(), seeds=1, keep_population=True, **options)
+        runs = run(jaxga.LSHADE(), seeds=1, **options)
         return runs.fitness.count("member").values.ravel().tolist()
 
     assert last_sizes(max_evals=777) == [4]

@@ -152,7 +152,7 @@ IN_A_RUN = {
 
 
 @pytest.mark.parametrize("message", OF_FORM | IN_THE_TRACE | IN_A_RUN)
-def test_the_check_names_the_step_and_the_rule(message):
+def test_the_check_names_the_step_and_the_rule(message, short_trials):
     with pytest.raises(ValueError, match=f"^Mine.{message}"):
         jaxga.check_algorithm(broken(**(OF_FORM | IN_THE_TRACE | IN_A_RUN)[message]))
 
@@ -199,11 +199,11 @@ class Unusual(Sound):
         return state["x"], state["f"]
 
 
-def test_an_unusual_algorithm_that_keeps_the_rules_passes():
+def test_an_unusual_algorithm_that_keeps_the_rules_passes(short_trials):
     assert jaxga.check_algorithm(Unusual()) is None
 
 
-def test_the_command_reports_either_outcome(tmp_path, capsys):
+def test_the_command_reports_either_outcome(tmp_path, capsys, short_trials):
     file = tmp_path / "mine.py"
     file.write_text("import jaxga\nclass Mine(jaxga.DE):\n    def tell(self, *args): pass\n")
     assert main(["check", f"{file}:Mine"]) == 1
@@ -238,8 +238,17 @@ class Failing(Sound):
 
 
 @pytest.mark.filterwarnings("ignore:Failing.tell takes in")
-@pytest.mark.parametrize("host", [False, True])
-@pytest.mark.parametrize(("start", "step"), [(0, "first_population"), (1, "ask"), (9, "ask")])
+@pytest.mark.parametrize(
+    ("start", "step", "host"),
+    [
+        (0, "first_population", False),
+        (9, "ask", False),
+        (1, "ask", True),
+        pytest.param(0, "first_population", True, marks=pytest.mark.exhaustive),
+        pytest.param(1, "ask", False, marks=pytest.mark.exhaustive),
+        pytest.param(9, "ask", True, marks=pytest.mark.exhaustive),
+    ],
+)
 def test_run_refuses_candidates_that_are_all_nan(start, step, host):
     problem = jaxga.Problem(lambda x: x.sum(), [(0, 1)] * 2, host=host)
     with pytest.raises(ValueError, match=f"Failing.{step} gives only points with NaN"):

@@ -1,7 +1,6 @@
 """What every algorithm promises. Most tests share one compiled program per algorithm."""
 
 import dataclasses
-import functools
 
 import jax
 import jax.extend
@@ -14,6 +13,7 @@ from jaxga import draws
 from jaxga.algorithms import BUILT_IN
 from jaxga.algorithms.contract import stack
 from jaxga.calls.run import job_of
+from jaxga.conformance import check
 from jaxga.target import for_accelerator
 from tests.algorithms.cases import CASES
 
@@ -91,21 +91,36 @@ def test_spends_its_budget_exactly(case, max_evals):
 
 
 @pytest.mark.parametrize("static", [False, pytest.param(True, marks=pytest.mark.exhaustive)])
-@pytest.mark.every_day_for("gga", "spc", "niche-search", "cma-es", "de", "pso")
 def test_each_parameter_changes_the_run(case, static):
     fields = {field.name: field for field in dataclasses.fields(case.algorithm)}
     assert set(case.other_values) == set(fields)
 
     def matters(name, left):
-        outcome = functools.partial(run, case, problem(left=left, right=np.nan), seeds=4)
-        swept = outcome(sweep={name: [case.other_values[name]]}).squeeze(name, drop=True)
-        traces = ["history", "population", "generations"]
-        return not swept[traces].equals(outcome()[traces])
+        # Beside the usual value, a lower count has the usual program.
+        sweep = {name: [getattr(case.algorithm, name), case.other_values[name]]}
+        runs = run(case, problem(left=left, right=np.nan), seeds=4, sweep=sweep)
+        traces = runs[["history", "population", "generations"]]
+        return not traces.isel({name: 0}, drop=True).equals(traces.isel({name: 1}, drop=True))
 
     for name, field in fields.items():
         if field.metadata.get("static", False) == static:
             # Some parameters act only where there is a second, local optimum.
             assert matters(name, left=0.0) or matters(name, left=-7.0), name
+
+
+@pytest.mark.parametrize(
+    ("name", "choice"),
+    [
+        pytest.param(name, choice, marks=pytest.mark.xdist_group(name))
+        for name, choice in {"de": "strategy", "spc": "crowding", "real-ga": "schedule"}.items()
+    ],
+)
+def test_a_choice_that_no_other_test_makes_solves_the_problem(name, choice):
+    case = CASES[name]
+    chosen = dataclasses.replace(case.algorithm, **{choice: case.other_values[choice]})
+    runs = run(case._replace(algorithm=chosen), problem(), target=case.target)
+    assert_mostly_solved(runs)
+    assert not runs.history.equals(run(case, problem(), target=case.target).history)
 
 
 def test_new_seeds_and_rates_compile_nothing(case, counts):
@@ -123,6 +138,17 @@ def test_a_run_does_not_depend_on_the_others(case):
     assert among.sel(seed=[5]).identical(alone)
 
 
+@pytest.mark.usefixtures("short_trials")
+def test_keeps_the_contract_in_float32(case):
+    """The trials of `check_algorithm`, with one of its three sets of traces."""
+    algorithm = case.algorithm.for_budget(case.max_evals, None, len(BOUNDS))
+    traits = {"bounded": algorithm.needs_box, "dynamic": algorithm.follows_change}
+    steps = check._traced(algorithm, check._space(BOUNDS, np.float32, **traits))
+    for trial in check._TRIALS:
+        trial.run(steps, check._space(trial.bounds, np.float32, **traits))
+
+
+@pytest.mark.every_day_for("multi-niche")  # which has a trial of its own
 def test_keeps_the_contract(case):
     jaxga.check_algorithm(case.algorithm)
 
@@ -134,7 +160,7 @@ def step(algorithm, key, state, space):
 
 
 @pytest.mark.usefixtures("x64")
-@pytest.mark.every_day_for("gga", "spc", "bi-population")
+@pytest.mark.every_day_for("gga")
 def test_steps_by_hand_and_under_vmap_agree(case):
     space, keys = problem().space(), jax.random.split(jax.random.key(1), 2)
     x = case.algorithm.first_population(keys[0], space)
@@ -150,7 +176,7 @@ def test_steps_by_hand_and_under_vmap_agree(case):
     )
 
 
-@pytest.mark.every_day_for("gga", "spc", "multi-niche", "de")
+@pytest.mark.every_day_for("gga", "de")
 def test_steps_by_hand_compile_once_even_under_strict_promotion(case, counts):
     algorithm, space, compiles = case.algorithm, problem().space(np.float32), []
     keys = list(jax.random.split(jax.random.key(2), 5))
@@ -172,7 +198,7 @@ def primitives(jaxpr):
             yield from primitives(inner)
 
 
-@pytest.mark.every_day_for("gga", "spc", "ladder", "cma-es")
+@pytest.mark.every_day_for("gga", "cma-es")
 def test_segment_lowers_for_accelerators(case, monkeypatch):
     monkeypatch.setenv("JAXGA_LAYOUT", "accelerator")
     plan = job_of(case.algorithm, problem(), seeds=1000, max_evals=100, dtype="float32").plan

@@ -1,5 +1,7 @@
 """Generations to the target, beside 200 runs of an independent implementation in C."""
 
+import dataclasses
+
 import pandas as pd
 import pytest
 
@@ -9,9 +11,13 @@ from tests.studies import assert_mean_agrees
 pytestmark = pytest.mark.optimised
 
 
-def generations(algorithm, name, target=1e-4, dim=None, seeds=40):
-    problem = jaxga.problems.get(name, dim)
-    runs = jaxga.run(algorithm, problem, seeds=seeds, max_generations=2000, target=target)
+def generations(algorithm, name, target=1e-4, seeds=40, **values):
+    options = {"seeds": seeds, "max_generations": 2000, "target": target}
+    # Swept beside the usual size, a smaller tournament needs no program of its own.
+    sizes = sorted({algorithm.tournament_size, values.get("tournament_size", 3)})
+    algorithm, sweep = dataclasses.replace(algorithm, **values), {"tournament_size": sizes}
+    runs = jaxga.run(algorithm, jaxga.problems.get(name), sweep=sweep, **options)
+    runs = runs.sel(tournament_size=algorithm.tournament_size)
     assert runs.success.all()
     return runs.generations
 
@@ -20,6 +26,7 @@ def generations(algorithm, name, target=1e-4, dim=None, seeds=40):
     ("name", "mean", "deviation"),
     [("sphere", 341.6, 43.0), ("schwefel", 375.7, 77.3), ("m-pi-rastrigin", 189.5, 25.6)],
 )
+@pytest.mark.every_day_for("sphere", "m-pi-rastrigin")
 def test_gga_at_the_papers_settings(name, mean, deviation):
     assert_mean_agrees(generations(jaxga.GGA(), name), mean, deviation, 200)
 
@@ -30,8 +37,8 @@ def test_gga_at_the_papers_settings(name, mean, deviation):
 )
 def test_gga_at_other_settings(values, mean, deviation):
     names = ("p_cross", "p_mut", "n_delta", "p_alpha", "sigma_alpha", "sigma_s", "tournament_size")
-    algorithm = jaxga.GGA(**dict(zip(names, values, strict=True)))
-    assert_mean_agrees(generations(algorithm, "sphere", 1e-2, seeds=100), mean, deviation, 200)
+    found = generations(jaxga.GGA(), "sphere", 1e-2, 100, **dict(zip(names, values, strict=True)))
+    assert_mean_agrees(found, mean, deviation, 200)
 
 
 def test_gga_needs_a_grid_that_matches_the_period():
@@ -48,7 +55,9 @@ def test_real_ga_at_the_papers_settings():
 
 
 def test_real_ga_cools_on_schedule():
-    algorithm = jaxga.RealGA(
+    found = generations(
+        jaxga.RealGA(),
+        "sphere",
         tournament_size=2,
         p_cross=0.4,
         p_mut=0.15,
@@ -56,4 +65,4 @@ def test_real_ga_cools_on_schedule():
         sigma_initial=0.1,
         sigma_final=1e-4,
     )
-    assert_mean_agrees(generations(algorithm, "sphere"), 305.0, 3.1, 200)
+    assert_mean_agrees(found, 305.0, 3.1, 200)

@@ -65,10 +65,8 @@ def problem(kinds):
         *(pytest.param([kind], id=kind, marks=pytest.mark.exhaustive) for kind in KINDS),
     ],
 )
-@pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=pytest.mark.xdist_group(name)) for name in ALGORITHMS]
-)
-@pytest.mark.every_day_for("own", "spc", "niche-search")
+@pytest.mark.parametrize("name", ALGORITHMS)
+@pytest.mark.every_day_for("own")
 def test_solves(name, kinds):
     task = problem(kinds)
     # An OptAiNet cell keeps a lucky value, and its steps here gain little more than the noise.

@@ -15,7 +15,7 @@ from jaxga.algorithms.niche_search.strategy import Generation, Strategy
 from jaxga.algorithms.niche_search.values import Tolerances
 from tests.calls.landscapes import HIMMELBLAU, TURN, assert_same_points, landscape, problem
 
-pytestmark = pytest.mark.xdist_group("optima")
+pytestmark = [pytest.mark.xdist_group("optima"), pytest.mark.optimised]
 
 CORNERS = list(itertools.product((-6, 6), repeat=2))
 CONES = [(-2, 1), (2, 1)]

@@ -14,7 +14,7 @@ from jaxga import draws
 from jaxga.algorithms.feasibility import folded, violation_of
 from tests.calls.landscapes import HIMMELBLAU, assert_same_points, himmelblau
 
-pytestmark = [pytest.mark.usefixtures("x64"), pytest.mark.xdist_group("niche-problems")]
+pytestmark = [pytest.mark.usefixtures("x64"), pytest.mark.optimised]
 
 SEEDS = range(8)
 

@@ -6,21 +6,19 @@ import jaxga
 from jaxga import problems
 from tests.algorithms.references import assert_agrees
 
-pytestmark = pytest.mark.xdist_group("opt-ainet-references")
-
 NAMES = [
     *("bird", "vincent", "roots", "hilly", "gdo-rastrigin", "himmelblau", "foxholes"),
     *("guichi-f4", "holder-table", "rastrigin49", "gdo-schwefel"),
 ]
 
 
-def any_of_them(x, index):
-    """So that the eleven share a compiled program."""
-    return jax.lax.switch(index, [problems.get(name).fn for name in NAMES], x)
+def run(name, seeds, max_evals, family=("rastrigin49", "himmelblau"), **parameters):
+    """The functions of a family share a compiled program."""
 
+    def any_of_them(x, index):
+        return jax.lax.switch(index, [problems.get(name).fn for name in family], x)
 
-def run(name, seeds, max_evals, **parameters):
-    problem = jaxga.Problem(any_of_them, problems.get(name).bounds, args=(NAMES.index(name),))
+    problem = jaxga.Problem(any_of_them, problems.get(name).bounds, args=(family.index(name),))
     options = {"seeds": seeds, "max_evals": max_evals, "keep_population": True}
     return jaxga.run(jaxga.OptAiNet(**parameters), problem, **options)
 
@@ -32,9 +30,10 @@ def peaks_found(name, *limits, **parameters):
 
 
 @pytest.mark.exhaustive
+@pytest.mark.optimised
 def test_the_grid_raises_the_peak_ratio():
     uniform, grid = (
-        np.mean([peaks_found(name, 5, 200_000, infusion=infusion).mean() for name in NAMES])
+        np.mean([peaks_found(name, 5, 200_000, NAMES, infusion=infusion).mean() for name in NAMES])
         for infusion in ("uniform", "grid")
     )
     # One seed's ratio has a deviation of about 0.02.

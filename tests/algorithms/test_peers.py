@@ -26,7 +26,7 @@ MEDIANS = {
     "PSO, 25 particles": (2090, 3026),
     "L-SHADE": (25_225, 34_505, 41_920, 45_077, 60_938),
 }
-EVERY_DAY = "CMA-ES", "CMA-ES, 40 samples", "CMA-ES, diagonal", "DE", "PSO", "L-SHADE"
+EVERY_DAY = "CMA-ES", "CMA-ES, diagonal", "DE", "PSO", "L-SHADE"
 
 
 @pytest.fixture(scope="module")

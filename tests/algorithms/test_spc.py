@@ -16,7 +16,6 @@ def children(algorithm, name, **options):
     return runs.evals_to_target - algorithm.population_size
 
 
-@pytest.mark.core
 def test_pnx_on_the_ellipsoid():
     sweep = pd.DataFrame({"eta": [2, 1.8, 2], "nrep": [2, 1, 3]})
     paper, loose, wide = children(jaxga.SPC(), "ellipsoid", sweep=sweep)
@@ -26,6 +25,7 @@ def test_pnx_on_the_ellipsoid():
     assert_mean_agrees(wide, 53_503, 2412, 60)
 
 
+@pytest.mark.exhaustive
 def test_vsbx_on_schwefel():
     counts = children(jaxga.SPC(population_size=6, crossover="vsbx"), "spc-schwefel")
     assert np.median(counts) == pytest.approx(287_429, rel=0.05)

@@ -63,7 +63,7 @@ def test_unfinished_and_empty_runs():
 
 
 def test_a_comparison_of_built_in_problems_of_different_sizes():
-    algorithms = {"A": jaxga.GGA(population_size=12)}
+    algorithms = {"A": jaxga.RandomSearch(population_size=12)}
     options = {"seeds": 3, "max_evals": 300, "keep_population": True}
     runs = jaxga.compare(algorithms, ["cec2013-f2", "cec2013-f5"], **options)
     table = peak_ratio(runs, accuracies=[1e9, 0], radius=1e9)

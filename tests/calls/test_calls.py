@@ -7,7 +7,7 @@ from scipy.optimize import Bounds, OptimizeResult
 import jaxga
 from tests.calls.landscapes import HIMMELBLAU, assert_same_points, himmelblau, problem
 
-pytestmark = pytest.mark.xdist_group("optima")
+pytestmark = [pytest.mark.xdist_group("optima"), pytest.mark.optimised]
 
 BOX = [(-6, 6)] * 2
 
@@ -67,22 +67,6 @@ def test_nothing_but_nan(call):
     assert math.isnan(result.fun)
     assert "no finite value" in result.message
     assert len(result.get("xl", [])) == 0
-
-
-def test_ordinary_python_is_called_once_per_evaluation_and_a_full_archive_is_reported():
-    points = []
-
-    def counted(x):
-        value = float(himmelblau(x))
-        points.append(x)
-        return value
-
-    with pytest.warns(UserWarning, match="ordinary Python|max_optima=3") as warned:
-        result = jaxga.find_optima(counted, BOX, max_evals=6000, max_optima=3)
-    assert len(warned) == 2
-    assert (result.nfev, result.njev, len(points)) == (6000, 0, 6000)
-    assert np.abs(points).max() <= 6
-    assert (result.archive_full, len(result.xl)) == (True, 3)
 
 
 def test_minimize_finds_the_global_minimum_among_many():

@@ -9,8 +9,6 @@ import pytest
 import jaxga
 from tests.calls.landscapes import assert_same_points, himmelblau
 
-pytestmark = pytest.mark.xdist_group("descents")
-
 BOX = [(-6, 6)] * 2
 
 
@@ -205,6 +203,7 @@ def test_optima_on_a_boundary_are_found_once_each(max_evals):
 
 
 @pytest.mark.parametrize("host", [True, False])
+@pytest.mark.core
 def test_descents_keep_an_equality(host):
     circle = {"type": "eq", "fun": lambda x: x @ x - 2}
     result = jaxga.minimize(lambda x: x[0] + x[1], BOX, constraints=circle, host=host, stop_after=3)
@@ -230,7 +229,6 @@ def noisy(x, rng):
     return himmelblau(x) + 0.1 * rng.standard_normal()
 
 
-@pytest.mark.exhaustive
 def test_noisy_optima_and_a_deadline_that_leaves_time_for_a_mean():
     result = jaxga.find_optima(noisy, BOX, noisy=True, host=True, max_evals=60_000)
     assert len(result.xl) == 4
@@ -240,7 +238,7 @@ def test_noisy_optima_and_a_deadline_that_leaves_time_for_a_mean():
     assert result.success
     assert result.nfev <= 60_000
 
-    cut = jaxga.find_optima(noisy, BOX, noisy=True, host=True, max_evals=10**8, max_seconds=2)
+    cut = jaxga.find_optima(noisy, BOX, noisy=True, host=True, max_evals=10**8, max_seconds=1)
     assert "time ran out" in cut.message
     assert abs(cut.fun - himmelblau(cut.x)) < 4 * cut.fun_se < 0.1
     assert (cut.fun, *cut.x) == (cut.funl[0], *cut.xl[0])
@@ -251,14 +249,36 @@ def test_noisy_optima_and_a_deadline_that_leaves_time_for_a_mean():
     [lambda c: np.ceil(4 * c), lambda c: float(c > 0), lambda c: c if c <= 0 else np.nan],
     ids=["stairs", "yes or no", "NaN outside"],
 )
-@pytest.mark.exhaustive
-def test_descents_leave_the_budget_to_the_search_where_a_constraint_has_no_slope(constraint):
+@pytest.mark.parametrize("dim", [2, 4])
+@pytest.mark.every_day_for("2")
+def test_descents_leave_the_budget_to_the_search_where_a_constraint_has_no_slope(constraint, dim):
     def bowl(x):
         return np.sum((x - 2) ** 2), [constraint(np.sum(x - 1))]
 
-    options = {"constraints": "returned", "host": True, "max_evals": 6000, "target": 4.001}
-    results = [jaxga.minimize(bowl, [(-5, 5)] * 4, seed=seed, **options) for seed in range(6)]
+    options = {
+        "constraints": "returned",
+        "host": True,
+        "max_evals": 6000,
+        "target": dim + 1e-3,
+    }
+    results = [jaxga.minimize(bowl, [(-5, 5)] * dim, seed=seed, **options) for seed in range(6)]
     assert all(result.success for result in results)
+
+
+def test_ordinary_python_is_called_once_per_evaluation_and_a_full_archive_is_reported():
+    points = []
+
+    def counted(x):
+        value = float(himmelblau(x))
+        points.append(x)
+        return value
+
+    with pytest.warns(UserWarning, match="ordinary Python|max_optima=3") as warned:
+        result = jaxga.find_optima(counted, BOX, max_evals=6000, max_optima=3)
+    assert len(warned) == 2
+    assert (result.nfev, result.njev, len(points)) == (6000, 0, 6000)
+    assert np.abs(points).max() <= 6
+    assert (result.archive_full, len(result.xl)) == (True, 3)
 
 
 def camel_in_float32(x):

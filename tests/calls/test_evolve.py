@@ -35,8 +35,9 @@ def test_keys_args_closures_and_parameters_may_be_traced(counts):
 
 
 @pytest.mark.usefixtures("x64")
-@pytest.mark.exhaustive
-def test_it_is_the_run_of_that_seed_with_every_kind_of_problem():
+@pytest.mark.parametrize("name", ["RandomSearch", "LSHADE"])  # whose schedule follows the budget
+@pytest.mark.every_day_for("RandomSearch")
+def test_it_is_the_run_of_that_seed_with_every_kind_of_problem(name):
     def gain(p, aim, key):
         return -(jnp.log(p["k"] / aim) ** 2) - (p["n"] - 5) ** 2 + 0.01 * jax.random.normal(key)
 
@@ -49,11 +50,11 @@ def test_it_is_the_run_of_that_seed_with_every_kind_of_problem():
         noisy=True,
         maximize=True,
     )
-    algorithm = jaxga.LSHADE(population_size=12)  # whose schedule follows the budget
+    algorithm = getattr(jaxga, name)(population_size=12)
     found = jaxga.evolve(jax.random.key(7), algorithm, problem, max_evals=600)
     runs = jaxga.run(algorithm, problem, seeds=[7], max_evals=600, lanes=1).squeeze("seed")
-    for name, value in found._asdict().items():
-        np.testing.assert_allclose(value, runs[name], rtol=1e-4)
+    for field, value in found._asdict().items():
+        np.testing.assert_allclose(value, runs[field], rtol=1e-4)
     assert problem.point(found.best_x)["n"].tolist() == [4, 4]
 
 

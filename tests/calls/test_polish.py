@@ -14,7 +14,11 @@ from jaxga.solve.solver import Solver
 from jaxga.solve.stages import SolverOptions
 from tests.calls.landscapes import HIMMELBLAU, SHAPES, problem
 
-pytestmark = [pytest.mark.usefixtures("x64"), pytest.mark.xdist_group("optima")]
+pytestmark = [
+    pytest.mark.usefixtures("x64"),
+    pytest.mark.xdist_group("optima"),
+    pytest.mark.optimised,
+]
 
 
 def values(own, x):

@@ -9,6 +9,7 @@ from scipy import stats
 import jaxga
 from jaxga.analysis import tuning
 from tests.results import made_up
+from tests.studies import BOWL, SMALL_GGA
 
 GA = jaxga.GGA(population_size=40)
 
@@ -33,6 +34,14 @@ def test_it_finds_the_grid_of_another_period_at_a_fifth_of_the_cost(period):
     assert table.evals.sum() <= grid.evals.sum() / 5
     tuned, default = table.loc["test"].success_rate
     assert tuned > default
+
+
+@pytest.mark.core
+def test_a_small_race_is_won_by_the_only_setting_that_mutates():
+    ranges = {"p_mut": {0.0, 0.3}, "p_cross": {0.0}}
+    best, table = jaxga.tune(SMALL_GGA, BOWL, ranges, seeds=8, max_evals=600)
+    assert (best.p_mut, best.p_cross) == (0.3, 0)
+    assert table.loc["race"].p_mut.tolist() == [0.3, 0]
 
 
 class Probe(jaxga.GGA):

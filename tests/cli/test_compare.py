@@ -63,7 +63,9 @@ def test_a_suite_brings_its_own_budget_and_targets(suite, count, budget, target,
 
 
 def test_instances_and_the_report_in_one_command(tmp_path, capsys):
-    command = f"compare --algorithms {SMALL} --problems bbob-f1@2 --instances 2,7 --max-evals 60"
+    command = (
+        "compare --algorithms random-search --problems bbob-f1@2 --instances 2,7 --max-evals 9"
+    )
     files = f"--out {tmp_path / 'runs.nc'} --report {tmp_path / 'runs.html'}"
     assert main(f"{command} {files}".split()) == 0
     assert len(capsys.readouterr().out.splitlines()) == 2

@@ -5,7 +5,7 @@ import pytest
 from jaxga.cli import main
 from tests.calls.landscapes import HIMMELBLAU, assert_same_points
 
-pytestmark = pytest.mark.xdist_group("optima")
+pytestmark = [pytest.mark.xdist_group("optima"), pytest.mark.optimised]
 
 
 @pytest.fixture

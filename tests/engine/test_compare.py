@@ -45,6 +45,7 @@ def uneven():
     return runs, alone
 
 
+@pytest.mark.core
 def test_each_pair_is_what_run_gives(uneven):
     runs, alone = uneven
     assert runs.best_f.dims == ("algorithm", "problem", "p_mut", "seed")

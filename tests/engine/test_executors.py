@@ -117,6 +117,30 @@ def test_an_exception_leaves_little_work_behind():
     assert len(calls) < 30
 
 
+@pytest.mark.filterwarnings("ignore:.*count as NaN")
+@pytest.mark.parametrize("vectorized", [False, True])
+def test_a_point_whose_worker_dies_as_under_dask_fails_alone(vectorized):
+    class KilledWorker(Exception):
+        """Dask's error for a task whose workers died."""
+
+    class Mortal(concurrent.futures.ThreadPoolExecutor):
+        def submit(self, fn, *args):
+            def task():
+                if any(bad in arg.rows for arg in args if hasattr(arg, "rows")):
+                    raise KilledWorker
+                return fn(*args)
+
+            return super().submit(task)
+
+    points = []
+    run(lambda x: points.append(x[0]) or 0.0, None, max_evals=12)
+    bad, options = points[3], {"max_evals": 12, "on_error": "nan"}
+    with Mortal(2) as executor:
+        runs = run(square, executor, vectorized=vectorized, **options)
+    assert runs.failures == 1
+    assert runs.equals(run(lambda x: square(x) + 0 / int(x[0] != bad), None, **options))
+
+
 def seed_globals():
     np.random.seed(5)
     random.seed(5)

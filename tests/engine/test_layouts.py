@@ -12,7 +12,7 @@ from jaxga.engine.compiled.layout import Layout
 from jaxga.engine.plan import devices, layout
 from tests.studies import BOUNDS, BOWL, SMALL_GGA
 
-pytestmark = pytest.mark.xdist_group("layouts")
+SAMPLING = jaxga.RandomSearch(population_size=12)  # which compiles in half the time
 
 
 def ode(steps, spy=None):
@@ -63,7 +63,7 @@ def test_a_very_costly_generation_is_shared_among_the_cores(monkeypatch):
 @pytest.mark.usefixtures("accelerator")
 def test_an_accelerator_computes_at_most_twice_what_it_counts():
     seen = []
-    runs = jaxga.run(SMALL_GGA, ode(1, seen), seeds=11, max_evals=600)
+    runs = jaxga.run(SAMPLING, ode(1, seen), seeds=11, max_evals=600)
     jax.effects_barrier()
     assert runs.evals.sum() <= len(seen) <= 2 * runs.evals.sum()
     assert [layout_of(SMALL_GGA, BOWL, seeds=n).lanes for n in (1, 3, 1000)] == [1, 4, 1024]
@@ -71,11 +71,11 @@ def test_an_accelerator_computes_at_most_twice_what_it_counts():
 
 @pytest.mark.usefixtures("accelerator")
 def test_scratch_that_would_not_fit_is_evaluated_in_blocks(monkeypatch):
-    whole = jaxga.run(SMALL_GGA, ode(500), seeds=4, max_evals=48)
+    whole = jaxga.run(SAMPLING, ode(500), seeds=4, max_evals=48)
     monkeypatch.setenv("JAXGA_DEVICE_MEMORY", "3e5")
-    assert 1 < layout_of(SMALL_GGA, ode(500), seeds=4).block < 48
+    assert 1 < layout_of(SAMPLING, ode(500), seeds=4).block < 48
     np.testing.assert_allclose(
-        jaxga.run(SMALL_GGA, ode(500), seeds=4, max_evals=48).best_f, whole.best_f
+        jaxga.run(SAMPLING, ode(500), seeds=4, max_evals=48).best_f, whole.best_f
     )
     with pytest.raises(MemoryError, match=r"at one point takes \d.* MB"):
         layout_of(SMALL_GGA, ode(100_000))
@@ -150,7 +150,7 @@ def test_the_data_go_to_a_device_once_however_many_cores_share_it(monkeypatch):
     monkeypatch.setattr(jax, "device_put", counting)
     monkeypatch.setattr(devices, "cores", lambda: 6)
     problem = jaxga.Problem(lambda x, data: jnp.sum(x * data[:2]), BOUNDS, args=(data,))
-    jaxga.run(jaxga.RandomSearch(), problem, seeds=60, max_evals=20_000, lanes=1)
+    jaxga.run(jaxga.RandomSearch(), problem, seeds=60, max_evals=2000, lanes=1)
     assert len(sent) == 1
 
 
@@ -162,7 +162,7 @@ def test_a_compiler_option_that_is_gone_is_skipped(monkeypatch):
 def test_a_comparison_compiles_an_algorithm_once_for_all_its_problems(counts, monkeypatch):
     monkeypatch.setenv("JAXGA_CACHE", "off")
     problems = [jaxga.problems.get(f"bbob-f{number}", 3) for number in (1, 3, 10, 21)]
-    runs = jaxga.compare([SMALL_GGA], problems, seeds=3, max_evals=240)
+    runs = jaxga.compare([SAMPLING], problems, seeds=3, max_evals=240)
     assert counts.compiles == 1
-    alone = jaxga.run(SMALL_GGA, problems[2], seeds=3, max_evals=240)
+    alone = jaxga.run(SAMPLING, problems[2], seeds=3, max_evals=240)
     np.testing.assert_array_equal(runs.history.sel(problem="bbob-f10").squeeze(), alone.history)

@@ -11,12 +11,20 @@ import pytest
 
 import jaxga
 
-pytestmark = [pytest.mark.optimised, pytest.mark.skipif("os.name != 'posix'")]
+pytestmark = pytest.mark.skipif("os.name != 'posix'")
 
 STUDY = (
-    "run gga sphere --dim 2 --set population_size=8 --seeds 80 --max-evals 200000 "
+    "run gga sphere --dim 2 --set population_size=12 --seeds 80 --max-evals 12000 "
     "--sweep n_delta=3,7 --target 1e-15 --checkpoint-every 0"
 )
+# A process that is to be stopped saves after every generation, so a small study lasts long enough.
+CRAWLING = """
+import runpy
+from jaxga.engine.driver import segments
+assert segments._SEGMENT_SECONDS
+segments._SEGMENT_SECONDS = 0
+runpy.run_module("jaxga", run_name="__main__")
+"""
 
 
 @pytest.fixture(scope="module")
@@ -28,10 +36,10 @@ def settings():
 @pytest.fixture(scope="module")
 def unbroken():
     return jaxga.run(
-        jaxga.GGA(population_size=8),
+        jaxga.GGA(population_size=12),
         jaxga.problems.get("sphere", 2),
         seeds=80,
-        max_evals=200_000,
+        max_evals=12_000,
         sweep={"n_delta": [3, 7]},
         target=1e-15,
     )
@@ -41,8 +49,9 @@ def unbroken():
 def launch(tmp_path, settings):
     started = []
 
-    def start(*options, **environment):
-        command = [sys.executable, "-m", "jaxga", *STUDY.split(), *options]
+    def start(*options, crawling=False, **environment):
+        program = ["-c", CRAWLING] if crawling else ["-m", "jaxga"]
+        command = [sys.executable, *program, *STUDY.split(), *options]
         command += ["--checkpoint", tmp_path / "saved", "--out", tmp_path / "runs.nc"]
         pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
         started.append(subprocess.Popen(command, env=settings | environment, **pipes))
@@ -57,10 +66,11 @@ def launch(tmp_path, settings):
         process.communicate()
 
 
-def launch_pair(launch):
+def launch_pair(launch, **how):
     with socket.create_server(("127.0.0.1", 0)) as listener:
         address = f"127.0.0.1:{listener.getsockname()[1]}"
-    return [launch("--coordinator", address, "--processes", "2", "--process-id", i) for i in "01"]
+    options = "--coordinator", address, "--processes", "2", "--process-id"
+    return [launch(*options, number, **how) for number in "01"]
 
 
 def wait_for_save(process, folder, pattern):
@@ -73,7 +83,7 @@ def wait_for_save(process, folder, pattern):
 
 def test_survives_signals_and_ends_on_two_processes(launch, tmp_path, unbroken):
     for stop, code in ((signal.SIGKILL, -9), (signal.SIGTERM, 143), (signal.SIGINT, 130)):
-        process = launch()
+        process = launch(crawling=True)
         wait_for_save(process, tmp_path, "saved/lanes-*.npz")
         process.send_signal(stop)
         assert "Traceback" not in process.communicate(timeout=10)[1]
@@ -85,7 +95,7 @@ def test_survives_signals_and_ends_on_two_processes(launch, tmp_path, unbroken):
 
 
 def test_outlives_a_dead_process_and_ends_on_four_devices(launch, tmp_path, unbroken):
-    first, second = launch_pair(launch)
+    first, second = launch_pair(launch, crawling=True)
     wait_for_save(second, tmp_path, "saved/lanes-1-*.npz")
     second.kill()
     assert "lost contact" in first.communicate(timeout=60)[1]

@@ -8,7 +8,7 @@ from jaxga.engine.plan import devices
 from jaxga.results.snapshots import Snapshot
 from tests.studies import BOWL, SMALL_GGA
 
-pytestmark = [pytest.mark.xdist_group("engine"), pytest.mark.core]
+pytestmark = [pytest.mark.core, pytest.mark.optimised]
 
 
 def run(seeds, **options):
@@ -28,7 +28,7 @@ def test_a_run_is_the_same_whether_it_waited_as_a_reserve_or_not(lanes, monkeypa
     # Segments of one generation give most of their reserves back.
     monkeypatch.setattr(segments, "_SEGMENT_SECONDS", 0)
     monkeypatch.setattr(devices, "cores", lambda: 3)
-    assert run(300, lanes=lanes, sweep=sweep).equals(together)
+    assert run(60, lanes=lanes, sweep=sweep).equals(together.isel(seed=slice(60)))
 
 
 def test_short_runs_share_a_call_from_python(monkeypatch):

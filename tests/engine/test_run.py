@@ -15,6 +15,8 @@ from tests.studies import BOUNDS, BOWL, CENTRE, SMALL_GGA, bowl
 
 pytestmark = pytest.mark.xdist_group("engine")
 
+SAMPLING = jaxga.RandomSearch(population_size=12)  # which compiles in half the time
+
 
 def run(problem=BOWL, algorithm=SMALL_GGA, **options):
     return jaxga.run(algorithm, problem, **{"seeds": 5, "max_evals": 600} | options)
@@ -84,13 +86,13 @@ def test_record_sees_the_population_every_so_many_generations():
 
 def test_a_dynamic_problem_reports_its_last_generation():
     rising = jaxga.Problem(lambda x, t: t + 1e-3 * bowl(x, 0), BOUNDS, dynamic=True)
-    assert (run(rising, max_generations=7).best_f.astype(int) == 7).all()
+    assert (run(rising, SAMPLING, max_generations=7).best_f.astype(int) == 7).all()
 
 
 def test_an_objective_that_reads_a_changed_variable_is_compiled_anew():
     problem = jaxga.Problem(lambda x: x[0] * 0 + height, BOUNDS)
     for height in (1.0, 2.0):
-        assert (run(problem, seeds=1).best_f == height).all()
+        assert (run(problem, SAMPLING, seeds=1).best_f == height).all()
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,8 @@ def fn(x):
 
 def value_in_run(fn, dtype):
     problem = jaxga.Problem(fn, [(0, 1)] * 2)
-    return jaxga.run(jaxga.RandomSearch(), problem, max_evals=1, dtype=dtype).best_f.item()
+    options = {"max_evals": 1, "dtype": dtype, "lanes": 1, "history": 0}
+    return jaxga.run(jaxga.RandomSearch(population_size=2), problem, **options).best_f.item()
 
 jitted, single = jax.jit(fn), float(np.float32(0.7))
 for objective in (fn, jitted, lambda x: jitted(x)):

@@ -13,9 +13,10 @@ from jaxga import Choice, Each, Integer, Real
 from jaxga.problem.coding import Coding
 from jaxga.problem.problem import changed
 
-pytestmark = [pytest.mark.xdist_group("kinds"), pytest.mark.filterwarnings("error")]
+pytestmark = pytest.mark.filterwarnings("error")
 
 DE = jaxga.DE(population_size=20)
+SAMPLING = jaxga.RandomSearch(population_size=20)  # which compiles in half the time
 BOX = [(-2, 2)] * 2
 BOUNDS = {
     "rate": Real(1e-6, 1e2, log=True),
@@ -84,7 +85,7 @@ def test_integrality_is_scipys():
 
 @everywhere
 def test_the_guess_is_evaluated_first_and_exactly(host):
-    runs = run(design, BOUNDS, x0=GUESS, host=host, max_evals=1)
+    runs = run(design, BOUNDS, x0=GUESS, host=host, max_evals=1, algorithm=SAMPLING)
     assert runs.best_x.values.tolist() == [[0.3, 8, 4, 0.1, 0.2]] * 3
 
 
@@ -92,7 +93,7 @@ def test_a_pytree_gives_the_variables_their_form():
     weights = [{"w": np.zeros((1, 2), np.float32), "b": 0.5}, (jnp.ones(1),)]
     loss = lambda p: sum(jnp.sum((leaf - 0.25) ** 2) for leaf in jax.tree.leaves(p))  # noqa: E731
     for bounds in (None, (-1, 1)):
-        found = jaxga.minimize(loss, bounds, x0=weights, algorithm=jaxga.SPC(), max_evals=1000)
+        found = jaxga.minimize(loss, bounds, x0=weights, algorithm=SAMPLING, max_evals=1000)
         assert jax.tree.structure(found.x) == jax.tree.structure(weights)
         np.testing.assert_allclose(found.x[0]["w"], [[0.25, 0.25]])
 
@@ -115,9 +116,12 @@ DISC = {
 
 
 @everywhere
-@pytest.mark.parametrize("form", DISC)
-def test_each_form_of_constraint_holds_at_the_optimum(form, host):
-    runs = run(**{"fn": tilt} | DISC[form], host=host)
+def test_each_form_of_constraint_holds_at_the_optimum(host):
+    forms = {
+        name: jaxga.Problem(**{"fn": tilt, "bounds": BOX, "host": host} | options)
+        for name, options in DISC.items()
+    }
+    runs = jaxga.compare([DE], forms, seeds=3, max_evals=3000, lanes=2)  # they share a program
     np.testing.assert_allclose(runs.best_f, -np.sqrt(2), atol=1e-3)
     assert (runs.violation == 0).all()
     assert ((runs.best_x**2).sum("variable") <= 1 + 1e-15).all()
@@ -151,7 +155,7 @@ def test_a_nan_constraint_is_violated():
 def test_a_simulator_that_returns_its_constraints_runs_once_for_each_evaluation():
     calls = []
     simulator = lambda x: (calls.append(x) or tilt(x), [x[0], x[1], -1])  # noqa: E731
-    runs = run(simulator, constraints="returned", host=True, max_evals=100)
+    runs = run(simulator, constraints="returned", host=True, max_evals=100, algorithm=SAMPLING)
     assert len(calls) == runs.evals.sum() == 300
 
 
@@ -203,7 +207,7 @@ def test_minimize_fits_every_instance():
         lambda p, d: (p["a"] - d["c"][0]) ** 2 + (p["b"] - d["c"][1]) ** 2,
         {"a": (-2, 2), "b": (-2, 2)},
         args=(Each([{"c": centre, "name": "same"} for centre in centres]),),
-        algorithm=DE,
+        algorithm=SAMPLING,
         max_evals=400,
     )
     np.testing.assert_allclose(np.column_stack(list(found.x.values())), centres, atol=1e-8)

@@ -17,7 +17,7 @@ import scipy.stats
 import jaxga
 from jaxga.calls.run import job_of
 
-pytestmark = [pytest.mark.core, pytest.mark.xdist_group("tracing")]
+pytestmark = pytest.mark.core
 
 BOX = [(-5, 5)] * 2
 SEARCH = jaxga.RandomSearch(population_size=20)
@@ -25,7 +25,7 @@ SEARCH = jaxga.RandomSearch(population_size=20)
 
 def run(fn, bounds=BOX, dtype="float64", **options):
     problem = jaxga.Problem(fn, bounds, **options)
-    return jaxga.run(SEARCH, problem, max_evals=60, dtype=dtype, lanes=1).isel(seed=0)
+    return jaxga.run(SEARCH, problem, max_evals=60, dtype=dtype, lanes=1, history=0).isel(seed=0)
 
 
 class Slotted:
@@ -247,7 +247,7 @@ def test_a_callback_keeps_its_precision_and_is_never_an_earlier_one(method, coun
         return lambda x: jax.pure_callback(solver, like(x), x, vmap_method=method)
 
     problems = {str(shift): jaxga.Problem(calling(shift), BOX) for shift in (0.1, 0.7)}
-    runs = jaxga.compare([SEARCH], problems, seeds=3, max_evals=40).squeeze()
+    runs = jaxga.compare([SEARCH], problems, seeds=3, max_evals=40, lanes=2, history=0).squeeze()
     expected = (runs.best_x.sum("variable") - 2 * runs.problem.astype(float)) ** 2
     np.testing.assert_allclose(runs.best_f, expected.transpose(*runs.best_f.dims), rtol=1e-9)
 

@@ -118,6 +118,21 @@ def test_a_problem_is_the_same_in_both_precisions(name):
     np.testing.assert_allclose(single, double, rtol=1e-3, atol=1e-2 * double.std() + 1e-30)
 
 
+@pytest.mark.usefixtures("x64")
+def test_every_bbob_function_is_0_at_its_optimum_and_higher_beside_it():
+    suite = [problems.bbob(number, 2) for number in range(1, 25)]
+
+    @jax.jit
+    def all_values(points, args):
+        pairs = zip(suite, points, args, strict=True)
+        return [jax.vmap(lambda x, p=p, own=own: p.fn(x, *own))(x) for p, x, own in pairs]
+
+    points = [problem.optima[0] * np.array([[1], [0.7]]) for problem in suite]
+    at, beside = np.transpose(all_values(points, [problem.args for problem in suite]))
+    np.testing.assert_allclose(at, 0, atol=1e-6)
+    assert (beside > 1e-4).all()
+
+
 def test_drawing_an_instance_compiles_nothing(counts):
     problems.bbob(21, 7, instance=4)
     assert counts.compiles == 0
