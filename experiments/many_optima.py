@@ -29,7 +29,7 @@ def basins(experiment):
                 lowest_bowl,
                 [(-5, 5)] * dim,
                 args=(centres, shapes, np.array(floors)),
-                max_evals=experiment.pick(200_000, 2000),
+                max_evals=experiment.pick(200_000, 20_000),
                 seed=seed,
             )
             is_near = np.abs(result.xl[:, None] - centres[:5]).max(axis=-1) < 1e-3

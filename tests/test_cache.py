@@ -45,6 +45,7 @@ def test_a_cached_run_compiles_nothing_and_has_the_same_bits(problem, forget, co
     assert jax.config.jax_compilation_cache_dir is None
 
 
+@pytest.mark.exhaustive  # one of the edits in engine/test_edited_code.py
 def test_an_edited_algorithm_of_the_users_is_not_taken_for_the_cached_one(forget):
     def algorithm(place):
         class Fixed(jaxga.RandomSearch):

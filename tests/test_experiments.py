@@ -112,7 +112,7 @@ def test_grid_diversity(quickly):
 def test_many_optima(quickly):
     row = quickly("many_optima")["basins"].squeeze()
     assert row["false optima"] == 0
-    assert row["mean found"] >= 4
+    assert row["mean found"] == 5
 
 
 @pytest.mark.exhaustive

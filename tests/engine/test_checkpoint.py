@@ -107,6 +107,7 @@ def test_an_edited_benchmark_of_the_users_is_refused(tmp_path):
         run(benchmark(lambda x, centre: bowl(x, -centre)), checkpoint=tmp_path)
 
 
+@pytest.mark.exhaustive  # one of the edits in test_edited_code.py
 def test_an_edited_algorithm_is_refused(tmp_path):
     def algorithm(step):
         class Drift(jaxga.RandomSearch):
@@ -256,7 +257,7 @@ def test_an_object_given_as_a_parameter_counts_by_its_contents(tmp_path):
             return jnp.full((2, space.dim), float(self.options.cap))
 
     def opened(options):
-        job = job_of(Tuned(options=options), on_host(), max_evals=9, checkpoint=tmp_path)
+        job = job_of(Tuned(options=options, population_size=2), on_host(), max_evals=9, checkpoint=tmp_path)
         with job.checkpoint.opened(Cluster(), job.plan.evaluator()):
             return True
 

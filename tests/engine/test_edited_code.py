@@ -130,6 +130,9 @@ def at(place):
         def first_population(self, key, space):
             return jnp.full((1, 1), place())
 
+        def ask(self, key, state, space):  # a draw takes long to trace
+            return jaxga.Candidates.all(state.population)
+
     return Fixed(population_size=1)
 
 

@@ -131,6 +131,7 @@ def test_importing_starts_no_backend():
     subprocess.run([sys.executable, "-c", program], check=True)
 
 
+@pytest.mark.exhaustive  # one of the edits in test_edited_code.py
 def test_an_algorithm_that_reads_a_changed_variable_is_compiled_anew():
     class Fixed(jaxga.RandomSearch):
         def first_population(self, key, space):
