@@ -1,3 +1,4 @@
+import functools
 import itertools
 
 import jax
@@ -13,16 +14,19 @@ from jaxga.algorithms.niche_search.archive import Archive
 from jaxga.algorithms.niche_search.frame import Frame
 from jaxga.algorithms.niche_search.strategy import Generation, Strategy
 from jaxga.algorithms.niche_search.values import Tolerances
-from tests.calls.landscapes import HIMMELBLAU, TURN, assert_same_points, landscape, problem
+from tests.calls import landscapes
+from tests.calls.landscapes import HIMMELBLAU, TURN, assert_same_points
 
-pytestmark = [pytest.mark.xdist_group("optima"), pytest.mark.optimised]
+pytestmark = pytest.mark.optimised
 
 CORNERS = list(itertools.product((-6, 6), repeat=2))
 CONES = [(-2, 1), (2, 1)]
+problem = functools.partial(landscapes.problem, family=landscapes.SHAPES)
+unbounded = functools.partial(landscapes.problem, family=("himmelblau", "rosenbrock"))
 
 
 def optima(problem, algorithm=None, *, seeds=8, max_evals=12_000, lanes=1):
-    """Each run's reported points and values. The options are those that `find_optima` compiles."""
+    """Each run's reported points and values."""
     options = {"seeds": seeds, "max_evals": max_evals, "lanes": lanes, "history": 0}
     runs = jaxga.run(algorithm or jaxga.NicheSearch(), problem, keep_population=True, **options)
     assert (runs.evals == max_evals).all()
@@ -98,16 +102,15 @@ def test_a_large_penalty_does_not_hide_tiny_values(name, scale):
 )
 @pytest.mark.parametrize("scale", [1, 1e-18])
 def test_huge_bounds_may_stand_for_no_bound(bounds, expected, scale):
-    for x, _ in optima(problem("himmelblau", bounds, scale=scale), max_evals=40_000):
+    for x, _ in optima(unbounded("himmelblau", bounds, scale=scale), max_evals=40_000):
         assert_same_points(x, expected, 1e-4)
 
 
 @pytest.mark.parametrize("units", [(3e19, 3e19), (3e19, 1), (1e-3, 1e9)], ids=str)
 @pytest.mark.parametrize("bound", [1e20, 1e300])
 def test_an_optimum_may_have_any_magnitude_within_huge_bounds(units, bound):
-    own = jaxga.Problem(
-        landscape, [(-bound, bound)] * 2, args=problem("rosenbrock", units=units).args
-    )
+    valley = unbounded("rosenbrock", units=units)
+    own = jaxga.Problem(valley.fn, [(-bound, bound)] * 2, args=valley.args)
     for x, _ in optima(own, max_evals=50_000):
         assert_same_points(x / units, [(1, 1)], 1e-4)
 

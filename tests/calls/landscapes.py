@@ -1,4 +1,9 @@
-"""Two-variable landscapes behind one objective, so that they all share a compiled program."""
+"""Two-variable landscapes. A family of them is one objective, and so shares a compiled program.
+
+Each call traces the whole family, so it should be no larger than its tests need.
+"""
+
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -43,15 +48,24 @@ SHAPES = {
 }
 
 
-def landscape(x, which, units, scale, shift):
-    return shift + scale * jax.lax.switch(which, list(SHAPES.values()), x / units)
+FOR_CALLS = "himmelblau", "peaks", "pans", "nothing", "rosenbrock", "rastrigin"
+BOX = (-6, 6), (-6, 6)
 
 
-def problem(name, bounds=((-6, 6), (-6, 6)), *, units=(1, 1), scale=1, shift=0, **options):
+@functools.cache
+def _objective(family):
+    def landscape(x, which, units, scale, shift):
+        return shift + scale * jax.lax.switch(which, [SHAPES[name] for name in family], x / units)
+
+    return landscape
+
+
+def problem(name, bounds=BOX, *, family=None, units=(1, 1), scale=1, shift=0, **options):
     """A shape, with its variables in other `units` and its values scaled and shifted."""
-    units = np.array(units, float)
-    args = list(SHAPES).index(name), units, float(scale), float(shift)
-    return jaxga.Problem(landscape, np.array(bounds) * units[:, None], args=args, **options)
+    units, family = np.array(units, float), tuple(family or [name])
+    args = family.index(name), units, float(scale), float(shift)
+    bounds = np.array(bounds) * units[:, None]
+    return jaxga.Problem(_objective(family), bounds, args=args, **options)
 
 
 def assert_same_points(found, expected, atol):

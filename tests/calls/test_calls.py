@@ -1,3 +1,4 @@
+import functools
 import math
 
 import numpy as np
@@ -5,11 +6,13 @@ import pytest
 from scipy.optimize import Bounds, OptimizeResult
 
 import jaxga
-from tests.calls.landscapes import HIMMELBLAU, assert_same_points, himmelblau, problem
+from tests.calls import landscapes
+from tests.calls.landscapes import HIMMELBLAU, assert_same_points, himmelblau
 
 pytestmark = [pytest.mark.xdist_group("optima"), pytest.mark.optimised]
 
 BOX = [(-6, 6)] * 2
+problem = functools.partial(landscapes.problem, family=landscapes.FOR_CALLS)
 
 
 def test_himmelblau_has_four_minima():
@@ -107,7 +110,7 @@ def test_minimize_takes_another_algorithm_and_polishes_its_answer():
         ({"dynamic": True}, "dynamic"),
         ({"maxiter": 5}, "'maxiter'"),
         ({"bounds": None}, "bounds=None"),
-        ({"fn": problem("dome")}, "its own bounds"),
+        ({"fn": problem("pans")}, "its own bounds"),
     ],
 )
 def test_refusals(options, message):

@@ -14,11 +14,7 @@ from jaxga.solve.solver import Solver
 from jaxga.solve.stages import SolverOptions
 from tests.calls.landscapes import HIMMELBLAU, SHAPES, problem
 
-pytestmark = [
-    pytest.mark.usefixtures("x64"),
-    pytest.mark.xdist_group("optima"),
-    pytest.mark.optimised,
-]
+pytestmark = pytest.mark.usefixtures("x64")
 
 
 def values(own, x):

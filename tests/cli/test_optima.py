@@ -12,9 +12,9 @@ pytestmark = [pytest.mark.xdist_group("optima"), pytest.mark.optimised]
 def file(tmp_path):
     path = tmp_path / "model.py"
     path.write_text(
-        "from tests.calls.landscapes import problem\n"
-        "four = problem('himmelblau', names=('mass', 'drag'))\n"
-        "nothing = problem('nothing')\n"
+        "from tests.calls.landscapes import FOR_CALLS, problem\n"
+        "four = problem('himmelblau', family=FOR_CALLS, names=('mass', 'drag'))\n"
+        "nothing = problem('nothing', family=FOR_CALLS)\n"
     )
     return path
 

@@ -257,7 +257,9 @@ def test_an_object_given_as_a_parameter_counts_by_its_contents(tmp_path):
             return jnp.full((2, space.dim), float(self.options.cap))
 
     def opened(options):
-        job = job_of(Tuned(options=options, population_size=2), on_host(), max_evals=9, checkpoint=tmp_path)
+        job = job_of(
+            Tuned(options=options, population_size=2), on_host(), max_evals=9, checkpoint=tmp_path
+        )
         with job.checkpoint.opened(Cluster(), job.plan.evaluator()):
             return True
 
