@@ -1,0 +1,52 @@
+"""What `minimize`, `find_optima` and `Optimizer` get from the core that they share with `run`."""
+
+import signal
+import subprocess
+import sys
+import time
+
+import numpy as np
+
+import jaxga
+from tests.studies import BOUNDS, CENTRE, bowl, on_host
+
+DE = jaxga.DE(population_size=8)
+
+
+def test_an_optimizer_has_the_result_of_minimize():
+    search = jaxga.Optimizer(BOUNDS, algorithm=DE, max_evals=80)
+    while points := search.ask():
+        search.tell([bowl(x, CENTRE) for x in points])
+    told, called = search.result(), jaxga.minimize(on_host(), algorithm=DE, max_evals=80)
+    assert told.keys() == called.keys() | {"failures"}
+    for name in called.keys() - {"message", "history"}:
+        np.testing.assert_equal(told[name], called[name], name)
+    assert told.history[-1] == called.history[-1]
+
+
+STUCK = """
+import jax, jaxga
+from jaxga.engine.driver import stop
+from jaxga.solve.multistart import Multistart
+
+def endless(x):
+    return jax.lax.while_loop(lambda y: y > 0, lambda y: 1 + jax.numpy.cos(y) ** 2, 1 + x[0] ** 2)
+
+def run(*args, real=Multistart.run):
+    print("begun", flush=True)
+    real(*args)
+
+stop._GRACE_SECONDS, Multistart.run = 0.2, run
+jaxga.minimize(endless, [(0, 1)], stop_after=1)
+"""
+
+
+def test_sigterm_ends_a_multistart_that_is_stuck_in_compiled_code():
+    with subprocess.Popen([sys.executable, "-c", STUCK], stdout=subprocess.PIPE) as process:
+        try:
+            assert process.stdout.readline() == b"begun\n"
+            time.sleep(2)
+            process.terminate()
+            assert process.wait(60) == 128 + signal.SIGTERM
+        finally:
+            process.kill()
