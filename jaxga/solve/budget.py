@@ -55,7 +55,7 @@ class Budget:
         self.sign = -1 if study.problem.maximize else 1
         self.target = None if study.target is None else self.sign * study.target
         self.eps = float(np.finfo(study.dtype).eps)
-        self.tolerance = Tolerance(self.eps)
+        self.tolerance = Tolerance(self.eps, is_wide=study.old_format is not None)
         self.evals = self.failures = self.limit = 0
         self.best = Point(np.full(study.problem.dim, np.nan, study.dtype), math.nan)
         self.records: list[tuple[int, float]] = []
@@ -65,8 +65,9 @@ class Budget:
     def slack(self) -> np.ndarray:
         """For each constraint, `equality_tol` if it is a side of an equality, or else infinity."""
         slack = np.full(self.constraints, math.inf)
-        places = equal_columns(self._objective, self.best.row, self._instance)
-        slack[places] = self._objective.problem.equality_tol
+        if self._caller.plan.study.old_format is None:  # earlier local searches knew of none
+            places = equal_columns(self._objective, self.best.row, self._instance)
+            slack[places] = self._objective.problem.equality_tol
         return slack
 
     def has_reached(self, point: Point) -> bool:

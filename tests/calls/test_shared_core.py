@@ -50,3 +50,12 @@ def test_sigterm_ends_a_multistart_that_is_stuck_in_compiled_code():
             assert process.wait(60) == 128 + signal.SIGTERM
         finally:
             process.kill()
+
+
+@pytest.mark.parametrize("host", [False, True])
+def test_values_are_equal_by_one_tolerance_in_jax_and_on_the_host(host):
+    def tilted(x):
+        return 1e9 + (x[0] ** 2 - 1) ** 2 + 2.5e-4 * x[0] + x[1] ** 2
+
+    found = jaxga.find_optima(tilted, [(-2, 2)] * 2, host=host, max_evals=6000)
+    np.testing.assert_allclose(found.xl, [[-1, 0]], atol=0.01)
