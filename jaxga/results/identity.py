@@ -71,8 +71,14 @@ def differences(stored: dict[str, Any], given: dict[str, Any], trust_objective: 
     """In words, how the `given` study departs from the `stored` one."""
     old, new = (_flattened(side["study"]) for side in (stored, given))
     old = dict.fromkeys(_NEW_IN_FORMAT_2) | old
+    if given["call"]:  # the study's own budget is only the share that is left for the engine
+        old, new = old | (stored.get("call") or {}), new | given["call"]
+        if not stored.get("call") and old.pop("max_evals") != given["study"]["max_evals"]:
+            return ["it was begun with another max_evals or polish"]
     # What only one side has is a parameter that a later release added, or shows in "sweep".
     found = [_difference(name, old[name], new[name]) for name in old if name in new]
+    if not any(found) and stored["study"]["max_evals"] != given["study"]["max_evals"]:
+        found.append("its budget was shared out otherwise, as for an objective without gradients")
     if not trust_objective:
         found.append(_objective_difference(stored["objective"], given["objective"]))
         found.append(code_identity.difference(stored.get("code"), given["code"]))

@@ -69,7 +69,13 @@ class Solver:
         self.max_evals = usual if options.max_evals is None else int(options.max_evals)
         self.stages = stages_of(objective, self.scaling, self.max_evals, study.seeds[0], own)
         study = dataclasses.replace(study, max_evals=self.max_evals - self.stages.final_evals)
-        self.job = Job(*supervisor.plan(study, objective))
+        call = {
+            "max_evals": self.max_evals,
+            "polish": bool(own.polish),
+            "stop_after": own.stop_after,
+        }
+        call["the choice of the default algorithm"] = own.multistart
+        self.job = Job(*supervisor.plan(study, objective), call=call)
         self.problem, self.plan, self._supervisor = problem, self.job.plan, supervisor
 
         self.has_gradients = self.stages.with_jacobian is not None

@@ -59,3 +59,19 @@ def test_values_are_equal_by_one_tolerance_in_jax_and_on_the_host(host):
 
     found = jaxga.find_optima(tilted, [(-2, 2)] * 2, host=host, max_evals=6000)
     np.testing.assert_allclose(found.xl, [[-1, 0]], atol=0.01)
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        ({"max_evals": 2000}, "max_evals was 1000 and is now 2000"),
+        ({"stop_after": 3}, "stop_after was 2 and is now 3"),
+        ({"polish": False}, "polish was True and is now False"),
+    ],
+)
+def test_a_checkpoint_names_what_the_caller_changed(change, words, tmp_path):
+    options = {"args": (CENTRE,), "max_evals": 1000, "stop_after": 2, "checkpoint": tmp_path}
+    first = jaxga.minimize(bowl, BOUNDS, **options)
+    with pytest.raises(ValueError, match=f"study: {words}. Repeat"):
+        jaxga.minimize(bowl, BOUNDS, **options | change)
+    assert jaxga.minimize(bowl, BOUNDS, **options).nfev == first.nfev
