@@ -82,6 +82,8 @@ def _best_point(solver: Solver, is_final: bool, instance: int) -> Outcome:
             best = ends[0].point
     verdict = solver.verdict(best, ends, instance)
     success, message = False, _fault(solver, best, is_final)
+    if solver.problem.noisy and solver.is_returning and message and best.is_usable:
+        message += " The value is unmeasured, and may be a lucky one." * math.isnan(best.se)
     if message is None and target is not None:
         success = budget.has_reached(best)
         message = f"{'Reached' if success else 'Did not reach'} the target {target:g}."

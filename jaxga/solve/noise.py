@@ -15,6 +15,7 @@ from jaxga.solve.point import Point
 
 _FINALISTS = 6  # of the population, few enough that each gets a useful mean in little time
 _MOST_ROUNDS = 2500  # a mean of so many is within a fiftieth of the noise
+_LEAST_ROUNDS = 16  # of a cheap JAX objective, even if compiling has taken all the time
 _SURELY = 3  # standard errors
 
 
@@ -26,26 +27,33 @@ class Sampler:
         self._sign = -1 if job.plan.study.problem.maximize else 1
 
     def race(self, deadline: float) -> None:
-        """Give a search that the deadline cut short a measured answer in the results.
+        """Give each run that the deadline cut short a measured answer in the results.
 
-        It compares the finalists for half of the time, and evaluates the winner for the rest.
+        It compares the finalists for half of the time, and evaluates the winners for the rest.
         """
-        columns, limit = self._columns, int(self._job.context.limits.max_evals)
-        rows = self._finalists(0)
-        if not len(rows) or np.isfinite(columns["best_f_se"][0]):
+        columns = self._columns
+        left = int(self._job.context.limits.max_evals) - columns["evals"]
+        is_open = ~self._job.results.finished & np.isnan(columns["best_f_se"]) & (left > 0)
+        finalists = {
+            run: rows for run in np.flatnonzero(is_open) if len(rows := self._finalists(run))
+        }
+        if not finalists:
             return
-        winner, halfway = rows[0], (time.monotonic() + deadline) / 2
-        most = (limit - columns["evals"][0]) // 2 // len(rows)
-        if len(rows) > 1 and len(values := self._samples(rows, halfway, most)):
+        runs, counts = np.array(list(finalists)), np.array([*map(len, finalists.values())])
+        rows, owners = np.vstack(list(finalists.values())), runs.repeat(counts)
+        most, halfway = (left[runs] // 2 // counts).min(), (time.monotonic() + deadline) / 2
+        order = np.arange(len(rows))
+        if counts.max() > 1 and len(values := self._samples(rows, owners, halfway, most)):
             means = values.mean(axis=0)
-            order = np.lexsort((self._sign * means[:, 0], means[:, 1:].clip(min=0).sum(axis=1)))
-            winner = rows[order[0]]
-        values = self._samples(winner[None], deadline, limit - columns["evals"][0])
-        if not math.isnan((point := self._mean(winner, values[:, 0])).f):
+            order = np.lexsort((self._sign * means[:, 0], means[:, 1:].clip(min=0).sum(1), owners))
+        winners = rows[order[counts.cumsum() - counts]]
+        most = int(self._job.context.limits.max_evals) - columns["evals"][runs].max()
+        values = self._samples(winners, runs, deadline, most).swapaxes(0, 1)
+        for run, point in zip(runs, map(self._mean, winners, values), strict=True):
             answer = {"best_x": point.row, "best_f": self._sign * point.f, "best_f_se": point.se}
             answer |= {"violation": point.violation, "maxcv": point.maxcv}
-            for name in answer.keys() & columns.keys():
-                columns[name][0] = answer[name]
+            for name in () if math.isnan(point.f) else answer.keys() & columns.keys():
+                columns[name][run] = answer[name]
 
     def means(
         self, rows: Sequence[np.ndarray], evals: int, deadline: float
@@ -57,7 +65,7 @@ class Sampler:
         points, noise = [Point(row, math.nan) for row in rows], 0.0
         if (count := min(len(rows), evals // 2)) > 0:
             most = min(evals // count, _MOST_ROUNDS)
-            samples = self._samples(np.array(rows[:count]), deadline, most)
+            samples = self._samples(np.array(rows[:count]), np.zeros(count, int), deadline, most)
             points[:count] = map(self._mean, rows, samples.swapaxes(0, 1))
             noise = np.fmax.reduce([0, *(point.se for point in points)]) * math.sqrt(len(samples))
         return points, noise
@@ -79,23 +87,25 @@ class Sampler:
         f, excess = float(self._job.plan.study.dtype.type(means[0])), means[1:].clip(min=0)
         return Point(row, self._sign * f, excess.sum(), excess.max(initial=0), float(se))
 
-    def _samples(self, rows: np.ndarray, deadline: float, most: int) -> np.ndarray:
-        """`(rounds, rows, width)` fresh values, from at `most` so many rounds."""
+    def _samples(
+        self, rows: np.ndarray, runs: np.ndarray, deadline: float, most: int
+    ) -> np.ndarray:
+        """`(rounds, rows, width)` fresh values, for rows of ascending `runs`, in `most` rounds."""
         plan, columns = self._job.plan, self._columns
-        rounds: list[np.ndarray] = []
         rows, width = rows.astype(plan.study.dtype), 1 + plan.context.space.constraints
-        seeds = plan.inputs(plan.groups[0], np.zeros(len(rows), int)).seed
-        while len(rounds) < most and time.monotonic() < deadline:
-            ordinals = columns["evals"][0] + 1 + np.arange(len(rows))
-            points = Points.of(
-                rows, Tags.blank(len(rows))._replace(seed=seeds, ordinal=ordinals), width
-            )
+        inputs = plan.inputs(plan.groups[0], runs)
+        turns = np.arange(len(runs)) - np.searchsorted(runs, runs)
+        least = 0 if plan.is_stepwise else min(most, _LEAST_ROUNDS)
+        rounds: list[np.ndarray] = []
+        while len(rounds) < least or (len(rounds) < most and time.monotonic() < deadline):
+            tags = Tags(0 * runs, inputs.instance, inputs.seed, columns["evals"][runs] + 1 + turns)
+            points = Points.of(rows, tags, width)
             with self._evaluator.settings.applied():
                 self._evaluator.complete(points)
             rounds.append(points.buffer.values)
-            columns["evals"][0] += len(rows)
+            np.add.at(columns["evals"], runs, 1)
             if "failures" in columns:
-                columns["failures"][0] += points.buffer.failed.sum()
+                np.add.at(columns["failures"], runs, points.buffer.failed)
         return np.array(rounds).reshape(-1, len(rows), width)
 
 

@@ -227,7 +227,7 @@ class Solver:
         has_answer = budget.has_reached(budget.best) or (multistart and multistart.has_agreed)
         if self.interruption or has_answer or self.job.context.limits.max_evals <= 0:
             return
-        races = self.problem.noisy and not self.problem.instances and math.isfinite(stop.seconds)
+        races = self.problem.noisy and math.isfinite(stop.seconds)
         for_race = _RACE_SHARE * stop.seconds if races else 0
         stop.deadline -= for_race
         self._supervisor.execute()

@@ -6,6 +6,7 @@ import sys
 import time
 
 import numpy as np
+import pytest
 
 import jaxga
 from tests.studies import BOUNDS, CENTRE, bowl, on_host
@@ -75,3 +76,16 @@ def test_a_checkpoint_names_what_the_caller_changed(change, words, tmp_path):
     with pytest.raises(ValueError, match=f"study: {words}. Repeat"):
         jaxga.minimize(bowl, BOUNDS, **options | change)
     assert jaxga.minimize(bowl, BOUNDS, **options).nfev == first.nfev
+
+
+def test_each_instance_of_a_noisy_search_is_measured_at_the_deadline():
+    def measured(x, centre, rng):
+        return bowl(x, centre) + rng.normal()
+
+    centres = np.array([CENTRE, CENTRE - 1, CENTRE + 1])
+    problem = jaxga.Problem(measured, BOUNDS, args=(jaxga.Each(centres),), noisy=True)
+    jaxga.minimize(problem, algorithm=DE, max_evals=50)  # so that the time is not spent compiling
+    found = jaxga.minimize(problem, algorithm=DE, max_evals=1e9, max_seconds=2)
+    assert not found.success.any()
+    assert (abs(found.fun - bowl(found.x, centres)) < 4 * found.fun_se).all()
+    assert (found.fun_se < 0.5).all()
