@@ -102,7 +102,6 @@ CALLS = []
 
 
 def valley(x):
-
     CALLS.append(x.tolist())
     return float((x[0] - 1) ** 2 + 5 * (x[1] - x[0] ** 2) ** 2)
 
@@ -127,3 +126,42 @@ def test_a_saved_optimizer_with_the_default_algorithm_goes_on():
     for _ in range(3):
         search.tell([valley(x) for x in search.ask()])
     np.testing.assert_allclose(search.ask()[0], [0.7540049645852854, 0.6660425127991708], 1e-5)
+
+
+FORMAT_3 = Path(__file__).parent / "fixtures/format-3"
+
+
+def test_a_checkpoint_of_format_3_resumes_with_a_stream_for_each_instance(tmp_path):
+    """Seed 0 has finished, and seed 1 is one generation into its runs."""
+    folder = shutil.copytree(FORMAT_3 / "checkpoint", tmp_path / "checkpoint")
+    job = job_of(**STUDY_2, checkpoint=folder)
+    with job.checkpoint.opened(Cluster(), job.plan.evaluator()):
+        assert job.results.columns["evals"].tolist() == [240, 24, 240, 24]
+    runs = jaxga.run(**STUDY_2, checkpoint=folder)
+    assert runs.sel(seed=[0]).equals(jaxga.load(FORMAT_3 / "result.nc"))
+    assert runs.random_stream.sel(seed=1).values.tolist() == [274966800916233, 0]
+    assert (runs.status == "max_evals").all()
+
+
+def test_minimize_resumes_from_the_evaluation_log_of_format_3(tmp_path):
+    """It was interrupted after 40 evaluations, all in local searches."""
+    folder = shutil.copytree(FORMAT_3 / "minimize-checkpoint", tmp_path / "checkpoint")
+    options = {"host": True, "max_evals": 3000, "trust_objective": True}
+    CALLS.clear()
+    found = jaxga.minimize(valley, [(-4, 4)] * 2, checkpoint=folder, **options)
+    assert (found.nfev, found.success) == (3000, True)
+    assert [2.5061619136021793, 3.3020446182217738] not in CALLS
+    assert 3000 - 40 <= len(CALLS) <= 3000 - 3
+
+
+def test_the_evaluation_log_holds_values_and_points(tmp_path):
+    CALLS.clear()
+    jaxga.minimize(valley, [(-4, 4)] * 2, host=True, max_evals=3000, checkpoint=tmp_path)
+    layout = np.dtype(
+        [("head", "V24"), ("f", "<f8"), ("failed", "<f8"), ("instance", "<f8"), ("x", "<f8", 2)]
+    )
+    for folder in (tmp_path, FORMAT_3 / "minimize-checkpoint"):
+        records = np.fromfile(folder / "evaluations.bin", layout)
+        assert len(records) >= 40
+        assert records["x"][0].tolist() == CALLS[0]
+        assert records["f"].tolist() == pytest.approx([valley(x) for x in records["x"]])
