@@ -9,6 +9,7 @@ import jax
 
 from jaxga import provenance
 from jaxga.algorithms import BUILT_IN, Algorithm, Candidates
+from jaxga.algorithms.niche_search.search import DiagonalNicheSearch
 from jaxga.cache import fresh
 from jaxga.cache.executables import calling_cpu, lowered
 from jaxga.compat.lowered import count_callbacks, digest
@@ -22,7 +23,9 @@ Call = tuple[Callable[..., Any], tuple[Any, ...]]
 
 _TRIES_WHILE_DRAWING = 40  # a branch that is taken one time in five then shows in all but 1e-4
 _BATCH = 8  # any width shows what `vmap` makes of a function, but checkpoints have this one
-_BUILT_IN = frozenset(cls for cls in BUILT_IN.values() if cls.__module__.startswith("jaxga."))
+_BUILT_IN = frozenset(
+    cls for cls in (*BUILT_IN.values(), DiagonalNicheSearch) if cls.__module__.startswith("jaxga.")
+)
 
 
 def is_known_by_name(algorithm: Algorithm) -> bool:
@@ -43,22 +46,22 @@ def step_calls(steps: Steps, context: Context, run: Run) -> dict[str, Call]:
         return jax.ShapeDtypeStruct((batch.x.shape[0], *more), space.dtype)
 
     told = key, state, Candidates(asked.x, asked.mask, asked.notes), values(asked)
-    arguments = {
-        "first_population": (key, space),
-        "init": (key, first.x, values(first), space),
-        "ask": (key, state, space),
-        "diagnostics": (state,),
+    calls: dict[str, Call] = {
+        "first_population": (cls.first_population, (key, space)),
+        "init": (cls.init, (key, first.x, values(first), space)),
+        "ask": (cls.ask, (key, state, space)),
+        "diagnostics": (cls.diagnostics, (state,)),
     }
     if space.constraints:
         parts = values(asked), values(asked, space.constraints)
-        arguments["tell_constrained"] = *told, *parts, space
+        calls["tell_constrained"] = cls.tell_constrained, (*told, *parts, space)
     else:
-        arguments["tell"] = *told, space
+        calls["tell"] = cls.tell, (*told, space)
     if space.noisy:
-        arguments["finalists"] = state, space
+        calls["finalists"] = cls.finalists, (state, space)
     if steps.keep_population or steps.recorder:
-        arguments["members"] = (state,)
-    return {name: (getattr(cls, name), (run.algorithm, *args)) for name, args in arguments.items()}
+        calls["members"] = cls.members, (state,)
+    return {name: (method, (run.algorithm, *args)) for name, (method, args) in calls.items()}
 
 
 def require_repeatable(name: str, call: Call) -> None:
