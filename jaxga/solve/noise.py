@@ -34,9 +34,8 @@ class Sampler:
         columns = self._columns
         left = int(self._job.context.limits.max_evals) - columns["evals"]
         is_open = ~self._job.results.finished & np.isnan(columns["best_f_se"]) & (left > 0)
-        finalists = {
-            run: rows for run in np.flatnonzero(is_open) if len(rows := self._finalists(run))
-        }
+        open_runs = np.flatnonzero(is_open).tolist()
+        finalists = {run: rows for run in open_runs if len(rows := self._finalists(run))}
         if not finalists:
             return
         runs, counts = np.array(list(finalists)), np.array([*map(len, finalists.values())])
