@@ -289,7 +289,7 @@ class Optimizer:
         ):
             parts[1] = parts[1].repeat(max(count - own.shape[1], 1), axis=1)
         table = np.hstack([*parts, own])
-        if count not in (None, table.shape[1] - 1) and not self._may_have(table.shape[1] - 1):
+        if count not in (None, table.shape[1] - 1) and not self._may_recount(table.shape[1] - 1):
             raise ValueError(
                 f"there are {table.shape[1] - 1} constraints for each point, and the first tell() "
                 f"had {count}: give as many every time, with NaN where one is unknown"
@@ -303,7 +303,7 @@ class Optimizer:
             sides = [function.excesses(row, function.args, np) for row in rows]
         return np.array([np.concatenate([[], *own]) for own in sides])
 
-    def _may_have(self, constraints: int) -> bool:
+    def _may_recount(self, constraints: int) -> bool:
         """Whether their number is still open, because every point so far has failed."""
         run = self._run()
         is_unknown = run.get("violation") == math.inf and constraints > (self._constraints or 0)

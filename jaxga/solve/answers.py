@@ -24,12 +24,8 @@ def best_point(solver: Solver) -> "OptimizeResult":
 
 
 def all_optima(solver: Solver, margin: float) -> "OptimizeResult":
-    problem, run, budget, is_final = (
-        solver.problem,
-        solver.run(),
-        solver.budgets[0],
-        solver.is_final,
-    )
+    problem, run = solver.problem, solver.search_outputs()
+    budget, is_final = solver.budgets[0], solver.is_final
     optima, roughness = _archive(solver), 0.0
     ends: list[End] = []
     if problem.noisy:
@@ -94,7 +90,7 @@ def _best_point(solver: Solver, is_final: bool, instance: int) -> Outcome:
 
 def _archive(solver: Solver) -> list[Point]:
     """The search's optima, best first."""
-    run = solver.run()
+    run = solver.search_outputs()
     shown = ~np.isnan(run["fitness"])
     rows, values = run["population"][shown], solver.budgets[0].sign * run["fitness"][shown]
     order = np.argsort(values, kind="stable")

@@ -112,9 +112,9 @@ class Multistart:
             genes = self._surveyed(budget, max_evals) if models else self._start(budget, start)
         assert genes is not None
         # In a curved valley a local search looks hopeless long before it confirms the record.
-        is_witness = start == Start.AFRESH and self._afresh < 2 * (self._stop_after or 0)
+        must_finish = start == Start.AFRESH and self._afresh < 2 * (self._stop_after or 0)
         search = LocalSearch(
-            budget, genes, record.f if record.is_usable and not is_witness else math.inf
+            budget, genes, record.f if record.is_usable and not must_finish else math.inf
         )
         self.starts += 1
         try:

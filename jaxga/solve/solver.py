@@ -91,21 +91,24 @@ class Solver:
         self._shown_evals = 0
 
     def solve(
-        self, result: Callable[["Solver"], Any], callback: Callable[[Any], Any] | None
+        self, finish: Callable[["Solver"], Any], callback: Callable[[Any], Any] | None
     ) -> Any:
-        """Search, and return `result(self)`, which polishes. The callback gets it on the way."""
+        """Run the multistart and the search. Then `finish` polishes, and builds the result.
+
+        It also builds the results for the callback and for an exception, which are not `is_final`.
+        """
         supervisor, job = self._supervisor, self.job
         if callback is not None:
             if not callable(callback):
                 raise TypeError(
                     f"callback={callback!r} is not callable: give a function of the result so far"
                 )
-            self._callback = lambda: callback(result(self))
+            self._callback = lambda: callback(finish(self))
             job.watch = functools.partial(self._call_back, 1)
 
         def so_far() -> Any:
             self.interruption, self.is_returning = "An exception stopped the search.", False
-            return result(self)
+            return finish(self)
 
         supervisor.salvage |= {"jaxga_runs": job.results.dataset, "jaxga_result": so_far}
         words = None if self.problem.instances else self._describe_progress
@@ -115,20 +118,20 @@ class Solver:
         self._multistart()
         self._search()
         self.is_returning = True
-        return result(self)
+        return finish(self)
 
     @property
     def is_final(self) -> bool:
         """Whether the search has come to its own end, so that the polish may follow."""
         return self.is_returning and self.interruption is None
 
-    def run(self, instance: int = 0) -> Rows:
+    def search_outputs(self, instance: int = 0) -> Rows:
         """The search's results as they stand."""
         return {name: column[instance] for name, column in self.job.results.columns.items()}
 
     def found(self, instance: int = 0) -> Point:
         """The search's best point."""
-        return Point.best_of(self.run(instance), self.budgets[instance].sign)
+        return Point.best_of(self.search_outputs(instance), self.budgets[instance].sign)
 
     def best(self, instance: int = 0) -> Point:
         """The best point of any stage."""
@@ -140,7 +143,7 @@ class Solver:
 
     def final_budget(self, instance: int = 0) -> Budget:
         """An instance's budget, with all that the search has left."""
-        budget, history = self.budgets[instance], self.run(instance)["history"]
+        budget, history = self.budgets[instance], self.search_outputs(instance)["history"]
         has_share = self.stages.final_evals > 0
         budget.limit = self.max_evals - self._searched(instance) if has_share else budget.evals
         for f in history[np.isfinite(history)][:1]:
@@ -156,24 +159,22 @@ class Solver:
         return (self.max_evals - self.evals()) * may_go_on, self._deadline
 
     def verdict(self, best: Point, polished: Sequence[End], instance: int = 0) -> Verdict:
-        ceiling, multistart = (
-            self.budgets[instance].tolerance.ceiling(best.f),
-            self.stages.multistart,
-        )
+        ceiling = self.budgets[instance].tolerance.ceiling(best.f)
+        multistart = self.stages.multistart
 
         def has_reached(point: Point) -> bool:
             return point.is_usable and point.f <= ceiling
 
         ends = [*polished, *(multistart.ends if multistart else ())]
-        run = self.run(instance) if has_reached(self.found(instance)) else None
+        run = self.search_outputs(instance) if has_reached(self.found(instance)) else None
         return Verdict.of(best, self.scaling, run, [end for end in ends if has_reached(end.point)])
 
     def outcome(
         self, best: Point, verdict: Verdict, success: bool, message: str, instance: int = 0
     ) -> Outcome:
         """With the counts and the history of all stages together."""
-        run, budget, multistart = self.run(instance), self.budgets[instance], self.stages.multistart
-        marks = self.plan.marks
+        run, budget = self.search_outputs(instance), self.budgets[instance]
+        multistart, marks = self.stages.multistart, self.plan.marks
         evals, records = np.array([(0, np.nan), *budget.records]).T
         evals += (evals > self._multistart_evals) * self._searched(instance)
         local = records[np.searchsorted(evals, marks, "right") - 1].astype(run["history"].dtype)

@@ -72,13 +72,13 @@ def stages_of(
     if options.polish and objective.traced is not None:
         exact = with_jacobian(objective.traced, objective.settings)
     # Without constraints, the search itself converges as closely as finite differences do.
-    is_strong = exact is not None or (is_constrained and options.polish)
+    has_polish = exact is not None or (is_constrained and options.polish)
     allowance = None
     if options.wants_all:
-        allowance = _MODEST if is_strong else None
-    elif max_evals <= _SMALL_BUDGET * dim and (is_strong or not is_constrained):
-        allowance = _SMALL._replace(models=not is_strong)
-    elif is_strong:
+        allowance = _MODEST if has_polish else None
+    elif max_evals <= _SMALL_BUDGET * dim and (has_polish or not is_constrained):
+        allowance = _SMALL._replace(models=not has_polish)
+    elif has_polish:
         allowance = _GENEROUS
     elif options.stop_after or options.polish:
         allowance = _GENEROUS if options.stop_after else _SLIGHT
@@ -87,6 +87,6 @@ def stages_of(
     multistart = None
     if can_start and allowance is not None:
         multistart = Multistart(allowance, seed, options.wants_all, options.stop_after)
-    if is_strong:
+    if has_polish:
         return Stages(multistart, max_evals // _POLISH_SHARE, max_evals >= _POLISH_SHARE, exact)
     return Stages(multistart, min(max_evals // _SIFTING_SHARE, _MOST_SIFTING) * options.wants_all)

@@ -1,4 +1,4 @@
-"""The runs that wait for a lane. It is all that workers share."""
+"""The runs of one group that wait for a lane. Any worker may take them."""
 
 import threading
 

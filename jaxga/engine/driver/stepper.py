@@ -77,7 +77,7 @@ class Stepper:
         return Evaluations(values, known, failed, np.full(self._lanes, ready))
 
     def compile(self) -> None:
-        """Compile the four functions side by side, which is quicker than each on its first call."""
+        """Compile the program's functions at once, which is quicker than each on its first call."""
         shapes, packed = self._group.shapes, self._packed
         genes = zeros(shapes.first, self._lanes)[".x"]
         examples: dict[Callable[..., Any], tuple[Any, ...]] = {

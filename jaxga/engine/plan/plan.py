@@ -218,10 +218,10 @@ def _laid_out(
     if traced is not None:
         devices.require_dtype(places[0], study.dtype)
         room = memory.require_room_for(objective, places[0], devices.room_on(places[0]))
-    is_shared = (
+    is_split = (  # the cores share out each generation
         on_cpu and work >= layout.COSTLY_GENERATION and all(d.shapes.candidates > 4 for d in drafts)
     )
-    is_stepwise = traced is None or is_shared or objective.settings.checks_values
+    is_stepwise = traced is None or is_split or objective.settings.checks_values
 
     def group(draft: _Draft) -> Group:
         shapes, runs = draft.shapes, len(draft.settings) * study.size // study.sweep.count
