@@ -57,7 +57,7 @@ class Optimizer:
         algorithm: By default that of `minimize`. Its population sets how many points are asked.
         seed: The same seed and values give the same points.
         max_evals: The budget, if there is one. A noisy search ends it by measuring its answer.
-        target: A value that is good enough to stop at.
+        target: A value that is good enough to stop at. With noise it only judges the answer.
         dtype: "float64" or "float32".
         problem_options: As in `Problem`: `x0`, `maximize`, `noisy`, `constraints`, and so on.
 
@@ -167,6 +167,7 @@ class Optimizer:
         facts = {"format": FORMAT, "arguments": self._arguments, "outline": self._outline()}
         facts |= {"constraints": self._constraints, "is_asked": self._is_asked}
         facts |= {"failures": self._failures, "history": self._history}
+        facts |= {"settings": self._settings()}
         arrays = {"genes": self._genes, "rows": self._rows, "mask": self._mask}
         arrays |= {} if self._constraints is None else self._stepper.arrays()
         with files.replacing(path) as draft, draft.open("wb") as file:
@@ -193,6 +194,7 @@ class Optimizer:
         self = cls(**saved | again)
         original = self if again.keys() == code.keys() else cls(**saved | code)
         before = original._outline() | original._settings() | facts["outline"]
+        before |= facts.get("settings", {})  # earlier releases did not note them
         for name, value in (self._outline() | self._settings()).items():
             if value != before[name]:
                 raise ValueError(
@@ -231,10 +233,14 @@ class Optimizer:
 
     def _settings(self) -> dict[str, Any]:
         """What else the arguments that are given again must not change."""
-        description = self._study.description()
-        own = {f"algorithm.{name}": value for name, value in description["parameters"].items()}
+        description, algorithm = self._study.description(), self._study.algorithm
+        own = {
+            f"algorithm.{name}": "a function" if callable(getattr(algorithm, name)) else value
+            for name, value in description["parameters"].items()
+        }
         own |= {name: description[name] for name in ("target", "x0", "init_bounds")}
-        return own | {"equality_tol": self._problem.equality_tol}
+        own |= {"equality_tol": self._problem.equality_tol}
+        return json.loads(json.dumps(own, default=float))  # as a file gives them back
 
     def _prepare(self, constraints: int) -> None:
         """Plan the run, and make its stepper, for so many values of constraints."""
