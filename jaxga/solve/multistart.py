@@ -177,16 +177,14 @@ class Multistart:
 
     def _note_end(self, budget: Budget, search: LocalSearch, start: Start) -> bool:
         """Note where a local search ended. Returns whether it is a best value in a new place."""
-        ceiling, point, scaling = (
-            budget.tolerance.ceiling(budget.best.f),
-            search.best,
-            budget.scaling,
-        )
+        point, scaling = search.best, budget.scaling
+        ceiling = budget.tolerance.ceiling(budget.best.f)
         self.ends = [end for end in self.ends if end.point.f <= ceiling]
         if not (search.has_moved and point.is_usable and point.f <= ceiling):
             return False
         # The hop that sets a record is the first to get there, and so owes it to no other.
         is_independent = start == Start.AFRESH or not self.ends
-        self.ends.append(End(point, is_independent, search.is_stationary))
+        from_guess = self.starts == 1 and scaling.guess is not None
+        self.ends.append(End(point, is_independent, search.is_stationary, from_guess))
         genes = scaling.genes([end.point for end in self.ends])
         return bool((scaling.distances(genes[-1], genes[:-1]) > _SAME_PLACE).all())

@@ -49,8 +49,10 @@ class End(NamedTuple):
     Attributes:
         is_independent: Whether it got there without help from an earlier one.
         is_stationary: Whether the gradient vanishes there, or constraints balance it.
+        from_guess: Whether it started at `x0`, as the engine's search does too.
     """
 
     point: Point
     is_independent: bool
     is_stationary: bool
+    from_guess: bool = False

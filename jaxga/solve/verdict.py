@@ -32,6 +32,7 @@ class Verdict(NamedTuple):
         agreeing = max(sum(end.is_independent for end in ends) + (run is not None), 1)
         converged = agreeing > 1 or any(end.is_stationary for end in ends)
         if run is not None:
+            agreeing -= any(end.from_guess for end in ends)  # two methods, but only one start
             converged |= bool(run.get("diagnostic/converged", run["status"] == Status.CONVERGED))
         variables = scaling.variables
         places = np.flatnonzero(scaling.on_bound(variables.genes(best.row)))
