@@ -56,11 +56,12 @@ def minimize(
         max_evals: The most evaluations, the polish included. By default 10,000 per variable, up
             to 500,000.
         seed: The same seed gives the same answer.
-        target: A value that is good enough to stop at.
+        target: A value that is good enough to stop at. With noise it only judges the answer.
         algorithm: Searches in place of the multistart and `NicheSearch(greedy=True)`.
-        polish: Whether local searches by gradient come before and after the search. A value with
-            its gradient counts as one evaluation, and a finite difference as another. With `False`,
-            `fn` is never differentiated, and only a small budget or `stop_after` gets a multistart.
+        polish: Whether local searches by gradient may come before and after the search, where the
+            problem suits them. A value with its gradient counts as one evaluation, and a finite
+            difference as another. With `False`, `fn` is never differentiated, and only a small
+            budget or `stop_after` gets a multistart.
         stop_after: Stop once so many independent local searches have reached the best value.
         max_seconds: The time after which it returns the best point so far, compiling included.
         callback: Gets the result so far, every few dozen evaluations. It stops the search by

@@ -56,7 +56,8 @@ def run(
             is required.
         max_seconds: The time after which the call returns, compiling included. Runs that it cuts
             short are "unfinished", and resume from a checkpoint.
-        target: A run ends with the generation in which it reaches this value.
+        target: A run ends with the generation in which it reaches this value. A noisy run goes
+            on, and succeeds if the mean at its answer reaches it.
         targets: Values whose first hit is noted, in `hit_evals` and `hit_f`. They end nothing.
         history: At how many evaluation counts, evenly spaced in the log, the best value is noted.
         keep_population: Whether to return each run's last population and its fitness.

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from jaxga import checks
 from jaxga.objective.objective import Objective
 from jaxga.objective.tracing.evaluators import with_jacobian
 from jaxga.objective.tracing.traced import Traced
@@ -63,7 +64,7 @@ def stages_of(
         raise ValueError(
             f"stop_after={options.stop_after} counts local descents, of which there are none with "
             "noise, integers, Each, another algorithm, or constraints on more than "
-            f"{MOST_DENSE} variables: leave it out, and give a target or max_seconds"
+            f"{MOST_DENSE} variables: leave it out, and give max_seconds or max_evals"
         )
     if not is_local:
         return Stages()
@@ -84,6 +85,11 @@ def stages_of(
         allowance = _GENEROUS if options.stop_after else _SLIGHT
     # Only the search can show JAX's checks for NaN where that arose.
     can_start &= not objective.settings.checks_values
+    if options.stop_after and not can_start:
+        checks.warn(
+            f"stop_after={options.stop_after} has no effect under jax_debug_nans or "
+            "jax_debug_infs, which rule out local descents: give a target or max_seconds"
+        )
     multistart = None
     if can_start and allowance is not None:
         multistart = Multistart(allowance, seed, options.wants_all, options.stop_after)

@@ -5,6 +5,7 @@ import subprocess
 import sys
 import time
 
+import jax
 import numpy as np
 import pytest
 
@@ -89,3 +90,36 @@ def test_each_instance_of_a_noisy_search_is_measured_at_the_deadline():
     assert not found.success.any()
     assert (abs(found.fun - bowl(found.x, centres)) < 4 * found.fun_se).all()
     assert (found.fun_se < 0.5).all()
+
+
+class Mine(jaxga.DE):
+    pass
+
+
+def test_an_optimizer_refuses_other_parameters_of_an_algorithm_that_is_given_again(tmp_path):
+    path = tmp_path / "search.npz"
+    jaxga.Optimizer(BOUNDS, algorithm=Mine(population_size=8, mutation=np.float32(0.5))).save(path)
+    again = jaxga.Optimizer.load(path, algorithm=Mine(population_size=8, mutation=0.5))
+    assert len(again.ask()) == 8
+    with pytest.raises(ValueError, match=r"algorithm\.mutation=0\.5, not 0\.9"):
+        jaxga.Optimizer.load(path, algorithm=Mine(population_size=8, mutation=0.9))
+
+
+def test_two_searches_from_one_guess_do_not_confirm_each_other():
+    def needle(x, centre):
+        distance = bowl(x, centre)
+        return 1e6 * distance - 1 if distance < 1e-6 else bowl(x, -centre)
+
+    found = jaxga.minimize(on_host(needle, x0=CENTRE + 3e-4), max_evals=3000)
+    assert found.fun < -0.999
+    assert (found.converged, found.agreeing) == (True, 1)
+
+
+def test_text_is_not_taken_for_trust():
+    with pytest.raises(ValueError, match="trust_objective='no' is not allowed"):
+        jaxga.run(DE, on_host(), max_evals=80, trust_objective="no")
+
+
+def test_stop_after_says_that_checks_for_nan_rule_it_out():
+    with jax.debug_nans(True), pytest.warns(UserWarning, match="stop_after=1 has no effect"):
+        jaxga.minimize(on_host(), max_evals=12, stop_after=1)

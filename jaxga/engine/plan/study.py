@@ -83,7 +83,7 @@ class Study:
             workers=_workers(options.workers, problem),
             checkpoint=None if folder is None else Path(folder).expanduser().absolute(),
             checkpoint_every=_given(checks.real, "checkpoint_every", options.checkpoint_every, 0),
-            trust_objective=bool(options.trust_objective),
+            trust_objective=checks.flag("trust_objective", options.trust_objective or False),
         )
 
     @property
