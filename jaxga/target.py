@@ -2,11 +2,17 @@
 
 import os
 from contextlib import AbstractContextManager
+from typing import Any
 
 import jax
 
 # Unlike a plain variable, this is local to a thread and part of the key of JAX's caches.
 _chosen = jax.make_user_context(default_value=None)
+
+
+def default_device() -> Any:
+    """The device or the platform that the user has set with `jax.default_device`, or `None`."""
+    return jax.config.jax_default_device  # type: ignore[attr-defined]
 
 
 def for_accelerator() -> bool:
@@ -19,7 +25,7 @@ def for_accelerator() -> bool:
             f"JAXGA_LAYOUT={layout!r} is not a layout: set it to 'accelerator' to test an "
             "accelerator's programs on any device, or unset it"
         )
-    device = jax.config.jax_default_device or jax.default_backend()
+    device = default_device() or jax.default_backend()
     return bool(layout) or getattr(device, "platform", device) != "cpu"
 
 

@@ -58,7 +58,8 @@ def friedman(places: np.ndarray) -> float:
         return _by_chi_squared(places)
     rows = np.rint(2 * places).astype(np.int64)
     observed = (rows.sum(axis=0) ** 2).sum()
-    sums, chances = np.zeros((1, rows.shape[1]), np.int64), np.ones(1)
+    sums = np.zeros((1, rows.shape[1]), np.int64)
+    chances: np.ndarray = np.ones(1)
     budget = _MOST_ARRANGEMENTS
     for row in rows:
         ways = math.factorial(len(row)) // math.prod(map(math.factorial, Counter(row).values()))

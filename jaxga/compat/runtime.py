@@ -56,7 +56,7 @@ def sharding(device: Any) -> Any:
 
 def through_jax(compiled: Any, *_: Any) -> Call:
     """The documented way to call a program. It keeps its precision, whatever the caller's is."""
-    x64 = jax.config.jax_enable_x64
+    x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
 
     def call(*leaves: Any) -> list[Any]:
         with jax.enable_x64(x64):

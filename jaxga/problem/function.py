@@ -122,7 +122,7 @@ class Function:
 
         point = trees.mapped(narrow, point)
         args = trees.mapped(single, args) if trees.is_tree(args) else args
-        with jax.enable_x64(x64 and jax.config.jax_enable_x64):
+        with jax.enable_x64(x64 and jax.config.jax_enable_x64):  # type: ignore[attr-defined]
             result = fn(point, *args, **noise)
         if self.narrowed is not None:
             self.narrowed[id(fn)] = x64

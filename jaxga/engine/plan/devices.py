@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxga import checks
 from jaxga.engine.plan import memory
+from jaxga.target import default_device
 
 _USABLE_SHARE = 0.9  # of a device's memory; the rest is for fragmentation and the programs
 
@@ -22,7 +23,7 @@ def cores() -> int:
 
 def local_devices() -> list[Any]:
     """The user's default device if there is one, and else all that this process has."""
-    chosen = jax.config.jax_default_device
+    chosen = default_device()
     if chosen is None or isinstance(chosen, str):
         return jax.local_devices(backend=chosen)
     return [chosen]

@@ -31,7 +31,7 @@ from jaxga.objective.objective import Objective
 from jaxga.objective.tracing.fidelity import same_contents
 from jaxga.objective.tracing.traced import Traced, trace
 from jaxga.space import Space
-from jaxga.target import compiling_for, for_accelerator
+from jaxga.target import compiling_for, default_device, for_accelerator
 
 IDLE = -1
 """Stands for the run in a lane that has none."""
@@ -212,7 +212,7 @@ def _laid_out(
     places, traced, lanes = devices.local_devices(), objective.traced, study.lanes
     on_cpu, cpu_lanes = not for_accelerator(), study.algorithm.cpu_lanes
     work = 0 if traced is None else traced.cost.work * min(d.shapes.candidates for d in drafts)
-    is_chosen = jax.config.jax_default_device is not None or bool(os.environ.get("JAXGA_LAYOUT"))
+    is_chosen = default_device() is not None or bool(os.environ.get("JAXGA_LAYOUT"))
     if not (on_cpu or is_chosen) and study.size == 1 and work < layout.COSTLY_GENERATION:
         on_cpu, places = True, [calling_cpu()]  # it would only wait for one kernel after another
     if traced is not None:

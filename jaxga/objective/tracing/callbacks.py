@@ -36,7 +36,7 @@ class Callbacks:
     def __init__(self) -> None:
         self.functions: list[Callable[..., Any]] = []
         self.number: int | None = None
-        self.settings = Settings.current(jax.config.jax_enable_x64)
+        self.settings = Settings.current(jax.config.jax_enable_x64)  # type: ignore[attr-defined]
 
     def redirected(self, equation: jaxprs.Equation) -> jaxprs.Equation:
         """The equation with its callback, if it has one, looked up in this table at each call."""
