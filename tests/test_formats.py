@@ -86,14 +86,19 @@ STUDY_2 = {
 }
 
 
-def test_a_checkpoint_of_format_2_resumes(tmp_path):
+def resumed(fixtures, tmp_path):
     """Seed 0 has finished, and seed 1 is one generation into its runs."""
-    folder = shutil.copytree(FORMAT_2 / "checkpoint", tmp_path / "checkpoint")
+    folder = shutil.copytree(fixtures / "checkpoint", tmp_path / "checkpoint")
     job = job_of(**STUDY_2, checkpoint=folder)
     with job.checkpoint.opened(Cluster(), job.plan.evaluator()):
         assert job.results.columns["evals"].tolist() == [240, 24, 240, 24]
     runs = jaxga.run(**STUDY_2, checkpoint=folder)
-    assert runs.sel(seed=[0]).equals(jaxga.load(FORMAT_2 / "result.nc"))
+    assert runs.sel(seed=[0]).equals(jaxga.load(fixtures / "result.nc"))
+    return runs
+
+
+def test_a_checkpoint_of_format_2_resumes(tmp_path):
+    runs = resumed(FORMAT_2, tmp_path)
     assert (runs.best_x.sel(variable="n") >= 2).all()
     assert (runs.status == "max_evals").all()
 
@@ -132,13 +137,7 @@ FORMAT_3 = Path(__file__).parent / "fixtures/format-3"
 
 
 def test_a_checkpoint_of_format_3_resumes_with_a_stream_for_each_instance(tmp_path):
-    """Seed 0 has finished, and seed 1 is one generation into its runs."""
-    folder = shutil.copytree(FORMAT_3 / "checkpoint", tmp_path / "checkpoint")
-    job = job_of(**STUDY_2, checkpoint=folder)
-    with job.checkpoint.opened(Cluster(), job.plan.evaluator()):
-        assert job.results.columns["evals"].tolist() == [240, 24, 240, 24]
-    runs = jaxga.run(**STUDY_2, checkpoint=folder)
-    assert runs.sel(seed=[0]).equals(jaxga.load(FORMAT_3 / "result.nc"))
+    runs = resumed(FORMAT_3, tmp_path)
     assert runs.random_stream.sel(seed=1).values.tolist() == [274966800916233, 0]
     assert (runs.status == "max_evals").all()
 
