@@ -23,7 +23,7 @@ class Space:
         low, high: The bounds of each variable, infinite where there is none.
         init_low, init_high: The box of the first population, always finite.
         bounded: Whether every bound is finite.
-        dynamic: Whether the objective changes from one generation to the next.
+        dynamic: Whether the objective changes while a run goes on.
         constraints: How many values `tell_constrained` gets for each point.
         noisy: Whether two evaluations of one point may differ.
         integers: The genes that are rounded to whole numbers for the objective. Their bounds lie

@@ -111,5 +111,5 @@ def constraints_at(problem: Problem, rows: np.ndarray) -> np.ndarray:
     """On the host, the constraints that have functions of their own, at the first of five rows."""
     function = function_of(problem)
     row = rows[: 2 + (problem.dim == 2)] if function.vectorized else rows[0]
-    args = (0, *function.args_of(0)) if function.dynamic else function.args_of(0)
+    args = (function.time(), *function.args_of(0)) if function.dynamic else function.args_of(0)
     return np.concatenate([np.empty((*row.shape[:-1], 0)), *function.excesses(row, args, np)], -1)

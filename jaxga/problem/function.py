@@ -18,6 +18,8 @@ from jaxga.problem.kinds import Each
 from jaxga.problem.returned import BadReturnError, objective_values
 from jaxga.problem.variables import Variables
 
+BY_EVALUATION = "evaluations"
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Function:
@@ -29,7 +31,7 @@ class Function:
     constraints: tuple[Constraint, ...]
     returns_constraints: bool
     equality_tol: float
-    dynamic: bool
+    dynamic: bool | str
     vectorized: bool
     noisy: bool
     has_instances: bool
@@ -41,6 +43,10 @@ class Function:
     @property
     def is_constrained(self) -> bool:
         return self.returns_constraints or bool(self.constraints)
+
+    def time(self, generation: Any = 0, ordinal: Any = 0) -> Any:
+        """A dynamic function's `t`. A point outside any run, of ordinal 0, counts as the first."""
+        return ordinal + (ordinal == 0) if self.dynamic == BY_EVALUATION else generation
 
     def takes(self, keyword: str) -> bool:
         """Whether `fn` has a parameter of this name."""
@@ -58,10 +64,10 @@ class Function:
         )
 
     def __call__(
-        self, row: Any, generation: Any, args: tuple[Any, ...], noise: dict[str, Any], xp: Any
+        self, row: Any, t: Any, args: tuple[Any, ...], noise: dict[str, Any], xp: Any
     ) -> Any:
         """A vector of the objective's value and the constraints'; if `vectorized`, one a row."""
-        batch, args = row.shape[:-1], (generation, *args) if self.dynamic else args
+        batch, args = row.shape[:-1], (t, *args) if self.dynamic else args
         result = self._call(self.fn, self._point(row), args, noise)
         excesses = self.excesses(row, args, xp)
         if self.returns_constraints:

@@ -14,9 +14,11 @@ from jaxga import checks
 from jaxga.problem import constraints, instances, precision, trees
 from jaxga.problem.bounds import normalised, pairs, rounded_inward
 from jaxga.problem.declaration import read_variables
-from jaxga.problem.function import Function
+from jaxga.problem.function import BY_EVALUATION, Function
 from jaxga.problem.variables import Variables
 from jaxga.space import Space
+
+_LONGEST_PERIOD = 2**30  # which the counters of float32 studies can hold
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -34,7 +36,13 @@ class Problem:
         init_bounds: Where the first population is drawn, as pairs. By default that is in `bounds`,
             and where there is no bound, within the size of `x0` around it, or 1 if that is more.
         names: A name for each variable.
-        dynamic: Whether to call `fn(x, t, *args)`, where `t` is the generation.
+        dynamic: Whether to call `fn(x, t, *args)`. With `True`, `t` is the generation, from 0.
+            With "evaluations" it is the number of the evaluation, from 1.
+        period: With `dynamic="evaluations"`, how many evaluations pass between two changes. A
+            result's best point is then the best since the last change.
+        optimum: The best value, if it is known. Algorithms never see it. With a `period` it may
+            be a function `optimum(t, *args)`, which is called once for each period, with a Python
+            integer. Results then have `offline_error` and `error_before_change`.
         host: `True` if `fn` is ordinary Python and takes NumPy arrays, `False` if it is JAX.
             `None` tries JAX first and falls back with a warning.
         vectorized: Whether `fn` takes `(n, dim)` points and returns `(n,)` values.
@@ -70,7 +78,9 @@ class Problem:
     maximize: bool = False
     init_bounds: Any = None
     names: Sequence[str] | None = None
-    dynamic: bool = False
+    dynamic: bool | str = False
+    period: int | None = None
+    optimum: Any = None
     host: bool | None = None
     vectorized: bool = False
     integrality: Any = None
@@ -86,7 +96,7 @@ class Problem:
             raise TypeError(f"fn={reprlib.repr(self.fn)} is not callable: give a function of x")
         store = functools.partial(object.__setattr__, self)
         store("args", self.args if isinstance(self.args, tuple) else (self.args,))  # as in SciPy
-        for name in ("maximize", "dynamic", "vectorized", "noisy"):
+        for name in ("maximize", "vectorized", "noisy"):
             store(name, checks.flag(name, getattr(self, name)))
         store("equality_tol", checks.real("equality_tol", self.equality_tol, low=0))
         store("on_error", checks.known("on_error", self.on_error, ("raise", "nan")))
@@ -96,6 +106,7 @@ class Problem:
             store("host", checks.flag("host", self.host))
         if isinstance(self.constraints, Iterator):
             store("constraints", checks.limited("constraints", self.constraints))
+        self._read_dynamics()
         variables = self._read_variables()
         returned = isinstance(self.constraints, str) and self.constraints == constraints.RETURNED
         store("_instances", instances.labels(self.args))
@@ -116,8 +127,6 @@ class Problem:
         store("_function", function)
         if self.host is False and (reason := host_only(self)):
             raise ValueError(f"{reason} needs an objective on the host: leave host=False out")
-        if self.noisy and self.dynamic:
-            raise ValueError("a dynamic problem has no lasting mean to estimate: leave noisy out")
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} {self.label} in {self.dim}-D>"
@@ -150,6 +159,35 @@ class Problem:
     def space(self, dtype: DTypeLike = float) -> Space:
         """The `Space` to hand to an algorithm's steps; by default in JAX's current float type."""
         return space_of(self, jax.dtypes.canonicalize_dtype(dtype))
+
+    def _read_dynamics(self) -> None:
+        store = functools.partial(object.__setattr__, self)
+        if isinstance(self.dynamic, str):
+            store("dynamic", checks.known("dynamic", self.dynamic, (BY_EVALUATION,)))
+        else:
+            store("dynamic", checks.flag("dynamic", self.dynamic))
+        if self.noisy and self.dynamic is True:
+            raise ValueError(
+                "a dynamic problem has no lasting mean to estimate: leave noisy out, or pass "
+                "dynamic='evaluations', whose results hold single values"
+            )
+        if self.period is not None:
+            store("period", checks.whole("period", self.period, 1, _LONGEST_PERIOD))
+            if self.dynamic != BY_EVALUATION:
+                raise ValueError(f"period={self.period} needs dynamic='evaluations': pass that too")
+        if not callable(self.optimum):
+            if self.optimum is not None:
+                store("optimum", checks.real("optimum", self.optimum))
+        elif self.period is None:
+            raise ValueError(
+                "optimum is a function, so it needs dynamic='evaluations' and a period: "
+                "pass both, or give a number"
+            )
+        elif self.noisy or self.constraints is not None:
+            raise ValueError(
+                "the offline error needs exact values of feasible points, so a function as optimum "
+                "does not go with noisy or constraints: leave optimum out"
+            )
 
     def _read_variables(self) -> Variables:
         store = functools.partial(object.__setattr__, self)
@@ -194,7 +232,7 @@ def space_of(problem: Problem, dtype: np.dtype) -> Space:
         high,
         *rounded_inward(variables.gene_box(problem.init_bounds), dtype),
         bounded=bool(np.isfinite(box).all()),
-        dynamic=problem.dynamic,
+        dynamic=bool(problem.dynamic),
         noisy=problem.noisy,
         integers=tuple(np.flatnonzero(variables.whole & ~variables.log).tolist()),
         choices=tuple(variables.choices),

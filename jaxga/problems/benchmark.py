@@ -15,15 +15,13 @@ class Benchmark(Problem):
 
     Attributes:
         name: Its name in `problems.get`.
-        optimum: The best value, if it has one.
-        optima: `(n, dim)` points at which it takes that value, after an axis for any instances.
+        optima: `(n, dim)` points at which it takes its `optimum`, after an axis for any instances.
         peaks: `(n, dim)` local optima that a niching method should find, where they are listed.
         radius: The distance within which its source counts a point as being on a peak.
         max_evals: The budget that its source allows.
     """
 
     name: str
-    optimum: float | None
     optima: np.ndarray
     peaks: np.ndarray | None = None
     radius: float | None = None

@@ -138,7 +138,11 @@ def _problem(study: dict[str, Any], runs: xr.Dataset) -> str:
         is_long = len(start) > _LONGEST_LIST and "x0" in study
         arguments.append(f"init_bounds={'your_init_bounds' if is_long else _pairs(start)}")
     arguments += ["args=(jaxga.Each(your_data),)"] if "instance" in runs.coords else []
-    arguments += [f"{flag}=True" for flag in _FLAGS if study.get(flag)]
+    for flag in (flag for flag in _FLAGS if study.get(flag)):
+        arguments.append(f"{flag}={study[flag] if isinstance(study[flag], str) else True!r}")
+    arguments += [f"period={study['period']}"] if "period" in study else []
+    if "offline_error" in runs or "optimum" in study:
+        arguments.append(f"optimum={study.get('optimum', 'your_optimum')}")
     arguments += [text for key, text in _SIGNS.items() if key in runs and runs[key].notnull().any()]
     if study.get("equality_tol", Problem.equality_tol) != Problem.equality_tol:
         arguments.append(f"equality_tol={float(study['equality_tol'])}")

@@ -14,6 +14,7 @@ from jaxga.objective.digests import digest_of_code, digest_of_data
 from jaxga.objective.evaluator import Evaluator
 from jaxga.objective.objective import constraints_at, probe_rows
 from jaxga.objective.points import Tags
+from jaxga.problem.function import BY_EVALUATION
 from jaxga.results import code_identity
 from jaxga.results.table import Results
 
@@ -41,6 +42,7 @@ def identity(plan: Plan, evaluator: Evaluator) -> dict[str, Any]:
             "targets": list(study.targets),
             "history": study.history,
             "keep_population": study.keep_population,
+            "optima": _optima(plan),
             "data": None
             if built_in
             else digest_of_data((problem.args, [(c.low, c.high) for c in constraints])),
@@ -60,6 +62,12 @@ def identity(plan: Plan, evaluator: Evaluator) -> dict[str, Any]:
         },
         "code": code_identity.of(plan),
     }
+
+
+def _optima(plan: Plan) -> str | None:
+    """A digest of the optima of a problem with a period, rounded as in `_numbers`."""
+    optima = plan.context.changes and plan.context.changes.optima
+    return None if optima is None else digest_of_data(np.asarray(optima, np.float32))
 
 
 def objects(plan: Plan) -> str:
@@ -88,6 +96,9 @@ def differences(stored: dict[str, Any], given: dict[str, Any], trust_objective: 
 def forgotten(plan: Plan, stored: Results, evaluator: Evaluator) -> str | None:
     """Whether the objective has ceased to give the stored values at the stored best points."""
     problem, columns = plan.study.problem, stored.columns
+    is_timed = problem.dynamic == BY_EVALUATION
+    if is_timed and (problem.noisy or problem.period is None):
+        return None  # the stored values cannot be had again
     known = np.flatnonzero(np.isfinite(columns["best_f"]))
     count = min(len(known), _PROBES if plan.objective.traced else 2)
     scale = _scale(plan, evaluator) if count and plan.objective.traced else 0
@@ -100,10 +111,11 @@ def forgotten(plan: Plan, stored: Results, evaluator: Evaluator) -> str | None:
         tags.instance[0] = np.unravel_index(run, plan.study.shape)[1]
         row, old = columns["best_x"][run], columns["best_f"][run]
 
+        tags.ordinal[0] = columns["evals"][run]
+
         def values(repeat: int, row: np.ndarray = row, tags: Tags = tags) -> np.ndarray:
-            return evaluator.evaluate(row[None], tags._replace(ordinal=np.array([repeat]))).values[
-                0
-            ]
+            own = tags if is_timed else tags._replace(ordinal=np.array([repeat]))
+            return evaluator.evaluate(row[None], own).values[0]
 
         first = values(0)
         later = (values(repeat)[0] for repeat in range(1, _NOISY_REPEATS))
@@ -166,6 +178,8 @@ def _flattened(study: dict[str, Any]) -> dict[str, Any]:
 def _difference(name: str, old: Any, new: Any) -> str | None:
     if old == new:
         return None
+    if name == "optima":
+        return "optimum gives other values"
     if name == "data":
         return "args or the constraints' limits hold other data"
     if isinstance(old, list) and isinstance(new, list) and len(old) == len(new) > 4:

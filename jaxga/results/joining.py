@@ -61,13 +61,14 @@ def joined(studies: dict[tuple[str, str], xr.Dataset]) -> xr.Dataset:
 
 
 def _on_marks(part: xr.Dataset, marks: np.ndarray) -> xr.Dataset:
-    """A history on the counts of all. Past its own last count, a run stays at its best."""
+    """Series on the counts of all. Past its own last count, a run stays as it ended."""
     if "history" not in part or len(marks) == part.sizes["evaluation"]:
         return part
     wide = part.reindex(evaluation=marks)
-    return wide.assign(
-        history=wide.history.where(wide.evaluation <= part.evaluation[-1].item(), wide.best_f)
-    )
+    last = part.isel(evaluation=-1, drop=True).assign(history=part.best_f)
+    is_reached = wide.evaluation <= part.evaluation[-1].item()
+    series = [name for name in part.data_vars if "evaluation" in part[name].dims]
+    return wide.assign({name: wide[name].where(is_reached, last[name]) for name in series})
 
 
 def _stacked(

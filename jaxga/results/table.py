@@ -32,6 +32,7 @@ _OWN_DIMS = {
     "population": ("member", "variable"),
     "fitness": ("member",),
 }
+_TIMES = ("generation", "evaluation")
 _STATUSES = np.array([status.name.lower().replace("running", "unfinished") for status in Status])
 _ORDER = ("best_f", "best_x", "evals", "generations", "success", "evals_to_target", "status")
 
@@ -100,8 +101,10 @@ class Results:
         columns = self.columns | {
             "success": self.columns["evals_to_target"] > 0,
             "status": _STATUSES[self.columns["status"]],
-            "history": self.columns["history"][:, : len(plan.marks)],
         }
+        for name in columns:
+            if name == "history" or name.startswith("series/"):
+                columns[name] = columns[name][:, : len(plan.marks)]
         for name in ("evals_to_target", "hit_evals"):
             columns[name] = np.where(columns[name] > 0, columns[name], np.nan)
 
@@ -142,7 +145,7 @@ def variable_names(plan: Plan) -> list[str]:
     for key, like in outputs.items():
         _, is_own, name = key.partition("/")
         dims = _own_dims(key, len(like.shape)) if is_own else ()
-        names += [name if is_own else key, *(dim for dim in dims if dim != "generation")]
+        names += [name if is_own else key, *(dim for dim in dims if dim not in _TIMES)]
     return names
 
 
@@ -155,6 +158,8 @@ def _own_dims(key: str, count: int) -> tuple[str, ...]:
     kind, _, name = key.partition("/")
     if not name:
         return _OWN_DIMS.get(key, ())
+    if kind == "series":
+        return _OWN_DIMS["history"]
     leading = ("generation",) if kind == "record" else ()
     return (*leading, *(f"{name}_{axis}" for axis in range(count - len(leading))))
 
@@ -183,7 +188,7 @@ def _attributes(plan: Plan, notes: dict[str, Any]) -> dict[str, Any]:
         "declaration": declaration(problem),
         "built_in": catalogue.holds(problem),
         "dim": problem.dim,
-        "optimum": getattr(problem, "optimum", None),
+        "optimum": None if callable(problem.optimum) else problem.optimum,
         "host": plan.objective.traced is None,
         "vectorized": problem.vectorized,
         "lanes": [group.program.layout.lanes for group in plan.groups],

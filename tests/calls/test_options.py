@@ -152,6 +152,21 @@ CASES = {
         lambda x, t: plain(x) + 100 * t,
         {"algorithm": SMALL_GGA},
     ),
+    "period": Case(
+        60,
+        STUDIES | {"evolve"},
+        lambda found: 1000 <= found.f < 2000,
+        lambda x, t: plain(x) + 1000 * (t > 60),
+        {"algorithm": SMALL_GGA, "dynamic": "evaluations"},
+    ),
+    "optimum": Case(
+        lambda t: 0.0,
+        STUDIES | {"evolve"},
+        holds("offline_error"),
+        lambda x, t: plain(x),
+        {"algorithm": SMALL_GGA, "dynamic": "evaluations", "period": 60},
+        TUNE | {"evolve"},
+    ),
     "host": Case(True, CALLS, lambda found: found.f == 1, lambda x: float(type(x) is np.ndarray)),
     "vectorized": Case(
         True, ALL - {"Optimizer"}, lambda found: found.f == 2, lambda x: 0 * x[..., 0] + x.ndim

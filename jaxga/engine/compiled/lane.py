@@ -12,6 +12,8 @@ from jaxga.algorithms import Algorithm
 from jaxga.algorithms.stored_names import STORED_NAMES
 from jaxga.engine.compiled.account import Account, Limits
 from jaxga.engine.compiled.race import Race, RaceBudget
+from jaxga.engine.compiled.series import Series
+from jaxga.engine.compiled.tracking import Changes, Errors
 from jaxga.problem.coding import Coding
 from jaxga.space import Space
 
@@ -28,6 +30,7 @@ class Context(NamedTuple):
     race_budget: RaceBudget | None = None
     data: Any = ()
     """The arrays that the objective reads."""
+    changes: Changes | None = None
 
     def rows(self, genes: Array) -> Array:
         """Genes in the user's units."""
@@ -49,7 +52,7 @@ class Run(NamedTuple):
 
 
 class Lane(NamedTuple):
-    """The state of a run in flight. The last three are `None` unless the problem needs them."""
+    """The state of a run in flight. All that has a default is `None` unless it is needed."""
 
     state: Any
     account: Account
@@ -58,6 +61,8 @@ class Lane(NamedTuple):
     """The objective and the constraints at the best point."""
     race: Race | None = None
     failures: Array | None = None
+    errors: Errors | None = None
+    series: Series | None = None
 
 
 class Recorder(NamedTuple):

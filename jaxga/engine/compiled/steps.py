@@ -15,8 +15,8 @@ from jaxga.algorithms import Candidates, rules
 from jaxga.algorithms.contract import is_built_in
 from jaxga.algorithms.feasibility import folded, violation_of
 from jaxga.arrays import choose, stored
-from jaxga.engine.compiled import guards, race
-from jaxga.engine.compiled.account import Batch, Seldom, Status, admitted, fresh, updated
+from jaxga.engine.compiled import guards, race, series, tracking
+from jaxga.engine.compiled.account import Account, Batch, Seldom, Status, admitted, fresh, updated
 from jaxga.engine.compiled.guards import TAKES_MASKED
 from jaxga.engine.compiled.lane import Arrays, Context, Lane, Recorder, Run
 from jaxga.space import Space
@@ -51,15 +51,17 @@ class Steps:
         values, score = _scored(context, values)
         fitness = _fitness(first, score)
         state = rules.init(run.algorithm, run.key(0, 1), first.x, fitness, context.space)
-        account = fresh(context.limits, first.x)
+        account, is_raced = fresh(context.limits, first.x), context.race_budget is not None
         lane = Lane(
             state,
             account,
             records={},
             best_values=jnp.full_like(values[0], jnp.nan) if context.space.constraints else None,
-            race=race.unstarted(account, values.shape[1]) if context.space.noisy else None,
+            race=race.unstarted(account, values.shape[1]) if is_raced else None,
             failures=account.evals if self.counts_failures else None,
         )
+        if context.changes is not None:
+            lane = _untracked(context, lane)
         lane = dataclasses.replace(self, seldom=always)._accounted(
             context, run, lane, first, values, score
         )
@@ -123,6 +125,9 @@ class Steps:
         history = jnp.where(
             context.limits.marks <= account.evals, milestones.history, account.best_f
         )
+        if context.changes is not None:
+            history, errors = _tracking_outputs(context, lane)
+            outputs |= errors
         status = jnp.where(has_ended & jnp.isnan(best[0]), Status.ONLY_NAN.value, account.status)
         if not is_built_in(run.algorithm):
             is_broken = account.status >= Status.NAN_FIRST.value
@@ -162,6 +167,8 @@ class Steps:
         lane = lane._replace(
             account=updated(old, context.limits, batch, score, forget, self.seldom)
         )
+        if context.changes is not None:
+            lane = self._tracked(context, run, old, lane, batch, score)
         if lane.best_values is not None:
             is_best = batch.mask & (score == lane.account.best_f)
             is_new = is_best.any() & (forget | (lane.account.best_f != old.best_f))
@@ -169,6 +176,28 @@ class Steps:
                 best_values=jnp.where(is_new, values[is_best.argmax()], lane.best_values)
             )
         return lane if lane.race is None else self._raced(context, run, lane, batch, values)
+
+    def _tracked(
+        self, context: Context, run: Run, old: Account, lane: Lane, batch: Batch, score: Array
+    ) -> Lane:
+        """Keep the best value since the last change, and its errors."""
+        changes, marks, errors = context.changes, context.limits.marks, lane.errors
+        assert changes is not None
+        assert lane.series is not None
+        account = tracking.with_current_best(changes, old, lane.account, batch, score)
+        best = tracking.best_since_change(changes, old, batch, score)
+        values = {"history": lambda: tracking.at_marks(marks, batch, best)}
+        if errors is not None:
+            gaps, so_far = tracking.gaps(changes, run.instance, batch, best), errors.total
+            errors = errors.added(gaps, batch.ordinal % changes.period == 0)
+            values["error"] = lambda: (
+                (so_far + jnp.where(batch.ordinal <= marks[:, None], gaps, 0).sum(axis=1))
+                / marks.astype(gaps.dtype)
+            )
+        noted = series.noted(
+            lane.series, context.limits, (old.evals, account.evals), values, self.seldom
+        )
+        return lane._replace(account=account, errors=errors, series=noted)
 
     def _raced(self, context: Context, run: Run, lane: Lane, batch: Batch, values: Array) -> Lane:
         """Go on with the race, or start it once the search has ended."""
@@ -222,6 +251,29 @@ class Steps:
         observed = self.recorder.fn(*_members(context, run, lane))
         named = observed if isinstance(observed, Mapping) else {"record": observed}
         return {name: jnp.asarray(value, context.space.dtype) for name, value in named.items()}
+
+
+def _untracked(context: Context, lane: Lane) -> Lane:
+    """With room for what a problem with a period needs."""
+    assert context.changes is not None
+    if context.changes.optima is None:
+        return lane._replace(series=series.blank(context.limits, ["history"]))
+    return lane._replace(
+        errors=tracking.Errors(*jnp.zeros(3, context.space.dtype)),
+        series=series.blank(context.limits, ["history", "error"]),
+    )
+
+
+def _tracking_outputs(context: Context, lane: Lane) -> tuple[Array, Arrays]:
+    """The history of a problem with a period, and its errors if they are known."""
+    assert context.changes is not None
+    assert lane.series is not None
+    last, outputs = {"history": lane.account.best_f}, {}
+    if lane.errors is not None:
+        outputs = lane.errors.means(context.changes, lane.account.evals)
+        last["error"] = outputs["offline_error"]
+    whole = series.completed(lane.series, context.limits, lane.account, last)
+    return whole.pop("history"), outputs | {f"series/{name}": whole[name] for name in whole}
 
 
 def _members(context: Context, run: Run, lane: Lane) -> tuple[Array, Array]:

@@ -1,19 +1,23 @@
 """A study's limits and variables, as the arrays that its programs take."""
 
 import dataclasses
-from typing import Any
+import math
+from typing import Any, cast
 
 import numpy as np
 
+from jaxga import checks
 from jaxga.engine.compiled.account import Limits
 from jaxga.engine.compiled.lane import Context
 from jaxga.engine.compiled.race import RaceBudget
+from jaxga.engine.compiled.tracking import Changes
 from jaxga.engine.plan.shapes import Shapes
 from jaxga.engine.plan.study import Study, counter_dtype
 from jaxga.problem.coding import Coding
-from jaxga.problem.problem import space_of
+from jaxga.problem.problem import function_of, space_of
 
 _RACE_SHARE, _LEAST_RACE = 10, 8
+_MOST_OPTIMA = 10**7  # calls from Python, which take some seconds at the least
 
 
 def context_of(study: Study, constraints: int, most_evals: int = 1) -> Context:
@@ -24,7 +28,7 @@ def context_of(study: Study, constraints: int, most_evals: int = 1) -> Context:
     generations = unlimited if study.max_generations is None else study.max_generations
     target = sign * np.array(np.nan if study.target is None else study.target, dtype)
     race_budget: Any = None
-    if problem.noisy:
+    if problem.noisy and not problem.dynamic:
         evals = max(most_evals // _RACE_SHARE, min(_LEAST_RACE, most_evals // 2))
         kept = 0 if study.max_generations is None else -(-generations // _RACE_SHARE)
         race_budget = RaceBudget(
@@ -38,9 +42,33 @@ def context_of(study: Study, constraints: int, most_evals: int = 1) -> Context:
     )
     loose = False if study.old_format == 1 else None  # which took every bound at its word
     space = dataclasses.replace(space_of(problem, dtype), constraints=constraints, loose=loose)
-    return Context(
-        space, Limits(*limits), np.array(sign, dtype), Coding.of(problem, dtype), race_budget
-    )
+    changes: Any = None
+    if problem.period is not None:
+        optima: Any = np.zeros((1, 1), dtype) if callable(problem.optimum) else None
+        changes = Changes(cast(Any, np.array(problem.period, counter)), optima)
+    coding = Coding.of(problem, dtype)
+    return Context(space, Limits(*limits), np.array(sign, dtype), coding, race_budget, (), changes)
+
+
+def with_optima(context: Context, study: Study, most_evals: int) -> Context:
+    """With the optimum of each period that a run can reach, if the problem says what that is."""
+    problem = study.problem
+    if context.changes is None or problem.period is None or not callable(problem.optimum):
+        return context
+    starts, instances = range(1, most_evals + 1, problem.period), study.shape[1]
+    if len(starts) * instances > _MOST_OPTIMA:
+        raise ValueError(
+            f"with period={problem.period}, these runs would need optimum(t) "
+            f"{len(starts) * instances:,} times: lower max_evals, or leave optimum out"
+        )
+    # A power of two, so that other budgets share the program.
+    table = np.zeros((instances, 2 ** math.ceil(math.log2(len(starts)))), study.dtype)
+    for instance, row in enumerate(table):
+        args = function_of(problem).args_of(instance)
+        row[: len(starts)] = [
+            checks.real(f"optimum({t})", problem.optimum(t, *args)) for t in starts
+        ]
+    return context._replace(changes=context.changes._replace(optima=context.sign * table))
 
 
 def most_evals(study: Study, shapes: Shapes) -> int:

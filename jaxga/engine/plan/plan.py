@@ -21,7 +21,7 @@ from jaxga.engine.compiled.loop import Request
 from jaxga.engine.compiled.program import Program
 from jaxga.engine.compiled.steps import Steps
 from jaxga.engine.plan import devices, layout, memory, users_code
-from jaxga.engine.plan.context import context_of, marks, most_evals
+from jaxga.engine.plan.context import context_of, marks, most_evals, with_optima
 from jaxga.engine.plan.shapes import Shapes, shapes_of, size_of, zeros
 from jaxga.engine.plan.streams import seed_words
 from jaxga.engine.plan.study import Study
@@ -77,6 +77,8 @@ class Plan:
         context = context_of(study, objective.constraints, most)._replace(
             data=code.data if code else ()
         )
+        with objective.settings.applied():
+            context = with_optima(context, study, most)
         seeds = np.array(study.seeds, np.int64)
         return cls(
             study, objective, code, context, groups, seeds, marks(most, study.history), places

@@ -60,6 +60,11 @@ class Study:
         require_storable(problem)
         if options.max_evals is None and options.max_generations is None:
             raise ValueError("the runs would never end: give max_evals or max_generations")
+        if problem.noisy and problem.dynamic and options.target is not None:
+            raise ValueError(
+                "one value of a noisy, dynamic problem does not show that a target is reached: "
+                "leave target out"
+            )
         dtype = float_dtype(options.dtype)
         largest = np.iinfo(counter_dtype(dtype)).max // 2
         generations = _given(checks.whole, "max_generations", options.max_generations, 0, largest)
@@ -112,6 +117,7 @@ class Study:
             "init_bounds": problem.init_bounds.tolist(),
             "maximize": problem.maximize,
             "dynamic": problem.dynamic,
+            "period": problem.period,
             "kinds": function.variables.kinds(),
             "x0": None if guess is None else guess.tolist(),
             "equality_tol": problem.equality_tol if function.is_constrained else None,

@@ -57,7 +57,7 @@ def step_calls(steps: Steps, context: Context, run: Run) -> dict[str, Call]:
         calls["tell_constrained"] = cls.tell_constrained, (*told, *parts, space)
     else:
         calls["tell"] = cls.tell, (*told, space)
-    if space.noisy:
+    if context.race_budget is not None:
         calls["finalists"] = cls.finalists, (state, space)
     if steps.keep_population or steps.recorder:
         calls["members"] = cls.members, (state,)

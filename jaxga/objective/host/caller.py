@@ -12,7 +12,7 @@ from jaxga.problem.returned import objective_values
 
 
 def needs_tags(function: Function) -> bool:
-    return function.dynamic or function.noisy or function.has_instances
+    return bool(function.dynamic) or function.noisy or function.has_instances
 
 
 def noise_keywords(function: Function) -> list[str]:
@@ -24,7 +24,9 @@ def calls(function: Function, points: Points) -> list[Points]:
     """For a vectorized function, the points that it may take at once."""
     groups = [points]
     if points.tags is not None:
-        kinds = [points.tags.instance, points.tags.generation * function.dynamic]
+        kinds = [points.tags.instance]
+        if function.dynamic:
+            kinds.append(function.time(points.tags.generation, points.tags.ordinal))
         if function.noisy:  # each run has its own stream
             kinds += [*points.tags.seed.T, points.tags.generation]
         _, group = np.unique(np.column_stack(kinds), axis=0, return_inverse=True)
@@ -60,10 +62,11 @@ class Caller:
 
     def _call(self, rows: np.ndarray, tags: Tags | None, index: int) -> np.ndarray:
         if tags is None:
-            return self.function(rows, 0, self.function.args, {}, np)
+            return self.function(rows, self.function.time(), self.function.args, {}, np)
         generation, instance, seed, ordinal = (column[index].tolist() for column in tags)
         noise = {name: _randomness(name, [*seed, ordinal]) for name in self._noise}
-        return self.function(rows, generation, self.function.args_of(instance), noise, np)
+        t = self.function.time(generation, ordinal)
+        return self.function(rows, t, self.function.args_of(instance), noise, np)
 
 
 def blame(error: BaseException, function: Function, rows: np.ndarray) -> None:

@@ -43,7 +43,8 @@ def noise_key(tags: Tags) -> jax.Array:
 def of_one_point(function: Function, row: Any, tags: Tags, args: tuple[Any, ...]) -> jax.Array:
     """The function in JAX. A vectorized one gets a batch of one, which `vmap` then widens."""
     noise = {"key": noise_key(tags)} if function.noisy else {}
-    values = function(row[None] if function.vectorized else row, tags.generation, args, noise, jnp)
+    t = function.time(tags.generation, tags.ordinal)
+    values = function(row[None] if function.vectorized else row, t, args, noise, jnp)
     return values.reshape(-1).astype(row.dtype)
 
 
@@ -165,22 +166,23 @@ def _trace(
 def _require_rows(function: Function, arguments: _Arguments, batch: np.ndarray, tags: Tags) -> None:
     def whole(arrays: Any, rows: Any, tags: Tags) -> Any:
         noise = {"key": noise_key(tags)} if function.noisy else {}
-        return function(rows, tags.generation, arguments.filled(arrays, tags.instance), noise, jnp)
+        t = function.time(tags.generation, tags.ordinal)
+        return function(rows, t, arguments.filled(arrays, tags.instance), noise, jnp)
 
     trace(whole, arguments.arrays, batch, tags)
 
 
 def _plainly(function: Function, arguments: _Arguments, batch: np.ndarray, tags: Tags) -> Any:
     """The function on NumPy points and on copies of its data, which it might overwrite."""
-    args = function.args_of(0)
+    args, t = function.args_of(0), function.time()
     if arguments.arrays:
         args = trees.mapped(lambda _, a: a.copy() if type(a) is np.ndarray else a, args)
     noise = {"key": noise_key(tags)} if function.noisy else {}
     if function.vectorized:
-        return function(batch, 0, args, noise, fidelity.EITHER)
-    first = function(batch[0], 0, args, noise, fidelity.EITHER)
+        return function(batch, t, args, noise, fidelity.EITHER)
+    first = function(batch[0], t, args, noise, fidelity.EITHER)
     others = () if isinstance(first, jax.core.Tracer) else batch[1:]
-    return [first, *(function(row, 0, args, noise, fidelity.EITHER) for row in others)]
+    return [first, *(function(row, t, args, noise, fidelity.EITHER) for row in others)]
 
 
 def plain_values(function: Function, row: np.ndarray, instance: int) -> np.ndarray:
@@ -189,7 +191,7 @@ def plain_values(function: Function, row: np.ndarray, instance: int) -> np.ndarr
     if trees.is_tree(args):  # it might overwrite them
         args = trees.mapped(lambda _, a: a.copy() if type(a) is np.ndarray else a, args)
     noise = {"key": noise_key(Tags.blank())} if function.noisy else {}
-    return function(row[None] if function.vectorized else row, 0, args, noise, np)
+    return function(row[None] if function.vectorized else row, function.time(), args, noise, np)
 
 
 def _explained(problem: Problem, failure: Exception, batch: np.ndarray) -> Exception:

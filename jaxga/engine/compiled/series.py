@@ -1,0 +1,39 @@
+"""Quantities that a run notes at the marks of its history, beside the best value."""
+
+from collections.abc import Callable, Mapping
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxga.engine.compiled.account import Account, Limits, Seldom
+
+Series = dict[str, Array]
+
+
+def blank(limits: Limits, names: list[str]) -> Series:
+    return {name: jnp.full(limits.marks.shape, jnp.nan, limits.levels.dtype) for name in names}
+
+
+def noted(
+    series: Series,
+    limits: Limits,
+    evals: tuple[Array, Array],
+    values: Mapping[str, Callable[[], Array]],
+    seldom: Seldom,
+) -> Series:
+    """With `values` at the marks that lie between the counts of `evals`.
+
+    Each gives a scalar or an entry for each mark, and is computed only if a mark is passed.
+    """
+    passed = (evals[0] < limits.marks) & (limits.marks <= evals[1])
+
+    def write(old: Series) -> Series:
+        return old | {name: jnp.where(passed, values[name](), old[name]) for name in values}
+
+    return seldom(passed.any(), write, series)
+
+
+def completed(series: Series, limits: Limits, account: Account, last: Series) -> Series:
+    """With the `last` values at the marks that the run has not reached, as in its history."""
+    is_reached = limits.marks <= account.evals
+    return {name: jnp.where(is_reached, series[name], last[name]) for name in last}
