@@ -10,7 +10,7 @@ from jaxga import checks
 from jaxga.cli import arguments
 from jaxga.names import bbob_label
 
-_MODULES = {"bbob": "bbob_suite"} | {
+_MODULES = {name: f"{name}_suite" for name in ("bbob", "cec2022")} | {
     name: name for name in ("cec2013", "chaquet", "ballester", "cedeno", "tsutsui", "salah")
 }
 NAMES = tuple(_MODULES)

@@ -5,7 +5,16 @@ from collections.abc import Iterable
 
 from jaxga import checks
 from jaxga.problem.problem import Problem
-from jaxga.problems import ballester, bbob_suite, cec2013, cedeno, chaquet, salah, tsutsui
+from jaxga.problems import (
+    ballester,
+    bbob_suite,
+    cec2013,
+    cec2022_suite,
+    cedeno,
+    chaquet,
+    salah,
+    tsutsui,
+)
 from jaxga.problems.benchmark import Benchmark, Entry
 
 CATALOGUE: dict[str, Entry] = {
@@ -15,6 +24,7 @@ CATALOGUE: dict[str, Entry] = {
     **tsutsui.ENTRIES,
     **salah.ENTRIES,
     **cec2013.ENTRIES,
+    **cec2022_suite.ENTRIES,
     **bbob_suite.ENTRIES,
 }
 _BUILT: dict[tuple[str, int], Benchmark] = {}  # the same function finds its programs again
@@ -71,6 +81,24 @@ def bbob(function: int, dim: int = 5, *, instance: int | Iterable[int] = 1) -> B
     if instance == 1:
         return get(bbob_suite.label(function, 1), dim)
     return bbob_suite.drawn_instance(function, dim, instance)
+
+
+def cec2022(function: int, dim: int = 10) -> Benchmark:
+    """A function of the CEC 2022 competition, as its C code computes it. It needs the extra `cec`.
+
+    Its `optimum` is the competition's offset, and its `max_evals` the competition's budget.
+
+    Args:
+        function: Its number, from 1 to 12.
+        dim: The number of variables: 10 or 20, or 2 for all but the functions 6 to 8.
+
+    Example:
+        >>> import jaxga
+        >>> jaxga.problems.cec2022(1, 10).optimum
+        300.0
+    """
+    function = checks.whole("function", function, 1, len(cec2022_suite.OPTIMA))
+    return get(f"cec2022-f{function}", dim)
 
 
 def holds(problem: Problem) -> bool:

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from jaxga.arrays import stored
-from jaxga.problems.functions import griewank, rastrigin, sphere
+from jaxga.problems.functions import griewank, griewank_of_rosenbrock, rastrigin, sphere
 
 _HEIGHT = 2000.0
 
@@ -28,11 +28,6 @@ def weierstrass(z: Array) -> Array:
         wave = jnp.minimum(wave * (3 - 4 * wave) ** 2, 1)
         total += 2.0 ** (1 - k) * wave
     return jnp.sum(stored(total))
-
-
-def griewank_of_rosenbrock(z: Array) -> Array:
-    valley = 100 * ((z + 1) ** 2 - (jnp.roll(z, -1) + 1)) ** 2 + z**2
-    return jnp.sum(1 + valley**2 / 4000 - jnp.cos(valley))
 
 
 class Recipe(NamedTuple):
