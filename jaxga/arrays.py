@@ -180,6 +180,14 @@ def bounded_fori(count: Array, step: Callable[[Array, Tree], Tree], start: Tree,
     )[1]
 
 
+def summed(term: Callable[[Array], Tree], count: Array, most: int) -> Tree:
+    """The sum of the pytrees `term(i)` for each `i` below `count`, which is from 1 to `most`."""
+    if most == 1:
+        return term(jnp.int32(0))
+    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(term, jnp.int32(0)))
+    return bounded_fori(count, lambda i, sums: jax.tree.map(jnp.add, sums, term(i)), zeros, most)
+
+
 def _initial_least(values: Array, *others: Array) -> tuple[np.ndarray, ...]:
     """Where a search for the least value starts. A label below all others loses every tie."""
     most = np.inf if jnp.issubdtype(values.dtype, jnp.floating) else np.iinfo(values.dtype).max

@@ -15,6 +15,11 @@ def default_device() -> Any:
     return jax.config.jax_default_device  # type: ignore[attr-defined]
 
 
+def is_chosen() -> bool:
+    """Whether the user has chosen the device or the layout, so that the planner must not."""
+    return default_device() is not None or bool(os.environ.get("JAXGA_LAYOUT"))
+
+
 def for_accelerator() -> bool:
     """Whether the program that is being traced is laid out for an accelerator."""
     if _chosen.value is not None:

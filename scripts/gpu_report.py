@@ -11,6 +11,7 @@ import math
 import os
 import re
 import sys
+import time
 from typing import NamedTuple
 
 os.environ["JAX_PLATFORMS"] = "cpu"  # before JAX loads, so that it looks for no real GPU
@@ -23,15 +24,23 @@ import numpy as np
 from jax.experimental import topologies
 
 import jaxga
-from jaxga.algorithms import BUILT_IN
+from jaxga.algorithms import BUILT_IN, rules
+from jaxga.calls.compare import jobs_of
+from jaxga.calls.run import job_of
+from jaxga.engine.compiled.account import MARKS_AHEAD
+from jaxga.engine.compiled.loop import Request
+from jaxga.engine.plan import side_by_side
 
 DIM, REACH, SEEDS, MAX_EVALS = 10, 10.0, 100_000, 100_000
+STRIDE = 32
+STUDY, STUDY_EVALS = ("cma-es", "de", "l-shade", "pso", "gga", "spc"), 10_000
 EVOSAX = "evosax SimpleGA"
 
 LIMITS = {
     "gga": {"kernels": 16, "bytes_per_evaluation": 280},
     "spc": {"kernels": 14},
     "multi-niche": {"kernels": 450},
+    "cma-es": {"kernels": 100, "bytes_per_evaluation": 9000},
 }
 """The most that `--quick` accepts, in float32. No algorithm may wait for the host."""
 
@@ -61,7 +70,7 @@ _INSTRUCTION = re.compile(r"\s*(?:ROOT )?(\S+) = (.*?) ([a-z][\w-]*)\((.*?)\)(.*
 
 
 class Subject(NamedTuple):
-    """A program whose outermost loop of fixed length takes a generation at each pass."""
+    """A program that takes strides of `STRIDE` generations."""
 
     fn: object
     inputs: tuple
@@ -101,16 +110,20 @@ class Program:
             if entry:
                 self.entry = name
 
-    def generation(self):
-        """The body of the outermost loop of fixed length; of several, the costliest."""
-        level = [self.entry]
-        while level:
-            steps = [step for name in level for step in self.computations[name].values()]
-            loops = [(step.trips, *step.called("body")) for step in steps if step.op == "while"]
-            if fixed := [body for trips, body in loops if trips]:
-                return max(fixed, key=lambda body: self.cost(body)["kernels"])
-            level = [body for _, body in loops]
-        raise ValueError("the program has no loop of fixed length")
+    def loops(self):
+        """The bodies of the innermost loops that the host ends, by their number of kernels.
+
+        A segment has one for single generations, and one for strides.
+        """
+        bodies = [
+            body
+            for steps in self.computations.values()
+            for step in steps.values()
+            if step.op == "while" and not step.trips
+            for body in step.called("body")
+        ]
+        innermost = [body for body in bodies if not self.cost(body)["waits"]] or bodies
+        return sorted(innermost or [self.entry], key=lambda body: self.cost(body)["kernels"])
 
     def cost(self, name):
         """Kernels, host waits, and the bytes of each kernel's operands and results."""
@@ -143,19 +156,36 @@ def rastrigin(x):
 
 
 def jaxga_subject(name, dtype, problem=None, seeds=SEEDS):
-    """The segment that `jaxga.run` would compile. All use of the engine's internals is here."""
-    from jaxga.calls.run import job_of
-
+    """The segment that `jaxga.run` would compile."""
     problem = problem or jaxga.Problem(rastrigin, [(-REACH, REACH)] * DIM)
     plan = job_of(BUILT_IN[name](), problem, seeds=seeds, max_evals=MAX_EVALS, dtype=dtype).plan
-    program, inputs = plan.segment(*plan.groups)
+    return subject_of([plan])
+
+
+def subject_of(plans):
+    groups = [plan.groups[0] for plan in plans]
+    program, inputs = side_by_side.segment(plans, groups, groups[0].program.layout)
 
     def segment(*inputs):
-        with plan.scope():
+        with plans[0].scope():
             return program.segment(*inputs)
 
     jitted = jax.jit(segment, donate_argnums=2)
-    return Subject(jitted, inputs, program.layout.lanes, program.layout.candidates)
+    return Subject(jitted, inputs, program.layout.lanes * len(plans), program.layout.candidates)
+
+
+def counted_share(algorithm, problem, max_evals, dtype, seeds=16):
+    """The share of the candidates that count, since runs also wait for rare steps.
+
+    It is measured, by executing the accelerator's program on the CPU.
+    """
+    if not rules.defers_rare_step(algorithm):
+        return 1
+    plan = job_of(algorithm, problem, seeds=seeds, max_evals=max_evals, dtype=dtype).plan
+    subject, runs = subject_of([plan]), plan.inputs(plan.groups[0], np.arange(seeds))
+    request = Request(runs, np.int32(seeds), np.ones(seeds, bool), np.int32(2**30), np.int32(1))
+    _, _, outputs, generations = subject.fn(subject.inputs[0], request, subject.inputs[2])
+    return float(outputs["evals"].mean() / (generations * subject.candidates))
 
 
 def evosax_subject(dtype, lanes=4096, population=200):
@@ -173,7 +203,7 @@ def evosax_subject(dtype, lanes=4096, population=200):
         first_key, init_key, key = jax.random.split(jax.random.key(seed), 3)
         x = jax.random.uniform(first_key, (population, DIM), dtype, -REACH, REACH)
         state = ga.init(init_key, x, rastrigin(x), ga.default_params)
-        return jax.lax.scan(generation, state, jax.random.split(key, 32))[0].best_fitness
+        return jax.lax.scan(generation, state, jax.random.split(key, STRIDE))[0].best_fitness
 
     return Subject(jax.jit(jax.vmap(best)), (np.zeros(lanes, np.int32),), lanes, population)
 
@@ -195,16 +225,58 @@ def measured(name, dtype):
     with jax.enable_x64(dtype == "float64"):
         subject = evosax_subject(dtype) if name == EVOSAX else jaxga_subject(name, dtype)
         executable = compiled_for_h100(subject.fn, subject.inputs)
+        problem = jaxga.Problem(rastrigin, [(-REACH, REACH)] * DIM)
+        share = 1 if name == EVOSAX else counted_share(BUILT_IN[name](), problem, MAX_EVALS, dtype)
     program = Program(executable.as_text())
-    cost = program.cost(program.generation())
+    cost = program.cost(program.loops()[-1])
+    evaluations = STRIDE * subject.lanes * subject.candidates * share
     return {
         "algorithm": name,
         "dtype": dtype,
         "lanes": subject.lanes,
         "scratch_megabytes": round(executable.memory_analysis().temp_size_in_bytes / 1e6),
-        "kernels": cost["kernels"],
+        "kernels": round(cost["kernels"] / STRIDE),
         "host_waits": cost["waits"],
-        "bytes_per_evaluation": round(cost["bytes"] / (subject.lanes * subject.candidates)),
+        "percent_waiting": round(100 - 100 * share),
+        "bytes_per_evaluation": round(cost["bytes"] / evaluations),
+    }
+
+
+def study_rows(dtype, seeds, names):
+    """The programs of the manual's comparison, and then their totals."""
+    suite = [jaxga.problems.bbob(number, 5, instance=range(1, 16)) for number in range(1, 25)]
+    algorithms = {name: BUILT_IN[name]() for name in names or STUDY}
+    bundles, total = collections.defaultdict(list), collections.Counter()
+    with jax.enable_x64(dtype == "float64"):
+        jobs = jobs_of(algorithms, suite, seeds=seeds, max_evals=STUDY_EVALS, dtype=dtype)
+        for (name, _), job in jobs.items():
+            bundles[name, job.plan.bundle].append(job.plan)
+        for (name, _), plans in bundles.items():
+            counts = program_counts(plans, dtype)
+            total.update(counts)
+            yield {"algorithm": name, **counts}
+    yield {"algorithm": "all", **total}
+
+
+def program_counts(plans, dtype):
+    """Compiling counts the CPU time of all threads. Each run is taken to spend its budget."""
+    study, subject, began = plans[0].study, subject_of(plans), time.process_time()
+    program = Program(compiled_for_h100(subject.fn, subject.inputs).as_text())
+    seconds = time.process_time() - began
+    share = counted_share(study.algorithm, jaxga.problems.bbob(15, 5), STUDY_EVALS, dtype)
+    rounds = math.ceil(study.size * len(plans) / subject.lanes)
+    generations = math.ceil(STUDY_EVALS / subject.candidates / share)
+    # Generations go singly while the history's marks are dense, and at the end of the budget.
+    evals = subject.candidates * np.arange(1, generations + 1)[:, None]
+    ahead = (evals < plans[0].marks) & (plans[0].marks <= evals + STRIDE * subject.candidates)
+    strides = int((ahead.sum(axis=1) <= MARKS_AHEAD).sum()) // STRIDE
+    singly = generations - STRIDE * strides
+    single, stride = (program.cost(body)["kernels"] for body in program.loops()[-2:])
+    return {
+        "programs": 1,
+        "compile_seconds": round(seconds),
+        "launches": rounds * (strides * stride + singly * single),
+        "host_waits": rounds * (strides + singly),
     }
 
 
@@ -269,10 +341,12 @@ def main():
     parser.add_argument("--json", action="store_true", help="print JSON instead of a table")
     parser.add_argument("--quick", action="store_true", help="check a few against their limits")
     parser.add_argument("--memory", action="store_true", help="large objectives within 16 GB")
+    parser.add_argument("--study", action="store_true", help="the manual's comparison on BBOB")
+    parser.add_argument("--seeds", type=int, default=1, help="for --study, on each instance")
     options = parser.parse_args()
     for name in set(options.names) - set(known):
         parser.error(f"unknown algorithm {name!r}: choose among {', '.join(known)}")
-    if options.quick and (options.names or options.dtype or options.memory):
+    if options.quick and (options.names or options.dtype or options.memory or options.study):
         parser.error("--quick chooses the algorithms and the precision itself")
     if importlib.util.find_spec("jax_cuda13_plugin") is None:
         sys.exit(
@@ -284,7 +358,8 @@ def main():
     dtypes = ["float32"] if options.quick else ["float32", "float64"]
     rows = []
     for dtype in [options.dtype] if options.dtype else dtypes:
-        for row in memory_rows(dtype) if options.memory else (measured(n, dtype) for n in names):
+        found = memory_rows(dtype) if options.memory else (measured(n, dtype) for n in names)
+        for row in study_rows(dtype, options.seeds, options.names) if options.study else found:
             rows.append(row)
             if not options.json:
                 if len(rows) == 1:

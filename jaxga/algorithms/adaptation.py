@@ -78,7 +78,10 @@ def expected_length(dim: int) -> float:
 
 
 def ranking(keys: Array, count: Array | int) -> Callable[[Any], Array]:
-    """From a batch's number to its ranks among the first `count` keys. The earlier wins a tie."""
+    """From a row's number to its ranks among the first `count` keys. The earlier wins a tie.
+
+    The other keys get ranks from `count` up.
+    """
     flat, places = keys.ravel(), jnp.arange(keys.size, dtype=jnp.int32)
     if keys.shape[1] > _MOST_COMPARED:
         order = jnp.argsort(jnp.where(places < count, flat, jnp.inf), stable=True)
@@ -87,7 +90,8 @@ def ranking(keys: Array, count: Array | int) -> Callable[[Any], Array]:
     def ranks_of(batch: Array) -> Array:
         own, place = take(keys, batch)[:, None], batch * keys.shape[1] + places[: keys.shape[1]]
         ahead = jnp.where(flat[None] == own, places[None] < place[:, None], flat[None] < own)
-        return jnp.sum(ahead & (places[None] < count), axis=1, dtype=jnp.int32)
+        ranks = jnp.sum(ahead & (places[None] < count), axis=1, dtype=jnp.int32)
+        return jnp.where(place < count, ranks, place)
 
     return ranks_of
 

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 
 from jaxga import checks
+from jaxga.algorithms import rare
 from jaxga.eager import compiled_once, relaxed
 from jaxga.space import Space
 
@@ -99,11 +100,14 @@ class Algorithm(abc.ABC):
         follows_change: Whether it re-evaluates all that it stores, as dynamic problems require.
         cpu_lanes: How many runs a CPU core should take side by side. With 1 there is no `vmap`,
             so `lax.cond` skips work. `None` chooses by the number of genes in a generation.
+        rare_every: After how many generations an accelerator takes the rare steps that are due:
+            1, 2, 4, 8, 16 or 32. About the usual gap between two of a run is best.
     """
 
     needs_box: ClassVar[bool] = True
     follows_change: ClassVar[bool] = False
     cpu_lanes: ClassVar[int | None] = None
+    rare_every: ClassVar[int] = 32
     __dataclass_fields__: ClassVar[dict[str, dataclasses.Field[Any]]]
 
     def first_population(self, key: Array, space: Space) -> Array:
@@ -141,6 +145,18 @@ class Algorithm(abc.ABC):
         """
         return self.tell(key, state, candidates, fitness, space)
 
+    def needs_rare_step(self, state: Any) -> Array:
+        """Whether `rare_step` must come before the next `ask`."""
+        return jnp.bool_(False)
+
+    def rare_step(self, key: Array, state: Any, space: Space) -> Any:
+        """Costly work that few generations need, such as a restart. It leaves no more to do.
+
+        In the class that defines it, `tell` ends with this step whenever `needs_rare_step`. On an
+        accelerator a run that needs it waits a little, and many runs then take it together.
+        """
+        return state
+
     def members(self, state: Any) -> tuple[Array, Array]:
         """The population and its fitness, with NaN in unused slots."""
         return state.population, state.fitness
@@ -172,6 +188,7 @@ class Algorithm(abc.ABC):
         if inspect.isfunction(vars(cls).get("for_budget")):
             cls.for_budget = _returning_algorithm(cls.for_budget)  # type: ignore[method-assign]
         jax.tree_util.register_pytree_with_keys(cls, _flatten_with_keys, _unflatten, _flatten)
+        _declare_rare_step(cls)
         if _is_built_in(cls):
             for name in _STEPS & vars(cls).keys():
                 setattr(cls, name, _built_in_step(vars(cls)[name]))
@@ -269,6 +286,20 @@ def _declare_parameters(cls: type[Algorithm]) -> None:
         setattr(cls, name, field)
         annotations.setdefault(name, Any if old is None else old.type)
     cls.__annotations__ = annotations
+
+
+def _declare_rare_step(cls: type[Algorithm]) -> None:
+    if cls.rare_every not in (1, 2, 4, 8, 16, 32):
+        raise ValueError(
+            f"{cls.__name__}.rare_every={cls.rare_every!r} is not a power of two up to 32: give one"
+        )
+    parents = [base for base in cls.__bases__ if issubclass(base, Algorithm)]
+    if all(cls.rare_step is not parent.rare_step for parent in parents):
+        if cls.needs_rare_step is Algorithm.needs_rare_step:
+            raise TypeError(f"{cls.__name__}.rare_step would never be taken: add needs_rare_step")
+        for name in ("tell", "tell_constrained"):
+            if getattr(cls, name) is not getattr(Algorithm, name):
+                setattr(cls, name, rare.ending_with_rare_step(getattr(cls, name)))
 
 
 def _with_current_defaults(init: Callable[..., None]) -> Callable[..., None]:

@@ -12,6 +12,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxga.algorithms import rare
 from jaxga.algorithms.contract import Algorithm, Breach, Candidates
 from jaxga.space import Space
 
@@ -78,6 +79,22 @@ def diagnostics(algorithm: Algorithm, state: Any) -> Mapping[str, Array]:
             if value is None or isinstance(value, Mapping | str):
                 raise _wrong(value, repr(name), "an array")
         return named
+
+
+def rare_step(algorithm: Algorithm, key: Array, state: Any, space: Space) -> Any:
+    """The step alone, whether it is needed or not."""
+    with _checking(algorithm, "needs_rare_step", state) as own:
+        needs = _returned(algorithm.needs_rare_step(own), "a truth value")
+        if np.shape(needs) != ():
+            raise _wrong(needs, "its answer", "a single truth value")
+    with _checking(algorithm, "rare_step", state) as own:
+        return _next_state(algorithm, state, algorithm.rare_step(key, own, space))
+
+
+def defers_rare_step(algorithm: Algorithm) -> bool:
+    """Whether it has a rare step that its `tell` can leave to the engine."""
+    has_own = reads_constraints(algorithm)
+    return rare.is_in(algorithm.tell) and (not has_own or rare.is_in(algorithm.tell_constrained))
 
 
 def reads_constraints(algorithm: Algorithm) -> bool:

@@ -16,6 +16,7 @@ from jaxga.engine.driver.scheduler import blamed
 from jaxga.engine.driver.supervisor import Supervisor
 from jaxga.engine.plan.options import Options
 from jaxga.engine.plan.sharing import with_shared_programs
+from jaxga.engine.plan.side_by_side import with_devices
 from jaxga.engine.plan.streams import streams_of
 from jaxga.engine.plan.study import Study
 from jaxga.engine.plan.sweep import require_storable
@@ -62,13 +63,8 @@ def compare(
     from jaxga.results import joining
 
     options = _read_options(run_options)
-    rivals, tasks = _labelled("algorithms", algorithms), _labelled("problems", problems)
-    by_problem = {label: _options_for(label, options, tasks) for label in tasks}
-    for problem in tasks.values():
-        require_storable(problem)
-    joining.require_same_instances({label: problem.instances for label, problem in tasks.items()})
     with Supervisor(options.max_seconds).watching() as supervisor:
-        jobs = _jobs(supervisor, rivals, tasks, by_problem)
+        jobs = _jobs(supervisor, algorithms, problems, options)
 
         def dataset() -> "xarray.Dataset":
             return joining.joined({pair: job.results.dataset() for pair, job in jobs.items()})
@@ -79,20 +75,28 @@ def compare(
         supervisor.open(list(jobs.values()), ProgressBar(options.progress))
         supervisor.execute()
         with supervisor.stop.held():  # joining many results takes a while
-            for task in tasks:
-                jobs[next(iter(rivals)), task].warn_of_equality_tol()
+            for job in {task: job for (_, task), job in reversed(jobs.items())}.values():
+                job.warn_of_equality_tol()
             return dataset()
 
 
+def jobs_of(algorithms: Any, problems: Any, **options: Any) -> dict[Pair, Job]:
+    """What `compare` makes of these arguments. It checks them, and compiles no algorithm."""
+    with Supervisor().watching() as supervisor:
+        return _jobs(supervisor, algorithms, problems, _read_options(options))
+
+
 def _jobs(
-    supervisor: Supervisor,
-    rivals: dict[str, Algorithm],
-    tasks: dict[str, Problem],
-    options: dict[str, Options],
+    supervisor: Supervisor, algorithms: Any, problems: Any, given: Options
 ) -> dict[Pair, Job]:
     """A job for each pair. Each problem is traced once, and so is each of the user's algorithms."""
-    from jaxga.results.joining import require_free_names
+    from jaxga.results.joining import require_free_names, require_same_instances
 
+    rivals, tasks = _labelled("algorithms", algorithms), _labelled("problems", problems)
+    options = {label: _options_for(label, given, tasks) for label in tasks}
+    for problem in tasks.values():
+        require_storable(problem)
+    require_same_instances({label: problem.instances for label, problem in tasks.items()})
     planned, objectives, revision = {}, {}, fresh.new_revision()
     for pair in itertools.product(rivals, tasks):
         rival, task = pair
@@ -110,9 +114,8 @@ def _jobs(
             planned[pair] = supervisor.plan(study, objectives[task])
             require_free_names(variable_names(planned[pair][0]))
     jobs = {}
-    for pair, plan in zip(
-        planned, with_shared_programs([p for p, _ in planned.values()]), strict=True
-    ):
+    plans = with_shared_programs(with_devices([plan for plan, _ in planned.values()]))
+    for pair, plan in zip(planned, plans, strict=True):
         with blamed(_note(pair)):
             jobs[pair] = Job(plan, planned[pair][1], _note(pair))
     return jobs

@@ -133,6 +133,7 @@ class _Step:
 
 
 class _Steps(NamedTuple):
+    algorithm: Algorithm
     first_population: _Step
     init: _Step
     ask: _Step
@@ -150,6 +151,8 @@ def _traced(algorithm: Algorithm, space: Space, thoroughly: bool = False) -> _St
     x = _array(first.shapes.shape, dtype)
     init = step(rules.init, key, x, _array(x.shape[:1], dtype), space)
     state = init.shapes
+    if rules.defers_rare_step(algorithm):
+        step(rules.rare_step, key, state, space)
     ask = step(rules.ask, key, state, space)
     x, values = _array(ask.shapes.x.shape, dtype), _array(ask.shapes.mask.shape, dtype)
     told = key, state, Candidates(x, _array(values.shape, bool), ask.shapes.notes), values
@@ -163,7 +166,7 @@ def _traced(algorithm: Algorithm, space: Space, thoroughly: bool = False) -> _St
     members.require(dim == space.dim, fault)
     finalists = step(rules.finalists, state, space)
     step(rules.diagnostics, state)
-    return _Steps(first, init, ask, tell, members, finalists)
+    return _Steps(algorithm, first, init, ask, tell, members, finalists)
 
 
 class _Trial(NamedTuple):
@@ -187,6 +190,9 @@ class _Trial(NamedTuple):
             self._check_reports(steps, state, space, 0)
             proposals = []
             for ask_key, tell_key in keys:
+                if steps.algorithm.needs_rare_step(state):
+                    fault = "still holds after init, or after tell and its rare_step"
+                    raise Breach.of(steps.algorithm, "needs_rare_step", fault)
                 asked = _admitted(steps.ask, steps.ask.twice(ask_key, state, space), space)
                 if not asked.mask.any():
                     break

@@ -14,6 +14,7 @@ from jaxga.eager import compiled_once, relaxed
 from jaxga.target import for_accelerator
 
 MAX_SLOTS = 2**16
+_FEW_DARTS = 16  # so many take one kernel, where a bisection takes one for each halving
 
 
 @jax.tree_util.register_dataclass
@@ -89,9 +90,8 @@ class DiversityGrid:
         weights = jnp.where(used, jnp.exp((fewest - self.counts).astype(self.low.dtype)), 0)
         ends = jnp.cumsum(weights)
         darts = ends[-1] * draws.uniform(slot_key, (count,), ends.dtype)
-        slot = jnp.searchsorted(
-            ends, darts, method="scan_unrolled" if for_accelerator() else "scan"
-        )
+        loopless = "compare_all" if count <= _FEW_DARTS else "scan_unrolled"
+        slot = jnp.searchsorted(ends, darts, method=loopless if for_accelerator() else "scan")
 
         # The hashed axes are uniform, and undoing their shift gives the axes that are not.
         cell = draws.below(cell_key, self.resolution, (count, len(self.low)))

@@ -195,6 +195,7 @@ def _attributes(plan: Plan, notes: dict[str, Any]) -> dict[str, Any]:
         "block": [group.program.layout.block for group in plan.groups],
         "layout": "cpu" if plan.on_cpu else "accelerator",
         "device": plan.devices[0].device_kind,
+        "reason_for_cpu": plan.reason_for_cpu,
         # On a CPU a run does not depend on these.
         "devices": None if plan.on_cpu else len(plan.devices) * jax.process_count(),
         "device_runtime": None if plan.on_cpu else plan.devices[0].client.platform_version,

@@ -206,7 +206,9 @@ class Solver:
     @functools.cached_property
     def _in_jax(self) -> Evaluator | None:
         traced = self.stages.with_jacobian or self.plan.objective.traced
-        return None if traced is None else OneByOne(traced, self.plan.objective.settings)
+        if traced is None:
+            return None
+        return OneByOne(traced, self.plan.objective.settings, self.plan.device_for_one(traced))
 
     def _searched(self, instance: int) -> int:
         """The search's evaluations."""

@@ -10,7 +10,7 @@ import sys
 import tempfile
 from importlib import metadata
 
-from timing import CAN_PIN, process_seconds, timed
+from timing import CAN_PIN, end_on_signals, process_seconds, timed
 
 FIRST_CALL = """import jaxga
 himmelblau = lambda x: (x[0] ** 2 + x[1] - 11) ** 2 + (x[0] + x[1] ** 2 - 7) ** 2
@@ -45,6 +45,7 @@ def first():
             for name, program in (
                 ("first", FIRST_CALL),
                 ("second", FIRST_CALL),
+                ("edited", FIRST_CALL.replace("- 7) ** 2", "- 7) ** 4")),
                 ("imports", IMPORTS),
             ):
                 tries[name].append(seconds(program, cache))
@@ -52,7 +53,7 @@ def first():
                 tries["earlier"].append(seconds(FIRST_CALL, "off", **earlier))
     medians = {name: statistics.median(times) for name, times in tries.items()}
     for name, median in medians.items():
-        ratios = {f"over {peer}": f"{median / medians[peer]:.2f}" for peer in list(medians)[2:]}
+        ratios = {f"over {peer}": f"{median / medians[peer]:.2f}" for peer in list(medians)[3:]}
         yield {"process": name, "seconds": f"{median:.2f}", **ratios}
 
 
@@ -124,11 +125,24 @@ def costly():
 def kernels():
     """One core, 10-D Rastrigin"""
     size = {"runs": 128, "evals": 100_000, "one_core": True}
-    names = ("gga", "spc", "bi-population", "multi-niche")
+    names = ("gga", "spc", "bi-population", "multi-niche", "cma-es")
     studies = with_earlier({name: size | {"algorithm": name} for name in names})
     studies["objective alone"] = {"study": "objective_study", "evals": 6_400_000, "one_core": True}
     for name, timing in timed(studies, rounds=3).items():
         yield {"study": name, "ns per evaluation": f"{1e9 / timing.rate:.0f}"}
+
+
+def control():
+    """One core: diagonal CMA-ES, 64 members, 3 seeds, float32, on a cart-pole with 1,248 weights"""
+    size = {"study": "control_study", "runs": 3, "evals": 6400, "one_core": True}
+    timings = timed({name: size | {"library": name} for name in ("jaxga", "evosax")}, rounds=5)
+    for name, timing in timings.items():
+        yield {
+            "library": name,
+            "µs per evaluation": f"{1e6 / timing.rate:.1f}",
+            "over evosax": f"{timings['evosax'].rate / timing.rate:.2f}",
+            "compile s": f"{timing.setup:.1f}",
+        }
 
 
 def peers():
@@ -240,6 +254,7 @@ SECTIONS = {
         fits,
         costly,
         kernels,
+        control,
         peers,
         cold,
         scheduling,
@@ -263,6 +278,7 @@ def main():
     parser.add_argument("sections", nargs="*", help=f"of {', '.join(SECTIONS)} (default: all)")
     parser.add_argument("--against", metavar="FOLDER", help="time this other checkout too")
     options = parser.parse_args()
+    end_on_signals()
     names = options.sections or SECTIONS
     if options.against:
         earlier["source"] = os.path.abspath(options.against)

@@ -268,3 +268,53 @@ def pymoo_study(runs, evals, dim=10, population=200):
         return result.algorithm.evaluator.n_eval
 
     return lambda: sum(map(one_run, range(runs)))
+
+
+def cart_pole(weights):
+    """The cost of 100 steps under a policy of 4 inputs and 208 hidden units (Barto et al. 1983)."""
+    import jax
+    import jax.numpy as jnp
+
+    first, bias, second = weights[:832].reshape(4, 208), weights[832:1040], weights[1040:]
+
+    def step(state, _):
+        place, speed, angle, spin = state
+        force = 10 * jnp.tanh(jnp.tanh(state @ first + bias) @ second)
+        push = (force + 0.05 * spin**2 * jnp.sin(angle)) / 1.1
+        turn = (9.8 * jnp.sin(angle) - jnp.cos(angle) * push) / (
+            0.667 - 0.045 * jnp.cos(angle) ** 2
+        )
+        slope = jnp.stack([speed, push - 0.045 * turn * jnp.cos(angle), spin, turn])
+        return state + 0.02 * slope, place**2 + angle**2
+
+    return jax.lax.scan(step, jnp.array([0, 0, 0.1, 0], weights.dtype), length=100)[1].sum()
+
+
+def control_study(library, runs, evals, members=64, dim=1248):
+    import jax
+
+    if library == "jaxga":
+        import jaxga
+
+        algorithm = jaxga.CMAES(population_size=members, diagonal=True, restarts="none")
+        problem = jaxga.Problem(cart_pole, [(-1, 1)] * dim)
+        options = {"seeds": runs, "max_evals": evals, "dtype": "float32"}
+        return lambda: jaxga.run(algorithm, problem, **options).evals.sum()
+    from evosax.algorithms import Sep_CMA_ES
+
+    strategy = Sep_CMA_ES(population_size=members, solution=np.zeros(dim, np.float32))
+    params = strategy.default_params.replace(std_init=0.4)
+
+    def generation(state, key):
+        ask_key, tell_key = jax.random.split(key)
+        x, state = strategy.ask(ask_key, state, params)
+        return strategy.tell(tell_key, x, jax.vmap(cart_pole)(x), state, params)[0], None
+
+    def best(key):
+        state = strategy.init(key, np.zeros(dim, np.float32), params)
+        return jax.lax.scan(generation, state, jax.random.split(key, evals // members))[
+            0
+        ].best_fitness
+
+    study, keys = jax.jit(jax.vmap(best)), jax.random.split(jax.random.key(0), runs)
+    return lambda: len(study(keys).block_until_ready()) * evals

@@ -4,13 +4,17 @@ import contextlib
 import multiprocessing
 import os
 import resource
+import signal
 import statistics
 import subprocess
 import sys
 import tempfile
+import threading
 import time
 from concurrent.futures import ProcessPoolExecutor
 from typing import NamedTuple
+
+import psutil
 
 CAN_PIN = hasattr(os, "sched_setaffinity")
 
@@ -58,7 +62,9 @@ def timed(studies, rounds=5):
         pools, timings = {}, {}
         for name, settings in studies.items():
             launched, spawn = time.perf_counter(), multiprocessing.get_context("spawn")
-            pools[name] = stack.enter_context(ProcessPoolExecutor(1, spawn))
+            pools[name] = stack.enter_context(
+                ProcessPoolExecutor(1, spawn, _end_with, (os.getpid(),))
+            )
             empty = {"cache": stack.enter_context(tempfile.TemporaryDirectory())}
             first = pools[name].submit(_first_call, **empty | settings).result()
             timings[name] = Timing(time.perf_counter() - launched, first, [])
@@ -73,6 +79,35 @@ def process_seconds(command, cache, folder=None):
     began, settings = time.perf_counter(), os.environ | {"JAXGA_CACHE": cache}
     subprocess.run(command, env=settings, cwd=folder, check=True, stdout=subprocess.DEVNULL)
     return time.perf_counter() - began
+
+
+def _end_with(parent):
+    """End this process and its children once the benchmark is gone, even if that was killed."""
+
+    def watch():
+        while os.getppid() == parent:
+            time.sleep(0.5)
+        _kill_children()
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
+
+
+def end_on_signals():
+    """Let SIGTERM and SIGHUP end this process's children too, and remove its folders."""
+
+    def end(number, _):
+        _kill_children()
+        sys.exit(128 + number)
+
+    for number in (signal.SIGTERM, signal.SIGHUP, signal.SIGINT):
+        signal.signal(number, end)
+
+
+def _kill_children():
+    for child in psutil.Process().children(recursive=True):
+        with contextlib.suppress(psutil.Error):
+            child.kill()
 
 
 def _first_call(cache, study="jaxga_study", one_core=False, source=None, **settings):

@@ -4,13 +4,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import xarray as xr
 
 import jaxga
 from jaxga.cache.executables import Executable
+from jaxga.calls.compare import jobs_of
 from jaxga.calls.run import job_of
 from jaxga.engine.compiled.layout import Layout
-from jaxga.engine.plan import devices, layout
-from tests.studies import BOUNDS, BOWL, SMALL_GGA
+from jaxga.engine.plan import devices, layout, side_by_side
+from tests.studies import BOUNDS, BOWL, SMALL_GGA, bowl
 
 SAMPLING = jaxga.RandomSearch(population_size=12)  # which compiles in half the time
 
@@ -125,12 +127,58 @@ def test_an_accelerators_checkpoint_resumes(tmp_path):
     assert resumed.identical(jaxga.run(SMALL_GGA, BOWL, **study))
 
 
-def test_host_objectives_and_a_single_cheap_run_stay_on_the_cpu(monkeypatch):
+def test_the_planner_keeps_small_studies_on_the_cpu_and_says_so(monkeypatch, capsys):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    assert layout_of(SMALL_GGA, BOWL).on_cpu
-    assert layout_of(SMALL_GGA, jaxga.Problem(sum, BOUNDS, host=True), seeds=999).on_cpu
-    assert not layout_of(SMALL_GGA, BOWL, seeds=999).on_cpu
-    assert not layout_of(SMALL_GGA, ode(100_000)).on_cpu
+    monkeypatch.setattr(devices, "cores", lambda: 2)
+    assert layout_of(SMALL_GGA, BOWL, seeds=999).on_cpu
+    assert layout_of(SMALL_GGA, jaxga.Problem(sum, BOUNDS, host=True), seeds=10**6).on_cpu
+    assert not layout_of(SMALL_GGA, BOWL, seeds=3 * 10**6, history=0).on_cpu
+    assert not layout_of(SMALL_GGA, ode(100_000), seeds=1000).on_cpu
+    with jax.default_device(jax.devices()[0]):
+        assert job_of(SMALL_GGA, BOWL, max_evals=99).plan.reason_for_cpu is None
+    runs = jaxga.run(SMALL_GGA, BOWL, max_evals=60, progress=True)
+    assert "on the CPU against" in runs.attrs["reason_for_cpu"]
+    assert "on the CPU, which should be quicker" in capsys.readouterr().err
+
+
+def test_the_planner_judges_a_comparison_as_a_whole(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr(devices, "cores", lambda: 2)
+    study = {"seeds": 400, "max_evals": 1e6}
+    assert job_of(SMALL_GGA, BOWL, **study).plan.on_cpu
+    jobs = jobs_of([SMALL_GGA], dict.fromkeys("abcdefgh", BOWL), **study)
+    assert not any(job.plan.on_cpu or job.plan.reason_for_cpu for job in jobs.values())
+
+
+UNLIKE = {
+    "bowl": BOWL,
+    "moved": jaxga.Problem(bowl, [(0, 9), (-1, 1)], args=(np.array([7.0, 0.2]),)),
+    "peak": jaxga.Problem(lambda x: -jnp.abs(x - 1).sum(), BOUNDS, maximize=True),
+}
+
+
+@pytest.mark.core
+@pytest.mark.parametrize("lanes", [None, pytest.param(1, marks=pytest.mark.exhaustive)])
+def test_problems_evolve_side_by_side_as_they_would_alone(lanes, counts, monkeypatch, tmp_path):
+    study = {"seeds": 5, "max_evals": lambda problem: 900 if problem.maximize else 1500}
+    study |= {"target": {"bowl": 0.01, "moved": None, "peak": -0.05}, "lanes": lanes or 2}
+    alone = jaxga.compare([SAMPLING], UNLIKE, **study)
+    monkeypatch.setenv("JAXGA_LAYOUT", "accelerator")
+    monkeypatch.setenv("JAXGA_CACHE", "off")
+    before = counts.compiles
+    xr.testing.assert_allclose(jaxga.compare([SAMPLING], UNLIKE, **study), alone)
+    assert counts.compiles == before + 1
+    cut = jaxga.compare([SAMPLING], UNLIKE, **study, checkpoint=tmp_path, max_seconds=0)
+    assert (cut.evals.sum("seed") > 0).all()
+    assert (cut.status == "unfinished").any("seed").all()
+    resumed = jaxga.compare([SAMPLING], UNLIKE, **study, checkpoint=tmp_path)
+    xr.testing.assert_allclose(resumed, alone)
+
+
+def test_several_devices_share_out_whole_programs():
+    seconds = {"a": 10, "b": 9, "c": 2, "d": 1}
+    assert side_by_side._shared_out(seconds, [0, 1]) == {"a": [0], "b": [1], "c": [1], "d": [0]}
+    assert side_by_side._shared_out({"a": 3, "b": 1}, range(4)) == {"a": [0, 1, 2], "b": [3]}
 
 
 def test_a_device_without_float64_says_so():

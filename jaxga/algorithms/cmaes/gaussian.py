@@ -14,6 +14,7 @@ from jax import Array
 
 from jaxga.algorithms.adaptation import SMALL, Rates, expected_length, product
 from jaxga.arrays import stored, take
+from jaxga.target import for_accelerator
 
 
 def learning_rates(count: int, dim: int, diagonal: bool) -> Rates:
@@ -77,6 +78,14 @@ class Gaussian(NamedTuple):
             yy = product(y.T, stored(scaled)[:, None] * y)
         return Moments(jnp.sum(good * z, axis=0), jnp.sum(good * y, axis=0), yy)
 
+    def shaped(self, moments: Moments) -> Moments:
+        """The moments of some samples, from those in which z stood in for y."""
+        z, _, zz = moments
+        if self.is_diagonal:
+            return Moments(z, z * self.root, zz * self.root**2)
+        yy = product(self.root.T, product(zz, self.root))
+        return Moments(z, product(z[None], self.root)[0], (yy + yy.T) / 2)
+
     def updated(self, moments: Moments, rates: Rates, scale: Array, widest: Array) -> "Gaussian":
         """After one generation. Lengths count in `scale`, and no deviation may exceed `widest`."""
         dim, c_sigma, c_c = len(self.mean), rates.c_sigma, rates.c_c
@@ -120,7 +129,7 @@ def _root(covariance: Array) -> Array:
         return jnp.sqrt(covariance)
     dim, dtype = len(covariance), covariance.dtype
     covariance *= 1 + 4 * jnp.finfo(dtype).eps * jnp.eye(dim, dtype=dtype)
-    if dim > SMALL:
+    if dim > SMALL or for_accelerator():  # there one call takes all the runs
         return jax.lax.linalg.cholesky(covariance, symmetrize_input=False).T
 
     def eliminated(index: Array, rows: Array) -> Array:

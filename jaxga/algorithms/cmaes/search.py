@@ -20,8 +20,12 @@ from jaxga.algorithms.cmaes.gaussian import Gaussian, Moments, Samples, learning
 from jaxga.algorithms.cmaes.restarts import Regime, Stagnation
 from jaxga.algorithms.contract import Algorithm, Candidates, Population
 from jaxga.algorithms.niche_search.frame import Frame
-from jaxga.arrays import bounded_fori, put, stored, take
+from jaxga.arrays import put, stored, summed, take
 from jaxga.space import Space
+from jaxga.target import for_accelerator
+
+_USUAL_BATCHES = 8  # tuned: more make every generation dearer, and fewer make more runs wait
+_MOST_GENES = 2**14
 
 
 class Search(NamedTuple):
@@ -92,7 +96,7 @@ class CMAES(Algorithm):
 
     def ask(self, key: Array, state: CMAState, space: Space) -> Candidates:
         gaussian, size = state.search.gaussian, state.values.shape[1]
-        samples = _batch(state.search, state.told, size)
+        samples = gaussian.samples(_noise(state.search, size, state.told))
         x = gaussian.mean[None] + (_scale(space) * gaussian.sigma)[None] * samples.y
         return Candidates(_folded(x, space), jnp.full(size, ~state.search.ended), samples)
 
@@ -102,14 +106,32 @@ class CMAES(Algorithm):
         is_told, fitness = candidates.mask.any(), jnp.where(candidates.mask, fitness, jnp.inf)
         values = stored(put(state.values, state.told, fitness, where=is_told))
         told = state.told + is_told.astype(jnp.int32)
-        is_whole = told == state.search.regime.batches
+        batches, usual = state.search.regime.batches, values[: _usual_batches(values)]
+        advances = (told == batches) & (batches <= len(usual))
         search = jax.lax.cond(
-            is_whole,
-            lambda: self._advanced(key, state.search, values, candidates.notes, space),
+            advances,
+            lambda: self._advanced(key, state.search, usual, candidates.notes, space),
             lambda: state.search,
         )
         last = state.last.replaced_by(candidates, fitness)
-        return CMAState(search, values, jnp.where(is_whole, 0, told), last)
+        return CMAState(search, values, jnp.where(advances, 0, told), last)
+
+    def needs_rare_step(self, state: CMAState) -> Array:
+        """Whether a large generation is whole, or a start has ended."""
+        if self.restarts == "none":
+            return jnp.bool_(False)
+        return (state.told == state.search.regime.batches) | state.search.ended
+
+    def rare_step(self, key: Array, state: CMAState, space: Space) -> CMAState:
+        if self.restarts == "none":
+            return state
+        search = jax.lax.cond(
+            state.search.ended,
+            lambda: state.search,
+            lambda: self._advanced(key, state.search, state.values, None, space),
+        )
+        search = jax.lax.cond(search.ended, lambda: self._again(key, search, space), lambda: search)
+        return state._replace(search=search, told=jnp.int32(0))
 
     def members(self, state: CMAState) -> tuple[Array, Array]:
         return state.last
@@ -134,10 +156,18 @@ class CMAES(Algorithm):
         gaussian = Gaussian.around(Frame.of(space).unfold(x), sigma, self.diagonal)
         return Search(gaussian, Stagnation.none(sigma), regime, _words(key), jnp.bool_(False))
 
+    def _again(self, key: Array, ended: Search, space: Space) -> Search:
+        regime_key, mean_key, noise_key = draws.split(key, 3)
+        spent = ended.progress.age * ended.regime.batches.astype(space.dtype)
+        new, factor = ended.regime.next(
+            regime_key, spent, self._most_batches, self.restarts == "bipop"
+        )
+        return self._start(noise_key, space.sample(mean_key, 1)[0], factor, new, space)
+
     def _advanced(
-        self, key: Array, search: Search, values: Array, newest: Samples, space: Space
+        self, key: Array, search: Search, values: Array, newest: Samples | None, space: Space
     ) -> Search:
-        """The search after a whole generation, restarted if it has ended."""
+        """The search after a whole generation, whose `newest` batch may still be at hand."""
         regime, size = search.regime, values.shape[1]
         table = _rates(size, len(values), space.dim, self.diagonal).astype(space.dtype)
         rates = Rates(*take(table, regime.batches - 1))
@@ -148,22 +178,18 @@ class CMAES(Algorithm):
         spent = progress.age * batches
         ended = progress.has_ended(space.dim, batches * size) | (spent >= regime.allowance)
         ended |= _is_degenerate(gaussian, _scale(space))
-        search = Search(gaussian, progress, regime, _words(key), ended)
-        if self.restarts == "none":
-            return search
-
-        def restarted() -> Search:
-            regime_key, mean_key, noise_key = draws.split(key, 3)
-            new, factor = regime.next(regime_key, spent, len(values), self.restarts == "bipop")
-            return self._start(noise_key, space.sample(mean_key, 1)[0], factor, new, space)
-
-        return jax.lax.cond(ended, restarted, lambda: search)
+        return Search(gaussian, progress, regime, _words(key), ended)
 
 
-def _batch(search: Search, number: Array, size: int) -> Samples:
+def _usual_batches(values: Array) -> int:
+    """The most batches of a generation that `tell` weighs itself. More are a rare step."""
+    return min(len(values), _USUAL_BATCHES) if for_accelerator() else 1
+
+
+def _noise(search: Search, size: int, number: Array) -> Array:
     key = draws.fold_in(jax.random.wrap_key_data(search.noise, impl="threefry2x32"), number)
     mean = search.gaussian.mean
-    return search.gaussian.samples(draws.normal(key, (size, len(mean))).astype(mean.dtype))
+    return draws.normal(key, (size * len(mean),)).astype(mean.dtype).reshape(size, -1)
 
 
 def _words(key: Array) -> Array:
@@ -171,33 +197,41 @@ def _words(key: Array) -> Array:
 
 
 def _weighed(
-    search: Search, values: Array, newest: Samples, rates: Rates
+    search: Search, values: Array, newest: Samples | None, rates: Rates
 ) -> tuple[Moments, Array, Array]:
     """A generation's moments, and its best and median values."""
-    batches, size, dtype = search.regime.batches, values.shape[1], values.dtype
+    gaussian, batches, dtype = search.gaussian, search.regime.batches, values.dtype
+    size, noise = values.shape[1], functools.partial(_noise, search, values.shape[1])
     count = batches * size
 
-    def of_batch(samples: Samples, f: Array, rank: Array) -> tuple[Moments, Array, Array]:
-        weights = stored(rates.weights(preference(count.astype(dtype), rank.astype(dtype))))
+    def of_some(samples: Samples, f: Array, rank: Array) -> tuple[Moments, Array, Array]:
+        weights = rates.weights(preference(count.astype(dtype), rank.astype(dtype)))
+        weights = stored(jnp.where(rank < count, weights, 0))
         top, median = (jnp.sum(jnp.where(rank == place, f, 0)) for place in (0, count // 2))
-        return search.gaussian.moments(samples, weights), top, median
+        return gaussian.moments(samples, weights), top, median
 
-    def of_one() -> tuple[Moments, Array, Array]:
-        return of_batch(newest, values[0], stored(ranking(values[:1], size)(0)))
+    if newest is not None and len(values) == 1:
+        return of_some(newest, values[0], stored(ranking(values, size)(0)))
 
-    def of_several() -> tuple[Moments, Array, Array]:
-        # JAX 0.10 fails to compile a loop that has `stored` in it and reads less than a kilobyte.
-        spare_rows = max(math.ceil(256 / size) - len(values), 0)
-        ranks_of = ranking(jnp.pad(values, ((0, spare_rows), (0, 0))), count)
+    # A CPU takes only the batches that exist. An accelerator takes all, in as few parts as it can.
+    together = _at_once(len(values), size * len(gaussian.mean)) if for_accelerator() else 1
+    parts = values.reshape(-1, together * size)
+    # JAX 0.10 fails to compile a loop that has `stored` in it and reads less than a kilobyte.
+    spare_rows = max(math.ceil(256 / parts.shape[1]) - len(parts), 0) * (len(parts) > 1)
+    ranks_of = ranking(jnp.pad(parts, ((0, spare_rows), (0, 0))), count)
 
-        def add(number: Array, sums: tuple[Moments, Array, Array]) -> tuple[Moments, Array, Array]:
-            own = of_batch(_batch(search, number, size), take(values, number), ranks_of(number))
-            return jax.tree.map(jnp.add, sums, own)
+    def of_part(number: Array) -> tuple[Moments, Array, Array]:
+        z = jax.vmap(noise)(number * together + jnp.arange(together, dtype=jnp.int32))
+        z = stored(z).reshape(together * size, -1)
+        return of_some(Samples(z, z), take(parts, number), ranks_of(number))
 
-        zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(of_one))
-        return bounded_fori(batches, add, zeros, len(values))
+    of_noise, top, median = summed(of_part, -(-batches // together), len(parts))
+    return gaussian.shaped(of_noise), top, median
 
-    return of_one() if len(values) == 1 else jax.lax.cond(batches == 1, of_one, of_several)
+
+def _at_once(batches: int, genes: int) -> int:
+    """How many batches fit into the scratch memory of a run. Both numbers are powers of two."""
+    return min(batches, 2 ** int(math.log2(max(_MOST_GENES // genes, 1))))
 
 
 def _folded(u: Array, space: Space) -> Array:

@@ -30,8 +30,9 @@ from jaxga.algorithms.niche_search.strategy import Generation
 from jaxga.algorithms.niche_search.tactics import Credit, Restart, Tactic
 from jaxga.algorithms.niche_search.valleys import SCREENINGS, Screening, ValleyTest
 from jaxga.algorithms.niche_search.values import Tolerances, huge
-from jaxga.arrays import bounded_while, choose, take
+from jaxga.arrays import choose, put, take
 from jaxga.operators import DiversityGrid
+from jaxga.target import for_accelerator
 
 # All of these are tuned.
 _LEAST_ROOM = 1e-14  # a start's squared distance from the archive counts as at least this
@@ -46,6 +47,10 @@ class Phase:
     SAMPLE, SCREEN, SEARCH, TEST = map(np.int32, range(4))
     RESAMPLE = np.int32(-1)
     NEXT_SCREEN, NEXT_TEST, STORE, PLAN, START = map(np.int32, range(4, 9))
+
+
+_LONGEST_WAY = Phase.NEXT_SCREEN, Phase.START, Phase.NEXT_TEST, Phase.STORE, Phase.PLAN, Phase.START
+"""Every way from one batch to the next goes through some of these phases, in this order."""
 
 
 class State(NamedTuple):
@@ -106,25 +111,40 @@ def batch(key: Array, state: State, frame: Frame) -> Candidates:
     return Candidates(x, (state.phase != Phase.SCREEN) | state.screening.mask, notes)
 
 
-def advanced(
-    key: Array, state: State, told: Candidates, f: Array, frame: Frame, greedy: ArrayLike
-) -> State:
-    """The state after a batch, and after all the steps that come before the next one."""
+def advanced(state: State, told: Candidates, f: Array, frame: Frame) -> State:
+    """The state after a batch. Its next phase may be one that evaluates nothing."""
     phases = [_sampled, _screened, _searched, _tested, lambda state, *_: state]
     phase = jnp.where(told.mask.any(), state.phase, len(phases) - 1)
+    if for_accelerator():  # it would copy these large arrays to choose among the phases' results
+        is_sample, is_search = phase == Phase.SAMPLE, phase == Phase.SEARCH
+        z = put(state.generation.z, state.told, told.notes, where=is_search)
+        grid = _visited(state, told._replace(mask=told.mask & is_sample), _window(state, frame))
+        state = state._replace(grid=grid, generation=state.generation._replace(z=z))
     if frame.space.noisy:
         phases, phase = [_resampled, *phases], phase - Phase.RESAMPLE
-    state = _switch(phase, phases, state, told, f, _window(state, frame))
+    return _switch(phase, phases, state, told, f, _window(state, frame))
+
+
+def is_between_batches(state: State) -> Array:
+    return state.phase > Phase.TEST
+
+
+def ready_for_batch(key: Array, state: State, frame: Frame, greedy: ArrayLike) -> State:
+    """The state after all the phases that come before the next batch."""
 
     def plan(state: State, frame: Frame) -> State:
         return _plan(key, state, frame, greedy)
 
     steps = [_next_screen, _next_test, _store, plan, _start]
-    return bounded_while(
-        lambda state: state.phase > Phase.TEST,
+    if for_accelerator():  # it takes every branch, so each phase gets a turn, in their order
+        for phase in _LONGEST_WAY:
+            step = steps[phase - Phase.NEXT_SCREEN]
+            state = choose(state.phase == phase, step(state, _window(state, frame)), state)
+        return state
+    return jax.lax.while_loop(
+        is_between_batches,
         lambda state: _switch(state.phase - Phase.NEXT_SCREEN, steps, state, _window(state, frame)),
         state._replace(evaluations=None),
-        most=4,  # as from NEXT_TEST through STORE and PLAN to START
     )._replace(evaluations=state.evaluations)
 
 
@@ -143,12 +163,16 @@ def _sampled(state: State, told: Candidates, f: Array, frame: Frame) -> State:
     restart = state.restart
     starts = state.starts.updated(told.x, f, state.tolerances, restart)
     then = jnp.where(restart.uses(Tactic.FLEE), Phase.START, Phase.NEXT_SCREEN)
-    explores = told.mask & restart.uses(Tactic.EXPLORE, Tactic.FLEE)
     return state._replace(
         phase=jnp.where(starts.rounds > 0, Phase.SAMPLE, then),
         starts=starts,
-        grid=visited(state.grid, frame, told.x, explores),
+        grid=state.grid if for_accelerator() else _visited(state, told, frame),
     )
+
+
+def _visited(state: State, told: Candidates, frame: Frame) -> DiversityGrid:
+    explores = told.mask & state.restart.uses(Tactic.EXPLORE, Tactic.FLEE)
+    return visited(state.grid, frame, told.x, explores)
 
 
 def _next_screen(state: State, frame: Frame) -> State:
@@ -212,7 +236,9 @@ def _searched(state: State, told: Candidates, f: Array, frame: Frame) -> State:
     if space.integers:
         f = jnp.where(integers.has_jumped(frame, search.strategy, told.x), jnp.inf, f)
     write = functools.partial(jax.lax.dynamic_update_index_in_dim, index=state.told, axis=0)
-    generation = Generation(*map(write, state.generation, (told.notes, f, keys)))
+    old = state.generation
+    z = old.z if for_accelerator() else write(old.z, told.notes)
+    generation = Generation(z, write(old.f, f), write(old.keys, keys))
     whole = state.told + 1 == search.strategy.batches
 
     def judged() -> tuple[Any, ...]:

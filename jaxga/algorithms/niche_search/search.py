@@ -64,6 +64,7 @@ class NicheSearch(Algorithm):
 
     needs_box = False
     cpu_lanes = 1
+    rare_every = 8
     _diagonal: ClassVar[bool] = False
 
     def first_population(self, key: Array, space: Space) -> Array:
@@ -126,7 +127,14 @@ class NicheSearch(Algorithm):
         state = state._replace(
             best_x=best_x, best_f=best_f, credit=state.credit._replace(spent=spent)
         )
-        return cycle.advanced(key, state, candidates, f, Frame.of(space), self.greedy)
+        return cycle.advanced(state, candidates, f, Frame.of(space))
+
+    def needs_rare_step(self, state: State) -> Array:
+        return cycle.is_between_batches(state)
+
+    def rare_step(self, key: Array, state: State, space: Space) -> State:
+        """All that reads or writes the whole archive."""
+        return cycle.ready_for_batch(key, state, Frame.of(space), self.greedy)
 
     def tell_constrained(
         self,

@@ -17,7 +17,7 @@ from jaxga.target import for_accelerator
 Seldom = Callable[[Array, Callable[[Any], Any], Any], Any]
 """`seldom(due, update, value)` is `update(value)`, which must change nothing unless it is due."""
 
-_MARKS_AHEAD = 8  # empirical: the most marks that a stride may pass, each of which costs it time
+MARKS_AHEAD = 8  # empirical: the most marks that a stride may pass, each of which costs it time
 
 
 class Status(enum.IntEnum):
@@ -179,7 +179,7 @@ def has_room(limits: Limits, generations: int, candidates: int, account: Account
 def sees_ahead(limits: Limits, evals: int, account: Account) -> Array:
     """Whether `Ahead` holds all the marks of so many more evaluations."""
     distance = limits.marks - account.evals
-    return jnp.sum((distance > 0) & (distance <= evals)) <= _MARKS_AHEAD
+    return jnp.sum((distance > 0) & (distance <= evals)) <= MARKS_AHEAD
 
 
 def looking_ahead(limits: Limits, account: Account) -> Account:
@@ -201,7 +201,7 @@ def caught_up(limits: Limits, before: Account, account: Account) -> Account:
 
 
 def _places_ahead(account: Account, limits: Limits) -> Array:
-    return jnp.argmax(jnp.append(limits.marks > account.evals, True)) + jnp.arange(_MARKS_AHEAD)
+    return jnp.argmax(jnp.append(limits.marks > account.evals, True)) + jnp.arange(MARKS_AHEAD)
 
 
 def _set_each(array: Array, where: Array, value: Callable[[Array], Array]) -> Array:

@@ -1,6 +1,7 @@
 """A traced objective inside the loop over lanes."""
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -18,14 +19,56 @@ Apply = Callable[[Any, Array, Tags], Array]
 
 
 def evaluate(
-    apply: Apply, layout: Layout, context: Context, run: Run, batch: Batch, generation: Array
+    applies: Sequence[Apply],
+    layout: Layout,
+    context: Context,
+    run: Run,
+    batch: Batch,
+    generation: Array,
 ) -> Array:
     """The values of one lane's candidates. With several lanes it runs under `vmap`."""
-    rows, tags = context.rows(batch.x), Tags(generation, run.instance, run.seed, batch.ordinal)
+    tags = Tags(generation, run.instance, run.seed, batch.ordinal)
+    points = context.rows(batch.x), tags, jnp.asarray(batch.mask)
+    objectives = [functools.partial(_of_lane, apply, layout) for apply in applies]
+    if len(objectives) == 1:
+        return objectives[0](context.data, *points)
+    return _by_slices(objectives, context.data, points)
+
+
+def _by_slices(objectives: Sequence[Callable[..., Array]], data: Any, points: Any) -> Array:
+    """Under `vmap`, each objective takes an equal slice of the lanes, with its own data."""
+
+    @jax.custom_batching.custom_vmap
+    def of_lane(data: Any, points: Any) -> Array:
+        return objectives[0](data[0], *points)
+
+    @of_lane.def_vmap
+    def of_all_lanes(lanes: int, is_batched: Any, data: Any, points: Any) -> tuple[Array, bool]:
+        points, width = _with_lanes(lanes, points, is_batched[1]), lanes // len(objectives)
+
+        def of_slice(index: int) -> Array:
+            own = jax.tree.map(lambda leaf: leaf[index * width : (index + 1) * width], points)
+            return jax.vmap(functools.partial(objectives[index], data[index]))(*own)
+
+        return jnp.concatenate([of_slice(index) for index in range(len(objectives))]), True
+
+    return of_lane(data, points)
+
+
+def _with_lanes(lanes: int, tree: Any, is_batched: Any) -> Any:
+    def widened(array: Array, has_lanes: bool) -> Array:
+        return array if has_lanes else jnp.broadcast_to(array, (lanes, *array.shape))
+
+    return jax.tree.map(widened, tree, is_batched)
+
+
+def _of_lane(
+    apply: Apply, layout: Layout, data: Any, rows: Array, tags: Tags, mask: Array
+) -> Array:
     if layout.block is None:
-        return jax.vmap(apply, (None, 0, Tags(None, None, None, 0)))(context.data, rows, tags)
+        return jax.vmap(apply, (None, 0, Tags(None, None, None, 0)))(data, rows, tags)
     shared = (jnp.broadcast_to(tag, (len(rows), *jnp.shape(tag))) for tag in tags[:3])
-    points = rows, Tags._make([*shared, tags.ordinal]), jnp.asarray(batch.mask)
+    points = rows, Tags._make([*shared, tags.ordinal]), mask
 
     @jax.custom_batching.custom_vmap
     def of_lane(data: Any, points: Any) -> Array:
@@ -33,14 +76,12 @@ def evaluate(
 
     @of_lane.def_vmap
     def of_all_lanes(lanes: int, is_batched: Any, data: Any, points: Any) -> tuple[Array, bool]:
-        def joined(array: Array, has_lanes: bool) -> Array:
-            array = array if has_lanes else jnp.broadcast_to(array, (lanes, *array.shape))
-            return array.reshape(-1, *array.shape[2:])
-
-        values = _in_blocks(apply, layout, data, *jax.tree.map(joined, points, is_batched[1]))
+        points = _with_lanes(lanes, points, is_batched[1])
+        joined = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), points)
+        values = _in_blocks(apply, layout, data, *joined)
         return values.reshape(lanes, -1, values.shape[-1]), True
 
-    return of_lane(context.data, points)
+    return of_lane(data, points)
 
 
 def _in_blocks(

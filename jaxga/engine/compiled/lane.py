@@ -10,7 +10,7 @@ from jax import Array
 from jaxga import draws
 from jaxga.algorithms import Algorithm
 from jaxga.algorithms.stored_names import STORED_NAMES
-from jaxga.engine.compiled.account import Account, Limits
+from jaxga.engine.compiled.account import Account, Limits, Status
 from jaxga.engine.compiled.race import Race, RaceBudget
 from jaxga.engine.compiled.series import Series
 from jaxga.engine.compiled.tracking import Changes, Errors
@@ -63,6 +63,16 @@ class Lane(NamedTuple):
     failures: Array | None = None
     errors: Errors | None = None
     series: Series | None = None
+
+    def with_status(self, status: Array) -> "Lane":
+        return self._replace(account=self.account._replace(status=status))
+
+    def paused(self, where: Array) -> "Lane":
+        """A lane that is not running asks for nothing, and its state and account stay the same."""
+        return self.with_status(jnp.where(where, Status.UNFINISHED.value, self.account.status))
+
+    def resumed(self, where: Array, before: "Lane") -> "Lane":
+        return self.with_status(jnp.where(where, before.account.status, self.account.status))
 
 
 class Recorder(NamedTuple):

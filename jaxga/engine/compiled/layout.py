@@ -18,6 +18,7 @@ class Layout(NamedTuple):
     """
 
     lanes: int
+    """For each problem, if several lie side by side."""
     reserves: int
     """Runs that wait inside a segment for a lane, so that a short run costs no call from Python."""
     candidates: int
@@ -36,12 +37,11 @@ class Layout(NamedTuple):
         """Whether a generation is less work than it takes to wake a thread."""
         return self.lanes == 1 and self.candidates <= TINY_BATCH
 
-    def compiler_options(self, has_one_kernel: bool = False) -> dict[str, Any] | None:
-        """XLA's options for a program of this layout."""
-        if not self.on_cpu:
-            return None
+    def compiler_options(self, has_one_kernel: bool = False) -> dict[str, Any]:
+        """XLA's options for a program of this layout on a CPU, which may also test another's."""
+        is_tiny = self.is_tiny if self.on_cpu else self.candidates <= TINY_BATCH
         return cpu_options(
-            is_tiny=self.is_tiny and self.block is None,
+            is_tiny=is_tiny and self.block is None,
             is_thin=self.lanes > 1 and self.candidates <= _THIN_BATCH,
             has_one_kernel=has_one_kernel,
         )

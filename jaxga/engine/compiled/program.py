@@ -15,7 +15,7 @@ from jaxga.cache.executables import Executable, Key, executable
 from jaxga.compat import listener
 from jaxga.compat.kernel import copied, one_kernel
 from jaxga.engine.compiled import evaluation
-from jaxga.engine.compiled.account import Batch, Status
+from jaxga.engine.compiled.account import Batch
 from jaxga.engine.compiled.lane import Arrays, Context, Lane, Run, by_path, like
 from jaxga.engine.compiled.layout import Layout
 from jaxga.engine.compiled.loop import Loop, Request
@@ -37,29 +37,34 @@ class Program:
     layout: Layout
     key: Key
     """What tells the algorithm and the steps from others."""
-    objective: Traced | None = None
+    objectives: tuple[Traced, ...] = ()
+    """Those of `segment`, which gives each of them a slice of its lanes."""
 
     def compiled(
         self, method: Callable[..., Any], args: tuple[Any, ...], device: Any, wait: bool = True
     ) -> Executable | None:
         """One of the methods below, such as `Program.segment`, for arguments like `args`."""
         is_step = method is Program.step
-        code, revision = self.objective and self.objective.key, self.key.revision
-        if self.objective and not revision:
-            revision = self.objective.revision
+        code = " ".join(objective.key for objective in self.objectives)
+        revisions = self.key.revision, *(objective.revision for objective in self.objectives)
+        revision = next(filter(None, revisions), None)
         key = Key(f"{method.__name__} {self.key.words} {self.layout} {code}", revision, is_step)
         # An accelerator's lanes are large, and would otherwise be held twice.
         donated = (2,) if method is Program.segment and not self.layout.on_cpu else ()
-        options = self.layout.compiler_options(is_step and self.layout.is_tiny)
+        options = None
+        if device.platform == "cpu":
+            options = self.layout.compiler_options(is_step and self.layout.is_tiny)
         return executable(
             functools.partial(method, self), key, args, device, options, donated, wait
         )
 
     def segment(self, context: Context, request: Request, lanes: Arrays) -> tuple[Any, ...]:
         """The lanes, and the other parts of the loop's `Reply`."""
-        _, _, lane = self._dry_run(context, request.runs)
+        alike = context._replace(data=())
+        alike = _one(alike) if len(self.objectives) > 1 else alike
+        _, _, lane = self._dry_run(alike, request.runs)
         loop, rows = self._loop(), len(request.runs.seed)
-        outputs = jax.eval_shape(loop.steps.outputs, context, _one(request.runs), lane)
+        outputs = jax.eval_shape(loop.steps.outputs, alike, _one(request.runs), lane)
         blank = {name: jnp.zeros((rows, *out.shape), out.dtype) for name, out in outputs.items()}
         reply = loop.segment(context, request, like(lane, lanes), blank)
         return by_path(reply.lanes), *reply[1:]
@@ -140,15 +145,9 @@ class Program:
         def stepped(
             context: Context, run: Run, lane: Lane, batch: Batch, evaluations: Evaluations
         ) -> tuple[Lane, Batch]:
-            status = lane.account.status
-            paused = _with_status(
-                lane, jnp.where(evaluations.ready, status, Status.UNFINISHED.value)
-            )
-            batch = evaluations.of(batch, lane.account.evals)
-            lane = evaluations.counted(
-                loop.steps.tell(context, run, paused, batch, evaluations.values)
-            )
-            lane = _with_status(lane, jnp.where(evaluations.ready, lane.account.status, status))
+            waits, batch = ~evaluations.ready, evaluations.of(batch, lane.account.evals)
+            told = loop.steps.tell(context, run, lane.paused(waits), batch, evaluations.values)
+            lane = evaluations.counted(told).resumed(waits, lane)
             return lane, loop.steps.ask(context, run, lane)._replace(all_exist=None)
 
         before = self._unpacked(context, runs, packed)
@@ -159,10 +158,9 @@ class Program:
         return _packed(lanes, asked), question, account.running
 
     def _loop(self) -> Loop:
-        apply: Any = self.objective and self.objective.apply
-        return Loop(
-            functools.partial(evaluation.evaluate, apply, self.layout), self.layout, self.steps
-        )
+        applies = [objective.apply for objective in self.objectives]
+        evaluate = functools.partial(evaluation.evaluate, applies, self.layout)
+        return Loop(evaluate, self.layout, self.steps, max(len(applies), 1))
 
     def _dry_run(self, context: Context, runs: Run) -> tuple[Batch, Batch, Lane]:
         return self.steps.dry_run(jax.tree.map(_shape, context), _one(runs))
@@ -231,16 +229,12 @@ def _packed(lanes: Lane, pending: Batch) -> Arrays:
     return pack(by_path(lanes) | by_path(pending), jnp.concatenate)
 
 
-def _with_status(lane: Lane, status: Array) -> Lane:
-    return lane._replace(account=lane.account._replace(status=status))
-
-
 def _shape(array: Any) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(array.shape, array.dtype)
 
 
-def _one(runs: Run) -> Run:
-    return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), runs)
+def _one(rows: Any) -> Any:
+    return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), rows)
 
 
 provenance.seal("jaxga.engine.compiled", "jaxga.compat.kernel")

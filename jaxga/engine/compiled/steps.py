@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxga import draws
-from jaxga.algorithms import Candidates, rules
+from jaxga.algorithms import Algorithm, Candidates, rare, rules
 from jaxga.algorithms.contract import is_built_in
 from jaxga.algorithms.feasibility import folded, violation_of
 from jaxga.arrays import choose, stored
@@ -94,7 +94,9 @@ class Steps:
         own = batch if lane.race is None else batch._replace(mask=batch.mask & ~lane.race.is_on)
         # The engine masks only as a run ends. If nobody reads the state after that, the algorithm
         # need not know, which saves it a pass over its population in every generation.
-        unmasked = batch.all_exist is not None and not self._shows_state(run, lane)
+        # But it also masks the runs that wait for a rare step.
+        must_know = self._shows_state(run, lane) or rules.defers_rare_step(run.algorithm)
+        unmasked = batch.all_exist is not None and not must_know
         asked = Candidates(own.x, own.all_exist if unmasked else own.mask, own.notes)
         state = _told(context, run, lane, asked, own, values, score)
         if not is_built_in(run.algorithm):
@@ -103,6 +105,15 @@ class Steps:
             lane = guards.after_tell(lane, batch)
         lane = self._accounted(context, run, lane._replace(state=state), batch, values, score)
         return self._recorded(context, run, lane, batch.mask.any())
+
+    def defers(self, algorithm: Algorithm) -> bool:
+        """Whether rare steps may wait, which they may not if the state is observed on the way."""
+        return rules.defers_rare_step(algorithm) and self.recorder is None
+
+    def rare_step(self, context: Context, run: Run, lane: Lane) -> Lane:
+        """Take the rare step that the last `tell` has deferred, if there is one."""
+        key = run.key(lane.account.generations, 1)
+        return lane._replace(state=rare.taken(run.algorithm, key, lane.state, context.space))
 
     def outputs(self, context: Context, run: Run, lane: Lane) -> Arrays:
         """The run's entries in the result, in the user's units and sign."""
@@ -297,7 +308,9 @@ def _dry_run(context: Context, run: Run, steps: Steps) -> tuple[Batch, Batch, La
     first = steps.first(context, run, jnp.array(True))
     lane = steps.begin(context, run, first, values(first))
     batch = steps.ask(context, run, lane)
-    if not is_built_in(run.algorithm):  # check `tell` before anything calls it without the rules
+    if not is_built_in(run.algorithm):  # check the steps before anything calls them without rules
+        if rules.defers_rare_step(run.algorithm):
+            jax.eval_shape(rules.rare_step, run.algorithm, run.key(0, 1), lane.state, context.space)
         asked = Candidates(batch.x, batch.mask, batch.notes)
         jax.eval_shape(_told, context, run, lane, asked, batch, *_scored(context, values(batch)))
     return first, batch, lane

@@ -14,6 +14,8 @@ from collections.abc import Callable, Iterator
 
 import jax
 import numpy as np
+from jax.sharding import Mesh, NamedSharding
+from jax.sharding import PartitionSpec as P
 
 from jaxga.objective.digests import digest_of_data
 from jaxga.results.table import Results
@@ -117,10 +119,8 @@ class Cluster:
         """Every process's array, stacked. It travels as bytes, whatever JAX's precision."""
         if self.size == 1 or array.size == 0:
             return np.broadcast_to(array, (self.size, *array.shape))
-        from jax.experimental import multihost_utils
-
         try:
-            raw = multihost_utils.process_allgather(array.reshape(1, -1).view(np.uint8), tiled=True)
+            raw = _all_rows(array.reshape(1, -1).view(np.uint8))
         except (jax.errors.JaxRuntimeError, ValueError) as error:
             threading.Thread(target=_cut_exit_short, daemon=True).start()
             raise RuntimeError(
@@ -128,6 +128,26 @@ class Cluster:
                 "start them all again, and a checkpoint will resume"
             ) from error
         return np.ascontiguousarray(raw).view(array.dtype).reshape(self.size, *array.shape)
+
+
+def _all_rows(row: np.ndarray) -> np.ndarray:
+    """The row of every process, in their order.
+
+    It travels between CPUs, whose collectives fail when a process dies. Those of GPUs would hang.
+    """
+    try:
+        everyone = jax.devices("cpu")
+    except RuntimeError:  # JAX_PLATFORMS leaves it out
+        everyone = jax.devices()
+    by_process = {device.process_index: device for device in reversed(everyone)}
+    mesh = Mesh([by_process[index] for index in sorted(by_process)], "processes")
+    rows = jax.make_array_from_process_local_data(NamedSharding(mesh, P("processes")), row)
+    gathered = jax.jit(_same, out_shardings=NamedSharding(mesh, P()))(rows)
+    return np.asarray(gathered.addressable_data(0))
+
+
+def _same(rows: jax.Array) -> jax.Array:
+    return rows
 
 
 def _cut_exit_short() -> None:

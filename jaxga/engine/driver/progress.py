@@ -85,7 +85,14 @@ class ProgressBar:
             clock = f"{elapsed}<{spelt(self._seconds * (total - done) / gained)}"
         else:
             clock = elapsed
-        return done / total, f"{self._count(done, total)} [{clock}]"
+        return done / total, f"{self._count(done, total)}{self._place()} [{clock}]"
+
+    def _place(self) -> str:
+        """Nothing, unless the planner has kept runs from an accelerator."""
+        kept = [job.plan.reason_for_cpu is not None for job in self._jobs]
+        if not any(kept):
+            return ""
+        return f", {'' if all(kept) else 'some '}on the CPU, which should be quicker"
 
     def _count(self, done: float, total: int) -> str:
         return self._search()[1] if self._search else f"{int(done):,}/{total:,} runs"

@@ -10,10 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxga.engine.compiled.program import Program
 from jaxga.engine.driver.job import Job
 from jaxga.engine.driver.queue import Queue
-from jaxga.engine.driver.segments import SegmentWorker
+from jaxga.engine.driver.segments import SegmentWorker, Share
 from jaxga.engine.driver.stepper import Stepper
 from jaxga.engine.driver.stepwise import StepWorker
 from jaxga.engine.driver.stop import Stop
@@ -26,30 +25,52 @@ _NAP_SECONDS = 0.001  # while the last runs are on loan to another worker
 
 
 class _Task(NamedTuple):
-    job: Job
-    group: Group
-    queue: Queue
+    """What one program evolves: a share of one job, or of several side by side."""
+
+    shares: list[Share]
     devices: Sequence[Any]
     """Those that may take its runs."""
 
+    @property
+    def job(self) -> Job:
+        """The first, which has the same layout as the others."""
+        return self.shares[0].job
 
-def tasks_of(job: Job, share: np.ndarray) -> list[_Task]:
-    """Queues for the `share` of a job's runs that falls to this process."""
-    plan, saved = job.plan, job.saved
-    mine = np.zeros(plan.study.size, bool)
+    @property
+    def runs(self) -> int:
+        return sum(len(share.queue) for share in self.shares)
+
+    @property
+    def label(self) -> str | None:
+        others = len(self.shares) - 1
+        return f"{self.job.label}, or on one of {others} beside it" if others else self.job.label
+
+
+def tasks_of(jobs: Sequence[Job], runs: Sequence[np.ndarray]) -> list[_Task]:
+    """Queues for those `runs` of each job that fall to this process."""
+    tasks: dict[Any, _Task] = {}
+    for job, own in zip(jobs, runs, strict=True):
+        job.queues, bundle = [], job if job.plan.bundle is None else job.plan.bundle
+        for number, group in enumerate(job.plan.groups):
+            for places, queue in _queues(job, group, own):
+                task = tasks.setdefault((bundle, number, places[0]), _Task([], places))
+                task.shares.append(Share(job, group, queue))
+                job.queues.append((group, queue))
+    return list(tasks.values())
+
+
+def _queues(job: Job, group: Group, share: np.ndarray) -> list[tuple[Sequence[Any], Queue]]:
+    """A group's queues, each with the devices that may take its runs."""
+    plan, saved, mine = job.plan, job.saved.get(group), np.zeros(job.plan.study.size, bool)
     mine[share] = True
-    tasks = []
-    for group in plan.groups:
-        runs = (own := plan.runs(group))[mine[own]]
-        if plan.on_cpu:
-            workers = 1 if plan.is_stepwise else len(_thread_devices(plan.devices, on_cpu=True))
-            tasks.append(_Task(job, group, Queue(runs, saved.get(group), workers), plan.devices))
-        else:  # fixed shares, so that which runs lie together does not depend on the clock
-            for index, device in enumerate(plan.devices):
-                queue = Queue(runs[index :: len(plan.devices)], saved.get(group), 1)
-                tasks.append(_Task(job, group, queue, [device]))
-    job.queues = [(task.group, task.queue) for task in tasks]
-    return tasks
+    runs = (own := plan.runs(group))[mine[own]]
+    if plan.on_cpu:
+        workers = 1 if plan.is_stepwise else len(_thread_devices(plan.devices, on_cpu=True))
+        return [(plan.devices, Queue(runs, saved, workers))]
+    return [  # fixed shares, so that which runs lie together does not depend on the clock
+        ([device], Queue(runs[index :: len(plan.devices)], saved, 1))
+        for index, device in enumerate(plan.devices)
+    ]
 
 
 def _thread_devices(places: Sequence[Any], on_cpu: bool) -> list[Any]:
@@ -65,13 +86,13 @@ def work(
 
     It takes all runs that Python steps, since signals arrive there and objectives may expect it.
     """
-    stepwise = [task for task in tasks if task.job.plan.is_stepwise and task.queue]
-    compiled = [task for task in tasks if not task.job.plan.is_stepwise and task.queue]
+    stepwise = [task for task in tasks if task.job.plan.is_stepwise and task.runs]
+    compiled = [task for task in tasks if not task.job.plan.is_stepwise and task.runs]
     threads: list[Any] = []
-    for plan in {task.job.plan.devices[0]: task.job.plan for task in compiled}.values():
-        threads += _thread_devices(plan.devices, plan.on_cpu)
+    for task in {task.devices[0]: task for task in compiled}.values():
+        threads += _thread_devices(task.devices, task.job.plan.on_cpu)
     if all(task.job.plan.on_cpu for task in compiled) and len({*threads}) == 1:
-        threads = threads[: sum(len(task.queue) for task in compiled)]
+        threads = threads[: sum(task.runs for task in compiled)]
     own = [] if stepwise else threads[:1]
 
     def guarded(fn: Callable[..., Any], *args: Any) -> None:
@@ -85,7 +106,7 @@ def work(
         for task in stepwise:
             if not (stop.is_due() and task is not stepwise[0]):
                 with blamed(task.job.label):
-                    worker = StepWorker(task.job, task.group, task.queue, evaluator(task.job.plan))
+                    worker = StepWorker(*task.shares[0], evaluator(task.job.plan))
                     worker.work(stop, tend)
                 task.job.release_if_done()
         for device in own:
@@ -111,19 +132,18 @@ def work(
 def _prepare(task: _Task) -> None:
     """Compile ahead. Whatever goes wrong here will do so again for the worker."""
     if task.job.plan.is_stepwise:
-        Stepper(task.job.plan, task.group).compile()
+        Stepper(task.job.plan, task.shares[0].group).compile()
     else:
         with task.job.plan.scope():
-            program, example = task.job.plan.segment(task.group)
-            program.compiled(Program.segment, example, task.devices[0])
+            SegmentWorker(task.shares, task.devices[0]).compile(wait=True)
 
 
 def _drain(tasks: list[_Task], device: Any, stop: Stop, between: Callable[[], None]) -> None:
     """Take the first task that has runs, and whose program no other worker is compiling."""
     has_worked = False
     while not (stop.is_set or (has_worked and stop.is_due())):
-        tasks = [task for task in tasks if task.queue and device in task.devices]
-        waiting = [task for task in tasks if task.queue.waiting]
+        tasks = [task for task in tasks if task.runs and device in task.devices]
+        waiting = [task for task in tasks if any(share.queue.waiting for share in task.shares)]
         if not tasks:
             return
         if not waiting:
@@ -133,15 +153,16 @@ def _drain(tasks: list[_Task], device: Any, stop: Stop, between: Callable[[], No
             *((task, False) for task in waiting),
             *((task, True) for task in waiting[:1]),
         ]:
-            with blamed(task.job.label), task.job.plan.scope():
-                worker = SegmentWorker(task.job, task.group, task.queue, device)
+            with blamed(task.label), task.job.plan.scope():
+                worker = SegmentWorker(task.shares, device)
                 if worker.prepare(wait):
                     try:
                         worker.work(stop, between)
                     finally:
                         if task.job.checkpoint:
                             worker.offer()
-                    task.job.release_if_done()
+                    for share in task.shares:
+                        share.job.release_if_done()
                     has_worked = True
                     break
 

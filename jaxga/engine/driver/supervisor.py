@@ -91,11 +91,7 @@ class Supervisor:
     def execute(self) -> None:
         """Fill the jobs' results. However this ends, their checkpoints get all that was done."""
         pending = [np.flatnonzero(~job.results.finished) for job in self._jobs]
-        tasks = [
-            task
-            for job, runs in zip(self._jobs, pending, strict=True)
-            for task in scheduler.tasks_of(job, self.cluster.share(runs))
-        ]
+        tasks = scheduler.tasks_of(self._jobs, [self.cluster.share(runs) for runs in pending])
         try:
             with self.cluster.in_step(self.stop.set, self._tend):
                 scheduler.work(tasks, self.stop, self._tend, self.evaluator)

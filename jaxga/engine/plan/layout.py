@@ -1,6 +1,7 @@
 """How many runs lie side by side on a device, and how many points the objective takes at once."""
 
 import math
+from collections.abc import Sequence
 
 from jaxga.engine.compiled.layout import Layout
 from jaxga.engine.plan.memory import LANE_COPIES
@@ -50,16 +51,23 @@ def cpu_block(shapes: Shapes, cost: Cost, room: int) -> int:
 
 
 def accelerator_layout(
-    shapes: Shapes, lanes: int | None, runs: int, cost: Cost, room: int
+    shapes: Shapes, lanes: int | None, runs: int, costs: Sequence[Cost], room: int
 ) -> Layout:
-    """The layout of a device's `runs`. Lanes are a power of two, so studies share programs."""
-    fit = min(
-        _ACCELERATOR_GENES // shapes.asked[".x"].size,
-        _ACCELERATOR_LANES,
-        room // (2 * _lane_bytes(shapes)),
-    )
+    """The layout of a device's `runs` on each problem, of which there is one for each cost.
+
+    Lanes are a power of two, so that studies share programs.
+    """
+    fit = min(accelerator_lanes(shapes), room // (2 * _lane_bytes(shapes))) // len(costs)
     lanes = lanes or min(_power_below(fit), _power_above(runs))
-    return _within(Layout(lanes, 0, shapes.candidates, False), shapes, cost, room)
+    hungriest = max(costs, key=lambda cost: cost.scratch)
+    return _within(
+        Layout(lanes, 0, shapes.candidates, False), shapes, hungriest, room // len(costs)
+    )
+
+
+def accelerator_lanes(shapes: Shapes) -> int:
+    """How many fill a device."""
+    return max(min(_ACCELERATOR_GENES // shapes.asked[".x"].size, _ACCELERATOR_LANES), 1)
 
 
 def for_tail(layout: Layout, running: int, generations: int, work: float) -> Layout:

@@ -78,14 +78,20 @@ def total() -> int:
     return _limited(psutil.virtual_memory().total)
 
 
-def _limited(size: int) -> int:
-    """`size`, or the lower limit that a container or a cluster job has set."""
+def _limited(size: int, root: Path = Path("/")) -> int:
+    """`size`, or the lower limit that a container or a cluster job has set by a control group."""
     limits = [size]
     with contextlib.suppress(OSError):
-        group = Path(Path("/proc/self/cgroup").read_text().rpartition(":")[2].strip())
-        for level in (group, *group.parents):
-            with contextlib.suppress(OSError, ValueError):  # no such file, or the word "max"
-                limits.append(int(Path(f"/sys/fs/cgroup{level}/memory.max").read_text()))
+        for line in (root / "proc/self/cgroup").read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            if controllers and "memory" not in controllers.split(","):
+                continue
+            # Version 1 has a tree for each controller, and version 2 names no controller.
+            name = "memory.limit_in_bytes" if controllers else "memory.max"
+            for level in (Path(group), *Path(group).parents):
+                with contextlib.suppress(OSError, ValueError):  # no such file, or the word "max"
+                    path = root / "sys/fs/cgroup" / controllers / level.relative_to("/") / name
+                    limits.append(int(path.read_text()))
     return min(limits)
 
 

@@ -4,9 +4,8 @@ import contextlib
 import dataclasses
 import functools
 import itertools
-import os
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
@@ -20,7 +19,7 @@ from jaxga.engine.compiled.layout import Layout
 from jaxga.engine.compiled.loop import Request
 from jaxga.engine.compiled.program import Program
 from jaxga.engine.compiled.steps import Steps
-from jaxga.engine.plan import devices, layout, memory, users_code
+from jaxga.engine.plan import devices, estimates, layout, memory, users_code
 from jaxga.engine.plan.context import context_of, marks, most_evals, with_optima
 from jaxga.engine.plan.shapes import Shapes, shapes_of, size_of, zeros
 from jaxga.engine.plan.streams import seed_words
@@ -28,10 +27,11 @@ from jaxga.engine.plan.study import Study
 from jaxga.objective.digests import digest_of_data
 from jaxga.objective.evaluator import Evaluator
 from jaxga.objective.objective import Objective
+from jaxga.objective.tracing.cost import Cost
 from jaxga.objective.tracing.fidelity import same_contents
 from jaxga.objective.tracing.traced import Traced, trace
 from jaxga.space import Space
-from jaxga.target import compiling_for, default_device, for_accelerator
+from jaxga.target import compiling_for, for_accelerator, is_chosen
 
 IDLE = -1
 """Stands for the run in a lane that has none."""
@@ -62,6 +62,10 @@ class Plan:
     marks: np.ndarray
     """The evaluation counts of the result's history."""
     devices: list[Any]
+    reason_for_cpu: str | None = None
+    """Why an accelerator is left unused, if the planner has decided that."""
+    bundle: int | None = None
+    """The plans of a comparison that have the same number here run side by side."""
 
     @classmethod
     def of(cls, study: Study, objective: Objective) -> "Plan":
@@ -70,19 +74,77 @@ class Plan:
         context = context_of(study, objective.constraints)
         require_fit(study.algorithm, context.space)
         with objective.settings.for_engine().applied():
-            drafts = _drafts(study, objective, context)
-            memory.require_room(study, [draft.shapes for draft in drafts])
-            places, code, groups = _laid_out(study, objective, drafts)
+            groups = _groups(study, objective, context)
+            memory.require_room(study, [group.shapes for group in groups])
         most = max(most_evals(study, group.shapes) for group in groups)
-        context = context_of(study, objective.constraints, most)._replace(
-            data=code.data if code else ()
-        )
         with objective.settings.applied():
-            context = with_optima(context, study, most)
+            context = with_optima(context_of(study, objective.constraints, most), study, most)
         seeds = np.array(study.seeds, np.int64)
-        return cls(
-            study, objective, code, context, groups, seeds, marks(most, study.history), places
+        plan = cls(study, objective, None, context, groups, seeds, marks(most, study.history), [])
+        return plan._placed()
+
+    def on_the_cpu(self, reason: str) -> "Plan":
+        """The same study, kept from the accelerator for this reason."""
+        return dataclasses.replace(self._laid_out([calling_cpu()], None), reason_for_cpu=reason)
+
+    def on_accelerators(self, places: list[Any], costs: Sequence[Cost]) -> "Plan":
+        """The same study on these devices, in one program with objectives of all these costs."""
+        return dataclasses.replace(self._laid_out(places, costs), reason_for_cpu=None)
+
+    def _placed(self) -> "Plan":
+        """On the devices that suit this study alone."""
+        places, traced = devices.local_devices(), self.objective.traced
+        if traced is None or not for_accelerator():
+            return self._laid_out(places, None)
+        loads = [
+            estimates.Load(self.study, group.shapes, self._count(group), [traced.cost.work])
+            for group in self.groups
+        ]
+        if reason := None if is_chosen() else estimates.reason_for_cpu(loads, len(places)):
+            return self.on_the_cpu(reason)
+        return self.on_accelerators(places, [traced.cost])
+
+    def _laid_out(self, places: list[Any], costs: Sequence[Cost] | None) -> "Plan":
+        """With a layout for each group: a CPU's, or with `costs` an accelerator's."""
+        study, traced = self.study, self.objective.traced
+        lanes, cpu_lanes = study.lanes, study.algorithm.cpu_lanes
+        fewest = min(group.shapes.candidates for group in self.groups)
+        is_stepwise = traced is None or self.objective.settings.checks_values
+        if traced is not None:
+            devices.require_dtype(places[0], study.dtype)
+            with self.objective.settings.for_engine().applied():
+                room = memory.require_room_for(
+                    self.objective, places[0], devices.room_on(places[0])
+                )
+            # The cores then share out each generation.
+            is_costly = traced.cost.work * fewest >= layout.COSTLY_GENERATION
+            is_stepwise |= costs is None and is_costly and fewest > 4
+
+        def laid_out(group: Group) -> Group:
+            shapes, needed = group.shapes, memory.LANE_COPIES * size_of(group.shapes.lane)
+            if traced is not None and needed > room:
+                raise memory.too_large("a single run", needed, room)
+            if is_stepwise or traced is None:
+                chosen = layout.stepwise_layout(shapes, cpu_lanes, lanes)
+            elif costs is None:
+                chosen = layout.cpu_layout(shapes, cpu_lanes, lanes, traced.cost, room)
+            else:
+                share = -(-self._count(group) // (len(places) * jax.process_count()))
+                chosen = layout.accelerator_layout(shapes, lanes, share, costs, room)
+            program = dataclasses.replace(group.program, layout=chosen)
+            return dataclasses.replace(group, program=program)
+
+        code = None if is_stepwise else traced
+        return dataclasses.replace(
+            self,
+            code=code,
+            context=self.context._replace(data=code.data if code else ()),
+            groups=[laid_out(group) for group in self.groups],
+            devices=[calling_cpu()] if is_stepwise else places,
         )
+
+    def _count(self, group: Group) -> int:
+        return len(group.settings) * self.study.size // self.study.sweep.count
 
     @property
     def is_stepwise(self) -> bool:
@@ -104,6 +166,11 @@ class Plan:
         block = layout.cpu_block(self.groups[0].shapes, objective.traced.cost, room)
         return objective.evaluator(cpu, block, devices.cores())
 
+    def device_for_one(self, traced: Traced) -> Any:
+        """Where to compute single points. A cheap one takes less time than reaching a GPU."""
+        is_costly = traced.cost.work >= layout.COSTLY_GENERATION
+        return self.devices[0] if is_costly or is_chosen() else calling_cpu()
+
     @contextlib.contextmanager
     def scope(self) -> Iterator[None]:
         """In which a thread may compile and call this plan's programs."""
@@ -117,7 +184,8 @@ class Plan:
         chosen = chosen or group.program.layout
         runs, zero = self.inputs(group, np.full(chosen.lanes + chosen.reserves, IDLE)), np.int32(0)
         request = Request(runs, zero, np.zeros(chosen.lanes, bool), zero, zero)
-        program = dataclasses.replace(group.program, layout=chosen, objective=self.code)
+        codes = (self.code,) if self.code else ()
+        program = dataclasses.replace(group.program, layout=chosen, objectives=codes)
         return program, (self.context, request, zeros(group.shapes.lane, chosen.lanes))
 
     def runs(self, group: Group) -> np.ndarray:
@@ -134,20 +202,10 @@ class Plan:
         return Run(algorithms, words, instance.astype(np.int32))
 
 
-@dataclasses.dataclass(frozen=True)
-class _Draft:
-    """A group that has no layout yet."""
+def _groups(study: Study, objective: Objective, context: Context) -> list[Group]:
+    """Their layouts are yet to be chosen."""
 
-    settings: np.ndarray
-    algorithms: Algorithm
-    steps: Steps
-    key: Key
-    shapes: Shapes
-    record: Traced | None
-
-
-def _drafts(study: Study, objective: Objective, context: Context) -> list[_Draft]:
-    def draft(members: dict[int, Algorithm]) -> _Draft:
+    def group(members: dict[int, Algorithm]) -> Group:
         algorithms = stack(list(members.values()), study.dtype)
         run = one_run(algorithms)
         steps = Steps(study.keep_population, None, study.problem.on_error == "nan")
@@ -164,7 +222,8 @@ def _drafts(study: Study, objective: Objective, context: Context) -> list[_Draft
             revision = as_it_is_now if record.revision else revision
         key = Key(_words(steps, record), revision)
         shapes = shapes_of(steps, key, context, run)
-        return _Draft(np.array(list(members)), algorithms, steps, key, shapes, record)
+        program = Program(steps, Layout(1, 0, shapes.candidates, True), key)
+        return Group(np.array(list(members)), algorithms, shapes, program, record)
 
     # One setting is enough to refuse a sweep that is too large even to list.
     settings = (
@@ -173,11 +232,11 @@ def _drafts(study: Study, objective: Objective, context: Context) -> list[_Draft
     )
     first = next(settings)
     if study.sweep.count > 1:
-        memory.require_room(study, [draft({0: first}).shapes])
+        memory.require_room(study, [group({0: first}).shapes])
     alike: dict[Any, dict[int, Algorithm]] = defaultdict(dict)
     for index, setting in enumerate(itertools.chain([first], settings)):
         alike[structure(setting)][index] = setting
-    return [draft(members) for members in alike.values()]
+    return [group(members) for members in alike.values()]
 
 
 def one_run(algorithms: Algorithm) -> Run:
@@ -206,41 +265,6 @@ def _words(steps: Steps, record: Traced | None = None) -> str:
     if steps.recorder and record:
         words += f" {record.key} {digest_of_data(record.data)} {steps.recorder[1:]}"
     return words
-
-
-def _laid_out(
-    study: Study, objective: Objective, drafts: list[_Draft]
-) -> tuple[list[Any], Traced | None, list[Group]]:
-    places, traced, lanes = devices.local_devices(), objective.traced, study.lanes
-    on_cpu, cpu_lanes = not for_accelerator(), study.algorithm.cpu_lanes
-    work = 0 if traced is None else traced.cost.work * min(d.shapes.candidates for d in drafts)
-    is_chosen = default_device() is not None or bool(os.environ.get("JAXGA_LAYOUT"))
-    if not (on_cpu or is_chosen) and study.size == 1 and work < layout.COSTLY_GENERATION:
-        on_cpu, places = True, [calling_cpu()]  # it would only wait for one kernel after another
-    if traced is not None:
-        devices.require_dtype(places[0], study.dtype)
-        room = memory.require_room_for(objective, places[0], devices.room_on(places[0]))
-    is_split = (  # the cores share out each generation
-        on_cpu and work >= layout.COSTLY_GENERATION and all(d.shapes.candidates > 4 for d in drafts)
-    )
-    is_stepwise = traced is None or is_split or objective.settings.checks_values
-
-    def group(draft: _Draft) -> Group:
-        shapes, runs = draft.shapes, len(draft.settings) * study.size // study.sweep.count
-        if is_stepwise or traced is None:
-            chosen = layout.stepwise_layout(shapes, cpu_lanes, lanes)
-        elif on_cpu:
-            chosen = layout.cpu_layout(shapes, cpu_lanes, lanes, traced.cost, room)
-        else:
-            share = -(-runs // (len(places) * jax.process_count()))
-            chosen = layout.accelerator_layout(shapes, lanes, share, traced.cost, room)
-        if traced is not None and memory.LANE_COPIES * size_of(shapes.lane) > room:
-            raise memory.too_large("a single run", memory.LANE_COPIES * size_of(shapes.lane), room)
-        program = Program(draft.steps, chosen, draft.key)
-        return Group(draft.settings, draft.algorithms, shapes, program, draft.record)
-
-    groups = [group(draft) for draft in drafts]
-    return ([calling_cpu()], None, groups) if is_stepwise else (places, traced, groups)
 
 
 def require_fit(algorithm: Algorithm, space: Space) -> None:

@@ -1,6 +1,7 @@
 """One program for an algorithm on many cheap problems, which a `lax.switch` tells apart.
 
 A comparison on a suite would otherwise spend most of its time compiling the same algorithm again.
+This is for a CPU: on an accelerator a switch would stop for the host in every generation.
 """
 
 import dataclasses
@@ -27,7 +28,6 @@ def with_shared_programs(plans: Sequence[Plan]) -> list[Plan]:
     for index, plan in enumerate(plans):
         code = plan.code
         is_known = code and code.callbacks is None and code.revision is None
-        # On an accelerator a switch would stop for the host in every generation.
         if code and is_known and plan.on_cpu and size_of(code.data) <= _MOST_BYTES:
             families[_all_but_objective(plan)].append(index)
     shared = list(plans)

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxga.cache.executables import Executable, Key, calling_cpu, executable
+from jaxga.cache.executables import Executable, Key, executable
 from jaxga.objective.evaluator import POLL_SECONDS, Evaluator
 from jaxga.objective.points import Points, Tags
 from jaxga.objective.settings import Settings
@@ -88,8 +88,8 @@ class InBlocks(Evaluator):
 class OneByOne(Evaluator):
     """Evaluates one point after another in this thread, with the least delay for each."""
 
-    def __init__(self, traced: Traced, settings: Settings) -> None:
-        self._traced, self.settings = traced, settings.for_engine()
+    def __init__(self, traced: Traced, settings: Settings, device: Any) -> None:
+        self._traced, self.settings, self._device = traced, settings.for_engine(), device
         self._waiting: list[Points] = []
 
     def submit(self, points: Points) -> None:
@@ -108,7 +108,7 @@ class OneByOne(Evaluator):
     @functools.cached_property
     def _compiled(self) -> Callable[[np.ndarray, np.int32], Any]:
         """Of the tags it takes only the instance, since each argument costs microseconds."""
-        traced, device = self._traced, calling_cpu()
+        traced, device = self._traced, self._device
         row, tags = traced.inputs
 
         def at(data: Any, row: jax.Array, instance: jax.Array) -> jax.Array:
