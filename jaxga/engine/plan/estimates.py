@@ -36,7 +36,7 @@ class Load(NamedTuple):
     def cpu_seconds(self) -> float:
         problems = len(self.work)
         per_point = sum(self.work) + problems * WORK_PER_GENE * self.study.problem.dim
-        is_shared = max(self.work) * self.shapes.candidates >= layout.COSTLY_GENERATION
+        is_shared = layout.is_shared(max(self.work), self.shapes.candidates, self.study.problem.dim)
         cores = devices.cores() if is_shared else min(devices.cores(), self._runs * problems)
         running = self._runs * self._evals * per_point / _CPU_WORK_PER_SECOND / cores
         return _CPU_COMPILING + _CPU_COMPILING_PER_PROBLEM * problems + running

@@ -20,9 +20,16 @@ COSTLY_POINT = 4e3
 """From this work on, it pays to evaluate in blocks and to skip the masked points."""
 COSTLY_GENERATION = 1e7
 """From this work on, it pays to share one run's generation among the cores."""
+_COSTLY_GENE = 1000  # with less work for each, handing over the genes takes most of the gain
 _BLOCKS_PER_BATCH = 8  # so a run's last, partly empty block wastes at most an eighth
 _NARROWEST_BLOCK, _WIDEST_BLOCK = 2, 32  # a wider one gains nothing more from the vector units
 _WORTH_COMPILING = 1e13  # a few seconds of an accelerator
+
+
+def is_shared(work: float, candidates: int, dim: int) -> bool:
+    """Whether the cores share out each generation, for which Python must hand them its points."""
+    is_costly = work * candidates >= COSTLY_GENERATION and work >= _COSTLY_GENE * dim
+    return is_costly and candidates > 4
 
 
 def stepwise_layout(shapes: Shapes, cpu_lanes: int | None, lanes: int | None) -> Layout:

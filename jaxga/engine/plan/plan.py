@@ -116,9 +116,7 @@ class Plan:
                 room = memory.require_room_for(
                     self.objective, places[0], devices.room_on(places[0])
                 )
-            # The cores then share out each generation.
-            is_costly = traced.cost.work * fewest >= layout.COSTLY_GENERATION
-            is_stepwise |= costs is None and is_costly and fewest > 4
+            is_stepwise |= costs is None and layout.is_shared(traced.cost.work, fewest, study.problem.dim)
 
         def laid_out(group: Group) -> Group:
             shapes, needed = group.shapes, memory.LANE_COPIES * size_of(group.shapes.lane)

@@ -160,6 +160,8 @@ def _serve(pipe: Any, parent: int) -> None:
         os.setsid()  # Ctrl-C is for the study, and all that the objective starts can be ended
     else:
         signal.signal(signal.SIGINT, signal.SIG_IGN)
+    # JAX would otherwise take three quarters of a GPU's memory for each worker that uses it.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     threading.Thread(target=_exit_with_parent, args=(parent,), daemon=True).start()
     with contextlib.suppress(EOFError, OSError):
         pipe.send(None)
