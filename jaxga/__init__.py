@@ -29,6 +29,7 @@ if TYPE_CHECKING:  # editors and type checkers cannot read the table below
     from jaxga.problem.kinds import Real as Real
     from jaxga.problem.problem import Problem as Problem
     from jaxga.report import write_report as write_report
+    from jaxga.results.merging import merge as merge
     from jaxga.results.netcdf import load as load
     from jaxga.results.netcdf import save as save
     from jaxga.space import Space as Space
@@ -38,7 +39,7 @@ _SUBMODULES = ("analysis", "draws", "operators", "parameters", "plot", "problems
 _NAMES_BY_MODULE = {
     "algorithms": (
         "Algorithm BiPopulation Candidates CMAES DE G3PCX GGA Ladder LSHADE MultiNiche NicheSearch "
-        "OptAiNet PSO RandomSearch RealGA SawTooth SPC"
+        "External OptAiNet PSO RandomSearch RealGA SawTooth SPC"
     ),
     "analysis.summary": "summary",
     "analysis.tuning": "tune",
@@ -51,6 +52,7 @@ _NAMES_BY_MODULE = {
     "problem.kinds": "Choice Each Integer Real",
     "problem.problem": "Problem",
     "report": "write_report",
+    "results.merging": "merge",
     "results.netcdf": "load save",
     "space": "Space",
 }

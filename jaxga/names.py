@@ -8,12 +8,13 @@ from typing import Any, NamedTuple
 _LONGEST = 40
 _ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
 _UNSTORABLE = re.compile("[\0\ud800-\udfff]")
-_BBOB_LABEL = re.compile(r"bbob-f(\d+)(?:-i(\d+))?(@\d+)?")
+_BBOB_LABEL = re.compile(r"(bbob|coco)-f(\d+)(?:-i(\d+))?(@\d+)?")
 
 
 class BbobLabel(NamedTuple):
-    """The parts of `bbob-f1-i2@5`."""
+    """The parts of `bbob-f1-i2@5` or of `coco-f1-i2@5`."""
 
+    suite: str
     function: int
     instance: int
     size: str
@@ -21,7 +22,7 @@ class BbobLabel(NamedTuple):
 
 def bbob_label(label: object) -> BbobLabel | None:
     parts = _BBOB_LABEL.fullmatch(str(label))
-    return BbobLabel(int(parts[1]), int(parts[2] or 1), parts[3] or "") if parts else None
+    return parts and BbobLabel(parts[1], int(parts[2]), int(parts[3] or 1), parts[4] or "")
 
 
 def safe_name(label: str) -> str:

@@ -5,6 +5,7 @@ from jaxga.algorithms.bi_population import BiPopulation
 from jaxga.algorithms.cmaes import CMAES
 from jaxga.algorithms.contract import Algorithm, Candidates
 from jaxga.algorithms.de import DE
+from jaxga.algorithms.external import External
 from jaxga.algorithms.g3_pcx import G3PCX
 from jaxga.algorithms.gga import GGA
 from jaxga.algorithms.ladder import Ladder
@@ -29,6 +30,7 @@ __all__ = [
     "Algorithm",
     "BiPopulation",
     "Candidates",
+    "External",
     "Ladder",
     "MultiNiche",
     "NicheSearch",

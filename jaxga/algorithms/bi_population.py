@@ -1,6 +1,6 @@
 """The bi-population GA (bGA) of Tsutsui."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -128,6 +128,9 @@ class BiPopulation(Algorithm):
         steps = [self._explored, self._restarted, self._exploited, lambda state, *_: state]
         fitness = jnp.where(candidates.mask, fitness, jnp.inf)
         return jax.lax.switch(turn, steps, state, candidates, fitness)
+
+    def watched(self, state: Any) -> dict[str, Array]:
+        return super().watched(state) | infusing.watched(state.grid)
 
     def members(self, state: BiPopulationState) -> tuple[Array, Array]:
         exploiter = sub_ga.shown(state.exploiter, state.both)

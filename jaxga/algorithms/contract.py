@@ -170,6 +170,15 @@ class Algorithm(abc.ABC):
         """Scalars of the last state that `run` reports as further variables."""
         return {}
 
+    def watched(self, state: Any) -> dict[str, Array]:
+        """The scalars that `watch=True` follows: `diagnostics`, and the population's `spread`."""
+        own = {
+            name: value for name, value in self.diagnostics(state).items() if not np.shape(value)
+        }
+        if type(self).members is Algorithm.members and not hasattr(state, "population"):
+            return own
+        return {"spread": jnp.sqrt(jnp.nanvar(self.members(state)[0], axis=0).mean())} | own
+
     def for_budget(self, max_evals: int | None, max_generations: int | None, dim: int) -> Self:
         """The algorithm to use in runs with these limits: override it to fit a schedule to them."""
         return self
@@ -183,8 +192,9 @@ class Algorithm(abc.ABC):
 
     def __init_subclass__(cls) -> None:
         _declare_parameters(cls)
+        own_init = vars(cls).get("__init__") if _is_built_in(cls) else None
         dataclasses.dataclass(frozen=True, kw_only=True)(cls)
-        cls.__init__ = _with_current_defaults(cls.__init__)  # type: ignore[method-assign]
+        cls.__init__ = own_init or _with_current_defaults(cls.__init__)  # type: ignore
         if inspect.isfunction(vars(cls).get("for_budget")):
             cls.for_budget = _returning_algorithm(cls.for_budget)  # type: ignore[method-assign]
         jax.tree_util.register_pytree_with_keys(cls, _flatten_with_keys, _unflatten, _flatten)

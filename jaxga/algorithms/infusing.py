@@ -1,5 +1,6 @@
 """What the algorithms that take in random newcomers share."""
 
+import math
 from typing import Any
 
 from jaxga import parameters
@@ -17,3 +18,8 @@ def empty_grid(space: Space, infusion: str, resolution: int) -> DiversityGrid:
     return DiversityGrid.over(
         space.low, space.high, resolution=resolution if infusion == "grid" else 1
     )
+
+
+def watched(grid: DiversityGrid) -> dict[str, Any]:
+    """Uniform infusion counts no visits."""
+    return {"visited": grid.visited_share if grid.resolution > 1 else math.nan}

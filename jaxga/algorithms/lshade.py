@@ -164,6 +164,15 @@ class LSHADE(Algorithm):
             left,
         )
 
+    def watched(self, state: LSHADEState) -> dict[str, Array]:
+        memory = state.memory
+        crossover = jnp.where(memory.cr == _TERMINAL, 0, memory.cr).mean()
+        return super().watched(state) | {
+            "F": memory.f.mean(),
+            "CR": crossover,
+            "members": state.size,
+        }
+
     def members(self, state: LSHADEState) -> tuple[Array, Array]:
         population, fitness = state.ranked
         alive = jnp.arange(len(fitness), dtype=jnp.int32) < state.size

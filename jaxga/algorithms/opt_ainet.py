@@ -1,6 +1,6 @@
 """opt-aiNet (de Castro and Timmis 2002), the host of the grid operator in Salah and Hart (2015)."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -132,6 +132,9 @@ class OptAiNet(Algorithm):
         return jax.lax.cond(
             state.cloned >= state.size, self._cycle_ended, lambda state, _: state, state, space
         )
+
+    def watched(self, state: Any) -> dict[str, Array]:
+        return super().watched(state) | infusing.watched(state.grid)
 
     def members(self, state: Network) -> tuple[Array, Array]:
         return (

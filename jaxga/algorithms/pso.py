@@ -65,5 +65,8 @@ class PSO(Algorithm):
             state.best.challenged_by(candidates, fitness),
         )
 
+    def watched(self, state: Swarm) -> dict[str, Array]:
+        return super().watched(state) | {"speed": jnp.sqrt(jnp.mean(state.velocity**2))}
+
     def members(self, state: Swarm) -> tuple[Array, Array]:
         return state.best

@@ -1,6 +1,6 @@
 """The saw-tooth GA (Koumousis and Katsaras 2006), a host that Salah and Hart (2015) suggest."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -101,6 +101,9 @@ class SawTooth(Algorithm):
             (state.phase + told) % self.period,
             state.grid.visited(members.population, told & (jnp.arange(len(values)) < size)),
         )
+
+    def watched(self, state: Any) -> dict[str, Array]:
+        return super().watched(state) | infusing.watched(state.grid)
 
     def members(self, state: SawToothState) -> tuple[Array, Array]:
         population, fitness = state.members

@@ -1,6 +1,7 @@
 """From runs to answers: plain functions that take a result and return a table."""
 
 from jaxga.analysis.anytime import ecdf, fixed_budget, fixed_target, target_ladder
+from jaxga.analysis.coco import to_coco
 from jaxga.analysis.contests import pairwise, wins
 from jaxga.analysis.export import to_csv, to_iohprofiler
 from jaxga.analysis.instances import by_instance
@@ -35,6 +36,7 @@ __all__ = [
     "sobol_indices",
     "success_rate",
     "target_ladder",
+    "to_coco",
     "to_csv",
     "to_iohprofiler",
     "to_latex",

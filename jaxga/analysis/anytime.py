@@ -22,6 +22,8 @@ def target_ladder(
 ) -> np.ndarray:
     """Values for `run(targets=...)` that close in on an optimum; by default COCO's 51.
 
+    If the problem's instances have different optima, there is a row for each.
+
     Args:
         problem: A built-in problem, or the least value of a function that is minimised.
         easiest: How far the first target lies from the optimum.
@@ -35,7 +37,10 @@ def target_ladder(
     first, last = np.log10([checks.real("easiest", easiest, low=hardest), hardest])
     count = round((first - last) * checks.whole("per_decade", per_decade, low=1)) + 1
     sign = -1 if getattr(problem, "maximize", False) else 1
-    return checks.real("optimum", optimum) + sign * 10 ** np.linspace(first, last, count).round(12)
+    if callable(optimum):
+        raise ValueError(f"the optimum of {problem.label} moves, so it has no fixed targets")
+    least = np.array(optimum)[:, None] if np.ndim(optimum) == 1 else checks.real("optimum", optimum)
+    return least + sign * 10 ** np.linspace(first, last, count).round(12)
 
 
 @warns_once
@@ -60,7 +65,11 @@ def fixed_target(runs: xr.Dataset, *, confidence: float = 0.95) -> pd.DataFrame:
 
 @warns_once
 def ecdf(
-    runs: xr.Dataset, *, budgets: Iterable[float] | None = None, by: Dims = None
+    runs: xr.Dataset,
+    *,
+    budgets: Iterable[float] | None = None,
+    by: Dims = None,
+    per_variable: bool = False,
 ) -> pd.DataFrame:
     """The `fraction` of (run, target) pairs whose first hit came within each budget.
 
@@ -70,8 +79,11 @@ def ecdf(
         runs: A result, or a selection from one.
         budgets: Evaluation counts. By default 200, evenly spaced in the log, up to the longest run.
         by: The dimensions that get a curve each. The others are pooled; by default, `problem`.
-            "group" stands for BBOB's five groups of functions, or for a coordinate of that name.
+            "group" stands for BBOB's five groups of functions, or for a coordinate of that name,
+            and "dim" for the number of variables.
+        per_variable: Whether budgets count evaluations for each variable, as COCO's do.
     """
+    runs = in_evals_per_variable(runs) if checks.flag("per_variable", per_variable) else runs
     names = None if by is None else [by] if isinstance(by, str) else list(by)
     if names and "group" in names and "group" not in runs.dims:
         return _ecdf_by_group(Ensemble(runs), budgets, names)
@@ -130,6 +142,14 @@ def fractions(
     return counts, estimates.ratio(solved, posed[:, None])
 
 
+def in_evals_per_variable(runs: xr.Dataset) -> xr.Dataset:
+    """With the evaluations and the first hits divided by the dimension."""
+    runs = Ensemble(runs).runs
+    dim = runs.coords.get("dim", runs.attrs.get("dim"))
+    counts = (name for name in ("evals", "evals_to_target", "hit_evals") if name in runs)
+    return runs.assign({name: runs[name] / dim for name in counts})
+
+
 def noted_marks(history: np.ndarray) -> np.ndarray:
     """Where each setting has values. In a comparison, others' marks lie between its own."""
     return ~np.isnan(history).all(axis=1)
@@ -149,7 +169,7 @@ def _ecdf_by_group(whole: Ensemble, budgets: Any, by: list[str]) -> pd.DataFrame
 def _spaced(ensemble: Ensemble, points: int) -> np.ndarray:
     """Budgets up to the longest run, evenly spaced in the log."""
     longest = np.nanmax(ensemble.matrix("evals"), initial=1)
-    return np.unique(np.geomspace(1, longest, points).round().astype(int))
+    return np.unique(np.geomspace(1, np.ceil(longest), points).round().astype(int))
 
 
 def _ladder(ensemble: Ensemble) -> tuple[np.ndarray, np.ndarray]:

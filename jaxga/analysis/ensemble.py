@@ -29,10 +29,12 @@ class Ensemble:
 
     def __init__(self, runs: xr.Dataset, by: Dims = None) -> None:
         require_result(runs)
-        self.given, self.runs = runs, instances.pooled(repeats.merged(runs))
+        by = by if by is None or isinstance(by, str) else list(by)
+        self.given, self.runs = runs, instances.pooled(repeats.merged(with_dim(runs, by)))
         self._every = [str(dim) for dim in self.runs.best_f.dims if dim != "seed"]
         self.dims = [dim for dim in self._every if dim != "instance" or instances.is_split(runs)]
-        self.arenas = [dim for dim in self.dims if dim in ("problem", "instance")]
+        kinds = ("problem", "instance", "dim") if "problem" in runs.coords else ("instance",)
+        self.arenas = [dim for dim in self.dims if dim in kinds]
         self.by = self.dims if by is None else self.dimensions(by)
         self.order = [*self.by, *(dim for dim in self._every if dim not in self.by), "seed"]
         self.count = math.prod(self.runs.sizes[dim] for dim in self.by)
@@ -40,7 +42,8 @@ class Ensemble:
     @classmethod
     def of_rivals(cls, runs: xr.Dataset, by: Dims = None) -> "Ensemble":
         """By default with a row for each algorithm and setting, and the problems pooled."""
-        whole = cls(runs)
+        by = by if by is None or isinstance(by, str) else list(by)
+        whole = cls(with_dim(runs, by))
         return cls(whole.runs, whole.dimensions(by))
 
     def dimensions(self, names: Dims) -> list[str]:
@@ -141,6 +144,11 @@ class Ensemble:
         return np.where(self.fact("maximize") == 1, -1.0, 1.0)
 
     @cached_property
+    def error(self) -> np.ndarray:
+        """How far each run's best value falls short of the optimum, or NaN if that is unknown."""
+        return self.sign * (self.best - (self.fact("optimum") - self.offset))
+
+    @cached_property
     def loss(self) -> np.ndarray:
         """The best value of each run as a loss; NaN if it saw no number or has not ended."""
         return np.where(self.finished, self.sign * self.best, np.nan)
@@ -157,9 +165,12 @@ class Ensemble:
             levels = np.concatenate([levels, self.fact("target")[..., None]], axis=2)
             level_hits = np.concatenate([level_hits, hits[..., None]], axis=2)
             same = np.isclose(levels, checks.real("target", target), 1e-12, 0)
-            if not same.any(axis=2).all() and self.offset.any():  # then it is meant as a distance
-                wanted = target + self.offset[..., None]
-                same = np.abs(levels - wanted) <= 1e-12 * abs(target) + 2 * np.spacing(abs(wanted))
+            # Or it is meant as a value less the `offset`, or as a distance from the optimum.
+            for shift in (self.offset, self.fact("optimum") + (self.sign - 1) * target):
+                if not same.any(axis=2).all():
+                    wanted = target + shift[..., None]
+                    slack = 1e-12 * abs(target) + 2 * np.spacing(abs(wanted))
+                    same = np.abs(levels - wanted) <= slack
             hits = np.take_along_axis(level_hits, same.argmax(axis=2)[..., None], axis=2)[..., 0]
             if not same.any(axis=2).all():
                 raise ValueError(
@@ -265,6 +276,14 @@ def _product(outer: pd.Index, inner: pd.Index) -> pd.MultiIndex:
     inner_codes, inner_level = inner.factorize()
     codes = (*(code.repeat(len(inner)) for code in codes), np.tile(inner_codes, len(outer)))
     return pd.MultiIndex([*levels, inner_level], codes, names=[*outer.names, inner.name])
+
+
+def with_dim(runs: xr.Dataset, names: Any) -> xr.Dataset:
+    """With `dim` as a dimension of its own, if it is among the `names`."""
+    names = [names] if isinstance(names, str) else names or ()
+    if "dim" not in names or "dim" in runs.dims:
+        return runs
+    return instances.by_dim(Ensemble(runs).runs)
 
 
 def distinct(runs: xr.Dataset) -> xr.Dataset:

@@ -24,7 +24,7 @@ from jaxga.names import safe_name
 from jaxga.problem.variables import are_numbers
 
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
-_NO_VALUE = sys.float_info.max  # JSON has neither NaN nor infinity
+NO_VALUE = sys.float_info.max  # JSON has neither NaN nor infinity
 
 
 @warns_once
@@ -73,23 +73,39 @@ def to_iohprofiler(runs: xr.Dataset, folder: str | os.PathLike[str]) -> None:
     the first hits of `targets`, which are thus exact. The first hit of `target` is exact too, and
     has the target for its value unless a better one is known there. As `ioh` does, `raw_y` of a
     built-in problem that is minimised is the value less the optimum. So it is for instances whose
-    optima differ. BBOB's functions and instances keep their numbers. An infeasible run has no
-    value.
+    optima differ. The functions of `problems.coco` keep their numbers, and all others count from
+    101, so that they do not pass for COCO's. An infeasible run has no value.
 
     Args:
         runs: A result, or a selection from one.
         folder: A new or empty folder, which is filled whole or not at all.
     """
+    write_folder(folder, _ioh_files(*cells_of(runs)))
+
+
+def cells_of(runs: xr.Dataset) -> tuple[Ensemble, Ensemble]:
+    """With a row for each setting, and with one for each setting and problem."""
     rivals = Ensemble.of_rivals(Ensemble(runs).runs.assign_attrs(by_instance=0))
     cells = Ensemble(rivals.runs, [*rivals.by, *(dim for dim in rivals.dims if dim == "problem")])
     if not cells.finished.any():
         raise ValueError("no run has finished, so there is nothing to export: resume the study")
+    return rivals, cells
+
+
+def problem_names(cells: Ensemble) -> list[str]:
+    return (
+        cells.runs.problem.values.tolist() if "problem" in cells.dims else [cells.name("problem")]
+    )
+
+
+def write_folder(folder: str | os.PathLike[str], contents: Iterator[tuple[str, str]]) -> None:
+    """Fill a new or empty folder with texts by their paths, whole or not at all."""
     folder = Path(folder).expanduser().resolve()
     if folder.exists() and not (folder.is_dir() and not any(folder.iterdir())):
         raise FileExistsError(f"{folder} exists and is not an empty folder: choose a new one")
     draft = folder.with_name(f".{folder.name}.{uuid.uuid4().hex[:8]}.draft")
     try:
-        for name, content in _ioh_files(rivals, cells):
+        for name, content in contents:
             (draft / name).parent.mkdir(parents=True, exist_ok=True)
             (draft / name).write_text(content, encoding="utf-8")
         _move(draft, folder)
@@ -129,15 +145,14 @@ def _inert_column(column: np.ndarray) -> Any:
 
 def _ioh_files(rivals: Ensemble, cells: Ensemble) -> Iterator[tuple[str, str]]:
     """The path and the text of each file."""
-    runs = cells.runs
-    problems = runs.problem.values.tolist() if "problem" in cells.dims else [cells.name("problem")]
+    problems = problem_names(cells)
     settings = rivals.table({}).reset_index().to_dict("records")
-    labels = _algorithm_names(rivals)
-    counts, losses = _milestones(cells)
+    labels = algorithm_names(rivals)
+    counts, losses = milestones(cells)
     seeds, evals = cells.matrix("seed"), cells.matrix("evals")
     dims, signs, optima = cells.fact("dim")[:, 0], cells.sign[:, 0], cells.fact("optimum")
     optima = optima - cells.offset
-    numbers = _instance_numbers(cells, problems)
+    numbers = instance_numbers(cells, problems)
     points = cells.matrix("best_x", "variable")
 
     for row in np.flatnonzero(cells.finished.any(axis=1)):
@@ -146,12 +161,12 @@ def _ioh_files(rivals: Ensemble, cells: Ensemble) -> Iterator[tuple[str, str]]:
         offsets = np.nan_to_num(optima[row]) * (signs[row] > 0)
         entries, lines = [], []
         for run in np.flatnonzero(cells.finished[row]):
-            trace = _trace(counts[row, run], losses[row, run] - offsets[run], int(evals[row, run]))
-            trace = [(count, float(signs[row] * loss)) for count, loss in trace]
-            lines += ["evaluations raw_y", *(f"{count} {y!r}" for count, y in trace)]
-            found_at, y = next(step for step in trace if step[1] == trace[-1][1])
+            steps = trace(counts[row, run], losses[row, run] - offsets[run], int(evals[row, run]))
+            steps = [(count, float(signs[row] * loss)) for count, loss in steps]
+            lines += ["evaluations raw_y", *(f"{count} {y!r}" for count, y in steps)]
+            found_at, y = next(step for step in steps if step[1] == steps[-1][1])
             best = {"evals": found_at, "y": y, "x": np.nan_to_num(points[row, run, :dim]).tolist()}
-            entry = {"instance": int(numbers[row, run]), "evals": trace[-1][0], "best": best}
+            entry = {"instance": int(numbers[row, run]), "evals": steps[-1][0], "best": best}
             entries.append(entry | {"seed": int(seeds[row, run])})
         number = _function_id(problems[place], place)
         home, stem = safe_name(labels[rival]), f"f{number}_{safe_name(problems[place])}"
@@ -173,7 +188,7 @@ def _ioh_files(rivals: Ensemble, cells: Ensemble) -> Iterator[tuple[str, str]]:
         yield f"{home}/IOHprofiler_{stem}.json", json.dumps(index)
 
 
-def _algorithm_names(rivals: Ensemble) -> list[str]:
+def algorithm_names(rivals: Ensemble) -> list[str]:
     """Distinct names that begin with the algorithm's."""
     names = rivals.labels()
     if rivals.by and "algorithm" not in rivals.by:
@@ -184,12 +199,12 @@ def _algorithm_names(rivals: Ensemble) -> list[str]:
 
 
 def _function_id(name: str, place: int) -> int:
-    """BBOB's own number, so that published runs line up with ours; other problems from 101."""
-    bbob = re.match(r"bbob-f?(\d\d?)\b", name)
-    return int(bbob[1]) if bbob else 101 + place
+    """COCO's own number, so that published runs line up with ours; other problems from 101."""
+    parts = instances.bbob_label(name)
+    return parts.function if parts and parts.suite == "coco" else 101 + place
 
 
-def _instance_numbers(cells: Ensemble, problems: list[str]) -> np.ndarray:
+def instance_numbers(cells: Ensemble, problems: list[str]) -> np.ndarray:
     """For each run. Instances that are labelled with text count from 1."""
     labels = cells.runs.coords.get("instance")
     if labels is None:
@@ -200,7 +215,7 @@ def _instance_numbers(cells: Ensemble, problems: list[str]) -> np.ndarray:
     return cells.matrix(labels)
 
 
-def _milestones(cells: Ensemble) -> tuple[np.ndarray, np.ndarray]:
+def milestones(cells: Ensemble) -> tuple[np.ndarray, np.ndarray]:
     """For each run, evaluation counts in any order, and a loss that it had reached by each."""
     known = [
         (cells.matrix("evals"), cells.best),
@@ -218,11 +233,11 @@ def _milestones(cells: Ensemble) -> tuple[np.ndarray, np.ndarray]:
     return counts, cells.sign[..., None] * values
 
 
-def _trace(counts: np.ndarray, losses: np.ndarray, evals: int) -> list[tuple[int, float]]:
+def trace(counts: np.ndarray, losses: np.ndarray, evals: int) -> list[tuple[int, float]]:
     """The improvements, between a row for evaluation 1, which marks a new run, and the last."""
     known = (counts <= evals) & ~np.isnan(losses)
-    steps, best = {1: _NO_VALUE}, _NO_VALUE
+    steps, best = {1: NO_VALUE}, NO_VALUE
     for count, loss in sorted(zip(counts[known].tolist(), losses[known].tolist(), strict=True)):
         if loss < best:
-            steps[int(count)] = best = max(loss, -_NO_VALUE)
+            steps[int(count)] = best = max(loss, -NO_VALUE)
     return list((steps | {evals: best}).items())

@@ -36,26 +36,46 @@ def pooled(runs: xr.Dataset) -> xr.Dataset:
 
     Where a function lacks an instance that another has, `evals` is NaN.
     """
-    if "problem" not in runs.dims or "instance" in runs.coords or is_split(runs):
+    if (
+        "problem" not in runs.dims
+        or "instance" in runs.coords
+        or "dim" in runs.dims
+        or is_split(runs)
+    ):
         return runs
     labels = runs.problem.values.tolist()
     dims = runs["dim"].values if "dim" in runs.coords else np.zeros(len(labels))
     functions: dict[tuple[str, Any], dict[int, int]] = defaultdict(dict)
     for place, (label, dim) in enumerate(zip(labels, dims, strict=True)):
         bbob = bbob_label(label)
-        name = f"bbob-f{bbob.function}{bbob.size}" if bbob else label
+        name = f"{bbob.suite}-f{bbob.function}{bbob.size}" if bbob else label
         functions[name, dim][bbob.instance if bbob else 1] = place
     if len(functions) == len(labels) or sum(map(len, functions.values())) < len(labels):
         return runs
     names = [name for name, _ in functions]
     names = [f"{name}@{dim}" if names.count(name) > 1 else name for name, dim in functions]
+    return _gridded(runs, dict(zip(names, functions.values(), strict=True)), "instance")
+
+
+def by_dim(runs: xr.Dataset) -> xr.Dataset:
+    """Problems such as `sphere@2` and `sphere@5` as one, with the dimension `dim`."""
+    if "problem" not in runs.dims:
+        raise ValueError("runs has one problem, and so one dim: compare a function in several")
+    functions: dict[str, dict[int, int]] = defaultdict(dict)
+    for place, (label, dim) in enumerate(zip(runs.problem.values, runs["dim"].values, strict=True)):
+        functions[label.removesuffix(f"@{dim}")][int(dim)] = place
+    return _gridded(runs.drop_vars("dim"), functions, "dim")
+
+
+def _gridded(runs: xr.Dataset, functions: dict[str, dict[int, int]], dim: str) -> xr.Dataset:
+    """`functions` has the place of each problem, by its function and its label along `dim`."""
     numbers = sorted({number for places in functions.values() for number in places})
     grid = np.array([[places.get(n, -1) for n in numbers] for places in functions.values()])
-    present = xr.DataArray(grid >= 0, dims=("problem", "instance"))
+    present = xr.DataArray(grid >= 0, dims=("problem", dim))
     picks = present.copy(data=np.where(present, grid, grid.max(axis=1, keepdims=True)))
     wide = runs.drop_vars("problem").rename_dims(problem="label").isel(label=picks)
     wide["evals"] = wide.evals if present.all() else wide.evals.where(present)
-    return wide.assign_coords(problem=names, instance=numbers)
+    return wide.assign_coords({"problem": list(functions), dim: numbers})
 
 
 def groups(runs: xr.Dataset) -> dict[str, list[int]]:

@@ -10,12 +10,25 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from jaxga import checks, files
-from jaxga.analysis import labels
+from jaxga.analysis import labels, metrics
+from jaxga.analysis.cautions import warns_once
+from jaxga.analysis.contests import pairwise
+from jaxga.analysis.ensemble import Ensemble
+from jaxga.analysis.summary import mean_columns
 
 _CONTEXTS = ("problem", "instance", "group", "target", "evaluation", "accuracy", "stage")
-_LESS_IS_BETTER = ("ert", "mean_rank", "violation_median")
+_LESS_IS_BETTER = (
+    "ert",
+    "mean_rank",
+    "violation_median",
+    "error_mean",
+    "offline_error_mean",
+    "error_before_change_mean",
+)
+_LEVEL = r"\approx"
 _MORE_IS_BETTER = ("success_rate", "feasible_rate", "fraction", "peak_ratio", "precision")
 _VALUES = re.compile(r"f_(best|median|worst|q\d+)|q[\d.]+")
 _ESCAPES = str.maketrans(
@@ -33,29 +46,41 @@ _ESCAPES = str.maketrans(
 
 
 def to_latex(
-    table: pd.DataFrame | pd.Series,
+    table: pd.DataFrame | pd.Series | xr.Dataset,
     path: str | os.PathLike[str] | None = None,
     *,
     best: str | bool = True,
     digits: int = 3,
+    baseline: Any = None,
+    metric: str | None = None,
 ) -> str:
     """A table as a LaTeX `tabular` for the package booktabs, escaped, with the best in bold.
 
     Settings compete within each problem (and target or budget), whether these are rows or columns.
 
     Args:
-        table: A table of `summary` or `analysis`, a part of one, or your own.
+        table: A table of `summary` or `analysis`, a part of one, or your own. Or a result, for the
+            field's table of mean ± standard deviation, with a row for each problem.
         path: A file to write it to as well.
         best: By default, the best is bold in the columns that jaxga knows, such as `ert`,
             `success_rate`, `f_median` and ranks. "min" or "max" says what is best in every
             column, and False makes nothing bold.
         digits: Significant digits. Whole numbers, and those below a million, keep all before the
             decimal point.
+        baseline: For a result, the setting that the others are tested against, by `pairwise`. They
+            are marked + if better, - if worse and ≈ if no difference shows, and the last row
+            counts these marks.
+        metric: For a result, the variable to show. By default "offline_error" if there is one,
+            "error" if the optimum is known, and else "best_f".
     """
+    digits = checks.whole("digits", digits, 1, 17)
+    if isinstance(table, xr.Dataset):
+        return _written(_means(table, metric, baseline, digits, bool(best)), path)
+    if baseline is not None or metric is not None:
+        raise ValueError("baseline and metric need the runs: give the result instead of a table")
     if not isinstance(table, pd.DataFrame | pd.Series):
         raise TypeError(f"table is a {type(table).__name__}: give a DataFrame, such as a summary")
     frame = table.to_frame() if isinstance(table, pd.Series) else table
-    digits = checks.whole("digits", digits, 1, 17)
     best = best if isinstance(best, bool) else checks.known("best", best, ("min", "max"))
     bold = set(_best_cells(frame, best)) if best else set()
 
@@ -68,6 +93,55 @@ def to_latex(
     has_blocks = not all(cells[0] for cells in rows)
     for row, cells in enumerate(rows):
         lines += [r"\addlinespace"] * bool(has_blocks and row and cells[0]) + [_line(cells)]
+    return _written(lines, path)
+
+
+@warns_once
+def _means(
+    runs: xr.Dataset, metric: str | None, baseline: Any, digits: int, bold: bool
+) -> list[str]:
+    rivals = Ensemble.of_rivals(runs)
+    cells, names = Ensemble(rivals.runs, rivals.arenas + rivals.by), rivals.labels()
+    known = metrics.metric_names(cells)
+    usual = next(name for name in ("offline_error", "error", "best_f") if name in known)
+    metric = metrics.metric_name(cells, metric or usual)
+    found = mean_columns(cells, metric, metrics.measured(cells, metric)).values()
+    means, deviations = (column.reshape(-1, len(names)) for column in found)
+    signs = (
+        cells.sign[:: len(names), :1] if metric == "best_f" else -1 if metric == "success" else 1
+    )
+    losses, marks = np.nan_to_num(signs * means, nan=np.inf), np.full(means.shape, "", object)
+    if baseline is not None:
+        tests = pairwise(runs, metric=metric, baseline=baseline).reset_index()
+        for place, test in enumerate(tests.itertuples()):
+            other = test.b
+            mark = _LEVEL if pd.isna(test.winner) else "+" if test.winner == other else "-"
+            marks[place // (len(names) - 1), names.index(other)] = mark
+    lines = [f"\\begin{{tabular}}{{l{'r' * len(names)}}}", r"\toprule"]
+    lines += [_line([_escaped(metric), *map(_escaped, names)]), r"\midrule"]
+    problems = (
+        Ensemble(rivals.runs, rivals.arenas).labels() if rivals.arenas else [cells.name("problem")]
+    )
+    for row, problem in enumerate(problems):
+        is_best = bold & (losses[row] == losses[row].min()) & (losses[row] < losses[row].max())
+        entries = (
+            rf"{_cell(mean, digits, best)} $\pm$ {_cell(sd, digits, False)}"
+            + f" ${mark}$" * bool(mark)
+            for mean, sd, best, mark in zip(
+                means[row], deviations[row], is_best, marks[row], strict=True
+            )
+        )
+        lines.append(_line([_escaped(problem), *entries]))
+    if baseline is not None:
+        counts = [
+            "/".join(str(list(own).count(m)) for m in ("+", _LEVEL, "-")) * any(own)
+            for own in marks.T
+        ]
+        lines += [r"\midrule", _line([f"$+/{_LEVEL}/-$", *counts])]
+    return lines
+
+
+def _written(lines: list[str], path: str | os.PathLike[str] | None) -> str:
     written = "\n".join([*lines, r"\bottomrule", r"\end{tabular}", ""])
     if path is not None:
         with files.replacing(path) as draft:

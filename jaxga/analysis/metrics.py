@@ -24,6 +24,8 @@ def measured(ensemble: Ensemble, metric: Metric) -> np.ndarray:
             ensemble.require_target()
         if name == "best_f":
             values = ensemble.best
+        elif name == "error" and not _is_per_run(ensemble, name):
+            values = ensemble.error
         else:
             values = ensemble.matrix(_rank(ensemble) if name == "rank" else name)
     else:
@@ -47,14 +49,26 @@ def metric_name(ensemble: Ensemble, name: str) -> str:
 
 
 def metric_names(ensemble: Ensemble) -> list[str]:
+    names = [str(name) for name in ensemble.runs.data_vars if _is_per_run(ensemble, name)]
+    has_error = "error" not in names and np.isfinite(ensemble.fact("optimum")).all()
+    return ["rank", *names, *["error"] * bool(has_error)]
+
+
+def _is_per_run(ensemble: Ensemble, name: Any) -> bool:
     runs = ensemble.runs
-    per_run = [
-        str(key)
-        for key, variable in runs.data_vars.items()
-        if set(variable.dims) == set(runs.best_f.dims) and variable.dtype.kind in "biuf"
-        if key != "random_stream"
-    ]
-    return ["rank", *per_run]
+    if name not in runs or name == "random_stream":
+        return False
+    return set(runs[name].dims) == set(runs.best_f.dims) and runs[name].dtype.kind in "biuf"
+
+
+def judged_values(ensemble: Ensemble) -> np.ndarray:
+    """What ranks runs: their best values, or where the optimum moves, their offline errors."""
+    if "offline_error" not in ensemble.runs:
+        return ensemble.best
+    errors = ensemble.matrix("offline_error")
+    return np.where(
+        np.isnan(errors).all(axis=1, keepdims=True), ensemble.best, ensemble.sign * errors
+    )
 
 
 def best_first(ensemble: Ensemble) -> np.ndarray:
@@ -110,5 +124,5 @@ def _rank(ensemble: Ensemble) -> xr.DataArray:
     """The share of the runs on its problem that beat each run."""
     problems = Ensemble(ensemble.runs, ensemble.arenas)
     rows = np.broadcast_to(np.arange(problems.count)[:, None], problems.ended.shape)
-    ranks = run_ranks(problems, rows, problems.best)
+    ranks = run_ranks(problems, rows, judged_values(problems))
     return problems.labelled((ranks - 0.5) / problems.ended.sum(axis=1, keepdims=True))

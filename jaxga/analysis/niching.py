@@ -82,7 +82,7 @@ def _benchmark(
     known = given.get(label) if isinstance(given, Mapping) else given
     if known is None and label in problems.names():
         known = problems.get(label, dim)
-    if not isinstance(known, problems.Benchmark) or known.optimum is None:
+    if not isinstance(known, problems.Benchmark) or not isinstance(known.optimum, float):
         raise ValueError(f"the optima of {label!r} are not known: give its Benchmark as problem=")
     if known.instances is not None:  # all have as many optima, of one value
         known = dataclasses.replace(known, optima=known.optima[0])

@@ -19,15 +19,18 @@ def summary(
 
     Args:
         runs: A result of `run`, `compare` or `load`, or a selection from one.
-        target: One of the study's `targets`, in place of its `target`.
+        target: One of the study's `targets`, or its distance from the optimum.
         confidence: The level of the intervals.
 
     Returns:
         The number of `runs` that ended. With a target, the columns of `analysis.success_rate` and
         `analysis.ert`. The runs' best values, as `f_best`, `f_q25`, `f_median`, `f_q75` and
-        `f_worst`, with NaN as the worst of all. `mean_evals`, the evaluations of a run. If there
-        are any, the numbers of runs that saw `only_nan`, and of `unfinished` ones, which no other
-        column counts. With constraints, `feasible_rate` and `violation_median`, and an infeasible
+        `f_worst`, with NaN as the worst of all. With a known optimum, `error_mean` and `error_sd`
+        of the distance from it, and where it moves, those of `offline_error` and
+        `error_before_change`. `mean_evals`, the evaluations of a run. If there are any, the numbers
+        of runs that saw `only_nan`, of an `External`'s that `failed`, and of `unfinished` ones,
+        which no other column counts.
+        With constraints, `feasible_rate` and `violation_median`, and an infeasible
         run's value is infinitely bad. With noise, `f_se`, the median standard error of a run's
         value. If evaluations failed, the number of `failures`. Where pooled instances have
         different optima, each value is given less its optimum, and a warning says so.
@@ -55,12 +58,17 @@ def summary(
         columns |= feasibility_columns(ensemble)
     ensemble.announce_offset()
     columns |= value_columns(ensemble)
+    if not np.isnan(ensemble.fact("optimum")).all():
+        columns |= mean_columns(ensemble, "error", ensemble.error)
+    for name in (name for name in ("offline_error", "error_before_change") if name in runs):
+        columns |= mean_columns(ensemble, name, ensemble.matrix(name))
     if "best_f_se" in runs:
         columns["f_se"] = _median(ensemble, ensemble.matrix("best_f_se"))
     spent = np.where(ensemble.finished, ensemble.matrix("evals"), 0)
     columns["mean_evals"] = estimates.ratio(spent.sum(axis=1), counted)
     troubled = {
         "only_nan": (ensemble.finished & np.isnan(ensemble.loss)).sum(axis=1),
+        "failed": (ensemble.finished & (ensemble.matrix("status") == "failed")).sum(axis=1),
         "unfinished": ensemble.unfinished.sum(axis=1),
     }
     if "failures" in runs:
@@ -121,6 +129,16 @@ def value_columns(ensemble: Ensemble) -> Columns:
     )
     best, worst = np.where(ensemble.sign[:, 0] > 0, (least, most), (most, least))
     return {"f_best": best, "f_q25": q25, "f_median": median, "f_q75": q75, "f_worst": worst}
+
+
+def mean_columns(ensemble: Ensemble, name: str, values: np.ndarray) -> Columns:
+    """The mean and the standard deviation over the runs that ended. NaN is not left out."""
+    counted = ensemble.finished.sum(axis=1)
+    with np.errstate(invalid="ignore", over="ignore"):
+        mean = estimates.ratio(np.where(ensemble.finished, values, 0).sum(axis=1), counted)
+        squares = np.where(ensemble.finished, (values - mean[:, None]) ** 2, 0).sum(axis=1)
+        sd = np.sqrt(squares / np.where(counted > 1, counted - 1, np.nan))
+    return {f"{name}_mean": mean, f"{name}_sd": sd}
 
 
 def feasibility_columns(ensemble: Ensemble) -> Columns:

@@ -2,13 +2,14 @@
 
 import dataclasses
 import itertools
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from jaxga import checks, files
 from jaxga import problems as built_in
-from jaxga.algorithms import Algorithm
+from jaxga.algorithms import Algorithm, External
 from jaxga.cache import fresh
 from jaxga.engine.driver.job import Job
 from jaxga.engine.driver.progress import ProgressBar
@@ -41,11 +42,14 @@ def compare(
 
     Args:
         algorithms: By label, or a list, which is labelled by class.
-        problems: By label, or a list. A built-in problem may be given by its name.
+        problems: By label, or a list. A built-in problem may be given by its name. In a list, a
+            function that comes in several dimensions is labelled "sphere@2", "sphere@5" and so on.
         run_options: Those of `run`. Each of `max_evals`, `max_generations`, `target` and `targets`
             may also be a function of the problem, and these and `record` a dict by the problems'
-            labels. A `sweep` applies to every algorithm. A `checkpoint` has a subfolder for each
-            pair, so a later call may add algorithms and problems.
+            labels. A `sweep` applies to every algorithm, unless it is a dict of sweeps by the
+            algorithms' labels. Each of those settings is then an algorithm of the result, such as
+            "DE, mutation=0.5". `watch` may be a dict by those labels too. A `checkpoint` has a
+            subfolder for each pair, so a later call may add algorithms and problems.
 
     Returns:
         What `run` returns, with the dimensions `algorithm` and `problem` in front. A problem's
@@ -67,7 +71,17 @@ def compare(
         jobs = _jobs(supervisor, algorithms, problems, options)
 
         def dataset() -> "xarray.Dataset":
-            return joining.joined({pair: job.results.dataset() for pair, job in jobs.items()})
+            parts: dict[str, dict[str, Any]] = defaultdict(dict)
+            for (rival, task), job in jobs.items():
+                runs = job.results.dataset()
+                split = (
+                    joining.by_setting(rival, runs)
+                    if _is_by_algorithm(options.sweep)
+                    else {rival: runs}
+                )
+                for label, part in split.items():
+                    parts[label][task] = part
+            return joining.joined({(a, p): part for a in parts for p, part in parts[a].items()})
 
         supervisor.salvage["jaxga_runs"] = dataset
         if options.checkpoint is not None:
@@ -94,6 +108,7 @@ def _jobs(
 
     rivals, tasks = _labelled("algorithms", algorithms), _labelled("problems", problems)
     options = {label: _options_for(label, given, tasks) for label in tasks}
+    has_external = any(isinstance(rival, External) for rival in rivals.values())
     for problem in tasks.values():
         require_storable(problem)
     require_same_instances({label: problem.instances for label, problem in tasks.items()})
@@ -101,7 +116,9 @@ def _jobs(
     for pair in itertools.product(rivals, tasks):
         rival, task = pair
         with blamed(_note(pair)):
-            study = Study.of(rivals[rival], tasks[task], options[task])
+            study = Study.of(
+                rivals[rival], tasks[task], _for_rival(rival, options[task], rivals, tasks, task)
+            )
             study = dataclasses.replace(
                 study,
                 checkpoint=study.checkpoint and Path(study.checkpoint, *map(safe_name, pair)),
@@ -110,7 +127,9 @@ def _jobs(
             )
             require_free_names(study.sweep.values)
             if task not in objectives:
-                objectives[task] = supervisor.objective(study)
+                # An External's workers take whole runs, so they move no objective to the host.
+                alone = dataclasses.replace(study, workers=None) if has_external else study
+                objectives[task] = supervisor.objective(alone)
             planned[pair] = supervisor.plan(study, objectives[task])
             require_free_names(variable_names(planned[pair][0]))
     jobs = {}
@@ -134,6 +153,8 @@ def _read_options(given: dict[str, Any]) -> Options:
 
 
 def _labelled(kind: str, given: Any) -> dict[str, Any]:
+    from jaxga.results.joining import problem_labels
+
     if isinstance(given, Algorithm | Problem | str):
         given = [given]
     items = checks.listed(kind, given.values() if isinstance(given, Mapping) else given)
@@ -141,6 +162,9 @@ def _labelled(kind: str, given: Any) -> dict[str, Any]:
         items = [built_in.get(item) if isinstance(item, str) else item for item in items]
     if isinstance(given, Mapping):
         labels = list(given)
+    elif kind == "problems":
+        named = [(getattr(item, "label", "?"), getattr(item, "dim", 0)) for item in items]
+        labels = problem_labels(named)
     else:
         labels = [getattr(item, "label", type(item).__name__) for item in items]
     labels = [as_text(kind, label) for label in labels]
@@ -174,7 +198,31 @@ def _options_for(label: str, options: Options, problems: dict[str, Any]) -> Opti
             if label not in by_label:
                 raise ValueError(f"{name} has no entry for the problem {label!r}: add one, or None")
             own[name] = by_label[label]
-    has_host = any(getattr(other, "host", None) is not False for other in problems.values())
-    if problem.host is False and has_host:
+    return dataclasses.replace(options, **own)
+
+
+def _for_rival(
+    label: str, options: Options, rivals: dict[str, Any], problems: dict[str, Problem], task: str
+) -> Options:
+    """With the values that are meant for one algorithm on a problem."""
+    own: dict[str, Any] = {}
+    for name in ("sweep", "watch"):
+        given = getattr(options, name)
+        if _is_by_algorithm(given) or (name == "watch" and isinstance(given, Mapping)):
+            by_label = {
+                checks.known(f"algorithm in {name}", key, rivals): given[key] for key in given
+            }
+            own[name] = by_label.get(label)
+    is_external = {name: isinstance(rival, External) for name, rival in rivals.items()}
+    if is_external[label] and not all(is_external.values()):
+        # It has no population or state, and a comparison holds NaN for what a pair lacks.
+        own = {"keep_population": False, "watch": None} | own
+    has_use = any(is_external.values()) or any(p.host is not False for p in problems.values())
+    if problems[task].host is False and has_use and not is_external[label]:
         own["workers"] = None  # they are meant for the others
     return dataclasses.replace(options, **own)
+
+
+def _is_by_algorithm(sweep: Any) -> bool:
+    own = list(sweep.values()) if isinstance(sweep, Mapping) else []
+    return any(isinstance(each, Mapping) or hasattr(each, "columns") for each in own)

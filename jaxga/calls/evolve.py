@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxga import checks
 from jaxga.algorithms import Algorithm
+from jaxga.algorithms.external import require_steps
 from jaxga.compat import jaxprs
 from jaxga.engine.compiled.account import Batch
 from jaxga.engine.compiled.lane import Arrays, Context, Lane, Run
@@ -70,6 +71,7 @@ def evolve(key: Array, algorithm: Algorithm, problem: Problem, *, max_evals: flo
         (4,)
     """
     require_kinds(algorithm, problem)
+    require_steps(algorithm, "evolve")
     if reason := "host=True" if problem.host else host_only(problem):
         raise ValueError(f"evolve runs in JAX alone, which rules out {reason}: use jaxga.run")
     dtype = np.dtype(jax.dtypes.canonicalize_dtype(float))

@@ -13,6 +13,7 @@ from jax.typing import DTypeLike
 
 from jaxga import checks, files
 from jaxga.algorithms import Algorithm
+from jaxga.algorithms.external import require_steps
 from jaxga.algorithms.niche_search import suited_to
 from jaxga.algorithms.niche_search.search import DiagonalNicheSearch
 from jaxga.calls import told
@@ -97,6 +98,7 @@ class Optimizer:
         options = Options(
             seeds=[seed], max_evals=budget, target=target, history=0, dtype=dtype, lanes=1
         )
+        require_steps(algorithm, "an Optimizer")
         study = Study.of(algorithm, problem, options)
         self._study = study if max_evals else dataclasses.replace(study, max_evals=None)
         self._problem, self._function = problem, function_of(problem)

@@ -30,12 +30,13 @@ def run(
     max_evals: float | None = None,
     max_generations: float | None = None,
     max_seconds: float | None = None,
-    target: float | None = None,
-    targets: Iterable[float] | None = None,
+    target: float | Iterable[float] | None = None,
+    targets: Iterable[Any] | None = None,
     history: int = 64,
     keep_population: bool = False,
     record: Callable[[Array, Array], Any] | None = None,
     record_every: int = 1,
+    watch: Callable[[Any], Mapping[str, Any]] | bool | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     checkpoint_every: float | None = None,
     trust_objective: bool = False,
@@ -47,7 +48,7 @@ def run(
     """Run an algorithm on a problem, for every seed at every setting of a sweep.
 
     Args:
-        algorithm: Such as `GGA()`. It supplies the parameters that are not swept.
+        algorithm: Such as `GGA()`, or an `External`. It supplies the parameters that are not swept.
         problem: A `Problem`.
         seeds: A count, for the seeds 0 to n - 1, or the seeds themselves.
         sweep: A dict of value lists, for the full grid, or a DataFrame with a row per setting.
@@ -59,17 +60,22 @@ def run(
         target: A run ends with the generation in which it reaches this value. A noisy run goes
             on, and succeeds if the mean at its answer reaches it.
         targets: Values whose first hit is noted, in `hit_evals` and `hit_f`. They end nothing.
+            With instances, `target` may be a list with a value for each, and `targets` a row.
         history: At how many evaluation counts, evenly spaced in the log, the best value is noted.
         keep_population: Whether to return each run's last population and its fitness.
         record: A JAX function of `(population, fitness)` that returns an array, or a dict of them
             by variable name. It needs `max_generations`.
         record_every: Generations between calls of `record`.
-        checkpoint: A folder in which progress is saved, and from which the same call resumes.
+        watch: A JAX function of the algorithm's state that returns a dict of scalars. Each becomes
+            a variable over `evaluation`, like `history`. `True` takes the algorithm's own
+            `diagnostics` and natural quantities, such as its step.
+        checkpoint: A folder in which progress is saved, and from which the same call resumes. It
+            also accepts other seeds, and further values in the sweep.
         checkpoint_every: Seconds between saves. By default a tenth of the time so far, between
             a second and a minute.
         trust_objective: Resume a checkpoint even though the objective seems to have changed.
         workers: For a host objective, a number of processes (-1 for one per core) or a
-            `concurrent.futures.Executor`.
+            `concurrent.futures.Executor`. They also take the runs of an `External`.
         dtype: "float64" or "float32".
         lanes: Runs evolved side by side on each core or device. The default suits most studies.
             Another number may round differently.
@@ -99,6 +105,7 @@ def run(
         keep_population=keep_population,
         record=record,
         record_every=record_every,
+        watch=watch,
         checkpoint=checkpoint,
         checkpoint_every=checkpoint_every,
         trust_objective=trust_objective,

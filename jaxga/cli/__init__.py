@@ -21,7 +21,8 @@ _COMMANDS = {
     "find-optima": "find every optimum of a function",
     "check": "try an algorithm of your own against the contract",
     "report": "write a result as one HTML page",
-    "export": "write a result as CSV or for IOHprofiler",
+    "merge": "join the results of a study's parts",
+    "export": "write a result as CSV, or for IOHprofiler or cocopp",
     "list": "show the algorithms and the built-in problems",
 }
 _REFUSALS = (ValueError, TypeError, OSError, ImportError, MemoryError, RuntimeError)

@@ -16,7 +16,7 @@ from jaxga import checks
 from jaxga.cli import values
 from jaxga.files import require_writable
 
-ALGORITHM_HELP = "a name from `jaxga list`, or file.py:Algorithm"
+ALGORITHM_HELP = "a name from `jaxga list`, or file.py:Name for an Algorithm or an External"
 SWEEP_HELP = "add an axis to the grid: V1,V2 or, for N values, lin:LOW:HIGH:N or log:LOW:HIGH:N"
 PROBLEM_HELP = "a name from `jaxga list`, or file.py:function with --bounds or --var"
 SEVERAL: dict[str, Any] = {"nargs": "+", "action": "extend"}
@@ -60,7 +60,7 @@ def add_problem_options(parser: argparse.ArgumentParser) -> None:
         "--workers",
         type=values.count,
         metavar="N",
-        help="processes for an ordinary Python function",
+        help="processes for an ordinary Python function, or for an External",
     )
 
 

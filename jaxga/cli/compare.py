@@ -42,7 +42,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=values.number,
         metavar="F",
         help="aim this close to each built-in problem's optimum, and note first hits on the way "
-        "(default for the suite bbob: 1e-8)",
+        "(default for the suites coco and bbob: 1e-8)",
     )
     arguments.add_problem_options(parser)
     studies.add_options(parser)
@@ -93,7 +93,7 @@ def _aims(options: argparse.Namespace) -> dict[str, Any]:
     """The target and the targets that `--precision` stands for, as functions of the problem."""
     precision = options.precision
     if precision is None:
-        is_coco = all(suites.suite(text) == "bbob" for text in options.problems)
+        is_coco = all(suites.suite(text) in ("bbob", "coco") for text in options.problems)
         if not is_coco or options.target is not None:
             return {}
         precision = _COCO_PRECISION
@@ -104,4 +104,7 @@ def _aims(options: argparse.Namespace) -> dict[str, Any]:
     def ladder(problem: "jaxga.Problem") -> Any:
         return jaxga.analysis.target_ladder(problem, easiest=max(1e2, precision), hardest=precision)
 
-    return {"target": lambda problem: ladder(problem)[-1], "targets": options.targets or ladder}
+    return {
+        "target": lambda problem: ladder(problem)[..., -1],
+        "targets": options.targets or ladder,
+    }

@@ -16,7 +16,9 @@ if TYPE_CHECKING:
 
 DEFAULT_MAX_EVALS = 100_000
 _MOST_VARIABLES = 20
-_RUN_OPTIONS = "seeds max_generations target targets history keep_population lanes checkpoint_every"
+_RUN_OPTIONS = (
+    "seeds max_generations target targets history keep_population watch lanes checkpoint_every"
+)
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
@@ -46,6 +48,11 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         help="points kept of each run's curve",
     )
     add("--keep-population", action="store_true", help="keep each run's last population")
+    add(
+        "--watch",
+        action="store_true",
+        help="follow the algorithm's own quantities, such as its step",
+    )
     add("--lanes", type=values.count, metavar="N", help="runs side by side on each core or device")
     add("--out", metavar="FILE.nc", help="save the result")
     add("--report", metavar="FILE.html", help="write the report too")

@@ -10,7 +10,7 @@ from jaxga import checks
 from jaxga.cli import arguments
 from jaxga.names import bbob_label
 
-_MODULES = {name: f"{name}_suite" for name in ("bbob", "cec2022")} | {
+_MODULES = {name: f"{name}_suite" for name in ("bbob", "coco", "cec2022")} | {
     name: name for name in ("cec2013", "chaquet", "ballester", "cedeno", "tsutsui", "salah")
 }
 NAMES = tuple(_MODULES)
@@ -62,7 +62,7 @@ def _instances(
         if parts is None or parts.instance > 1 or ":" in label:
             raise ValueError(f"--instances is for BBOB's functions, and {label} is none: drop one")
         size = "".join(label.partition("@")[1:])
-        found[problem.label + size] = jaxga.problems.bbob(
+        found[problem.label + size] = getattr(jaxga.problems, parts.suite)(
             parts.function, problem.dim, instance=numbers
         )
     return found

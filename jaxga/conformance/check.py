@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxga.algorithms import Algorithm, Candidates, rules
 from jaxga.algorithms.contract import Breach, stack
+from jaxga.algorithms.external import require_steps
 from jaxga.algorithms.feasibility import folded
 from jaxga.compat.compiler import lightly_compiled
 from jaxga.conformance import randomness
@@ -47,6 +48,7 @@ def check_algorithm(algorithm: Algorithm) -> None:
     """
     if not isinstance(algorithm, Algorithm):
         raise TypeError(f"algorithm={algorithm!r} is not an algorithm: give one, such as GGA()")
+    require_steps(algorithm, "check_algorithm")
     with _blaming(algorithm, "for_budget"):
         algorithm = algorithm.for_budget(_BUDGET, None, len(_BOUNDS))
     with Settings.current(True).for_engine().applied():

@@ -72,6 +72,13 @@ class DiversityGrid:
         """The count of each point's cell. A grid of resolution 1 does not count."""
         return take(self.counts, self._slot(x))
 
+    @property
+    def visited_share(self) -> Array:
+        """The share of the table's slots that have been visited."""
+        return jnp.sum(self.counts > 0, dtype=self.low.dtype) / self._layout()[1].astype(
+            self.low.dtype
+        )
+
     @compiled_once
     def draw(self, key: Array, count: int) -> Array:
         """`count` points, each uniform in a cell drawn in proportion to `exp(-visits)`."""

@@ -1,7 +1,8 @@
 """Figures of results. Each draws on the axes given, or on a new figure, and returns them."""
 
 from jaxga.plot.bars import sensitivity
-from jaxga.plot.curves import convergence, peaks
+from jaxga.plot.curves import convergence, peaks, watched
+from jaxga.plot.dimensions import scaling
 from jaxga.plot.ranks import critical_difference
 from jaxga.plot.runtimes import ecdf, ecdf_grid
 from jaxga.plot.surface import landscape
@@ -17,5 +18,7 @@ __all__ = [
     "landscape",
     "peaks",
     "profile",
+    "scaling",
     "sensitivity",
+    "watched",
 ]

@@ -1,5 +1,6 @@
 """What happens in the course of a run."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -71,6 +72,60 @@ def convergence(runs: Any, *, band: float = 0.5, ax: Axes | None = None) -> Axes
         f"{style.problem_name(ensemble)}: {best} so far\n{spread}",
     )
     return ax
+
+
+@warns_once
+def watched(runs: xr.Dataset, name: str, *, band: float = 0.5, ax: Axes | None = None) -> Axes:
+    """The median of a series over the runs, with a band, for up to eight settings.
+
+    Args:
+        runs: A result on one problem.
+        name: A variable of `watch`, a scalar of `record`, or "error" for the offline error so far.
+        band: The central share of the runs that is shaded.
+        ax: Where to draw.
+    """
+    band, ensemble = checks.real("band", band, 0, 1), Ensemble.of_rivals(runs)
+    style.require_one_problem(ensemble)
+    times = series_of(ensemble.runs)
+    if not times:
+        raise ValueError("the study followed no quantity: run it with watch=True, or with record=")
+    name = checks.known("series", name, times)
+    marks, values = ensemble.runs[times[name]].values, ensemble.matrix(name, times[name])
+    rows, note = style.chosen(ensemble, len(style.COLOURS))
+    rows = rows[~np.isnan(values[rows]).all(axis=(1, 2))]  # other algorithms have no such series
+    values = np.where(ensemble.finished[rows, :, None], values[rows], np.nan)
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # of marks without runs
+        curves = np.nanquantile(values, (0.5 - band / 2, 0.5, 0.5 + band / 2), axis=1)
+
+    ax, lines = style.axes(ax), []
+    ax.set_xscale("log" if times[name] == "evaluation" else "linear")
+    ax.set_yscale(**style.scale_for(curves))
+    for place, noted in enumerate(anytime.noted_marks(values)):
+        low, median, high = curves[:, place, noted]
+        ax.fill_between(marks[noted], low, high, color=style.COLOURS[place], alpha=0.15, lw=0)
+        lines += ax.plot(marks[noted], median, **style.line(place, np.maximum(marks[noted], 1)))
+    ax.margins(x=0)
+    style.grid(ax)
+    labels, heading = style.named(ensemble, rows)
+    style.legend(ax, lines, labels, note, heading)
+    what = (
+        "offline error so far" if name == "error" and "offline_error" in runs else style.short(name)
+    )
+    spread = f"median and central {band:.0%} of runs" if values.shape[1] > 1 else "a single run"
+    style.name_axes(
+        ax, f"{times[name]}s", what, f"{style.problem_name(ensemble)}: {what}\n{spread}"
+    )
+    return ax
+
+
+def series_of(runs: xr.Dataset) -> dict[str, str]:
+    """The variables that are a number over time, each with the dimension of its time."""
+    return {
+        str(name): time
+        for name, variable in runs.data_vars.items()
+        for time in ("evaluation", "generation")
+        if set(variable.dims) == {*runs.best_f.dims, time} and name != "history"
+    }
 
 
 def _is_in_sight(target: float, ax: Axes) -> bool:

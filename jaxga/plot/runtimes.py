@@ -12,7 +12,7 @@ from matplotlib.ticker import LogLocator, PercentFormatter
 from jaxga import checks
 from jaxga.analysis import anytime, instances
 from jaxga.analysis.cautions import warns_once
-from jaxga.analysis.ensemble import Dims, Ensemble
+from jaxga.analysis.ensemble import Dims, Ensemble, with_dim
 from jaxga.plot import style
 
 _POINTS, _PANEL_POINTS = 1000, 200
@@ -20,8 +20,11 @@ _MOST_PANELS = 60
 
 
 @warns_once
-def ecdf(runs: xr.Dataset, *, by: Dims = None, ax: Axes | None = None) -> Axes:
+def ecdf(
+    runs: xr.Dataset, *, by: Dims = None, per_variable: bool = False, ax: Axes | None = None
+) -> Axes:
     """The curves of `analysis.ecdf`; of more than eight, a spread from the best to the worst."""
+    runs, unit = _counted(runs, per_variable)
     ensemble = Ensemble.of_rivals(runs, by)
     rows, note = style.chosen(ensemble, len(style.COLOURS))
     budgets, fractions = anytime.fractions(ensemble, _budgets(ensemble, rows, _POINTS), rows)
@@ -29,29 +32,37 @@ def ecdf(runs: xr.Dataset, *, by: Dims = None, ax: Axes | None = None) -> Axes:
     lines = _curves(ax, budgets, fractions)
     labels, heading = style.named(ensemble, rows)
     style.legend(ax, lines, labels, note, heading)
-    style.name_axes(ax, "evaluations", _share(runs), _title(ensemble))
+    style.name_axes(ax, unit, _share(runs), _title(ensemble))
     return ax
 
 
 @warns_once
-def ecdf_grid(runs: xr.Dataset, *, panels: str = "problem", figure: Figure | None = None) -> Figure:
+def ecdf_grid(
+    runs: xr.Dataset,
+    *,
+    panels: str = "problem",
+    per_variable: bool = False,
+    figure: Figure | None = None,
+) -> Figure:
     """An `ecdf` for each problem or each group of a comparison, with one legend.
 
     Args:
         runs: A result of `compare`.
-        panels: "problem", or "group" for BBOB's five groups of functions or else for those of a
-            coordinate `group`.
+        panels: "problem", "dim", or "group" for BBOB's five groups of functions or else for those
+            of a coordinate `group`.
+        per_variable: Whether to count evaluations for each variable, as COCO does.
         figure: An empty figure to draw on. It is returned.
     """
+    runs, unit = _counted(runs, per_variable)
     rivals = Ensemble.of_rivals(runs)
-    parts = _parts(rivals, checks.known("panels", panels, ("problem", "group")))
+    parts = _parts(rivals, checks.known("panels", panels, ("problem", "group", "dim")))
     rows, note = style.chosen(rivals, len(style.COLOURS))
     budgets = _budgets(rivals, rows, _PANEL_POINTS)
     if figure is None:
         from matplotlib import pyplot
 
         figure = pyplot.figure(figsize=(10, grid_height(len(parts))), layout="constrained")
-    down, across = _shape(len(parts))
+    down, across = grid_shape(len(parts))
     for place, (name, part) in enumerate(parts.items()):
         ax = style.axes(figure.add_subplot(down, across, place + 1))
         fractions = anytime.fractions(Ensemble(part, rivals.by), budgets, rows)[1]
@@ -60,7 +71,7 @@ def ecdf_grid(runs: xr.Dataset, *, panels: str = "problem", figure: Figure | Non
         ax.set_yticks([0, 0.5, 1])
         is_lowest = place + across >= len(parts)
         ax.tick_params(labelsize="small", labelbottom=is_lowest, labelleft=not place % across)
-        ax.set_xlabel("evaluations" * is_lowest, fontsize="small")
+        ax.set_xlabel(unit * is_lowest, fontsize="small")
         ax.set_title(style.short(name), loc="left", fontsize="small", **style.LITERAL)
     figure.suptitle(_title(rivals), fontsize="medium", **style.LITERAL)
     figure.supylabel(_share(runs), fontsize="medium")
@@ -71,14 +82,20 @@ def ecdf_grid(runs: xr.Dataset, *, panels: str = "problem", figure: Figure | Non
 
 def grid_height(panels: int) -> float:
     """In inches."""
-    down, across = _shape(panels)
+    down, across = grid_shape(panels)
     return 1.3 + down * (2.1 if across <= 3 else 1.45)
 
 
-def _shape(panels: int) -> tuple[int, int]:
+def grid_shape(panels: int) -> tuple[int, int]:
     across = panels if panels <= 3 else 2 if panels == 4 else 3 if panels <= 9 else 5
     across += across == 5 and panels % 6 == 0 and panels % 5 != 0
     return math.ceil(panels / across), across
+
+
+def _counted(runs: xr.Dataset, per_variable: bool) -> tuple[xr.Dataset, str]:
+    if checks.flag("per_variable", per_variable):
+        return anytime.in_evals_per_variable(runs), "evaluations / dimension"
+    return runs, "evaluations"
 
 
 def _parts(rivals: Ensemble, panels: str) -> dict[str, xr.Dataset]:
@@ -86,6 +103,9 @@ def _parts(rivals: Ensemble, panels: str) -> dict[str, xr.Dataset]:
     if panels == "group":
         groups = instances.required_groups(runs)
         return {name: runs.isel(problem=places) for name, places in groups.items()}
+    if panels == "dim":
+        runs = with_dim(runs, "dim")
+        return {f"{dim}-D": runs.sel(dim=[dim]) for dim in runs["dim"].values}
     if not rivals.arenas:
         raise ValueError("runs has no dimension 'problem': give a comparison, or use plot.ecdf")
     arenas = Ensemble(runs, rivals.arenas)

@@ -56,6 +56,8 @@ def most_telling(ensemble: Ensemble) -> str:
     """The success rate if it can tell settings apart, or else the next score that can."""
     successes = np.isfinite(ensemble.first_hits())[ensemble.finished]
     several_problems = ensemble.runs.sizes.get("problem", 1) > 1
+    if "offline_error" in ensemble.runs and not several_problems:
+        return "offline_error"
     if several_problems and np.isnan(ensemble.fact("target")).any():
         return "rank"
     if successes.any():

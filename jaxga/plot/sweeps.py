@@ -12,7 +12,7 @@ from matplotlib.ticker import PercentFormatter
 
 from jaxga import checks
 from jaxga.analysis.cautions import warns_once
-from jaxga.analysis.ensemble import Ensemble
+from jaxga.analysis.ensemble import Ensemble, with_dim
 from jaxga.analysis.labels import texts
 from jaxga.plot import scores, style
 
@@ -40,6 +40,7 @@ def heatmap(
             "rank", of another variable or of a DataArray. By default, what tells settings apart.
         ax: Where to draw.
     """
+    runs = with_dim(runs, [x, y])
     across, *down = _plane(Ensemble(runs), x, y)
     ensemble = Ensemble(runs, [*down, across])
     score, runs = scores.scored(ensemble, metric), ensemble.runs
@@ -111,7 +112,7 @@ def profile(
     On a grid, the runs of other dimensions are pooled. A table's settings are a point each, and
     many of them, as in a Sobol design, get a line through the medians of equal shares of them.
     """
-    whole = Ensemble(runs)
+    whole = Ensemble(runs := with_dim(runs, x))
     x = checks.known("swept parameter", x, [*whole.dims, *whole.parameters])
     ensemble = Ensemble(runs, "config" if x in whole.parameters else x)
     score, values = scores.scored(ensemble, metric), ensemble.runs[x].values

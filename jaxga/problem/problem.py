@@ -40,9 +40,10 @@ class Problem:
             With "evaluations" it is the number of the evaluation, from 1.
         period: With `dynamic="evaluations"`, how many evaluations pass between two changes. A
             result's best point is then the best since the last change.
-        optimum: The best value, if it is known. Algorithms never see it. With a `period` it may
-            be a function `optimum(t, *args)`, which is called once for each period, with a Python
-            integer. Results then have `offline_error` and `error_before_change`.
+        optimum: The best value, if it is known. Algorithms never see it. With `Each` it may be
+            a list with a value for each instance. With a `period` it may be a function
+            `optimum(t, *args)`, which is called once for each period, with a Python integer.
+            Results then have `offline_error` and `error_before_change`.
         host: `True` if `fn` is ordinary Python and takes NumPy arrays, `False` if it is JAX.
             `None` tries JAX first and falls back with a warning.
         vectorized: Whether `fn` takes `(n, dim)` points and returns `(n,)` values.
@@ -106,10 +107,10 @@ class Problem:
             store("host", checks.flag("host", self.host))
         if isinstance(self.constraints, Iterator):
             store("constraints", checks.limited("constraints", self.constraints))
+        store("_instances", instances.labels(self.args))
         self._read_dynamics()
         variables = self._read_variables()
         returned = isinstance(self.constraints, str) and self.constraints == constraints.RETURNED
-        store("_instances", instances.labels(self.args))
         function = Function(
             self.fn,
             self.args,
@@ -177,7 +178,7 @@ class Problem:
                 raise ValueError(f"period={self.period} needs dynamic='evaluations': pass that too")
         if not callable(self.optimum):
             if self.optimum is not None:
-                store("optimum", checks.real("optimum", self.optimum))
+                store("optimum", for_instances("optimum", self.optimum, self))
         elif self.period is None:
             raise ValueError(
                 "optimum is a function, so it needs dynamic='evaluations' and a period: "
@@ -240,10 +241,28 @@ def space_of(problem: Problem, dtype: np.dtype) -> Space:
     )
 
 
+def for_instances(name: str, given: Any, problem: Problem) -> Any:
+    """A checked number, or an array with one for each of the problem's instances."""
+    if problem.instances is None or np.ndim(given) == 0:
+        return checks.real(name, given)
+    values = np.array([checks.real(name, value) for value in checks.listed(name, given)])
+    if len(values) != len(problem.instances):
+        raise ValueError(
+            f"{name} has {len(values)} values for {len(problem.instances)} instances: "
+            "give one number, or one for each"
+        )
+    return values
+
+
 def changed(problem: Problem, **options: Any) -> Problem:
     """A copy with other options. `init_bounds` is derived anew, unless the user gave it."""
     derived: dict[str, Any] = {"init_bounds": None} if vars(problem)["_derives_init_bounds"] else {}
     return dataclasses.replace(problem, **derived | options) if options else problem
+
+
+def is_built_in(problem: Problem) -> bool:
+    """Whether its objective is one of jaxga's own."""
+    return str(getattr(problem.fn, "__module__", "")).startswith("jaxga.problems.")
 
 
 def function_of(problem: Problem) -> Function:

@@ -1,7 +1,7 @@
 """Built-in problems that know their optima."""
 
 from jaxga.problems.benchmark import Benchmark
-from jaxga.problems.catalogue import bbob, cec2022, get, names
+from jaxga.problems.catalogue import bbob, cec2022, coco, get, names
 from jaxga.problems.cedeno import random_peaks
 
-__all__ = ["Benchmark", "bbob", "cec2022", "get", "names", "random_peaks"]
+__all__ = ["Benchmark", "bbob", "cec2022", "coco", "get", "names", "random_peaks"]

@@ -2,10 +2,11 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxga import checks
 from jaxga.problem.problem import Problem
 
 
@@ -41,3 +42,9 @@ class Entry(NamedTuple):
     source: str
     min_dim: int | None = None
     """The lowest dimension allowed, or `None` where `dim` is the only one."""
+
+
+def instance_numbers(given: Any, most: int) -> list[int]:
+    numbers = [checks.whole("instance", n, 1, most) for n in checks.listed("instance", given)]
+    checks.distinct("instance", numbers)
+    return numbers

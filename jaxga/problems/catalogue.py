@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable
+from typing import Any
 
 from jaxga import checks
 from jaxga.problem.problem import Problem
@@ -12,10 +13,12 @@ from jaxga.problems import (
     cec2022_suite,
     cedeno,
     chaquet,
+    coco_instances,
+    coco_suite,
     salah,
     tsutsui,
 )
-from jaxga.problems.benchmark import Benchmark, Entry
+from jaxga.problems.benchmark import Benchmark, Entry, instance_numbers
 
 CATALOGUE: dict[str, Entry] = {
     **chaquet.ENTRIES,
@@ -26,6 +29,7 @@ CATALOGUE: dict[str, Entry] = {
     **cec2013.ENTRIES,
     **cec2022_suite.ENTRIES,
     **bbob_suite.ENTRIES,
+    **coco_suite.ENTRIES,
 }
 _BUILT: dict[tuple[str, int], Benchmark] = {}  # the same function finds its programs again
 
@@ -42,8 +46,9 @@ def get(name: str, dim: int | None = None) -> Benchmark:
     `bbob(1, instance=2)`, and "random-peaks-7" is `random_peaks(seed=7)`.
     """
     spelt = str(name).strip().lower().replace("_", "-")
-    if numbers := re.fullmatch(r"bbob-?f(\d+)-?i(\d+)", spelt):
-        return bbob(int(numbers[1]), 5 if dim is None else dim, instance=int(numbers[2]))
+    if numbers := re.fullmatch(r"(bbob|coco)-?f(\d+)-?i(\d+)", spelt):
+        suite = bbob if numbers[1] == "bbob" else coco
+        return suite(int(numbers[2]), 5 if dim is None else dim, instance=int(numbers[3]))
     if numbers := re.fullmatch(r"random-?peaks-?(\d+)", spelt):
         return cedeno.random_peaks(dim=2 if dim is None else dim, seed=int(numbers[1]))
     name = checks.known("problem", name, CATALOGUE)
@@ -68,19 +73,35 @@ def bbob(function: int, dim: int = 5, *, instance: int | Iterable[int] = 1) -> B
             those of its instance of the same number, and the minimum is always 0. Several, such
             as `range(1, 16)`, make one problem through `Each`, labelled with these numbers.
     """
+    return _of_suite(bbob_suite, bbob_suite.MOST_INSTANCES, function, dim, instance)
+
+
+def coco(function: int, dim: int = 5, *, instance: int | Iterable[int] = 1) -> Benchmark:
+    """A BBOB function with COCO's own instances and optimal values, as in its published runs.
+
+    Args:
+        function: Its number, from 1 to 24.
+        dim: The number of variables, at least 2.
+        instance: COCO's number. Several, such as `range(1, 16)`, make one problem through `Each`,
+            whose `optimum` is then an array with a value for each instance.
+
+    Example:
+        >>> import jaxga
+        >>> jaxga.problems.coco(1, 2).optimum
+        79.48
+    """
+    return _of_suite(coco_suite, coco_instances.MOST_INSTANCES, function, dim, instance)
+
+
+def _of_suite(suite: Any, most: int, function: int, dim: int, instance: Any) -> Benchmark:
     function = checks.whole("function", function, 1, bbob_suite.COUNT)
     dim = checks.whole("dim", dim, low=2)
-    most = bbob_suite.MOST_INSTANCES
     if isinstance(checks.plain(instance), Iterable) and not isinstance(instance, str):
-        numbers = [
-            checks.whole("instance", n, 1, most) for n in checks.listed("instance", instance)
-        ]
-        checks.distinct("instance", numbers)
-        return bbob_suite.drawn_instances(function, dim, numbers)
+        return suite.drawn_instances(function, dim, instance_numbers(instance, most))
     instance = checks.whole("instance", instance, 1, most)
     if instance == 1:
-        return get(bbob_suite.label(function, 1), dim)
-    return bbob_suite.drawn_instance(function, dim, instance)
+        return get(suite.label(function, 1), dim)
+    return suite.drawn_instance(function, dim, instance)
 
 
 def cec2022(function: int, dim: int = 10) -> Benchmark:

@@ -15,10 +15,10 @@ from matplotlib.figure import Figure
 
 from jaxga import plot
 from jaxga.analysis import instances, labels, metrics
-from jaxga.analysis.ensemble import Ensemble
+from jaxga.analysis.ensemble import Ensemble, with_dim
 from jaxga.analysis.saltelli import is_sobol_design, sobol_indices
 from jaxga.analysis.variance import variance_shares
-from jaxga.plot import ranks, runtimes, scores, sweeps
+from jaxga.plot import curves, dimensions, ranks, runtimes, scores, sweeps
 from jaxga.report import recipe
 from jaxga.report.markup import Html, note, tag
 
@@ -37,8 +37,15 @@ class Picture(NamedTuple):
 
 
 def shown(items: Iterable[Picture | str]) -> list[Html]:
-    """Pictures as images, and the remarks between them as notes."""
-    return [_rendered(item) if isinstance(item, Picture) else note(item) for item in items]
+    """Pictures as images, and the remarks between them as notes. A caption stands only once."""
+    elements, said = [], set()
+    for item in items:
+        if isinstance(item, Picture):
+            elements.append(_rendered(item, has_caption=item.caption not in said))
+            said.add(item.caption)
+        else:
+            elements.append(note(item))
+    return elements
 
 
 def settings(runs: xr.Dataset) -> Iterator[Picture | str]:
@@ -109,7 +116,31 @@ def _overview(ensemble: Ensemble, factors: list[str], metric: str) -> Picture:
 def run_times(runs: xr.Dataset) -> Iterator[Picture]:
     if _has_hits(runs):
         caption = "How much is solved within each budget, from exact first hits. Higher is better."
-        yield Picture(caption, partial(plot.ecdf, runs))
+        yield Picture(caption, partial(plot.ecdf, runs, per_variable=_count_of_dims(runs) > 1))
+
+
+def scaling(runs: xr.Dataset) -> Iterator[Picture]:
+    """Where the problems differ in their number of variables."""
+    count = _count_of_dims(runs)
+    if count == 1 or not _has_hits(runs):
+        return
+    draw = partial(plot.ecdf_grid, runs, panels="dim", per_variable=True)
+    yield Picture("Run times by dimension.", draw, runtimes.grid_height(count), has_panels=True)
+    functions = with_dim(runs, "dim").sizes["problem"]
+    if (
+        functions < runs.sizes["problem"]
+        and functions <= _MOST_PROBLEMS
+        and Ensemble(runs).has_target
+    ):
+        caption = (
+            "Expected running time to the target, against the number of variables. Lower is better."
+        )
+        draw, height = partial(dimensions.scaling_grid, runs), runtimes.grid_height(functions)
+        yield Picture(caption, draw, height, has_panels=True)
+
+
+def _count_of_dims(runs: xr.Dataset) -> int:
+    return len(np.unique(runs.coords.get("dim", 0)))
 
 
 def mean_ranks(runs: xr.Dataset) -> Iterator[Picture]:
@@ -139,8 +170,15 @@ def courses(runs: xr.Dataset) -> Iterator[Picture | str]:
     for label in problems[:_MOST_PROBLEMS]:
         part = runs if label is None else runs.sel(problem=label)
         if Ensemble(part).finished.any():
-            caption = "Convergence. A run that has ended keeps its last value."
-            yield Picture(caption, partial(plot.convergence, part))
+            if "offline_error" in part and part.offline_error.notnull().any():
+                caption = "The mean error of all evaluations so far. Lower is better."
+                yield Picture(caption, partial(plot.watched, part, "error"))
+            else:
+                caption = "Convergence. A run that has ended keeps its last value."
+                yield Picture(caption, partial(plot.convergence, part))
+            for name, time in curves.series_of(part).items() if len(problems) == 1 else ():
+                if time == "evaluation" and name != "error" and part[name].notnull().any():
+                    yield Picture("What was watched.", partial(plot.watched, part, name), 3.2)
     if len(problems) > _MOST_PROBLEMS:
         yield f"jaxga.plot.convergence draws the other {len(problems) - _MOST_PROBLEMS} problems."
 
@@ -183,7 +221,7 @@ def populations(runs: xr.Dataset) -> Iterator[Picture | str]:
         yield Picture(f"{what}, for {label}.", partial(plot.landscape, problem, best), *size)
 
 
-def _rendered(picture: Picture) -> Html:
+def _rendered(picture: Picture, has_caption: bool) -> Html:
     """An image, so that nothing in a figure can reach the page around it."""
     content = io.BytesIO()
     with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
@@ -194,6 +232,8 @@ def _rendered(picture: Picture) -> Html:
             content, format="svg", metadata=dict.fromkeys(("Date", "Creator", "Type", "Format"))
         )
     source = f"data:image/svg+xml;base64,{base64.b64encode(content.getvalue()).decode()}"
-    return tag(
-        "figure", tag("img", src=source, alt=picture.caption), tag("figcaption", picture.caption)
-    )
+    if not has_caption:
+        return tag(
+            "figure", tag("img", src=source, alt="The same kind of figure, with its own title")
+        )
+    return tag("figure", tag("img", src=source, alt=""), tag("figcaption", picture.caption))

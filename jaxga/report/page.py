@@ -113,6 +113,8 @@ def _pictures(runs: xr.Dataset, problems: int, is_whole: bool) -> Iterator[Html]
     times = section("Run times", *figures.shown(figures.run_times(runs)))
     if problems > 1 and is_whole:
         times += section("Which ranks differ", *figures.shown(figures.mean_ranks(runs)))
+    times += section("Scaling", *figures.shown(figures.scaling(runs)))
+    times += section("Peak ratios", *tables.peak_ratios(runs))
     details = section(
         "Problem by problem" if problems > 1 else "Settings",
         *figures.shown([*figures.panels(runs), *figures.settings(runs)]),

@@ -88,6 +88,8 @@ def _options(runs: xr.Dataset, problems: dict[str, Any], every: Studies) -> dict
         options["sweep"] = _dict({name: _values(runs[name]) for name in names})
     for name in ("max_evals", "max_generations", "target"):
         values = {label: study.get(name) for label, study in problems.items()}
+        if name in runs.coords and "instance" in runs[name].dims and not any(values.values()):
+            values = {label: _by_instance(runs, name, label) for label in problems}
         if any(value is not None for value in values.values()):
             options[name] = _by_problem({key: str(value) for key, value in values.items()})
     if "targets" in runs.coords:
@@ -99,6 +101,8 @@ def _options(runs: xr.Dataset, problems: dict[str, Any], every: Studies) -> dict
         options["history"] = str(runs.evaluation.size)
     if "population" in runs:
         options["keep_population"] = "True"
+    if watch := next((study["watch"] for study in flat if "watch" in study), None):
+        options["watch"] = watch
     if "record_every" in flat[0]:
         options |= {"record": "your_record", "record_every": str(flat[0]["record_every"])}
     if flat[0].get("dtype") == "float32":
@@ -111,6 +115,9 @@ def _algorithm(study: dict[str, Any]) -> str:
     import jaxga
 
     name = study.get("algorithm", "")
+    if name == "External":
+        function = str(json.loads(study["parameters"])["fn"]).rpartition(".")[2]
+        return f"jaxga.External({function if function.isidentifier() else 'your_optimiser'})"
     own = name if name.isidentifier() else "YourAlgorithm"
     cls = f"jaxga.{name}" if name in jaxga.__all__ else own
     return cls + _block("()", parameters(study))
@@ -124,7 +131,9 @@ def _problem(study: dict[str, Any], runs: xr.Dataset) -> str:
         if "instance" in runs.coords:
             ran = runs.evals.notnull().any(set(runs.evals.dims) - {"instance"})
             numbers = np.atleast_1d(runs.instance)[np.atleast_1d(ran)].tolist()
-        return f"jaxga.problems.bbob({bbob.function}, dim={study['dim']}, instance={numbers})"
+        return (
+            f"jaxga.problems.{bbob.suite}({bbob.function}, dim={study['dim']}, instance={numbers})"
+        )
     if study.get("built_in"):
         return f"jaxga.problems.get({name!r}, dim={study['dim']})"
     arguments = [name if name.isidentifier() else "your_function"]
@@ -175,7 +184,14 @@ def _pairs(pairs: list[list[float]]) -> str:
     return f"[{ends[0]}] * {len(ends)}" if len(set(ends)) == 1 else str(ends)
 
 
+def _by_instance(runs: xr.Dataset, name: str, label: str) -> str:
+    own = f".sel(problem={label!r})" * ("problem" in runs[name].dims)
+    return f"saved[{name!r}]{own}.sel(instance={listed(runs.instance)}).values"
+
+
 def _targets(runs: xr.Dataset, label: str) -> str:
+    if "instance" in runs.targets.dims:
+        return _by_instance(runs, "targets", label)
     targets = runs.targets.sel(problem=label) if "problem" in runs.targets.dims else runs.targets
     return str([target for target in listed(targets) if not math.isnan(target)] or None)
 

@@ -10,6 +10,7 @@ import xarray as xr
 from jaxga.analysis import metrics, ranking
 from jaxga.analysis.ensemble import Ensemble
 from jaxga.analysis.labels import BRIEF, text, texts
+from jaxga.analysis.niching import peak_ratio
 from jaxga.analysis.summary import summary
 from jaxga.report import recipe
 from jaxga.report.markup import Html, note, table, tag
@@ -27,7 +28,9 @@ def what_was_run(ensemble: Ensemble) -> Iterator[Html]:
         study = next(iter(row.values()))
         call = f"{study.get('algorithm', '')}({', '.join(recipe.parameters(study))})"
         facts.append(("Algorithm", call if label == study.get("algorithm") else f"{label}: {call}"))
-    facts += [("Problem", _problem(label, study)) for label, study in row.items()]
+    facts += [
+        ("Problem", _problem(label, study, "target" in runs.coords)) for label, study in row.items()
+    ]
     facts += [("Swept", f"{name}: {_values(runs[name])}") for name in recipe.swept(runs)]
     facts += [("Instances", _values(runs.instance))] if "instance" in runs.coords else []
     facts.append(("Seeds", _values(runs.seed)))
@@ -78,11 +81,49 @@ def ranks(runs: xr.Dataset) -> Iterator[Html]:
     yield table(["problem", *rivals.labels(order, BRIEF)], rows)
 
 
-def _problem(label: str, study: dict[str, Any]) -> str:
+def peak_ratios(runs: xr.Dataset) -> Iterator[Html]:
+    """For the problems of CEC 2013, a row each, with a column for each of the best settings."""
+    studies = next(iter(recipe.studies(runs).values()))
+    niching = {
+        label: study["problem"]
+        for label, study in studies.items()
+        if study.get("built_in") and study["problem"].startswith("cec2013")
+    }
+    if not niching or "population" not in runs:
+        yield from [note("Run the study with keep_population=True for peak ratios.")] * bool(
+            niching
+        )
+        return
+    rivals = Ensemble.of_rivals(runs)
+    order, rows = metrics.best_first(rivals)[:_MOST_RANKED], {}
+    for label, name in niching.items():
+        part = (
+            runs.sel(problem=label).assign_coords(problem=name)
+            if "problem" in runs.coords
+            else runs
+        )
+        try:
+            ratios = peak_ratio(part).peak_ratio.to_numpy().reshape(rivals.count, -1)
+        except ImportError as error:
+            yield note(f"No peak ratios: {error}.")
+            return
+        has_members = Ensemble(part).matrix(part.fitness.notnull().any("member")).any(axis=1)
+        rows[label] = np.where(has_members, ratios.mean(axis=1), np.nan)[order]
+    rows |= {"mean": np.mean(list(rows.values()), axis=0)} if len(rows) > 1 else {}
+    cells = (
+        [label, *(f"{ratio:.3f}".replace("nan", "") for ratio in row)]
+        for label, row in rows.items()
+    )
+    yield table(["problem", *rivals.labels(order, BRIEF)], cells)
+    yield note("The share of the global optima that a last population holds, over five accuracies.")
+
+
+def _problem(label: str, study: dict[str, Any], has_targets: bool) -> str:
     name = study.get("problem", label)
     parts = [f"{study['dim']}-D"] if "dim" in study else []
     parts.append("maximised" if study.get("maximize") else "minimised")
-    parts.append(f"target {study['target']:.10g}" if "target" in study else "no target")
+    if "target" in study or not has_targets:
+        parts.append(f"target {study['target']:.10g}" if "target" in study else "no target")
     parts += [f"at most {study[key]:,} {unit}" for key, unit in _LIMITS.items() if key in study]
     return f"{label}{f' ({name})' * (name != label)}: {', '.join(parts)}"
 
@@ -118,9 +159,13 @@ _COLUMNS = {
     "feasible_rate": ("feasible", percent),
     "violation_median": ("median violation", number),
     "f_median": ("median value", _value),
+    "error_mean": ("mean error", number),
+    "offline_error_mean": ("mean offline error", number),
+    "error_before_change_mean": ("mean error before a change", number),
     "f_se": ("a value's standard error", number),
     "f_best": ("best value", _value),
     "failures": ("failed evaluations", number),
+    "failed": ("failed", number),
     "only_nan": ("only NaN", number),
     "unfinished": ("unfinished", number),
 }

@@ -7,6 +7,7 @@
 `minimize` and `find_optima` also keep their evaluation log there.
 
 A run is known by its setting, instance and seed, so other seeds and process counts reuse the files.
+If the sweep has grown, `study.json` lists where each setting of the files now lies in it.
 Since a run depends on nothing else, any subset of the `.npz` files is a valid checkpoint.
 """
 
@@ -24,10 +25,10 @@ import filelock
 import numpy as np
 
 from jaxga import checks, files
-from jaxga.engine.plan.plan import Group
+from jaxga.engine.plan.plan import Group, Plan
 from jaxga.engine.plan.study import Study
 from jaxga.objective.evaluator import Evaluator
-from jaxga.results import code_identity, identity
+from jaxga.results import code_identity, growth, identity
 from jaxga.results.snapshots import Snapshot
 from jaxga.results.table import Results, Rows
 
@@ -70,6 +71,7 @@ class Checkpoint:
                     stack.enter_context(self._lock())
                     self._claim(identity.identity(self.plan, evaluator) | {"call": self._call})
             with cluster.together():
+                self._read_order()
                 self._load_runs()
                 snapshots, needed = self._load_lanes()
                 if cluster.is_first and not self._trust_objective:
@@ -133,6 +135,8 @@ class Checkpoint:
         path = self.folder / "study.json"
         if path.exists():
             stored = _read_study(path)
+            if stored["study"]["sweep"] != given["study"]["sweep"]:
+                stored = self._grown(stored, given)
             self._refuse(identity.differences(stored, given, self._trust_objective))
             self._adopt_code(stored, given["code"])
         elif any(self.folder.glob("runs-*.npz")) or any(self.folder.glob("lanes-*.npz")):
@@ -141,6 +145,32 @@ class Checkpoint:
             self._write_study({"jaxga_checkpoint": FORMAT, **given})
         for pattern in ("study.json", "runs-*.npz", "lanes-*.npz"):
             files.remove_drafts(self.folder, pattern)
+
+    def _grown(self, stored: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
+        """The stored study with the given sweep, if that has all the stored settings."""
+        places = growth.places(stored["study"], given["study"])
+        if places is None:
+            return stored
+        sweep = {name: given["study"][name] for name in ("sweep", "sweep dimensions")}
+        grown = stored | {"study": stored["study"] | sweep}
+        study, code = self.plan.study, given["code"]
+        if code["digests"]:  # which cover the parameters, so they are taken for the old settings
+            old = dataclasses.replace(study, sweep=study.sweep.part(places))
+            code = code_identity.of(Plan.of(old, self.plan.objective))
+        self._refuse(identity.differences(grown, given | {"code": code}, self._trust_objective))
+        order = [places[place] for place in stored.get("order", range(len(places)))]
+        grown["order"] = order + sorted(set(range(study.sweep.count)) - set(order))
+        if not code_identity.doubt(stored.get("code"), code):
+            grown["code"] = given["code"]
+        self._write_study(grown)
+        return grown
+
+    def _read_order(self) -> None:
+        """With instances, each setting counts once for each of them."""
+        settings, instances, _ = self.plan.study.shape
+        order = np.array(_read_study(self.folder / "study.json").get("order", range(settings)))
+        self._places = (order[:, None] * instances + np.arange(instances)).ravel()
+        self._numbers = self._places.argsort()
 
     def _adopt_code(self, stored: dict[str, Any], code: dict[str, Any]) -> None:
         """Warn if the user's code may have changed unseen. The next call compares with this one."""
@@ -184,8 +214,8 @@ class Checkpoint:
         """The unfinished runs where they have got furthest, and the files that are not outdone."""
         stored = {path: _read(path) for path in self.folder.glob("lanes-*.npz")}
         snapshots, needed = {}, set()
-        for number, group in enumerate(self.plan.groups):
-            found = {path: self._snapshot(path, arrays, number) for path, arrays in stored.items()}
+        for group in self.plan.groups:
+            found = {path: self._snapshot(path, arrays, group) for path, arrays in stored.items()}
             snapshots[group] = latest = Snapshot.latest(found.values(), self._written)
             if latest is None:
                 continue
@@ -203,14 +233,24 @@ class Checkpoint:
                     needed.add(path)
         return snapshots, needed
 
-    def _snapshot(self, path: Path, arrays: Rows, number: int) -> Snapshot | None:
+    def _snapshot(self, path: Path, arrays: Rows, group: Group) -> Snapshot | None:
         """Lanes whose state has another form, as of an edited algorithm, start afresh."""
         # Format 1 called the account a tally.
         arrays = {
             name.replace("/.tally.", "/.account.", 1): array for name, array in arrays.items()
         }
-        lanes = {}
-        for name, like in self.plan.groups[number].shapes.lane.items():
+        # The groups may have been numbered otherwise, before the sweep grew.
+        firsts = {
+            name.partition("/")[0]: own[0]
+            for name, own in arrays.items()
+            if name.endswith("/setting")
+        }
+        instances = self.plan.study.shape[1]
+        own = (
+            n for n, first in firsts.items() if self._places[first] // instances in group.settings
+        )
+        lanes, number = {}, next(own, None)
+        for name, like in group.shapes.lane.items():
             lanes[name] = leaf = arrays.get(f"{number}/{name}")
             if leaf is None or (leaf.shape[1:], leaf.dtype) != (like.shape, like.dtype):
                 return None
@@ -224,16 +264,15 @@ class Checkpoint:
             path.unlink(missing_ok=True)
 
     def _labels(self, runs: np.ndarray) -> Rows:
-        """With instances, each setting counts once for each of them."""
         setting, seed = np.divmod(runs, len(self.plan.seeds))
-        return {"setting": setting, "seed": self.plan.seeds[seed]}
+        return {"setting": self._numbers[setting], "seed": self.plan.seeds[seed]}
 
     def _runs(self, setting: np.ndarray, seed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The inverse of `_labels`, and whether this study has each of those seeds."""
         seeds = self.plan.seeds
         rank = np.searchsorted(seeds, seed, sorter=self._seed_order).clip(max=len(seeds) - 1)
         place = self._seed_order[rank]
-        return setting * len(seeds) + place, seeds[place] == seed
+        return self._places[setting] * len(seeds) + place, seeds[place] == seed
 
 
 def as_begun(study: Study) -> Study:

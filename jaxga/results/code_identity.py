@@ -1,33 +1,39 @@
-"""How a checkpoint recognises a user's algorithm, schedule and `record`: by their traces."""
+"""How a checkpoint recognises a user's algorithm, schedule, `record` and `watch`."""
 
 import functools
+import sys
 from typing import Any
 
 import jax
 
 from jaxga import provenance
+from jaxga.algorithms import External
 from jaxga.cache.executables import Key, tracing
 from jaxga.engine.plan import users_code
 from jaxga.engine.plan.plan import Plan, one_run
-from jaxga.objective.digests import digest_of_data
+from jaxga.objective.digests import digest_of_code, digest_of_data
 from jaxga.target import compiling_for
 
-_ALGORITHM, _RECORD = "the algorithm, or a function given as a parameter", "record"
+_ALGORITHM = "the algorithm, or a function given as a parameter"
+_PARTS = _ALGORITHM, "record", "watch"
 
 
 def of(plan: Plan) -> dict[str, Any]:
     """In JSON's types. There are no digests if the study runs jaxga's own code alone."""
-    calls: dict[str, list[users_code.Call]] = {_ALGORITHM: [], _RECORD: []}
+    if isinstance(algorithm := plan.study.algorithm, External):
+        digests = {_ALGORITHM: digest_of_code([algorithm.fn])}
+        return {"digests": digests, "versions": [sys.implementation.cache_tag], "is_complete": True}
+    calls: dict[str, list[users_code.Call]] = {part: [] for part in _PARTS}
     own = [group for group in plan.groups if not users_code.is_known_by_name(group.algorithms)]
-    if not (own or plan.study.recorder):
+    if not (own or plan.groups[0].observers):
         return {"digests": {}}
     context, digests, is_complete = plan.context._replace(data=()), {}, True
     with plan.scope(), compiling_for(False), tracing(Key("", plan.study.revision)):
         for group in own:
             steps, run = group.program.steps, one_run(group.algorithms)
             calls[_ALGORITHM] += users_code.step_calls(steps, context, run).values()
-        for record in (group.record for group in plan.groups if group.record):
-            calls[_RECORD].append((functools.partial(record.apply, record.data), record.inputs))
+        for part, code in (item for group in plan.groups for item in group.observers.items()):
+            calls[part].append((functools.partial(code.apply, code.data), code.inputs))
         for part in (part for part in calls if calls[part]):
             digests[part], is_covered = users_code.fingerprint(calls[part])
             is_complete &= is_covered
@@ -40,7 +46,7 @@ def of(plan: Plan) -> dict[str, Any]:
 
 def difference(old: dict[str, Any] | None, new: dict[str, Any]) -> str | None:
     """In words, which of the user's code is known to have changed."""
-    for part in (_ALGORITHM, _RECORD) if old else ():
+    for part in _PARTS if old else ():
         assert old is not None
         before, now = old["digests"].get(part), new["digests"].get(part)
         if before != now and (None in (before, now) or _are_comparable(old, new)):

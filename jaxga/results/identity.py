@@ -15,6 +15,7 @@ from jaxga.objective.evaluator import Evaluator
 from jaxga.objective.objective import constraints_at, probe_rows
 from jaxga.objective.points import Tags
 from jaxga.problem.function import BY_EVALUATION
+from jaxga.problem.problem import is_built_in
 from jaxga.results import code_identity
 from jaxga.results.table import Results
 
@@ -30,7 +31,7 @@ def identity(plan: Plan, evaluator: Evaluator) -> dict[str, Any]:
     constraints = plan.objective.function.constraints
     description = study.description()
     # Such code and data may change with a release, so only its name and its values count.
-    built_in = str(getattr(problem.fn, "__module__", "")).startswith("jaxga.problems.")
+    built_in = is_built_in(problem)
     return {
         "study": description
         | {
@@ -40,7 +41,11 @@ def identity(plan: Plan, evaluator: Evaluator) -> dict[str, Any]:
             "random streams": study.streams and list(study.streams),
             "constraints": plan.objective.constraints or None,
             "targets": list(study.targets),
+            "the instances' targets": None
+            if study.instance_levels is None
+            else list(map(str, study.instance_levels.tolist())),
             "history": study.history,
+            "watch": "a function" if callable(study.watch) else study.watch or None,
             "keep_population": study.keep_population,
             "optima": _optima(plan),
             "data": None
@@ -78,7 +83,7 @@ def objects(plan: Plan) -> str:
 def differences(stored: dict[str, Any], given: dict[str, Any], trust_objective: bool) -> list[str]:
     """In words, how the `given` study departs from the `stored` one."""
     old, new = (_flattened(side["study"]) for side in (stored, given))
-    old = dict.fromkeys(_NEW_IN_FORMAT_2) | old
+    old = dict.fromkeys([*_NEW_IN_FORMAT_2, "watch", "the instances' targets"]) | old
     if given["call"]:  # the study's own budget is only the share that is left for the engine
         old, new = old | (stored.get("call") or {}), new | given["call"]
         if not stored.get("call") and old.pop("max_evals") != given["study"]["max_evals"]:

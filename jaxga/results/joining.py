@@ -2,7 +2,7 @@
 
 import json
 import reprlib
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -38,7 +38,7 @@ def joined(studies: dict[tuple[str, str], xr.Dataset]) -> xr.Dataset:
     parts = list(studies.values())
     by_problem = parts[: len(problems)]
     marks = np.unique([mark for part in parts for mark in part.indexes.get("evaluation", [])])
-    parts = [_on_marks(part, marks) for part in parts]
+    parts = [on_marks(part, marks) for part in parts]
 
     leading = (len(algorithms), len(problems))
     variables = {
@@ -53,14 +53,51 @@ def joined(studies: dict[tuple[str, str], xr.Dataset]) -> xr.Dataset:
         coords["variable"] = np.arange(max(map(len, names)))
     if "targets" in coords:
         ladders = [part.coords.get("targets") for part in by_problem]
-        coords["targets"] = _stacked(ladders, leading[1:], _LABELS[1:])
+        coords["targets"] = _stacked(_alike(ladders), leading[1:], _LABELS[1:])
     for name in _FACTS:
-        if any(name in part.attrs for part in by_problem):
+        if any(name in part.coords for part in by_problem):  # which has one for each instance
+            own = [p.coords.get(name, xr.DataArray(p.attrs.get(name, np.nan))) for p in by_problem]
+            coords[name] = _stacked(_alike(own), leading[1:], _LABELS[1:])
+        elif any(name in part.attrs for part in by_problem):
             coords[name] = "problem", [part.attrs.get(name, np.nan) for part in by_problem]
-    return xr.Dataset(variables, coords, _attributes(studies))
+    return xr.Dataset(
+        variables, coords, attributes({pair: own.attrs for pair, own in studies.items()})
+    )
 
 
-def _on_marks(part: xr.Dataset, marks: np.ndarray) -> xr.Dataset:
+def by_setting(label: str, part: xr.Dataset) -> dict[str, xr.Dataset]:
+    """A study with a sweep as one for each setting, under labels such as "DE, mutation=0.5"."""
+    names, found = json.loads(part.attrs["sweep"]), {}
+    dims = ["config"] if "config" in part.dims else names
+    for place in np.ndindex(*(part.sizes[dim] for dim in dims)):
+        own = part.isel(dict(zip(dims, place, strict=True)))
+        setting = {name: own[name].item() for name in names}
+        fixed = json.dumps(json.loads(part.attrs["parameters"]) | setting)
+        key = ", ".join([label, *(f"{name}={value}" for name, value in setting.items())])
+        found[key] = own.drop_vars({*dims, *names}).assign_attrs(sweep="[]", parameters=fixed)
+    return found
+
+
+def problem_labels(problems: Sequence[tuple[str, int]]) -> list[str]:
+    """From names and dimensions. A function that comes in several is "sphere@2", and so on."""
+    is_sized = {
+        name for name, dim in problems for other in problems if other[0] == name and other[1] != dim
+    }
+    return [f"{name}@{dim}" if name in is_sized else name for name, dim in problems]
+
+
+def _alike(arrays: list[Any]) -> list[Any]:
+    """All with the dimension `instance`, if any has it."""
+    count = max(array.sizes.get("instance", 0) for array in arrays if array is not None)
+    return [
+        array.expand_dims(instance=count)
+        if count and array is not None and "instance" not in array.dims
+        else array
+        for array in arrays
+    ]
+
+
+def on_marks(part: xr.Dataset, marks: np.ndarray) -> xr.Dataset:
     """Series on the counts of all. Past its own last count, a run stays as it ended."""
     if "history" not in part or len(marks) == part.sizes["evaluation"]:
         return part
@@ -88,15 +125,15 @@ def _stacked(
     return xr.Variable((*dims, *present[0].dims), values.reshape(*leading, *shape))
 
 
-def _attributes(studies: dict[tuple[str, str], xr.Dataset]) -> dict[str, Any]:
+def attributes(studies: Mapping[tuple[str, str], Mapping[Any, Any]]) -> dict[str, Any]:
     """What all studies share, and in `studies` the attributes of each, by algorithm and problem."""
     each: dict[str, dict[str, Any]] = {}
-    for (algorithm, problem), part in studies.items():
-        own = {name: checks.plain(value) for name, value in part.attrs.items()}
+    for (algorithm, problem), facts in studies.items():
+        own = {name: checks.plain(value) for name, value in facts.items()}
         each.setdefault(algorithm, {})[problem] = own
     shared = {
         name: value
         for name, value in own.items()
-        if name not in _LABELS and all(part.attrs.get(name) == value for part in studies.values())
+        if name not in _LABELS and all(facts.get(name) == value for facts in studies.values())
     }
     return shared | {"studies": json.dumps(each)}

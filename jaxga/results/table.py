@@ -13,6 +13,8 @@ from jaxga.engine.compiled.guards import TAKES_MASKED
 from jaxga.engine.plan.plan import Plan
 from jaxga.engine.plan.sweep import labels
 from jaxga.names import as_text
+from jaxga.objective.digests import digest_of_code, digest_of_data
+from jaxga.problem.problem import is_built_in
 from jaxga.problems import catalogue
 from jaxga.results.arguments import declaration
 from jaxga.results.netcdf import FORMAT
@@ -44,7 +46,7 @@ class Results:
         self.plan = plan
         self.finished = np.zeros(plan.study.size, bool)
         self.columns: Rows = {}
-        self.notes: dict[str, Any] = {}
+        self.notes: dict[str, Any] = {"objective_digest": _objective_digest(plan)}
         """What happened on the way, for the attributes."""
         outputs = [group.shapes.outputs for group in plan.groups]
         for name in dict.fromkeys(name for output in outputs for name in output):
@@ -121,8 +123,9 @@ class Results:
                 dims = (*sizes, *_own_dims(key, column.ndim - 1))
                 variables[name] = dims, column.reshape(*sizes.values(), *column.shape[1:])
         runs = xarray.Dataset(variables, attrs=_attributes(plan, self.notes))
+        coords = _coords(plan).items()
         return runs.assign_coords(
-            {name: coord for name, coord in _coords(plan).items() if coord[0] in runs.dims}
+            {name: coord for name, coord in coords if {*np.atleast_1d(coord[0])} <= {*runs.dims}}
         )
 
 
@@ -164,9 +167,9 @@ def _own_dims(key: str, count: int) -> tuple[str, ...]:
     return (*leading, *(f"{name}_{axis}" for axis in range(count - len(leading))))
 
 
-def _coords(plan: Plan) -> dict[str, tuple[str, Any]]:
+def _coords(plan: Plan) -> dict[str, tuple[Any, Any]]:
     study, problem = plan.study, plan.study.problem
-    coords = study.sweep.coords() | {
+    coords: dict[str, Any] = study.sweep.coords() | {
         "seed": ("seed", plan.seeds),
         "variable": ("variable", np.array(problem.names or range(problem.dim))),
         "evaluation": ("evaluation", plan.marks),
@@ -174,6 +177,12 @@ def _coords(plan: Plan) -> dict[str, tuple[str, Any]]:
     }
     if problem.instances is not None:
         coords["instance"] = "instance", labels(list(problem.instances))
+    if isinstance(problem.optimum, np.ndarray):
+        coords["optimum"] = "instance", problem.optimum
+    if study.instance_levels is not None:
+        coords["targets"] = ("instance", "level"), study.instance_levels[:, 1:]
+        if study.target is not None:
+            coords["target"] = "instance", study.instance_levels[:, 0]
     if study.recorder:
         coords["generation"] = "generation", np.arange(study.recorder.slots) * study.recorder.every
     return coords
@@ -188,7 +197,8 @@ def _attributes(plan: Plan, notes: dict[str, Any]) -> dict[str, Any]:
         "declaration": declaration(problem),
         "built_in": catalogue.holds(problem),
         "dim": problem.dim,
-        "optimum": None if callable(problem.optimum) else problem.optimum,
+        "optimum": problem.optimum if isinstance(problem.optimum, float) else None,
+        "watch": ("your_watch" if callable(study.watch) else "True") if study.watch else None,
         "host": plan.objective.traced is None,
         "vectorized": problem.vectorized,
         "lanes": [group.program.layout.lanes for group in plan.groups],
@@ -209,6 +219,16 @@ def _attributes(plan: Plan, notes: dict[str, Any]) -> dict[str, Any]:
     return {
         name: _storable(value) for name, value in (description | notes).items() if value is not None
     }
+
+
+def _objective_digest(plan: Plan) -> str | None:
+    """By which `merge` tells apart two of the user's objectives that have one name."""
+    problem, traced = plan.study.problem, plan.objective.traced
+    if is_built_in(problem) or (traced and traced.revision):
+        return None
+    if traced is not None:
+        return digest_of_data([traced.key, traced.data])[:16]
+    return digest_of_data([digest_of_code([problem.fn]), problem.args])[:16]
 
 
 def _storable(value: Any) -> Any:

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxga import checks
 from jaxga.algorithms import Algorithm
+from jaxga.algorithms.external import require_steps
 from jaxga.engine.driver.job import Job
 from jaxga.engine.driver.progress import ProgressBar
 from jaxga.engine.driver.supervisor import Supervisor
@@ -54,6 +55,9 @@ class Solver:
         own: SolverOptions,
     ) -> None:
         checks.flag("polish", own.polish)
+        require_steps(algorithm, "minimize")
+        if options.target is not None:
+            checks.real("target", options.target)
         study = Study.of(
             algorithm,
             problem,

@@ -200,6 +200,7 @@ CASES = {
         others={"record": lambda x, f: f[0], "max_generations": 4},
         has_no_trace=TUNE,
     ),
+    "watch": Case(True, STUDIES, holds("spread"), others={"history": 8}, has_no_trace=TUNE),
     "workers": Case(concurrent.futures.ThreadPoolExecutor(2), CALLS, lambda f: f.f, in_a_worker),
     "dtype": Case("float32", ALL - {"evolve"}, lambda found: float(np.float32(found.f)) == found.f),
     "lanes": Case(1, STUDIES, lambda found: found.whole.lanes == "[1]", has_no_trace=TUNE),

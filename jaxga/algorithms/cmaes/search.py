@@ -144,6 +144,15 @@ class CMAES(Algorithm):
     def diagnostics(self, state: CMAState) -> dict[str, Array]:
         return {"restart_count": state.search.regime.restarts}
 
+    def watched(self, state: CMAState) -> dict[str, Array]:
+        """`axis_ratio` is that of the largest and the smallest deviation of a variable."""
+        gaussian, size = state.search.gaussian, state.values.shape[1]
+        return super().watched(state) | {
+            "step": gaussian.sigma,
+            "axis_ratio": gaussian.deviations.max() / gaussian.deviations.min(),
+            "samples": state.search.regime.batches * size,
+        }
+
     def _size(self, space: Space) -> int:
         return self.population_size or 4 + int(3 * math.log(space.dim))
 

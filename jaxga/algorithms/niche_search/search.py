@@ -175,6 +175,13 @@ class NicheSearch(Algorithm):
             "archive_full": tolerances.is_wanted(archive.lost),
         }
 
+    def watched(self, state: State) -> dict[str, Array]:
+        return super().watched(state) | {
+            "step": state.search.strategy.step,
+            "optima": state.archive.used.sum(),
+            "visited": state.grid.visited_share,
+        }
+
     def _size(self, space: Space) -> int:
         return self.population_size or max(6, 2 * round(2 + 1.5 * math.log(space.dim)))
 

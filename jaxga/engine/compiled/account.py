@@ -33,6 +33,8 @@ class Status(enum.IntEnum):
     NAN_FIRST = 7
     """This and the next are never in a result: `require_no_breach` raises an error instead."""
     NAN_ASKED = 8
+    FAILED = 9
+    """An `External` optimiser has raised an exception."""
 
 
 def require_no_breach(algorithm: Algorithm, status: np.ndarray) -> None:

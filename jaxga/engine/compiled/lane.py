@@ -31,6 +31,13 @@ class Context(NamedTuple):
     data: Any = ()
     """The arrays that the objective reads."""
     changes: Changes | None = None
+    instance_levels: Any = None
+    """A row of `limits.levels` for each instance, if they differ in those."""
+
+    def of_instance(self, instance: Any) -> "Context":
+        if self.instance_levels is None:
+            return self
+        return self._replace(limits=self.limits._replace(levels=self.instance_levels[instance]))
 
     def rows(self, genes: Array) -> Array:
         """Genes in the user's units."""

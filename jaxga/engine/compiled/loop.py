@@ -195,8 +195,11 @@ class Loop:
         before = lanes.account
         lanes = lanes._replace(account=self._with_limits(looking_ahead, context)(before))
         lanes = self._generations(context, runs, self.layout.stride, lanes)
-        account = self._with_limits(caught_up, context)(before, lanes.account)
-        return lanes._replace(account=account)
+
+        def after(context: Context, run: Run, *accounts: Account) -> Account:
+            return caught_up(context.of_instance(run.instance).limits, *accounts)
+
+        return lanes._replace(account=self.each(after, context)(runs, before, lanes.account))
 
     def over_lanes(self, step: Callable[..., Any]) -> Callable[..., Any]:
         """`step` for a context and for arguments with an axis of lanes."""

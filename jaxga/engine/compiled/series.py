@@ -1,6 +1,6 @@
 """Quantities that a run notes at the marks of its history, beside the best value."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array
@@ -18,17 +18,17 @@ def noted(
     series: Series,
     limits: Limits,
     evals: tuple[Array, Array],
-    values: Mapping[str, Callable[[], Array]],
+    values: Callable[[], dict[str, Array]],
     seldom: Seldom,
 ) -> Series:
     """With `values` at the marks that lie between the counts of `evals`.
 
-    Each gives a scalar or an entry for each mark, and is computed only if a mark is passed.
+    They are scalars or have an entry for each mark, and are computed only if a mark is passed.
     """
     passed = (evals[0] < limits.marks) & (limits.marks <= evals[1])
 
     def write(old: Series) -> Series:
-        return old | {name: jnp.where(passed, values[name](), old[name]) for name in values}
+        return old | {name: jnp.where(passed, new, old[name]) for name, new in values().items()}
 
     return seldom(passed.any(), write, series)
 

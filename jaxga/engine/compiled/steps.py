@@ -40,6 +40,7 @@ class Steps:
     recorder: Recorder | None = None
     counts_failures: bool = False
     seldom: Seldom = always
+    watcher: Callable[[Algorithm, Any], Any] | None = None
 
     def first(self, context: Context, run: Run, wanted: Array) -> Batch:
         x, space = _first_population(context, run), context.space
@@ -62,6 +63,9 @@ class Steps:
         )
         if context.changes is not None:
             lane = _untracked(context, lane)
+        if self.watcher is not None:
+            blank = series.blank(context.limits, list(self._quantities(context, run, lane)))
+            lane = lane._replace(series=(lane.series or {}) | blank)
         lane = dataclasses.replace(self, seldom=always)._accounted(
             context, run, lane, first, values, score
         )
@@ -108,7 +112,7 @@ class Steps:
 
     def defers(self, algorithm: Algorithm) -> bool:
         """Whether rare steps may wait, which they may not if the state is observed on the way."""
-        return rules.defers_rare_step(algorithm) and self.recorder is None
+        return rules.defers_rare_step(algorithm) and not (self.recorder or self.watcher)
 
     def rare_step(self, context: Context, run: Run, lane: Lane) -> Lane:
         """Take the rare step that the last `tell` has deferred, if there is one."""
@@ -162,7 +166,15 @@ class Steps:
         if self.keep_population:
             outputs["population"], outputs["fitness"] = _members(context, run, lane)
         diagnostics = rules.diagnostics(run.algorithm, lane.state)
-        outputs |= {f"diagnostic/{name}": jnp.asarray(value) for name, value in diagnostics.items()}
+        if self.watcher is not None:
+            assert lane.series is not None
+            last = self._quantities(context, run, lane)
+            if clashes := outputs.keys() & last.keys():
+                raise ValueError(f"the result has {min(clashes)[7:]!r} already: rename it in watch")
+            outputs |= series.completed(lane.series, context.limits, account, last)
+        for name, value in diagnostics.items():
+            if f"series/{name}" not in outputs:  # whose last entry it is
+                outputs[f"diagnostic/{name}"] = jnp.asarray(value)
         return outputs | {f"record/{name}": value for name, value in lane.records.items()}
 
     def dry_run(self, context: Context, run: Run) -> tuple[Batch, Batch, Lane]:
@@ -174,12 +186,18 @@ class Steps:
     def _accounted(
         self, context: Context, run: Run, lane: Lane, batch: Batch, values: Array, score: Array
     ) -> Lane:
-        old, forget = lane.account, context.space.dynamic
+        old, forget, context = (
+            lane.account,
+            context.space.dynamic,
+            context.of_instance(run.instance),
+        )
         lane = lane._replace(
             account=updated(old, context.limits, batch, score, forget, self.seldom)
         )
         if context.changes is not None:
             lane = self._tracked(context, run, old, lane, batch, score)
+        if self.watcher is not None:
+            lane = self._watched(context, run, old, lane)
         if lane.best_values is not None:
             is_best = batch.mask & (score == lane.account.best_f)
             is_new = is_best.any() & (forget | (lane.account.best_f != old.best_f))
@@ -187,6 +205,29 @@ class Steps:
                 best_values=jnp.where(is_new, values[is_best.argmax()], lane.best_values)
             )
         return lane if lane.race is None else self._raced(context, run, lane, batch, values)
+
+    def _watched(self, context: Context, run: Run, old: Account, lane: Lane) -> Lane:
+        """Note the state at the marks that this generation has passed."""
+        assert lane.series is not None
+        now, evals = partial(self._quantities, context, run, lane), (old.evals, lane.account.evals)
+        return lane._replace(
+            series=series.noted(lane.series, context.limits, evals, now, self.seldom)
+        )
+
+    def _quantities(self, context: Context, run: Run, lane: Lane) -> dict[str, Array]:
+        assert self.watcher is not None
+        named = self.watcher(run.algorithm, lane.state)
+        if not isinstance(named, Mapping) or any(np.shape(value) for value in named.values()):
+            raise ValueError(
+                "watch must return a dict of scalars, as in {'step': state.sigma}: "
+                "use record for arrays"
+            )
+        if not named:
+            raise ValueError(
+                f"there is nothing to watch in {type(run.algorithm).__name__}: "
+                "give it diagnostics, or give watch a function of its state"
+            )
+        return {f"series/{name}": jnp.asarray(named[name], context.space.dtype) for name in named}
 
     def _tracked(
         self, context: Context, run: Run, old: Account, lane: Lane, batch: Batch, score: Array
@@ -197,14 +238,17 @@ class Steps:
         assert lane.series is not None
         account = tracking.with_current_best(changes, old, lane.account, batch, score)
         best = tracking.best_since_change(changes, old, batch, score)
-        values = {"history": lambda: tracking.at_marks(marks, batch, best)}
         if errors is not None:
             gaps, so_far = tracking.gaps(changes, run.instance, batch, best), errors.total
             errors = errors.added(gaps, batch.ordinal % changes.period == 0)
-            values["error"] = lambda: (
-                (so_far + jnp.where(batch.ordinal <= marks[:, None], gaps, 0).sum(axis=1))
-                / marks.astype(gaps.dtype)
-            )
+
+        def values() -> dict[str, Array]:
+            history = {"history": tracking.at_marks(marks, batch, best)}
+            if errors is None:
+                return history
+            sums = so_far + jnp.where(batch.ordinal <= marks[:, None], gaps, 0).sum(axis=1)
+            return history | {"error": sums / marks.astype(gaps.dtype)}
+
         noted = series.noted(
             lane.series, context.limits, (old.evals, account.evals), values, self.seldom
         )
@@ -240,7 +284,8 @@ class Steps:
 
     def _shows_state(self, run: Run, lane: Lane) -> bool:
         """Whether any output depends on the algorithm's last state."""
-        return bool(self.keep_population or self.recorder or run.algorithm.diagnostics(lane.state))
+        is_observed = self.keep_population or self.recorder or self.watcher
+        return bool(is_observed or run.algorithm.diagnostics(lane.state))
 
     def _recorded(self, context: Context, run: Run, lane: Lane, advanced: Array) -> Lane:
         if self.recorder is None:

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxga.engine.driver.external import ExternalWorker
 from jaxga.engine.driver.job import Job
 from jaxga.engine.driver.queue import Queue
 from jaxga.engine.driver.segments import SegmentWorker, Share
@@ -103,12 +104,16 @@ def work(
             raise
 
     def in_caller() -> None:
-        for task in stepwise:
-            if not (stop.is_due() and task is not stepwise[0]):
-                with blamed(task.job.label):
-                    worker = StepWorker(*task.shares[0], evaluator(task.job.plan))
-                    worker.work(stop, tend)
-                task.job.release_if_done()
+        with contextlib.closing(ExternalWorker(stop, tend)) as external:
+            for task in stepwise:
+                if not (stop.is_due() and task is not stepwise[0]):
+                    with blamed(task.job.label):
+                        if task.job.plan.study.is_external:
+                            external.work(task.job, task.shares[0].queue)
+                        else:
+                            StepWorker(*task.shares[0], evaluator(task.job.plan)).work(stop, tend)
+                    task.job.release_if_done()
+            external.finish()
         for device in own:
             _drain(compiled, device, stop, tend)
         while concurrent.futures.wait(others, _POLL_SECONDS).not_done:
@@ -131,6 +136,8 @@ def work(
 
 def _prepare(task: _Task) -> None:
     """Compile ahead. Whatever goes wrong here will do so again for the worker."""
+    if task.job.plan.study.is_external:
+        return
     if task.job.plan.is_stepwise:
         Stepper(task.job.plan, task.shares[0].group).compile()
     else:

@@ -59,7 +59,8 @@ class Supervisor:
         def validate(objective: Objective) -> None:
             require_free_names(Plan.of(study, objective))
 
-        return objective_of(study.problem, study.dtype, study.workers is not None, validate)
+        on_host = study.workers is not None and not study.is_external
+        return objective_of(study.problem, study.dtype, on_host, validate)
 
     def plan(self, study: Study, objective: Objective) -> tuple[Plan, EvaluationLog]:
         """The plan, and the evaluations that were needed to make it."""

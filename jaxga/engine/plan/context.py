@@ -47,7 +47,14 @@ def context_of(study: Study, constraints: int, most_evals: int = 1) -> Context:
         optima: Any = np.zeros((1, 1), dtype) if callable(problem.optimum) else None
         changes = Changes(cast(Any, np.array(problem.period, counter)), optima)
     coding = Coding.of(problem, dtype)
-    return Context(space, Limits(*limits), np.array(sign, dtype), coding, race_budget, (), changes)
+    context = Context(
+        space, Limits(*limits), np.array(sign, dtype), coding, race_budget, (), changes
+    )
+    if study.instance_levels is None:
+        return context
+    levels = (sign * study.instance_levels).astype(dtype)
+    levels[:, 0] = np.nan if problem.noisy else levels[:, 0]
+    return context._replace(instance_levels=levels)
 
 
 def with_optima(context: Context, study: Study, most_evals: int) -> Context:

@@ -19,6 +19,7 @@ class Options:
     keep_population: Any = False
     record: Any = None
     record_every: Any = 1
+    watch: Any = None
     checkpoint: Any = None
     checkpoint_every: Any = None
     trust_objective: Any = False

@@ -5,7 +5,7 @@ import dataclasses
 import functools
 import itertools
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -13,8 +13,9 @@ import numpy as np
 
 from jaxga.algorithms import Algorithm
 from jaxga.algorithms.contract import stack, structure
-from jaxga.cache.executables import Key, calling_cpu
-from jaxga.engine.compiled.lane import Context, Recorder, Run
+from jaxga.cache.executables import Key, calling_cpu, tracing
+from jaxga.eager import relaxed
+from jaxga.engine.compiled.lane import Context, Run
 from jaxga.engine.compiled.layout import Layout
 from jaxga.engine.compiled.loop import Request
 from jaxga.engine.compiled.program import Program
@@ -47,7 +48,8 @@ class Group:
     """Their parameters, stacked."""
     shapes: Shapes
     program: Program
-    record: Traced | None
+    observers: dict[str, Traced]
+    """The user's `record` and `watch`, by those names."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -94,6 +96,8 @@ class Plan:
     def _placed(self) -> "Plan":
         """On the devices that suit this study alone."""
         places, traced = devices.local_devices(), self.objective.traced
+        if self.study.is_external:
+            return self._laid_out([calling_cpu()], None)
         if traced is None or not for_accelerator():
             return self._laid_out(places, None)
         loads = [
@@ -109,14 +113,16 @@ class Plan:
         study, traced = self.study, self.objective.traced
         lanes, cpu_lanes = study.lanes, study.algorithm.cpu_lanes
         fewest = min(group.shapes.candidates for group in self.groups)
-        is_stepwise = traced is None or self.objective.settings.checks_values
+        is_stepwise = traced is None or self.objective.settings.checks_values or study.is_external
         if traced is not None:
             devices.require_dtype(places[0], study.dtype)
             with self.objective.settings.for_engine().applied():
                 room = memory.require_room_for(
                     self.objective, places[0], devices.room_on(places[0])
                 )
-            is_stepwise |= costs is None and layout.is_shared(traced.cost.work, fewest, study.problem.dim)
+            is_stepwise |= costs is None and layout.is_shared(
+                traced.cost.work, fewest, study.problem.dim
+            )
 
         def laid_out(group: Group) -> Group:
             shapes, needed = group.shapes, memory.LANE_COPIES * size_of(group.shapes.lane)
@@ -157,7 +163,8 @@ class Plan:
         """What evaluates the runs' candidates if Python steps them, and any other points."""
         objective, cpu = self.objective, calling_cpu()
         if objective.traced is None:
-            return objective.evaluator(cpu, workers=self.study.workers or 1)
+            workers = None if self.study.is_external else self.study.workers
+            return objective.evaluator(cpu, workers=workers or 1)
         if not self.is_stepwise:
             return objective.evaluator(self.devices[0])
         room = devices.room_on(cpu) // devices.cores()
@@ -210,18 +217,29 @@ def _groups(study: Study, objective: Objective, context: Context) -> list[Group]
         # Two of the user's classes or functions may have one name, but never one structure.
         as_it_is_now = study.revision, jax.tree.structure(algorithms)
         revision = None if users_code.is_known_by_name(algorithms) else as_it_is_now
-        record = None
+        observers = {}
         if (recorder := study.recorder) is not None:
             showing = dataclasses.replace(steps, keep_population=True)
-            shown = shapes_of(showing, Key(_words(showing), revision), context, run).outputs
-            record = _traced_record(recorder, objective, shown["population"], shown["fitness"])
+            shown = shapes_of(showing, Key(_words(showing, {}), revision), context, run).outputs
+            seen = shown["population"], shown["fitness"]
+            record = observers["record"] = _traced("record", recorder.fn, objective, *seen)
             recorder = recorder._replace(fn=functools.partial(record.apply, record.data))
             steps = dataclasses.replace(steps, recorder=recorder)
-            revision = as_it_is_now if record.revision else revision
-        key = Key(_words(steps, record), revision)
+        if callable(study.watch):
+            with tracing(Key("", revision)):
+                state = Steps().dry_run(context, run)[2].state
+            watch = observers["watch"] = _traced("watch", study.watch, objective, state)
+            steps = dataclasses.replace(steps, watcher=lambda _, now: watch.apply(watch.data, now))
+        elif study.watch:
+            steps = dataclasses.replace(steps, watcher=_own_quantities)
+        revision = as_it_is_now if any(own.revision for own in observers.values()) else revision
+        key = Key(_words(steps, observers), revision)
         shapes = shapes_of(steps, key, context, run)
+        if study.is_external:
+            counted = {"diagnostic/out_of_bounds": shapes.outputs["evals"]}
+            shapes = shapes._replace(outputs=shapes.outputs | counted)
         program = Program(steps, Layout(1, 0, shapes.candidates, True), key)
-        return Group(np.array(list(members)), algorithms, shapes, program, record)
+        return Group(np.array(list(members)), algorithms, shapes, program, observers)
 
     # One setting is enough to refuse a sweep that is too large even to list.
     settings = (
@@ -243,26 +261,30 @@ def one_run(algorithms: Algorithm) -> Run:
     return Run(first, np.zeros(3, np.uint32), np.int32(0))
 
 
-def _traced_record(recorder: Recorder, objective: Objective, *members: Any) -> Traced:
-    def record(_: Any, *members: Any) -> Any:
-        return recorder.fn(*members)
+def _own_quantities(algorithm: Algorithm, state: Any) -> Any:
+    return relaxed(algorithm.watched)(state)
+
+
+def _traced(option: str, fn: Callable[..., Any], objective: Objective, *args: Any) -> Traced:
+    def observe(_: Any, *args: Any) -> Any:
+        return fn(*args)
 
     with objective.settings.applied():
-        traced = trace(record, [], *members)
-        if not same_contents(traced.jaxpr, trace(record, [], *members, after=traced).jaxpr):
+        traced = trace(observe, [], *args)
+        if not same_contents(traced.jaxpr, trace(observe, [], *args, after=traced).jaxpr):
             raise ValueError(
-                "record changes from one call to the next, as it would with NumPy's random numbers "
-                "or a counter. It is traced once: make it a function of its arguments alone"
+                f"{option} changes from one call to the next, as it would with NumPy's random "
+                "numbers or a counter. It is traced once: make it a function of its arguments alone"
             )
     return traced
 
 
-def _words(steps: Steps, record: Traced | None = None) -> str:
+def _words(steps: Steps, observers: dict[str, Traced]) -> str:
     """What tells these steps from others of the same algorithm."""
-    words = f"{steps.keep_population} {steps.counts_failures}"
-    if steps.recorder and record:
-        words += f" {record.key} {digest_of_data(record.data)} {steps.recorder[1:]}"
-    return words
+    words = f"{steps.keep_population} {steps.counts_failures} {steps.watcher is None}"
+    for name, traced in observers.items():
+        words += f" {name} {traced.key} {digest_of_data(traced.data)}"
+    return f"{words} {steps.recorder[1:]}" if steps.recorder else words
 
 
 def require_fit(algorithm: Algorithm, space: Space) -> None:

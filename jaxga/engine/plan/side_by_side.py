@@ -75,7 +75,7 @@ def _bundles(plans: Sequence[Plan]) -> list[tuple[int, ...]]:
     families: dict[Any, list[int]] = defaultdict(list)
     for index, plan in enumerate(plans):
         code = plan.objective.traced
-        if code is None or plan.objective.settings.checks_values:
+        if code is None or plan.objective.settings.checks_values or plan.study.is_external:
             continue
         is_small = max(size_of(code.data), code.cost.scratch) <= _MOST_BYTES
         is_known = code.callbacks is None and code.revision is None

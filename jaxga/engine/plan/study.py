@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from jaxga import checks
-from jaxga.algorithms import Algorithm
+from jaxga.algorithms import Algorithm, External
 from jaxga.cache import fresh
 from jaxga.compat.forks import require_unforked
 from jaxga.compat.transformations import is_transforming
@@ -20,7 +20,7 @@ from jaxga.engine.compiled.lane import Recorder
 from jaxga.engine.plan.options import Options
 from jaxga.engine.plan.streams import streams_of
 from jaxga.engine.plan.sweep import Sweep, describe, require_storable
-from jaxga.problem.problem import Problem, function_of, guess_of
+from jaxga.problem.problem import Problem, for_instances, function_of, guess_of
 
 _LARGEST_SEED = 2**63 - 1
 _MOST_MARKS, _MOST_LANES = 10_000, 2**20  # more would be a slip of the pen, and fill the memory
@@ -39,9 +39,15 @@ class Study:
     max_generations: int | None
     target: float | None
     targets: tuple[float, ...]
+    instance_levels: np.ndarray | None
+    """If the instances differ in them, a row for each: its target or NaN, then its `targets`.
+
+    `target` and `targets` are then the first instance's.
+    """
     history: int
     keep_population: bool
     recorder: Recorder | None
+    watch: Callable[[Any], Any] | bool
     streams: tuple[int, ...] | None
     """Each instance's random numbers. `None` in checkpoints before format 3, which shared them."""
     lanes: int | None
@@ -68,7 +74,10 @@ class Study:
         dtype = float_dtype(options.dtype)
         largest = np.iinfo(counter_dtype(dtype)).max // 2
         generations = _given(checks.whole, "max_generations", options.max_generations, 0, largest)
-        levels = _given(checks.listed, "targets", options.targets) or []
+        levels = _levels(options, problem)
+        history = checks.whole("history", options.history, 0, _MOST_MARKS)
+        if isinstance(algorithm, External):
+            _require_fit_for_external(problem, options)
         folder = options.checkpoint
         return cls(
             algorithm,
@@ -78,14 +87,16 @@ class Study:
             sweep=Sweep.of(options.sweep, algorithm),
             seeds=_seeds(options.seeds),
             dtype=dtype,
-            target=_given(checks.real, "target", options.target),
-            targets=tuple(checks.real("targets", level) for level in levels),
-            history=checks.whole("history", options.history, 0, _MOST_MARKS),
+            target=None if options.target is None else float(levels[0, 0]),
+            targets=tuple(levels[0, 1:].tolist()),
+            instance_levels=levels if len(levels) > 1 else None,
+            history=history,
+            watch=_watch(options.watch, history),
             keep_population=checks.flag("keep_population", options.keep_population),
             recorder=_recorder(options.record, options.record_every, generations),
             streams=streams_of(problem),
             lanes=_given(checks.whole, "lanes", options.lanes, 1, _MOST_LANES),
-            workers=_workers(options.workers, problem),
+            workers=_workers(options.workers, problem, isinstance(algorithm, External)),
             checkpoint=None if folder is None else Path(folder).expanduser().absolute(),
             checkpoint_every=_given(checks.real, "checkpoint_every", options.checkpoint_every, 0),
             trust_objective=checks.flag("trust_objective", options.trust_objective or False),
@@ -100,6 +111,10 @@ class Study:
     def size(self) -> int:
         """The number of runs."""
         return math.prod(self.shape)
+
+    @property
+    def is_external(self) -> bool:
+        return isinstance(self.algorithm, External)
 
     def description(self) -> dict[str, Any]:
         """All that sets the runs' outcome, but for the objective and the seeds, in JSON's types."""
@@ -125,7 +140,7 @@ class Study:
             "on_error": None if problem.on_error == "raise" else problem.on_error,
             "max_evals": self.max_evals,
             "max_generations": self.max_generations,
-            "target": self.target,
+            "target": self.target if self.instance_levels is None else None,
             "record_every": self.recorder and self.recorder.every,
             "dtype": self.dtype.name,
         }
@@ -182,10 +197,57 @@ def _given(check: Callable[..., Any], name: str, value: Any, *bounds: float) -> 
     return None if value is None else check(name, value, *bounds)
 
 
-def _workers(workers: Any, problem: Problem) -> int | Executor | None:
+def _levels(options: Options, problem: Problem) -> np.ndarray:
+    """Rows of the target and the `targets`: one for each instance, or one if they all agree."""
+    target = (
+        math.nan if options.target is None else for_instances("target", options.target, problem)
+    )
+    ladder = _given(checks.listed, "targets", options.targets) or []
+    if problem.instances is not None and ladder and np.ndim(ladder[0]):
+        if len({len(row) for row in ladder}) > 1:
+            raise ValueError("targets has rows of different lengths: give each instance as many")
+        columns = [for_instances("targets", level, problem) for level in zip(*ladder, strict=True)]
+    else:
+        columns = [checks.real("targets", level) for level in ladder]
+    if problem.noisy and np.ndim(target):
+        raise ValueError("a noisy problem takes one target for all its instances: give a number")
+    return np.column_stack(np.broadcast_arrays(target, *columns))
+
+
+def _watch(watch: Any, history: int) -> Callable[[Any], Any] | bool:
+    if not (watch is None or callable(watch) or isinstance(watch, bool | np.bool_)):
+        raise TypeError(f"watch={watch!r} is not allowed: give True, or a function of the state")
+    if watch and not history:
+        raise ValueError("watch notes its values where the history does: leave history=0 out")
+    return watch if callable(watch) else bool(watch)
+
+
+def _require_fit_for_external(problem: Problem, options: Options) -> None:
+    """It gets only `f` and the bounds, and shows no generations or population."""
+    function = function_of(problem)
+    given = {
+        "constraints": function.is_constrained,
+        "noisy": problem.noisy,
+        "dynamic=True": problem.dynamic is True,
+        "init_bounds": np.isfinite(function.variables.bounds).all()
+        and not np.array_equal(problem.init_bounds, function.variables.bounds),
+        "max_generations": options.max_generations is not None,
+        "sweep": options.sweep is not None,
+        "keep_population": options.keep_population,
+        "record": options.record,
+        "watch": options.watch,
+    }
+    for name in (name for name in given if given[name]):
+        raise ValueError(
+            f"an External optimiser gets only a function, bounds and a budget, so it cannot heed "
+            f"{name}: leave that out, or give it only to the other algorithms"
+        )
+
+
+def _workers(workers: Any, problem: Problem, is_external: bool) -> int | Executor | None:
     if workers is None:
         return None
-    if problem.host is False:
+    if problem.host is False and not is_external:
         raise ValueError(
             f"workers={workers!r} is for host objectives, and {problem.label} runs in JAX on "
             "every core already: leave workers out"

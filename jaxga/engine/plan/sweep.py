@@ -62,6 +62,14 @@ class Sweep:
         for row in zip(*columns, strict=True) if self.is_table else itertools.product(*columns):
             yield dataclasses.replace(algorithm, **dict(zip(self.values, row, strict=True)))
 
+    def part(self, places: list[int]) -> "Sweep":
+        """Some of its settings, as a table."""
+        at = [places] * len(self.values)
+        if not self.is_table:
+            at = [axis.tolist() for axis in np.unravel_index(places, list(self.sizes.values()))]
+        columns = zip(self.values.items(), at, strict=True)
+        return Sweep({name: [values[i] for i in own] for (name, values), own in columns}, True)
+
     def coords(self) -> dict[str, tuple[str, np.ndarray]]:
         coords = {
             name: ("config" if self.is_table else name, labels(values))

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 
 from jaxga import provenance
-from jaxga.algorithms import BUILT_IN, Algorithm, Candidates
+from jaxga.algorithms import BUILT_IN, Algorithm, Candidates, External
 from jaxga.algorithms.niche_search.search import DiagonalNicheSearch
 from jaxga.cache import fresh
 from jaxga.cache.executables import calling_cpu, lowered
@@ -30,6 +30,8 @@ _BUILT_IN = frozenset(
 
 def is_known_by_name(algorithm: Algorithm) -> bool:
     """Whether it runs jaxga's own code alone, so that its class and parameters identify it."""
+    if type(algorithm) is External:  # whose steps only stand in for its function
+        return True
     fields = algorithm.__dataclass_fields__
     static = [vars(algorithm)[name] for name in fields if fields[name].metadata.get("static")]
     is_ours = type(algorithm) in _BUILT_IN
@@ -57,6 +59,8 @@ def step_calls(steps: Steps, context: Context, run: Run) -> dict[str, Call]:
         calls["tell_constrained"] = cls.tell_constrained, (*told, *parts, space)
     else:
         calls["tell"] = cls.tell, (*told, space)
+    if steps.watcher is not None:
+        calls["watched"] = cls.watched, (state,)
     if context.race_budget is not None:
         calls["finalists"] = cls.finalists, (state, space)
     if steps.keep_population or steps.recorder:

@@ -156,13 +156,9 @@ def _cause_of_death(code: int | None) -> str:
 
 def _serve(pipe: Any, parent: int) -> None:
     """A worker's main function: receive the objective, then evaluate one task after another."""
-    if hasattr(os, "setsid"):
-        os.setsid()  # Ctrl-C is for the study, and all that the objective starts can be ended
-    else:
-        signal.signal(signal.SIGINT, signal.SIG_IGN)
     # JAX would otherwise take three quarters of a GPU's memory for each worker that uses it.
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
-    threading.Thread(target=_exit_with_parent, args=(parent,), daemon=True).start()
+    exit_with_parent(parent)
     with contextlib.suppress(EOFError, OSError):
         pipe.send(None)
         try:
@@ -189,7 +185,16 @@ def _flush() -> None:
             stream.flush()
 
 
-def _exit_with_parent(parent: int) -> None:
+def exit_with_parent(parent: int) -> None:
+    """Leave Ctrl-C to the study's process, and end when that does."""
+    if hasattr(os, "setsid"):
+        os.setsid()  # so all that the objective starts can be ended too
+    else:
+        signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=_watch_parent, args=(parent,), daemon=True).start()
+
+
+def _watch_parent(parent: int) -> None:
     """Kill this worker and its children once the study's process has ended."""
     with contextlib.suppress(psutil.Error):
         study = psutil.Process(parent)

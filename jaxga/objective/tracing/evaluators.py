@@ -105,6 +105,10 @@ class OneByOne(Evaluator):
                 if is_over():
                     return
 
+    def at(self, row: np.ndarray, instance: np.int32) -> np.ndarray:
+        """The values of one row, without the cost of a buffer."""
+        return np.asarray(self._compiled(row, instance))
+
     @functools.cached_property
     def _compiled(self) -> Callable[[np.ndarray, np.int32], Any]:
         """Of the tags it takes only the instance, since each argument costs microseconds."""

@@ -21,7 +21,7 @@ from jaxga.objective.tracing.traced import Traced, trace
 from jaxga.problem import instances, trees
 from jaxga.problem.function import Function
 from jaxga.problem.kinds import Each
-from jaxga.problem.problem import Problem, function_of
+from jaxga.problem.problem import Problem, function_of, is_built_in
 from jaxga.problem.returned import BadReturnError
 
 CHECKED_POINTS = 3
@@ -115,7 +115,7 @@ def faithful_trace(
     # A batch that is not square shows which way a vectorized function reads it.
     batch = rows[: CHECKED_POINTS + (problem.dim == CHECKED_POINTS)]
     arguments, traced = _first_trace(problem, function, batch, tags)
-    if str(getattr(fn, "__module__", "")).startswith("jaxga.problems."):
+    if is_built_in(problem):
         return traced
     evaluator = InBlocks(traced, settings.for_engine(), 1, calling_cpu())
 

@@ -1,0 +1,210 @@
+"""One run of an `External` optimiser: the function that it minimises, and that one's account."""
+
+import math
+import sys
+import zlib
+from collections.abc import Callable
+from types import FrameType
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxga.engine.compiled.account import Status
+from jaxga.engine.plan.plan import Plan
+from jaxga.objective.evaluator import Evaluator
+from jaxga.objective.host.caller import needs_tags
+from jaxga.objective.points import Tags
+from jaxga.objective.tracing.evaluators import OneByOne
+
+_PATIENCE = 100  # calls after the end, before an optimiser that swallows it is thrown out by force
+_SEEDS = 2**31 - 1
+
+
+class _Ended(BaseException):
+    """Out of `f`. Like Ctrl-C, it passes an optimiser's `except Exception`."""
+
+
+class Report(NamedTuple):
+    outputs: dict[str, Any]
+    """The run's entries in the result."""
+    remarks: dict[str, str]
+    """By kind, what the optimiser did wrong."""
+
+
+class _Account:
+    """What the compiled account notes, for one evaluation at a time. Less is better."""
+
+    def __init__(self, plan: Plan, instance: np.int32) -> None:
+        context: Any = plan.context.of_instance(instance)
+        self.most, self.marks = int(context.limits.max_evals), context.limits.marks.tolist()
+        self.levels, changes = np.asarray(context.limits.levels), context.changes
+        self.period = changes and int(changes.period)
+        self.optima = None if not changes or changes.optima is None else changes.optima[instance]
+        self.evals, self.best_f, self.best_x = 0, math.nan, np.full(context.space.dim, np.nan)
+        self.hit_evals, self.hit_f = np.zeros(len(self.levels), int), self.levels * np.nan
+        self.total_error = self.error_before_change = 0.0
+        self._at_marks: dict[int, Any] = dict.fromkeys(self.marks)
+        self._next_level = np.nanmax(self.levels, initial=-np.inf)
+
+    def add(self, row: np.ndarray, f: float) -> None:
+        if self.period and self.evals % self.period == 0:
+            self.best_f = math.nan
+        self.evals += 1
+        if f < self.best_f or (math.isnan(self.best_f) and not math.isnan(f)):
+            self.best_f, self.best_x = f, row
+        if f <= self._next_level:
+            is_first = (self.hit_evals == 0) & (f <= self.levels)
+            self.hit_evals[is_first], self.hit_f[is_first] = self.evals, f
+            self._next_level = np.nanmax(self.levels[self.hit_evals == 0], initial=-np.inf)
+        if self.optima is not None:
+            gap = self.best_f - float(self.optima[(self.evals - 1) // self.period])
+            self.total_error += gap
+            self.error_before_change += 0 if self.evals % self.period else gap
+        if self.evals in self._at_marks:
+            self._at_marks[self.evals] = self._now()
+
+    def outputs(self, sign: float) -> dict[str, Any]:
+        noted = [self._at_marks[mark] or self._now() for mark in self.marks]
+        history, errors = np.reshape(noted, (-1, 2)).T
+        outputs = {
+            "best_f": sign * self.best_f,
+            "best_x": self.best_x,
+            "evals": self.evals,
+            "generations": 0,
+            "history": sign * history,
+            "evals_to_target": self.hit_evals[0],
+            "hit_evals": self.hit_evals[1:],
+            "hit_f": sign * self.hit_f[1:],
+        }
+        if self.optima is not None:
+            changes = self.evals // self.period or math.nan
+            outputs["offline_error"], outputs["series/error"] = self._now()[1], errors
+            outputs["error_before_change"] = self.error_before_change / changes
+        return outputs
+
+    def _now(self) -> tuple[float, float]:
+        return self.best_f, self.total_error / (self.evals or math.nan)
+
+
+class ExternalRun:
+    """Calling it is the optimiser's `f`."""
+
+    def __init__(
+        self, plan: Plan, run: int, evaluator: Evaluator, is_over: Callable[[], bool]
+    ) -> None:
+        self._plan, self._evaluator, self._is_over = plan, evaluator, is_over
+        inputs = plan.inputs(plan.groups[0], np.array([run]))
+        self._instance, self._words = np.int32(inputs.instance[0]), inputs.seed[0]
+        self._account, self._sign = _Account(plan, self._instance), float(plan.context.sign)
+        self._space: Any = plan.context.space
+        self._has_tags = needs_tags(plan.objective.function)
+        self._is_direct = isinstance(evaluator, OneByOne) and not plan.study.problem.dynamic
+        self._ending: Status | BaseException | None = None
+        self._outside = self._failures = self._late_calls = 0
+
+    def carried_out(self) -> Report:
+        """It raises the objective's exceptions, and the optimiser's before its first point."""
+        algorithm: Any = self._plan.study.algorithm
+        bounds = list(zip(self._space.low.tolist(), self._space.high.tolist(), strict=True))
+        remarks, tracer = {}, sys.gettrace()
+        self._frame = sys._getframe()
+        try:
+            if self._space.guess is not None:
+                self(self._space.guess)
+            algorithm.fn(self, bounds, self._account.most - self._account.evals, self._seed())
+        except _Ended:
+            pass
+        except Exception as error:
+            if self._ending is None:
+                if self._account.evals <= (self._space.guess is not None):
+                    raise
+                self._ending = Status.FAILED
+                remarks["failed"] = (
+                    f"raised {type(error).__name__}: {error}. Such runs keep their best point, "
+                    "and have the status 'failed'"
+                )
+        finally:
+            sys.settrace(tracer)
+        if isinstance(self._ending, BaseException):
+            raise self._ending
+        if self._outside:
+            remarks["outside"] = (
+                "asked for points outside the bounds. They were moved onto the bounds, and the "
+                "result's `out_of_bounds` counts them"
+            )
+        if self._late_calls > 1:
+            remarks["late"] = "caught the exception that ends a run. Its later calls did not count"
+        return Report(self.outputs(), remarks)
+
+    def outputs(self) -> dict[str, Any]:
+        status = Status.CONVERGED if self._ending is None else self._ending
+        status = status if isinstance(status, Status) else Status.UNFINISHED
+        if status in (Status.CONVERGED, Status.MAX_EVALS) and math.isnan(self._account.best_f):
+            status = Status.ONLY_NAN
+        own = {"failures": self._failures, "diagnostic/out_of_bounds": self._outside}
+        return self._account.outputs(self._sign) | own | {"status": status.value}
+
+    def __call__(self, x: Any) -> float:
+        if self._ending is None and self._account.evals and self._is_over():
+            self._ending = Status.UNFINISHED
+        if self._ending is not None:
+            self._end()
+        try:
+            row = self._row(x)
+            f = self._sign * self._value(row)
+        except BaseException as error:  # ours to raise, whatever the optimiser makes of it
+            self._ending = error
+            raise _Ended from None
+        account = self._account
+        account.add(row, f)
+        if account.hit_evals[0]:
+            self._ending = Status.TARGET
+        elif account.evals == account.most:
+            self._ending = Status.MAX_EVALS
+        return f
+
+    def _row(self, x: Any) -> np.ndarray:
+        space, coding = self._space, self._plan.context.coding
+        asked = np.asarray(x, space.dtype)
+        if asked.shape != space.low.shape:
+            raise ValueError(
+                f"the External optimiser called f with the shape {asked.shape}: "
+                f"give it one point of {space.dim} numbers at a time"
+            )
+        genes = np.fmin(np.fmax(asked, space.low), space.high)
+        self._outside += genes.tobytes() != asked.tobytes() and not np.array_equal(genes, asked)
+        return genes if coding is None else coding.rows(genes, np).astype(space.dtype)
+
+    def _value(self, row: np.ndarray) -> float:
+        evaluator: Any = self._evaluator
+        if self._is_direct:
+            return float(evaluator.at(row, self._instance)[0])
+        tags = None
+        if self._has_tags:
+            own = 0, self._instance, self._words, self._account.evals + 1
+            tags = Tags(*(np.array([tag]) for tag in own))
+        buffer = evaluator.evaluate(row[None], tags)
+        self._failures += int(buffer.failed[0])
+        return float(buffer.values[0, 0].astype(row.dtype))
+
+    def _seed(self) -> int:
+        """It differs between the seeds of an instance, and but for chance between all runs."""
+        problem = self._plan.study.problem
+        offset = zlib.crc32(f"{problem.label.partition('-i')[0]} {problem.dim}".encode())
+        return 1 + (int(self._words[0]) * 2**32 + int(self._words[1]) + offset) % _SEEDS
+
+    def _end(self) -> None:
+        """A bare `except` in a loop would never let go, so then its next line raises too."""
+
+        def eject(frame: FrameType, event: str, _: Any) -> Any:
+            if event == "line":
+                raise _Ended
+            return eject
+
+        self._late_calls += 1
+        if self._late_calls > _PATIENCE:
+            frame: Any = sys._getframe(2)
+            while frame is not None and frame is not self._frame:
+                frame.f_trace, frame = eject, frame.f_back
+            sys.settrace(lambda *_: None)
+        raise _Ended
