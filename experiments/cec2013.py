@@ -32,6 +32,11 @@ def others(experiment):
         _report(experiment, name, _scores(experiment, algorithm, seeds=3))
 
 
+def baselines(experiment):
+    for algorithm in (jaxga.CrowdingDE(), jaxga.Clearing()):
+        _report(experiment, type(algorithm).__name__, _scores(experiment, algorithm, seeds=3))
+
+
 def _problems(experiment):
     return [jaxga.problems.get(f"cec2013-f{n}") for n in experiment.pick(range(1, 21), [4])]
 
@@ -71,4 +76,4 @@ def _closed(table):
 
 
 if __name__ == "__main__":
-    Experiment(__doc__).run(niche_search, others)
+    Experiment(__doc__).run(niche_search, others, full_only=(baselines,))

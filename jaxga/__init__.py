@@ -38,8 +38,9 @@ if TYPE_CHECKING:  # editors and type checkers cannot read the table below
 _SUBMODULES = ("analysis", "draws", "operators", "parameters", "plot", "problems")
 _NAMES_BY_MODULE = {
     "algorithms": (
-        "Algorithm BiPopulation Candidates CMAES DE G3PCX GGA Ladder LSHADE MultiNiche NicheSearch "
-        "External OptAiNet PSO RandomSearch RealGA SawTooth SPC"
+        "Algorithm BiPopulation Candidates Clearing CMAES CrowdingDE DE External G3PCX GGA Ladder "
+        "LSHADE MQSO MultiNiche NicheSearch OptAiNet PeakTracker PSO RandomSearch RealGA SawTooth "
+        "SPC"
     ),
     "analysis.summary": "summary",
     "analysis.tuning": "tune",

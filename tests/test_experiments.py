@@ -132,3 +132,9 @@ def test_noise(quickly):
 def test_spc(quickly):
     table = quickly("spc")["table-1"]
     assert (estimates(table["median evaluations"]) / estimates(table.paper)).between(0.9, 1.1).all()
+
+
+@pytest.mark.exhaustive
+def test_moving_peaks(quickly):
+    table = quickly("moving_peaks")["scenarios"]
+    assert estimates(table.PeakTracker).item() < 0.75 * estimates(table.MQSO).item()

@@ -34,7 +34,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--instances",
         type=values.count_or_list,
         metavar="N",
-        help="of each BBOB function: a count, or their numbers: 1-5,71-80",
+        help="of each BBOB function, or of moving peaks: a count, or their numbers: 1-5,71-80",
     )
     add("--sweep", action="append", metavar="NAME=V1,V2", help=arguments.SWEEP_HELP)
     add(

@@ -49,6 +49,8 @@ def _problem(name: str, dim: Any, options: argparse.Namespace) -> "jaxga.Problem
 def _instances(
     labelled: list[tuple[str, "jaxga.Problem"]], given: Any
 ) -> dict[str, "jaxga.Problem"]:
+    from jaxga.problems import moving
+
     if isinstance(given, list):
         numbers = [
             checks.whole("--instances", n, low=1) for n in checks.listed("--instances", given)
@@ -58,9 +60,14 @@ def _instances(
     checks.distinct("--instances", numbers)
     found: dict[str, jaxga.Problem] = {}
     for label, problem in labelled:
-        parts = bbob_label(problem.label)
+        parts, walk = bbob_label(problem.label), moving.arguments_in(problem.label)
+        if walk is not None and "instance" not in walk and ":" not in label:
+            found[label] = moving.moving_peaks(problem.dim, **walk, instance=numbers)
+            continue
         if parts is None or parts.instance > 1 or ":" in label:
-            raise ValueError(f"--instances is for BBOB's functions, and {label} is none: drop one")
+            raise ValueError(
+                f"--instances is for BBOB and moving peaks, and {label} is none: drop one"
+            )
         size = "".join(label.partition("@")[1:])
         found[problem.label + size] = getattr(jaxga.problems, parts.suite)(
             parts.function, problem.dim, instance=numbers

@@ -7,12 +7,17 @@ from jaxga import provenance
 from jaxga.operators.crossover import blend, intermediate, one_point, pcx, pnx, sbx, vsbx
 from jaxga.operators.infusion import DiversityGrid
 from jaxga.operators.mutation import gaussian_mutation, grid_coordinates, grid_mutation
+from jaxga.operators.niching import clearing, crowding, distances, fitness_sharing
 from jaxga.operators.replacement import probabilistic_crowding
 from jaxga.operators.selection import tournament, truncation
 
 __all__ = [
     "DiversityGrid",
     "blend",
+    "clearing",
+    "crowding",
+    "distances",
+    "fitness_sharing",
     "gaussian_mutation",
     "grid_coordinates",
     "grid_mutation",

@@ -11,6 +11,7 @@ from matplotlib.ticker import MaxNLocator
 from jaxga import checks
 from jaxga.analysis.ensemble import Ensemble
 from jaxga.plot import style
+from jaxga.problem.function import BY_EVALUATION
 from jaxga.problem.problem import Problem, function_of
 from jaxga.problem.variables import Variables
 
@@ -24,6 +25,7 @@ def landscape(
     population: Any = None,
     *,
     generation: int = 0,
+    evaluation: int | None = None,
     resolution: int = 200,
     ax: Axes | None = None,
 ) -> Axes:
@@ -37,6 +39,7 @@ def landscape(
         population: `(n, dim)` points. Or runs, for their last populations if these were kept, and
             else for their best points. Of more than 2,000 points, an even sample is drawn.
         generation: The moment at which a dynamic problem is shown.
+        evaluation: The same for one that changes by the evaluation. By default the runs' last.
         resolution: Evaluations along each variable.
         ax: Where to draw.
     """
@@ -47,7 +50,7 @@ def landscape(
     if problem.dim > 2:
         raise ValueError(f"{problem.label} has {problem.dim} variables: give a problem with 1 or 2")
     resolution = checks.whole("resolution", resolution, 2, 4000)
-    generation = checks.whole("generation", generation)
+    generation = _moment(problem, population, checks.whole("generation", generation), evaluation)
     variables, points = function_of(problem).variables, _points(population, problem.dim)
     box = _box(problem, points)
     lines = [_line(variables, index, box[index], resolution) for index in range(problem.dim)]
@@ -71,6 +74,18 @@ def landscape(
         ax, names[0], names[1] if problem.dim == 2 else "value", style.short(problem.label)
     )
     return ax
+
+
+def _moment(problem: Problem, runs: Any, generation: int, evaluation: int | None) -> int:
+    if problem.dynamic != BY_EVALUATION:
+        if evaluation is not None:
+            raise ValueError(f"{problem.label} does not change by the evaluation: leave that out")
+        return generation
+    if generation:
+        raise ValueError(f"{problem.label} changes by the evaluation: give that, not a generation")
+    if evaluation is None:
+        return int(runs.evals.max()) if isinstance(runs, xr.Dataset) else 1
+    return checks.whole("evaluation", evaluation, low=1)
 
 
 def _points(population: Any, dim: int) -> np.ndarray:

@@ -15,6 +15,7 @@ from jaxga.problems import (
     chaquet,
     coco_instances,
     coco_suite,
+    moving,
     salah,
     tsutsui,
 )
@@ -26,6 +27,7 @@ CATALOGUE: dict[str, Entry] = {
     **cedeno.ENTRIES,
     **tsutsui.ENTRIES,
     **salah.ENTRIES,
+    **moving.ENTRIES,
     **cec2013.ENTRIES,
     **cec2022_suite.ENTRIES,
     **bbob_suite.ENTRIES,
@@ -43,7 +45,8 @@ def get(name: str, dim: int | None = None) -> Benchmark:
     """A built-in problem, in `dim` variables or else in as many as its source uses.
 
     Besides `names()` it takes a numbered problem's label: "bbob-f1-i2" is
-    `bbob(1, instance=2)`, and "random-peaks-7" is `random_peaks(seed=7)`.
+    `bbob(1, instance=2)`, "random-peaks-7" is `random_peaks(seed=7)`, and "moving-peaks-shift3" is
+    `moving_peaks(shift=3)`.
     """
     spelt = str(name).strip().lower().replace("_", "-")
     if numbers := re.fullmatch(r"(bbob|coco)-?f(\d+)-?i(\d+)", spelt):
@@ -51,6 +54,8 @@ def get(name: str, dim: int | None = None) -> Benchmark:
         return suite(int(numbers[2]), 5 if dim is None else dim, instance=int(numbers[3]))
     if numbers := re.fullmatch(r"random-?peaks-?(\d+)", spelt):
         return cedeno.random_peaks(dim=2 if dim is None else dim, seed=int(numbers[1]))
+    if arguments := moving.arguments_in(spelt):
+        return moving.moving_peaks(5 if dim is None else dim, **arguments)
     name = checks.known("problem", name, CATALOGUE)
     entry = CATALOGUE[name]
     dim = entry.dim if dim is None else checks.whole("dim", dim, low=entry.min_dim or 1)

@@ -124,6 +124,8 @@ def _algorithm(study: dict[str, Any]) -> str:
 
 
 def _problem(study: dict[str, Any], runs: xr.Dataset) -> str:
+    from jaxga.problems import moving
+
     name = study.get("problem", "")
     bbob = instances.bbob_label(name)
     if bbob and (bbob.instance > 1 or "instance" in runs.coords):
@@ -134,6 +136,9 @@ def _problem(study: dict[str, Any], runs: xr.Dataset) -> str:
         return (
             f"jaxga.problems.{bbob.suite}({bbob.function}, dim={study['dim']}, instance={numbers})"
         )
+    if (given := moving.arguments_in(name)) is not None:
+        given |= {"instance": listed(runs.instance)} if "instance" in runs.coords else {}
+        return f"jaxga.problems.moving_peaks({study['dim']}, **{given})"
     if study.get("built_in"):
         return f"jaxga.problems.get({name!r}, dim={study['dim']})"
     arguments = [name if name.isidentifier() else "your_function"]

@@ -142,7 +142,7 @@ class Checkpoint:
         elif any(self.folder.glob("runs-*.npz")) or any(self.folder.glob("lanes-*.npz")):
             raise ValueError(f"{path} is missing: restore it, or choose another folder")
         else:
-            self._write_study({"jaxga_checkpoint": FORMAT, **given})
+            self._write_study({"jaxga_checkpoint": FORMAT, **given, "notes": self.results.notes})
         for pattern in ("study.json", "runs-*.npz", "lanes-*.npz"):
             files.remove_drafts(self.folder, pattern)
 
@@ -168,7 +168,9 @@ class Checkpoint:
     def _read_order(self) -> None:
         """With instances, each setting counts once for each of them."""
         settings, instances, _ = self.plan.study.shape
-        order = np.array(_read_study(self.folder / "study.json").get("order", range(settings)))
+        stored = _read_study(self.folder / "study.json")
+        self.results.notes |= stored.get("notes", {})  # a trusted objective is still the same one
+        order = np.array(stored.get("order", range(settings)))
         self._places = (order[:, None] * instances + np.arange(instances)).ravel()
         self._numbers = self._places.argsort()
 

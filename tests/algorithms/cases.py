@@ -92,6 +92,21 @@ CASES = {
         jaxga.PSO(population_size=15),
         {"population_size": 8, "inertia": 0.4, "cognitive": 1.0, "social": 1.0},
     ),
+    "peak-tracker": Case(jaxga.PeakTracker(max_peaks=5), {"max_peaks": 1}),
+    "crowding-de": Case(
+        jaxga.CrowdingDE(population_size=15),
+        {"population_size": 8, "mutation": 0.8, "recombination": 0.3},
+    ),
+    "clearing": Case(
+        jaxga.Clearing(population_size=15),
+        {"population_size": 8, "radius": 0.3, "capacity": 3, "tournament_size": 1}
+        | {"eta": 2.0, "p_mut": 0.1, "sigma": 0.3},
+    ),
+    "mqso": Case(
+        jaxga.MQSO(swarms=3, neutral=5, quantum=3, exclusion=0.2),
+        {"swarms": 2, "neutral": 3, "quantum": 0, "cloud": 0.1}
+        | {"exclusion": 0.001, "convergence": 2.0},
+    ),
     "random-search": Case(
         jaxga.RandomSearch(population_size=21), {"population_size": 8}, target=0.05
     ),

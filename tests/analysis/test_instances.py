@@ -73,11 +73,11 @@ def test_groups_are_bbobs_or_your_own():
 
 @pytest.mark.parametrize("form", [lambda runs: runs, as_separate_problems, analysis.by_instance])
 @pytest.mark.parametrize("numbers", [[1, 4], [4]])
-def test_the_export_keeps_function_and_instance_numbers(form, numbers, tmp_path):
+def test_the_export_keeps_the_instances_numbers(form, numbers, tmp_path):
     runs = small().isel(algorithm=[0]).sel(instance=numbers)
     analysis.to_iohprofiler(form(runs), tmp_path / "ioh")
     indices = [json.loads(path.read_text()) for path in tmp_path.glob("ioh/*/*.json")]
-    assert sorted(index["function_id"] for index in indices) == [1, 2, 21]
+    assert sorted(index["function_id"] for index in indices) == [101, 102, 103]
     for index in indices:
         for run in index["scenarios"][0]["runs"]:
             place = {"instance": run["instance"], "seed": run["seed"]}

@@ -134,7 +134,8 @@ def shifted(runs):
 @pytest.mark.parametrize("table", TABLES)
 def test_values_count_from_each_instances_optimum(table):
     found, messages = warned(table, shifted(small()))
-    pd.testing.assert_frame_equal(found, table(small().assign_attrs(target=1e-8)), atol=1e-12)
+    unshifted = small().assign_attrs(target=1e-8, optimum=0.0)
+    pd.testing.assert_frame_equal(found, table(unshifted), atol=1e-12)
     shows_values = table in (jaxga.summary, analysis.fixed_budget, analysis.fixed_target)
     assert ["different optima" in message for message in messages] == [True] * shows_values
 

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 import jaxga
-from jaxga.target import compiling_for
 from tests.studies import BOUNDS, SMALL_GGA
 
 PERIOD, MAX_EVALS = 50, 410  # neither is a multiple of the population's 12
@@ -62,10 +61,10 @@ def test_every_kind_of_objective_gives_the_same(logged, options):
         np.testing.assert_allclose(run[name], logged[0][name], rtol=1e-9)
 
 
-def test_an_accelerator_gives_the_same():
+def test_an_accelerator_gives_the_same(monkeypatch):
     on_cpu = study(problem(), max_evals=3000, seeds=2)
-    with compiling_for(True):
-        strided = study(problem(), max_evals=3000, seeds=2)
+    monkeypatch.setenv("JAXGA_LAYOUT", "accelerator")
+    strided = study(problem(), max_evals=3000, seeds=2)
     assert strided.layout == "accelerator"
     for name in ("offline_error", "error_before_change", "error", "history"):
         np.testing.assert_allclose(strided[name], on_cpu[name], rtol=1e-9)

@@ -298,5 +298,5 @@ def require_fit(algorithm: Algorithm, space: Space) -> None:
     if space.dynamic and not algorithm.follows_change:
         raise ValueError(
             f"{name} keeps old values, so it cannot follow a dynamic problem: "
-            "use MultiNiche, GGA or RealGA"
+            "use PeakTracker, MQSO, MultiNiche, GGA or RealGA"
         )
