@@ -107,6 +107,14 @@ def nist(experiment):
             box = np.sort(np.outer(start, [1 / factor, factor]))
             task = box, 2000 * len(start), least * 1.0001
             rows += _contest(name, squares, *task, SEEDS[:5], peers=[])
+            certified = np.array(re.findall(r"b\d =(?:\s+\S+){3}\s+(\S+)", text), float)
+            for seed in SEEDS[:5]:
+                options = {"residuals": True, "max_evals": task[1], "seed": seed}
+                fit = jaxga.minimize(errors, box, args=(jnp,), **options)
+                hits = fit.history.evaluation[fit.history <= task[2]]
+                rows.append(_row(name, "residuals", hits.min().item() if len(hits) else np.inf))
+                is_certified = np.allclose(np.sort(fit.x_se), np.sort(certified), rtol=1e-3)
+                rows.append(_row(name, "its certified errors", fit.nfev if is_certified else np.inf))
             rows += [
                 _row(name, "least_squares", _least_squares(errors, *task, s)) for s in SEEDS[:5]
             ]

@@ -14,11 +14,11 @@ from jax.typing import DTypeLike
 from jaxga import checks
 from jaxga.algorithms import Algorithm
 from jaxga.algorithms.niche_search import suited_to
-from jaxga.engine.driver.supervisor import Supervisor
+from jaxga.calls import habits
 from jaxga.engine.plan.options import Options
 from jaxga.problem.problem import Problem, changed
 from jaxga.solve import answers
-from jaxga.solve.solver import Solver
+from jaxga.solve.sequels import Call, solved
 from jaxga.solve.stages import SolverOptions
 
 if TYPE_CHECKING:
@@ -34,7 +34,9 @@ def minimize(
     bounds: Any = None,
     *,
     max_evals: float | None = None,
-    seed: int = 0,
+    seed: int | None = 0,
+    rng: Any = None,
+    known: Any = None,
     target: float | None = None,
     algorithm: Algorithm | None = None,
     polish: bool = True,
@@ -55,7 +57,11 @@ def minimize(
         bounds: One `(low, high)` pair per variable, or any other form that `Problem` takes.
         max_evals: The most evaluations, the polish included. By default 10,000 per variable, up
             to 500,000.
-        seed: The same seed gives the same answer.
+        seed, rng: Either name will do. The same number gives the same answer. `None` for `seed`, or
+            a NumPy generator, gives a fresh one.
+        known: Evaluations that were paid for earlier, and that count neither in `max_evals` nor in
+            `nfev`: `(points, values)`, an earlier result, or its `evaluations`. None is repeated,
+            and the search starts from the best unless there is an `x0`.
         target: A value that is good enough to stop at. With noise it only judges the answer.
         algorithm: Searches in place of the multistart and `NicheSearch(greedy=True)`.
         polish: Whether local searches by gradient may come before and after the search, where the
@@ -65,8 +71,10 @@ def minimize(
         stop_after: Stop once so many independent local searches have reached the best value.
         max_seconds: The time after which it returns the best point so far, compiling included.
         callback: Gets the result so far, every few dozen evaluations. It stops the search by
-            returning true or by raising `StopIteration`.
-        checkpoint, trust_objective, workers, dtype, progress: As in `run`.
+            returning true or by raising `StopIteration`. SciPy's forms work too: with the
+            parameters `intermediate_result`, `xk`, or `xk, convergence`.
+        checkpoint: As in `run`. A call with a larger `max_evals` builds on what it holds.
+        trust_objective, workers, dtype, progress: As in `run`.
         problem_options: As in `Problem`: `args`, `constraints`, `x0`, `noisy`, and so on.
 
     Returns:
@@ -75,9 +83,11 @@ def minimize(
         `maxcv`, `fun_se` and `failures`. `success` is false if the search was cut short, found no
         usable or feasible point, or missed `target`. No search can tell that its best point is the
         global one, but `converged` says whether it is the bottom of its basin, `agreeing` how many
-        independent local searches reached its value, and `on_bound` whether it is on a bound. With
-        `Each`, every field has an axis of instances in front. An exception carries the result so
-        far as `jaxga_result`.
+        independent local searches reached its value, and `on_bound` whether it is on a bound. For
+        ordinary Python, `evaluations` is a table of every point with its value. With `residuals`,
+        `x_se` has the standard errors in the form of `x`, `cov` is the covariance of the variables,
+        and `undetermined` names those that the data leave free. With `Each`, every field has an
+        axis of instances in front. An exception carries the result so far as `jaxga_result`.
 
     Example:
         >>> import jaxga
@@ -89,7 +99,8 @@ def minimize(
     if stop_after is not None:
         stop_after = checks.whole("stop_after", stop_after, 1, 1_000_000)
     options = Options(
-        seeds=[seed],
+        seeds=[habits.seed_of(seed, rng, checkpoint)],
+        max_seconds=max_seconds,
         max_evals=max_evals,
         target=target,
         checkpoint=checkpoint,
@@ -100,9 +111,9 @@ def minimize(
     )
     own = SolverOptions(_TO_MINIMIZE, polish, multistart=algorithm is None, stop_after=stop_after)
     algorithm = suited_to(problem.dim, greedy=True) if algorithm is None else algorithm
-    with Supervisor(max_seconds).watching() as supervisor:
-        solver = Solver(supervisor, algorithm, problem, options, own)
-        return solver.solve(answers.best_point, callback)
+    return solved(
+        Call(algorithm, problem, options, own, answers.best_point), known, habits.adapted(callback)
+    )
 
 
 def find_optima(
@@ -111,7 +122,9 @@ def find_optima(
     *,
     maximize: bool = False,
     max_evals: float | None = None,
-    seed: int = 0,
+    seed: int | None = 0,
+    rng: Any = None,
+    known: Any = None,
     margin: float = 0.0,
     max_optima: int = 512,
     polish: bool = True,
@@ -132,11 +145,10 @@ def find_optima(
         maximize: Whether to look for maxima. A `Problem` may ask for that itself.
         max_evals: The most evaluations, the polish included. By default 50,000 per variable
             (20,000 for ordinary Python), up to 500,000. Allow 500 per variable for each optimum.
-        seed: The same seed gives the same answer.
         margin: Also return the local optima whose value is within this much of the best.
             `math.inf` asks for them all.
         max_optima: The room in the archive. If more are found, a warning says so.
-        polish, max_seconds, callback: As in `minimize`.
+        seed, rng, known, polish, max_seconds, callback: As in `minimize`.
         checkpoint, trust_objective, workers, dtype, progress: As in `run`.
         problem_options: As in `Problem`: `args`, `host`, `vectorized`, and so on.
 
@@ -144,7 +156,8 @@ def find_optima(
         An `OptimizeResult` with the optima in `xl`, best first, and their values in `funl`. `x`
         and `fun` are the first of them. `success` is false if the budget ended before a search had
         converged on the best value. With noise the values are means of fresh evaluations, whose
-        standard errors are `funl_se`. It also has `archive_full`, and the fields of `minimize`.
+        standard errors are `funl_se`. `isolated` is false if the best optimum was found to lie on a
+        continuum of them. It also has `archive_full`, and the fields of `minimize`.
 
     Example:
         >>> import jaxga
@@ -164,7 +177,8 @@ def find_optima(
     )
     max_optima = checks.whole("max_optima", max_optima, 1, 1_000_000)
     options = Options(
-        seeds=[seed],
+        seeds=[habits.seed_of(seed, rng, checkpoint)],
+        max_seconds=max_seconds,
         max_evals=max_evals,
         checkpoint=checkpoint,
         trust_objective=trust_objective,
@@ -174,9 +188,8 @@ def find_optima(
     )
     own = SolverOptions(_TO_FIND_ALL, polish, wants_all=True)
     algorithm = suited_to(problem.dim, margin=min(margin, _WIDEST_MARGIN), archive_size=max_optima)
-    with Supervisor(max_seconds).watching() as supervisor:
-        solver = Solver(supervisor, algorithm, problem, options, own)
-        result = solver.solve(functools.partial(answers.all_optima, margin=margin), callback)
+    finish = functools.partial(answers.all_optima, margin=margin)
+    result = solved(Call(algorithm, problem, options, own, finish), known, habits.adapted(callback))
     if result.archive_full:
         warnings.warn(result.message, stacklevel=2)
     return result
@@ -185,6 +198,8 @@ def find_optima(
 def _problem(fn: Any, bounds: Any, options: dict[str, Any]) -> Problem:
     accepted = [field.name for field in dataclasses.fields(Problem) if field.kw_only]
     for name in options.keys() - accepted:
+        if ours := habits.instead_of(name):
+            raise TypeError(f"{name} is an option of SciPy's: give {ours}")
         raise TypeError(
             f"there is no option {name!r}: give max_evals, seed, or another of the call's own, "
             f"or one of {', '.join(accepted)}"

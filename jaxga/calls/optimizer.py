@@ -16,7 +16,8 @@ from jaxga.algorithms import Algorithm
 from jaxga.algorithms.external import require_steps
 from jaxga.algorithms.niche_search import suited_to
 from jaxga.algorithms.niche_search.search import DiagonalNicheSearch
-from jaxga.calls import told
+from jaxga.calls import habits, told
+from jaxga.calls.ledger import Ledger
 from jaxga.engine.compiled.account import Status, require_no_breach
 from jaxga.engine.compiled.program import Evaluations
 from jaxga.engine.driver.stepper import Stepper
@@ -29,15 +30,17 @@ from jaxga.objective.settings import Settings
 from jaxga.problem.bounds import normalised
 from jaxga.problem.problem import Problem, function_of
 from jaxga.results.arguments import decoded, encoded_each
+from jaxga.solve import evaluations
 from jaxga.solve.point import Point
 from jaxga.solve.result import Outcome, optimize_result
 from jaxga.solve.scaling import Scaling
+from jaxga.solve.small_budget import suits_models
 from jaxga.solve.verdict import Verdict
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
 
-FORMAT = 1
+FORMAT = 2
 _BATCH = "genes", "rows", "mask"
 _PROBLEM_OPTIONS = "x0 integrality init_bounds names maximize noisy constraints equality_tol args"
 _ENDINGS = {
@@ -51,12 +54,15 @@ class Optimizer:
     """A search whose values come from elsewhere, such as a lab or a job queue.
 
     `ask()` gives a list of points, `tell(values, constraints=None)` takes their values, and
-    `result()` is the best so far. `save(path)` and `Optimizer.load(path)` work at any moment.
+    `result()` is the best so far. For values that come in one by one, `ask(n)` gives further points
+    and `add(points, values)` takes any. `save(path)` and `Optimizer.load(path)` work at any moment.
 
     Args:
         bounds: As in `Problem`.
-        algorithm: By default that of `minimize`. Its population sets how many points are asked.
-        seed: The same seed and values give the same points.
+        algorithm: By default that of `minimize`. Its population sets how many points are asked. A
+            `max_evals` of at most 200 for each variable begins with quadratic models instead,
+            which ask for one point at a time after their first look around.
+        seed, rng: The same seed and values give the same points.
         max_evals: The budget, if there is one. A noisy search ends it by measuring its answer.
         target: A value that is good enough to stop at. With noise it only judges the answer.
         dtype: "float64" or "float32".
@@ -77,7 +83,8 @@ class Optimizer:
         bounds: Any = None,
         *,
         algorithm: Algorithm | None = None,
-        seed: int = 0,
+        seed: int | None = 0,
+        rng: Any = None,
         max_evals: float | None = None,
         target: float | None = None,
         dtype: DTypeLike = "float64",
@@ -93,6 +100,7 @@ class Optimizer:
         problem = Problem(_values, bounds, host=True, **problem_options)
         if problem.instances is not None:
             raise ValueError("an Optimizer takes one instance: make one for each, without Each")
+        seed, is_default = habits.seed_of(seed, rng), algorithm is None
         algorithm = suited_to(problem.dim, greedy=True) if algorithm is None else algorithm
         budget = 1 if max_evals is None else max_evals
         options = Options(
@@ -108,79 +116,134 @@ class Optimizer:
 
         self._constraints: int | None = None
         """How many values they have, which the first point that has not failed shows."""
-        self._is_asked, self._failures = False, 0
-        self._history: list[tuple[int, float]] = []
-        self._scaling = Scaling(problem, study.dtype)
+        self._is_asked, self._scaling = False, Scaling(problem, study.dtype)
+        self._ledger = Ledger(self._study, self._scaling)
+        if is_default and max_evals and suits_models(self._scaling, self._function, int(max_evals)):
+            self._ledger.begin_with_models()
         self._prepare(constraints=0)
-        with self._plan.scope():
-            self._genes, self._rows, self._mask = (array[0] for array in self._stepper.first())
+        self._genes: Any = None
+        """With `_rows` and `_mask`, the engine's latest candidates, once it has been asked."""
 
-    def ask(self) -> list[Any]:
-        """The points to evaluate: the same until `tell`, and none once the search has ended."""
-        self._is_asked = True
-        return [self._problem.point(row) for row in self._rows[self._mask]]
+    def ask(self, n: int | None = None) -> list[Any]:
+        """The points to evaluate: the same until `tell`, and none once the search has ended.
+
+        With `n`, up to so many new points beside those that are still out, whose values go to
+        `add`. There are fewer if the search needs those values first.
+        """
+        count, ledger = None if n is None else checks.whole("n", n), self._ledger
+        ledger.propose(count)
+        if ledger.models is None and self._genes is None:
+            self._ask_first()
+        self._is_asked = n is None
+        return [self._problem.point(row) for row in ledger.issued(count)]
 
     def tell(self, values: Any, constraints: Any = None) -> None:
-        """Give a value for each point of `ask`, in its order, with NaN for one that failed.
+        """Give a value for each point of `ask()`, in its order, with NaN for one that failed.
 
         `constraints` has a number or a vector for each point, at most 0 where it is feasible.
         A table has a row for each point. Labels of pandas or xarray must be in ascending order.
         """
         if not self._is_asked:
-            raise RuntimeError("no points are waiting for values: call ask() before each tell()")
-        table = self._table(values, constraints)
-        if not len(table):
-            return
-        buffer = Buffer(len(self._mask), table.shape[1], self._study.dtype)
-        buffer.fill(np.flatnonzero(self._mask), table)
-        evaluations = Evaluations(buffer.values[None], buffer.known[None], None, np.ones(1, bool))
-        if self._constraints is None:
-            self._begin(evaluations)
-            evaluations = self._stepper.no_evaluations()
-        elif self._constraints != table.shape[1] - 1:
-            self._recount(table.shape[1] - 1)
-        while self._step(evaluations) == Status.RUNNING and not self._mask.any():
-            evaluations = self._stepper.no_evaluations(ready=True)
-        self._is_asked, self._failures = False, self._failures + int(np.isnan(table[:, 0]).sum())
-        run = self._run()
-        best = math.nan if run.get("violation", 0) > 0 else float(run["best_f"])
-        self._history.append((int(run["evals"]), best))
+            raise RuntimeError(
+                "no points are waiting for values: call ask() before each tell(), "
+                "or give the points too, with add()"
+            )
+        self._take(self._ledger.issued(None), values, constraints)
+
+    def add(self, points: Any, values: Any, constraints: Any = None) -> None:
+        """Give the values of any points, asked for or not, in any order. All count in `max_evals`.
+
+        `points` is a list in the form that `ask` gives, or a table with a column for each variable.
+        """
+        self._take(evaluations.rows_of(self._problem, points, "points"), values, constraints)
 
     def result(self) -> "OptimizeResult":
         """The best point so far, with the fields of `minimize`. `failures` counts the NaNs."""
-        if self._constraints is None:
+        ledger, sign = self._ledger, int(self._plan.context.sign)
+        if not ledger.history:
             raise RuntimeError("there is no result yet: call ask() and tell() first")
-        run, sign = self._run(), int(self._plan.context.sign)
-        best, (marks, values) = Point.best_of(run, sign), np.transpose(self._history)
+        run = None if self._constraints is None else self._run()
+        best, (marks, values) = self._best(), np.transpose(ledger.history)
+        is_engines = run is not None and Point.best_of(run, sign).rank <= best.rank
         outcome = Outcome(
             best,
-            Verdict.of(best, self._scaling, run),
+            Verdict.of(best, self._scaling, run if is_engines else None, ledger.ends(best)),
             *self._status(run, best),
             history=sign * values,
-            nfev=int(run["evals"]),
+            nfev=ledger.evals,
             njev=0,
-            nit=int(run["generations"]),
-            failures=self._failures,
+            nit=len(ledger.history) - 1,
+            failures=ledger.failures,
         )
-        return optimize_result(self._plan, [outcome], marks.astype(int), is_returned=True)
+        objective = dataclasses.replace(
+            self._plan.objective, constraints=max(ledger.width - 1, self._constraints or 0)
+        )
+        plan = dataclasses.replace(self._plan, objective=objective)
+        return optimize_result(plan, [outcome], marks.astype(int), True, ledger.log)
+
+    def _take(self, rows: np.ndarray, values: Any, constraints: Any) -> None:
+        ledger, table = self._ledger, self._table(rows.astype(float), values, constraints)
+        if not len(table):
+            return
+        ledger.take(rows.astype(self._study.dtype), table)
+        self._is_asked = False
+        if (whole := ledger.whole_batch()) is not None:
+            self._advance(whole)
+        best = self._best()
+        ledger.history.append(
+            (ledger.evals, math.nan if best.violation else self._plan.context.sign.item() * best.f)
+        )
+
+    def _ask_first(self) -> None:
+        with self._plan.scope():
+            self._genes, self._rows, self._mask = (array[0] for array in self._stepper.first())
+        self._ledger.post(self._rows[self._mask])
+
+    def _advance(self, table: np.ndarray) -> None:
+        """Tell the engine the values of its candidates."""
+        buffer = Buffer(len(self._mask), table.shape[1], self._study.dtype)
+        buffer.fill(np.flatnonzero(self._mask), table)
+        found = Evaluations(buffer.values[None], buffer.known[None], None, np.ones(1, bool))
+        if self._constraints is None:
+            self._begin(found)
+            found = self._stepper.no_evaluations()
+        elif self._constraints != table.shape[1] - 1:
+            self._recount(table.shape[1] - 1)
+        while self._step(found) == Status.RUNNING and not self._mask.any():
+            found = self._stepper.no_evaluations(ready=True)
+        self._ledger.post(self._rows[self._mask])
+
+    def _best(self) -> Point:
+        """With noise it is the engine's, which is a mean in the end."""
+        if self._constraints is None:
+            return self._ledger.best
+        found = Point.best_of(self._run(), int(self._plan.context.sign))
+        return (
+            found
+            if self._problem.noisy
+            else min(found, self._ledger.best, key=lambda point: point.rank)
+        )
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the whole search to one file, which holds data only."""
         facts = {"format": FORMAT, "arguments": self._arguments, "outline": self._outline()}
         facts |= {"constraints": self._constraints, "is_asked": self._is_asked}
-        facts |= {"failures": self._failures, "history": self._history}
-        facts |= {"settings": self._settings()}
-        arrays = {"genes": self._genes, "rows": self._rows, "mask": self._mask}
+        own, arrays = self._ledger.saved()
+        facts |= own | {"settings": self._settings()}
+        if self._genes is not None:
+            arrays |= {"genes": self._genes, "rows": self._rows, "mask": self._mask}
         arrays |= {} if self._constraints is None else self._stepper.arrays()
         with files.replacing(path) as draft, draft.open("wb") as file:
-            np.savez_compressed(file, jaxga_optimizer=json.dumps(facts), **arrays)
+            np.savez_compressed(
+                file, allow_pickle=False, jaxga_optimizer=json.dumps(facts), **arrays
+            )
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], **again: Any) -> Self:
         """Open a saved search. Arguments that hold code, such as `constraints`, go in again.
 
         An argument that differs from the saved one is refused, and so is a constraint that gives
-        another value at the best point.
+        another value at the best point. Only `max_evals` may grow, unless the search is noisy.
         """
         facts, arrays = _read(Path(path).expanduser())
         stored = facts["arguments"]
@@ -198,15 +261,19 @@ class Optimizer:
         before = original._outline() | original._settings() | facts["outline"]
         before |= facts.get("settings", {})  # earlier releases did not note them
         for name, value in (self._outline() | self._settings()).items():
-            if value != before[name]:
+            is_raised = name == "max_evals" and before[name] and (value or math.inf) > before[name]
+            if value != before[name] and not (is_raised and not self._problem.noisy):
                 raise ValueError(
                     f"the search in {path} has {name}={reprlib.repr(before[name])}, "
                     f"not {reprlib.repr(value)}: give the arguments that it was started with"
                 )
-        fits = self._genes.shape == arrays["genes"].shape
-        self._genes, self._rows, self._mask = map(arrays.pop, _BATCH)
-        self._constraints, self._is_asked = facts["constraints"], facts["is_asked"]
-        self._failures, self._history = facts["failures"], facts["history"]
+        ledger_arrays = {
+            name: arrays.pop(name) for name in list(arrays) if name.startswith("ledger/")
+        }
+        self._constraints, self._is_asked, fits = facts["constraints"], facts["is_asked"], True
+        if "genes" in arrays:
+            fits = self._plan.groups[0].shapes.first[".x"].shape == arrays["genes"].shape
+            self._genes, self._rows, self._mask = map(arrays.pop, _BATCH)
         if self._constraints is not None:
             self._prepare(self._constraints)
             fits &= _shapes(arrays) == _shapes(self._stepper.arrays())
@@ -224,7 +291,26 @@ class Optimizer:
                     "constraints and args that it was started with, or start a new search with "
                     "its best point as x0"
                 )
+        self._ledger.restore(facts, ledger_arrays)
+        if not ledger_arrays:  # format 1
+            self._ledger.post(self._rows[self._mask])
+        if self._study.max_evals != before["max_evals"]:
+            self._go_on()
         return self
+
+    def _go_on(self) -> None:
+        """Under a larger budget, ask for the candidates that the smaller one had ruled out."""
+        if self._genes is None:
+            return
+        if self._constraints is None:
+            self._mask = np.arange(len(self._mask)) < (self._study.max_evals or math.inf)
+        else:
+            arrays = self._stepper.arrays()
+            status = arrays[".account.status"]
+            going = np.where(status == Status.MAX_EVALS.value, Status.RUNNING.value, status)
+            self._stepper.put(arrays | {".account.status": going.astype(status.dtype)})
+            self._step(self._stepper.no_evaluations())
+        self._ledger.extend(self._rows[self._mask])
 
     def _outline(self) -> dict[str, Any]:
         """What a file notes of the arguments, also of those that hold code."""
@@ -251,10 +337,10 @@ class Optimizer:
         self._plan = Plan.of(self._study, objective)
         self._stepper = Stepper(self._plan, self._plan.groups[0])
 
-    def _step(self, evaluations: Evaluations) -> int:
+    def _step(self, found: Evaluations) -> int:
         """Tell and ask. Returns the run's status."""
         with self._plan.scope():
-            asked = self._stepper.step(evaluations)
+            asked = self._stepper.step(found)
             self._rows, self._mask, counts = (np.asarray(array)[0] for array in asked)
         require_no_breach(self._study.algorithm, counts[0])
         return counts[0]
@@ -264,9 +350,9 @@ class Optimizer:
         with self._plan.scope():
             return {name: column[0] for name, column in self._stepper.outputs().items()}
 
-    def _table(self, values: Any, constraints: Any) -> np.ndarray:
+    def _table(self, rows: np.ndarray, values: Any, constraints: Any) -> np.ndarray:
         """A row for each point, with its value and then its constraints."""
-        function, rows = self._function, self._rows[self._mask].astype(float)
+        function = self._function
         values = told.for_each("values", values, len(rows))
         if not len(rows):
             return rows
@@ -282,7 +368,7 @@ class Optimizer:
         if constraints is not None:
             constraints = told.for_each("constraints", constraints, len(rows))
             parts.append(told.numbers("constraints", constraints))
-            if not self._history:
+            if not self._ledger.history:
                 is_alike = np.shape(values[0]) == np.shape(self._problem.point(rows[0]))
                 told.doubt_points("values", parts[0], rows, is_alike and not are_pairs)
                 told.doubt_points("constraints", parts[1], rows, False)
@@ -317,11 +403,11 @@ class Optimizer:
         is_unknown = run.get("violation") == math.inf and constraints > (self._constraints or 0)
         return is_unknown or not run["best_f"] * self._plan.context.sign < math.inf
 
-    def _begin(self, evaluations: Evaluations) -> None:
-        """Start the run, with as many constraints as its first `evaluations` have."""
-        self._prepare(count := evaluations.values.shape[-1] - 1)
+    def _begin(self, first: Evaluations) -> None:
+        """Start the run, with as many constraints as its `first` evaluations have."""
+        self._prepare(count := first.values.shape[-1] - 1)
         with self._plan.scope():
-            self._stepper.begin(self._genes[None], evaluations)
+            self._stepper.begin(self._genes[None], first)
         self._constraints = count
 
     def _recount(self, constraints: int) -> None:
@@ -352,7 +438,7 @@ class Optimizer:
             is_same = np.isclose(now.astype(dtype), before, rounding, slack)
         return bool((is_same | (now != again)).all())  # a random one cannot be compared
 
-    def _status(self, run: dict[str, np.ndarray], best: Point) -> tuple[bool, str]:
+    def _status(self, run: dict[str, np.ndarray] | None, best: Point) -> tuple[bool, str]:
         """The result's `success` and `message`."""
         if not best.f < math.inf:
             return False, "No finite value has been told."
@@ -360,9 +446,17 @@ class Optimizer:
             return False, f"No point is feasible. The least violation is {best.maxcv:.3g}."
         if self._problem.noisy and math.isnan(best.se):
             return False, "This is the luckiest value so far: the end of max_evals measures it."
-        if self._study.target is not None and not run["evals_to_target"]:
+        has_reached = bool(run and run["evals_to_target"]) or self._ledger.has_reached_target
+        if self._study.target is not None and not has_reached:
             return False, f"Did not reach the target {self._study.target:g}."
-        return True, _ENDINGS.get(Status(int(run["status"])), "This is the best point so far.")
+        status = Status(int(run["status"])) if run else Status.RUNNING
+        status = (
+            Status.MAX_EVALS
+            if self._ledger.evals >= (self._study.max_evals or math.inf)
+            else status
+        )
+        status = Status.TARGET if has_reached and not self._problem.noisy else status
+        return True, _ENDINGS.get(status, "This is the best point so far.")
 
 
 def _values(x: Any) -> None:
@@ -380,7 +474,8 @@ def _read(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     with path.open("rb") as file:
         try:
             archive: Any = np.lib.npyio.NpzFile(file, allow_pickle=False)
-            is_whole = archive.zip.testzip() is None and set(_BATCH) <= set(archive)
+            has_points = set(_BATCH) <= set(archive) or "ledger/rows" in archive
+            is_whole = archive.zip.testzip() is None and has_points
             arrays = dict(archive) if is_whole else {}
             facts = json.loads(arrays.pop("jaxga_optimizer").item())
         except Exception:  # damage shows as almost any error of zipfile, zlib or NumPy

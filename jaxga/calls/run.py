@@ -75,7 +75,8 @@ def run(
             a second and a minute.
         trust_objective: Resume a checkpoint even though the objective seems to have changed.
         workers: For a host objective, a number of processes (-1 for one per core) or a
-            `concurrent.futures.Executor`. They also take the runs of an `External`.
+            `concurrent.futures.Executor`, or a function such as `pool.map`.
+            They also take the runs of an `External`.
         dtype: "float64" or "float32".
         lanes: Runs evolved side by side on each core or device. The default suits most studies.
             Another number may round differently.

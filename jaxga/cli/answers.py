@@ -58,7 +58,7 @@ def _finish(
     result: "OptimizeResult", problem: "jaxga.Problem", options: argparse.Namespace
 ) -> None:
     labels = {} if problem.instances is None else {"instance": list(problem.instances)}
-    document = json.dumps(_plain(labels | result))
+    document = json.dumps(_plain(labels | {k: v for k, v in result.items() if k != "evaluations"}))
     try:
         if options.out is not None:
             with files.replacing(options.out) as draft:
@@ -88,6 +88,12 @@ def _table(result: "OptimizeResult", problem: "jaxga.Problem") -> str:
     for place, remark in enumerate(remarks if len(remarks) > 1 else ()):
         own = (str(label) for label, said in zip(labels, messages, strict=True) if said == remark)
         remarks[place] = f"{', '.join(own)}: {remark}"
+    if "x_se" in result and problem.instances is None:
+        errors = (
+            f"{name} ± {variance**0.5:.2g}"
+            for name, variance in zip(names, result.cov.diagonal(), strict=True)
+        )
+        remarks.insert(0, f"Standard errors: {', '.join(errors)}.")
     counts = "".join(f" {name}: {_cell(*own)}." for name, own in extras.items())
     lines = [*map("  ".join, zip(*columns, strict=True)), *remarks]
     return "\n".join(lines) + f" Evaluations: {sum(_listed(result.nfev)):,}.{counts}"
@@ -101,7 +107,7 @@ def _rows(point: Any, problem: "jaxga.Problem", count: int) -> list[list[Any]]:
 
     parts = []
     for slot, part in function_of(problem).variables.parts(point).values():
-        is_option = slot.options is not None and problem.instances is None
+        is_option = slot.options is not None and problem.instances is None and not slot.shape
         parts.append(np.asarray(_cell(part) if is_option else part, object).reshape(count, -1))
     return np.hstack(parts).tolist()
 

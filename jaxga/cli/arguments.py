@@ -21,7 +21,7 @@ SWEEP_HELP = "add an axis to the grid: V1,V2 or, for N values, lin:LOW:HIGH:N or
 PROBLEM_HELP = "a name from `jaxga list`, or file.py:function with --bounds or --var"
 SEVERAL: dict[str, Any] = {"nargs": "+", "action": "extend"}
 _CALL_OPTIONS = "max_evals max_seconds checkpoint trust_objective dtype progress workers"
-_FLAGS = ("maximize", "host", "vectorized", "noisy")
+_FLAGS = ("maximize", "host", "vectorized", "noisy", "residuals")
 _SETTINGS = ("on_error", "eval_timeout")
 OWN_FUNCTIONS_ONLY = ("bounds", "init_bounds", "var", "x0", "constraint", *_FLAGS, *_SETTINGS)
 
@@ -51,6 +51,7 @@ def add_problem_options(parser: argparse.ArgumentParser) -> None:
         "or `returned`, if the function returns (value, g)",
     )
     add("--noisy", action="store_true", help="the function is random")
+    add("--residuals", action="store_true", help="it returns an array, whose squares are summed")
     add("--on-error", choices=("raise", "nan"), help="nan counts a failed call and carries on")
     add("--eval-timeout", type=values.number, metavar="SECONDS", help="end a longer call")
     add("--maximize", action="store_true", help="higher values are better")

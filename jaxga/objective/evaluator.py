@@ -24,6 +24,7 @@ class Evaluator(abc.ABC):
     settings: Settings
     size = 1
     keeps_batches = False
+    first_failure: str | None = None
 
     @abc.abstractmethod
     def submit(self, points: Points) -> None: ...

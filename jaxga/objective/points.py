@@ -34,7 +34,7 @@ class Buffer:
     """
 
     def __init__(self, count: int, width: int | None = None, dtype: DTypeLike = float) -> None:
-        self.values, self._width = np.full((count, width or 1), np.nan, dtype), width
+        self.values, self.width = np.full((count, width or 1), np.nan, dtype), width
         self.known, self.failed = np.zeros((2, count), bool)
 
     def fill(self, places: Any, values: Any, failed: bool = False) -> None:
@@ -46,15 +46,15 @@ class Buffer:
         self.known[places], self.failed[places] = True, failed
 
     def _as_rows(self, values: Any, count: int) -> np.ndarray:
-        if self._width is None:
-            self._width = np.size(values[0])
-            self.values = self.values.repeat(self._width, axis=1)
+        if self.width is None:
+            self.width = np.size(values[0])
+            self.values = self.values.repeat(self.width, axis=1)
         try:
-            return np.asarray(values, float).reshape(count, self._width)
+            return np.asarray(values, float).reshape(count, self.width)
         except ValueError:
-            other = next(size for size in map(np.size, values) if size != self._width)
+            other = next(size for size in map(np.size, values) if size != self.width)
             raise ValueError(
-                f"the constraints gave {self._width - 1} values at one point and {other - 1} at "
+                f"the constraints gave {self.width - 1} values at one point and {other - 1} at "
                 "another: make them return as many at every point"
             ) from None
 

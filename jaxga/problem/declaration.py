@@ -137,6 +137,9 @@ class _Reader:
                     "variables: give a smaller shape"
                 )
             slot, box = Slot(start, shape, isinstance(kind, Integer)), _box(kind, shape, name)
+            if isinstance(kind, Integer) and checks.whole(f"the step of {name}", kind.step, 1) > 1:
+                slot = dataclasses.replace(slot, options=_steps(kind, name), is_ordered=True)
+                box[:, 1] = slot.numbers[-1]
         else:
             raise ValueError(
                 f"the variable {name} has the bounds {reprlib.repr(entry)}: "
@@ -155,7 +158,12 @@ class _Reader:
         integer = _integrality(integrality, len(box))
         for slot, _ in self.slots:
             integer[slot.start : slot.stop] |= slot.is_integer
-        choices = {slot.start: slot for slot, _ in self.slots if slot.options is not None}
+        choices = {
+            index: slot
+            for slot, _ in self.slots
+            if slot.options is not None
+            for index in range(slot.start, slot.stop)
+        }
         integer[list(choices)] = False
         most = max((len(slot.numbers) for slot in choices.values()), default=0)
         if most * len(box) > _MOST_NUMBERS:
@@ -241,6 +249,19 @@ def _options(choice: Choice, name: str) -> tuple[Any, ...]:
     return tuple(options)
 
 
+def _steps(kind: Integer, name: str) -> tuple[int, ...]:
+    """The values of an `Integer` with a step, which is searched as an ordered choice among them."""
+    ends = kind.low, kind.high
+    if kind.log or not all(checks.is_number(end) and math.isfinite(end) for end in ends):
+        raise ValueError(
+            f"the variable {name} has a step: give it two finite numbers as bounds, and no log"
+        )
+    values = range(
+        checks.whole(f"the low of {name}", kind.low, -(2**53)), int(kind.high) + 1, kind.step
+    )
+    return tuple(checks.limited(f"the variable {name}", values))
+
+
 def _holds_variable(option: Any, seen: set[int]) -> bool:
     """Whether it is or contains a `Real`, an `Integer` or a `Choice`."""
     if isinstance(option, _KINDS):
@@ -274,8 +295,12 @@ def _box(kind: Real | Integer, shape: tuple[int, ...], name: str) -> np.ndarray:
     for low, high in box[box[:, 0] > box[:, 1]]:
         raise ValueError(f"the variable {name} has low {low} above high {high}: swap them")
     if isinstance(kind, Integer):  # the float nearest to a large bound may lie beyond it
-        (low, high), (first, last) = infinite_if_none(kind.low, kind.high), box[0].tolist()
-        is_beyond = [first < checks.plain(low), last > checks.plain(high)]
+        ends = (np.asarray(end, object) for end in infinite_if_none(kind.low, kind.high))
+        low, high = (
+            np.vectorize(checks.plain, [object])(np.broadcast_to(end, shape)) for end in ends
+        )
+        first, last = box.astype(object).T
+        is_beyond = np.column_stack([first < np.ravel(low), last > np.ravel(high)])
         box = np.where(is_beyond, np.nextafter(box, box[:, ::-1]), box)
     is_range = checks.is_number(kind.low) and checks.is_number(kind.high) and kind.low != kind.high
     if is_range and float(kind.low) == float(kind.high):

@@ -15,8 +15,8 @@ import numpy as np
 from jaxga.problem import trees
 from jaxga.problem.constraints import Constraint
 from jaxga.problem.kinds import Each
-from jaxga.problem.returned import BadReturnError, objective_values
-from jaxga.problem.variables import Variables
+from jaxga.problem.returned import BadReturnError, objective_values, real_array, residual_values
+from jaxga.problem.variables import Slot, Variables
 
 BY_EVALUATION = "evaluations"
 
@@ -39,6 +39,10 @@ class Function:
     """The types of the leaves of `x0` that are floats of less than 64 bits."""
     narrowed: dict[int, bool] | None = None
     """On the host, by `id`, each function that needed those types, and its `enable_x64`."""
+    residuals: bool = False
+    jac: Callable[..., Any] | bool | None = None
+    is_detailed: bool = False
+    """Whether the value is followed by any residuals, and by the flat Jacobian of them all."""
 
     @property
     def is_constrained(self) -> bool:
@@ -69,6 +73,8 @@ class Function:
         """A vector of the objective's value and the constraints'; if `vectorized`, one a row."""
         batch, args = row.shape[:-1], (t, *args) if self.dynamic else args
         result = self._call(self.fn, self._point(row), args, noise)
+        if self.residuals or self.jac:
+            return self._with_details(result, row, args, xp)
         excesses = self.excesses(row, args, xp)
         if self.returns_constraints:
             if not (isinstance(result, tuple | list) and len(result) == 2):
@@ -81,6 +87,48 @@ class Function:
             excesses = second.excess(constraint_values, batch, self.equality_tol, xp)
         value = objective_values(result, batch, row.shape[-1], xp)[..., None]
         return xp.concatenate([part.astype(float) for part in (value, *excesses)], axis=-1)
+
+    def _with_details(self, result: Any, row: Any, args: tuple[Any, ...], xp: Any) -> Any:
+        batch, derivatives = row.shape[:-1], None
+        if self.jac is True:
+            if not (isinstance(result, tuple | list) and len(result) == 2):
+                raise BadReturnError(
+                    f"the objective returned {reprlib.repr(result)}: with jac=True, make it "
+                    "return a pair, (value, gradient)"
+                )
+            result, derivatives = result
+        if self.residuals:
+            residuals = residual_values(result, batch, xp).astype(float)
+            parts = [xp.sum(residuals**2, axis=-1, keepdims=True), residuals]
+        else:
+            parts = [objective_values(result, batch, row.shape[-1], xp)[..., None].astype(float)]
+        if not self.is_detailed:
+            return parts[0]
+        if callable(self.jac):
+            derivatives = self._call(self.jac, self._point(row), args, {})
+        if self.jac:
+            jacobian = self._jacobian(derivatives, len(parts[-1]), xp)
+            parts += [2 * residuals @ jacobian] if self.residuals else []
+            parts.append(jacobian.ravel())
+        return xp.concatenate(parts, axis=-1)
+
+    def _jacobian(self, given: Any, count: int, xp: Any) -> Any:
+        """From an array with a column for each variable, or from a gradient in a point's form."""
+        dim = len(self.variables.bounds)
+        if isinstance(self.variables.form, Slot | None) or self.residuals:
+            array = real_array(given, xp)
+        else:
+            parts = self.variables.parts(given, "the gradient").values()
+            array = xp.concatenate([xp.ravel(xp.asarray(part)) for _, part in parts])
+        if (
+            array is None
+            or array.size != count * dim
+            or (min(count, dim) > 1 and len(array) != count)
+        ):
+            found = reprlib.repr(given) if array is None else f"shape {array.shape}"
+            wanted = (count, dim) if self.residuals else (dim,)
+            raise BadReturnError(f"jac gave {found}: make it give the shape {wanted}")
+        return array.reshape(count, dim).astype(float)
 
     def excesses(self, row: Any, args: tuple[Any, ...], xp: Any) -> list[Any]:
         """The values of all constraints but returned ones. A positive value is a violation."""

@@ -28,11 +28,20 @@ class Real:
 
 @dataclasses.dataclass(frozen=True)
 class Integer:
-    """A whole number from `low` to `high`, both included, searched on a log scale if `log`."""
+    """A whole number, or an array of them.
+
+    Attributes:
+        low, high: Its bounds, which are both included.
+        log: Whether to search on a log scale.
+        shape: The shape of the array that the objective gets.
+        step: It takes the values `low`, `low + step` and so on.
+    """
 
     low: Any
     high: Any
     log: bool = False
+    shape: int | tuple[int, ...] = ()
+    step: int = 1
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """`Problem`, which holds and checks what the user declares."""
 
+import copy
 import dataclasses
 import functools
 import reprlib
@@ -59,6 +60,10 @@ class Problem:
         on_error: "raise", or "nan" to count an exception, a crash or a timeout of a host objective
             as NaN and carry on.
         eval_timeout: The seconds after which a call of a host objective is ended.
+        residuals: Whether `fn` returns an array, whose sum of squares is the value. Local searches
+            then use a method for least squares, and their results have standard errors.
+        jac: As in SciPy, `jac(x, *args)` gives the gradient, or with `residuals` their Jacobian.
+            `True` means that `fn` returns it after its own result. Only local searches use it.
 
     Example:
         >>> import jaxga
@@ -91,13 +96,15 @@ class Problem:
     noisy: bool = False
     on_error: str = "raise"
     eval_timeout: float | None = None
+    residuals: bool = False
+    jac: Callable[..., Any] | bool | None = None
 
     def __post_init__(self) -> None:
         if not callable(self.fn):
             raise TypeError(f"fn={reprlib.repr(self.fn)} is not callable: give a function of x")
         store = functools.partial(object.__setattr__, self)
         store("args", self.args if isinstance(self.args, tuple) else (self.args,))  # as in SciPy
-        for name in ("maximize", "vectorized", "noisy"):
+        for name in ("maximize", "vectorized", "noisy", "residuals"):
             store(name, checks.flag(name, getattr(self, name)))
         store("equality_tol", checks.real("equality_tol", self.equality_tol, low=0))
         store("on_error", checks.known("on_error", self.on_error, ("raise", "nan")))
@@ -123,7 +130,10 @@ class Problem:
             self.noisy,
             self.instances is not None,
             precision.narrow_leaves(self.x0),
+            residuals=self.residuals,
+            jac=self.jac if callable(self.jac) else checks.flag("jac", self.jac or False),
         )
+        _require_fit_for_details(self, function)
         store("_checked_dtypes", set())
         store("_function", function)
         if self.host is False and (reason := host_only(self)):
@@ -218,6 +228,25 @@ class Problem:
         return variables
 
 
+def _require_fit_for_details(problem: Problem, function: Function) -> None:
+    others = {"constraints": function.is_constrained, "noisy": function.noisy}
+    for own, refused in {
+        "residuals": others | {"maximize": problem.maximize},
+        "jac": others | {"vectorized": function.vectorized},
+    }.items():
+        for name in (name for name in refused if refused[name] and getattr(function, own)):
+            raise ValueError(
+                f"{own} does not go with {name}: leave {own} out, and let fn return only the value"
+            )
+
+
+def detailed(problem: Problem) -> Problem:
+    """A copy whose function also gives its residuals and derivatives."""
+    twin = copy.copy(problem)
+    vars(twin)["_function"] = dataclasses.replace(function_of(problem), is_detailed=True)
+    return twin
+
+
 def space_of(problem: Problem, dtype: np.dtype) -> Space:
     """The box of the genes in `dtype`, whatever JAX's current precision is."""
     variables = function_of(problem).variables
@@ -236,7 +265,7 @@ def space_of(problem: Problem, dtype: np.dtype) -> Space:
         dynamic=bool(problem.dynamic),
         noisy=problem.noisy,
         integers=tuple(np.flatnonzero(variables.whole & ~variables.log).tolist()),
-        choices=tuple(variables.choices),
+        choices=tuple(index for index, slot in variables.choices.items() if not slot.is_ordered),
         guess=genes,
     )
 

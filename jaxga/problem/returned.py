@@ -30,6 +30,18 @@ def real_array(result: Any, xp: Any) -> Any:
     return values.astype(np.float32) if is_narrow_float else None
 
 
+def residual_values(result: Any, batch: tuple[int, ...], xp: Any) -> Any:
+    """A vector, or with a `batch` of `(n,)` points, one for each."""
+    values = real_array(result, xp)
+    if values is None or values.ndim <= len(batch) or values.shape[: len(batch)] != batch:
+        found = reprlib.repr(result) if values is None else f"shape {values.shape}"
+        raise BadReturnError(
+            f"the objective returned {found}: with residuals=True, make it return an array of "
+            f"them{' for each point' * bool(batch)}, and not their sum of squares"
+        )
+    return values.reshape(*batch, -1)
+
+
 def objective_values(result: Any, batch: tuple[int, ...], dim: int, xp: Any) -> Any:
     """One value, or with a `batch` of `(n,)` points, one for each."""
     values = real_array(result, xp)
@@ -38,8 +50,8 @@ def objective_values(result: Any, batch: tuple[int, ...], dim: int, xp: Any) -> 
     wanted = f"shape {batch} for {batch[0]} points" if batch else "a real scalar, such as a sum"
     if isinstance(result, tuple) and len(result) == 2:
         raise BadReturnError(
-            "the objective returned a pair: return the value alone, without a gradient or details. "
-            "If the second part holds constraints, pass constraints='returned'"
+            "the objective returned a pair: return the value alone. If the second part is a "
+            "gradient, pass jac=True, and if it holds constraints, pass constraints='returned'"
         )
     if batch and values is not None and values.size == dim:
         raise BadReturnError(

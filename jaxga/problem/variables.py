@@ -31,6 +31,8 @@ class Slot:
     shape: tuple[int, ...] = ()
     is_integer: bool = False
     options: tuple[Any, ...] | None = None
+    is_ordered: bool = False
+    """Whether the options are the steps of an `Integer`."""
 
     @property
     def stop(self) -> int:
@@ -97,13 +99,23 @@ class Variables:
         ).tolist()
         for index, slot in self.choices.items():
             options = [getattr(item, "__name__", item) for item in slot.options or ()]
-            words[index] = re.sub(
-                r" at 0x\w+", "", f"choice of {[checks.plain(item) for item in options]}"
-            )
+            text = re.sub(r" at 0x\w+", "", f"choice of {[checks.plain(item) for item in options]}")
+            words[index] = f"integer in {len(options)} steps" if slot.is_ordered else text
         return words
 
     def name(self, index: int | np.integer) -> str:
         return repr(self.names[index]) if self.names else f"number {index}"
+
+    def names_of(self, mask: np.ndarray) -> list[str]:
+        return [self.names[i] if self.names else f"x[{i}]" for i in np.flatnonzero(mask)]
+
+    def in_form(self, numbers: np.ndarray) -> Any:
+        """A real number for each variable, in the form of a point. Rows may be stacked."""
+
+        def part(_: trees.Path, slot: Any) -> Any:
+            return Slot(slot.start, slot.shape).value(numbers) if isinstance(slot, Slot) else slot
+
+        return numbers if self.form is None else trees.mapped(part, self.form)
 
     def point(self, row: Any) -> Any:
         """What the objective takes, from a NumPy or a JAX row. Rows may be stacked."""
@@ -122,6 +134,22 @@ class Variables:
         for path, (slot, part) in self.parts(point, title).items():
             place = f"{title}[{trees.label(path)!r}]" if path else title
             row[slot.start : slot.stop] = _row_entries(slot, part, place)
+        return self.checked(row, title)
+
+    def column(self, index: int, values: Any, title: str) -> np.ndarray:
+        """What rows hold for some values of one variable."""
+        slot = dataclasses.replace(self.choices.get(index, Slot(0)), shape=())
+        place = f"in {title}, {self.name(index)}"
+        return np.array([np.ravel(_row_entries(slot, value, place))[0] for value in values], float)
+
+    def checked(self, row: np.ndarray, title: str) -> np.ndarray:
+        """The row, if it lies within the bounds and has allowed values."""
+        for place, slot in self.choices.items():
+            if row[place] not in slot.numbers:
+                raise ValueError(
+                    f"{title} has {row[place]} for the variable {self.name(place)}, which does "
+                    f"not take that value: give one of {reprlib.repr(slot.options)}"
+                )
         low, high = self.bounds.T
         for index in np.flatnonzero(~((low <= row) & (row <= high) & np.isfinite(row))):
             raise ValueError(
@@ -197,7 +225,7 @@ def _keys(node: Any) -> list[Any] | None:
 
 
 def _row_entries(slot: Slot, value: Any, place: str) -> Any:
-    if slot.options is not None:
+    if slot.options is not None and not slot.is_ordered:
         # 1 equals True and 1.0, so the search is for the very object, and then for its type.
         for is_match in (
             lambda option: option is value,

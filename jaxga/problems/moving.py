@@ -53,13 +53,13 @@ def moving_peaks(
         'moving-peaks-shift3'
     """
     dim, period = checks.whole("dim", dim, low=1), checks.whole("period", period, low=1)
-    walk = {
+    walk: dict[str, Any] = {
         "peaks": checks.whole("peaks", peaks, 1, 10_000),
         "shift": checks.real("shift", shift, 0, _BOX[1]),
         "correlation": checks.real("correlation", correlation, 0, 1),
     }
     periods = min(max(_PERIODS, -(-_USUAL_EVALS // period)), _MOST_PERIODS)
-    drawn = functools.partial(_landscapes, dim=dim, periods=periods, **walk)
+    drawn: Any = functools.partial(_landscapes, dim=dim, periods=periods, **walk)
     tables: Any
     if isinstance(checks.plain(instance), Iterable) and not isinstance(instance, str):
         number, tables = 1, Each({n: drawn(n) for n in instance_numbers(instance, _MOST_INSTANCES)})

@@ -18,7 +18,7 @@ Studies = dict[str, dict[str, dict[str, Any]]]
 
 _LONGEST_LIST = 40
 _SIGNS = {"violation": "constraints=your_constraints", "best_f_se": "noisy=True"}
-_FLAGS = ("maximize", "dynamic", "host", "vectorized")
+_FLAGS = ("maximize", "dynamic", "host", "vectorized", "residuals")
 
 
 def studies(runs: xr.Dataset) -> Studies:

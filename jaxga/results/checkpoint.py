@@ -287,6 +287,13 @@ def as_begun(study: Study) -> Study:
     return study
 
 
+def call_in(folder: Any) -> dict[str, Any] | None:
+    """What a checkpoint notes of a call of `minimize` or `find_optima`, if there is one yet."""
+    with contextlib.suppress(OSError, ValueError):
+        return _read_study(Path(folder, "study.json").expanduser()).get("call") or {}
+    return None
+
+
 def _write(path: Path, arrays: Rows) -> None:
     with files.replacing(path) as draft, draft.open("wb") as file:
         np.savez(file, allow_pickle=False, **arrays)

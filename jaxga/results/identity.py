@@ -83,7 +83,7 @@ def objects(plan: Plan) -> str:
 def differences(stored: dict[str, Any], given: dict[str, Any], trust_objective: bool) -> list[str]:
     """In words, how the `given` study departs from the `stored` one."""
     old, new = (_flattened(side["study"]) for side in (stored, given))
-    old = dict.fromkeys([*_NEW_IN_FORMAT_2, "watch", "the instances' targets"]) | old
+    old = dict.fromkeys([*_NEW_IN_FORMAT_2, "watch", "the instances' targets", "residuals"]) | old
     if given["call"]:  # the study's own budget is only the share that is left for the engine
         old, new = old | (stored.get("call") or {}), new | given["call"]
         if not stored.get("call") and old.pop("max_evals") != given["study"]["max_evals"]:

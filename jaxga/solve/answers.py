@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxga.solve import distinct, noise
+from jaxga.solve import distinct, errors, noise
 from jaxga.solve.local_search import polished
 from jaxga.solve.point import End, Point
-from jaxga.solve.result import Outcome, optimize_result
+from jaxga.solve.result import Outcome
 from jaxga.solve.solver import Solver
 
 if TYPE_CHECKING:
@@ -20,13 +20,13 @@ _CONSTRAINED_STEP = 0.1  # the first step of a polish, which may have far to sli
 def best_point(solver: Solver) -> "OptimizeResult":
     is_final = solver.is_final
     outcomes = [_best_point(solver, is_final, instance) for instance in range(len(solver.budgets))]
-    return optimize_result(solver.plan, outcomes, solver.plan.marks, solver.is_returning)
+    return solver.result(outcomes)
 
 
 def all_optima(solver: Solver, margin: float) -> "OptimizeResult":
     problem, run = solver.problem, solver.search_outputs()
     budget, is_final = solver.budgets[0], solver.is_final
-    optima, roughness = _archive(solver), 0.0
+    optima, roughness, is_continuum = _archive(solver), 0.0, False
     ends: list[End] = []
     if problem.noisy:
         optima = noise.measured(
@@ -35,6 +35,7 @@ def all_optima(solver: Solver, margin: float) -> "OptimizeResult":
     else:
         optima, ends = _wanted(solver, optima, margin, is_final)
         if is_final and optima:
+            is_continuum = distinct.is_on_continuum(budget, optima[0])
             spends_all = not solver.stages.polishes
             optima, roughness = distinct.beyond_roughness(budget, optima, spends_all)
     best = optima[0] if optima else solver.best()
@@ -47,6 +48,9 @@ def all_optima(solver: Solver, margin: float) -> "OptimizeResult":
         message = f"Found {len(optima)} optim{'um' if len(optima) == 1 else 'a'}."
     elif message is None:
         message = "No search converged on the best point, so it may be no optimum: raise max_evals."
+    if is_continuum:
+        message += " They are not isolated: the values stay as good along a flat valley, of which "
+        message += "these points are only samples."
     if roughness:
         message += f" The values are rough, by about {roughness:.1g}, which can hide optima: make "
         message += "them more precise"
@@ -58,7 +62,8 @@ def all_optima(solver: Solver, margin: float) -> "OptimizeResult":
         message += f" The archive was full at max_optima={room}, and left some out: raise it."
 
     outcome = solver.outcome(best, verdict, success, message)
-    result = optimize_result(solver.plan, [outcome], solver.plan.marks, solver.is_returning)
+    result = solver.result([_with_errors(solver, outcome, is_final)])
+    result.isolated = not is_continuum
     xl: Any = np.array([point.row for point in optima[:room]]).reshape(-1, problem.dim)
     result.xl = xl if isinstance(result.x, np.ndarray) else [problem.point(row) for row in xl]
     result.funl = np.array([budget.sign * point.f for point in optima[:room]], run["fitness"].dtype)
@@ -84,8 +89,24 @@ def _best_point(solver: Solver, is_final: bool, instance: int) -> Outcome:
         success = budget.has_reached(best)
         message = f"{'Reached' if success else 'Did not reach'} the target {target:g}."
     elif message is None:
-        success, message = True, verdict.words
-    return solver.outcome(best, verdict, success, message, instance)
+        success = True
+        message = "Every point has been evaluated." if solver.has_every_point else verdict.words
+    outcome = solver.outcome(best, verdict, success, message, instance)
+    return _with_errors(solver, outcome, is_final, instance)
+
+
+def _with_errors(solver: Solver, outcome: Outcome, is_final: bool, instance: int = 0) -> Outcome:
+    """For a fit. It spends the evaluations that `final_budget` has kept back."""
+    if not (solver.problem.residuals and is_final):
+        return outcome
+    budget = solver.final_budget(instance, is_last=True)
+    found, message = errors.errors_at(budget, outcome.best), outcome.message
+    if names := solver.scaling.variables.names_of(found.undetermined):
+        message += f" The data do not determine {', '.join(names)}."
+    elif np.isnan(found.cov.diagonal()[solver.scaling.free]).any() and outcome.best.is_usable:
+        message += " There are no standard errors, for lack of evaluations, residuals or slopes."
+    counted = solver.outcome(outcome.best, outcome.verdict, outcome.success, message, instance)
+    return counted._replace(errors=found)
 
 
 def _archive(solver: Solver) -> list[Point]:
@@ -116,8 +137,15 @@ def _wanted(
     if not (found.is_usable and found.f <= ceiling):  # the search took a worse value for the best
         optima = [point for point in optima if point.f <= ceiling + margin]
     optima = [point for point in optima if point.is_usable]
-    if is_final and multistart:
-        others = [end.point for end in multistart.ends if end.point.f <= ceiling]
+    if is_final and (multistart or solver.known):
+        others = (
+            [end.point for end in multistart.ends if end.point.f <= ceiling] if multistart else []
+        )
+        others += [
+            point
+            for point in (solver.known.optima if solver.known else ())
+            if point.f <= ceiling + margin
+        ]
         optima = distinct.joined(budget, optima, sorted(others, key=lambda point: point.f))
     if best.is_usable and not any(point.f <= ceiling for point in optima) and budget.evals:
         optima = distinct.joined(budget, [best], optima) if is_final else [best]

@@ -18,6 +18,8 @@ from jaxga.solve.scaling import Scaling
 from jaxga.solve.threads import one_blas_thread
 from jaxga.solve.tolerance import Tolerance
 
+_MOST_LOGGED = 2000  # values; JAX computes a larger Jacobian again more quickly than it is written
+
 
 class Exhausted(Exception):
     """The budget or the time is spent, the target is reached, or the callback has said to stop."""
@@ -30,6 +32,7 @@ class Caller(Protocol):
     scaling: Scaling
     has_gradients: bool
     log: EvaluationLog | None
+    is_resuming: bool
     is_over: Callable[[], bool]
 
     def evaluator(self) -> Evaluator: ...
@@ -52,6 +55,10 @@ class Budget:
         study, self._objective = caller.plan.study, caller.plan.objective
         self.scaling, self.has_gradients = caller.scaling, caller.has_gradients
         self.constraints = self._objective.constraints or 0
+        self.is_fit = study.problem.residuals
+        self._width = None if self.is_fit else 1 + self.constraints
+        """The values of a point. Only the first that does not fail shows how many residuals."""
+        self._heeds_target = True
         self.sign = -1 if study.problem.maximize else 1
         self.target = None if study.target is None else self.sign * study.target
         self.eps = float(np.finfo(study.dtype).eps)
@@ -75,11 +82,12 @@ class Budget:
         return self.target is not None and point.is_usable and point.f <= self.target
 
     @contextlib.contextmanager
-    def spending(self) -> Iterator[None]:
+    def spending(self, heeds_target: bool = True) -> Iterator[None]:
         """A block that may `evaluate`, and that ends early if the budget is `Exhausted`.
 
         To enter it takes as long as several evaluations.
         """
+        self._heeds_target = heeds_target
         is_host = self._objective.traced is None  # which may need BLAS's threads itself
         with (
             self._caller.evaluator().settings.applied(),
@@ -89,22 +97,26 @@ class Budget:
             yield
 
     def evaluate(self, genes: np.ndarray) -> tuple[Point, np.ndarray, np.ndarray | None]:
-        """The best of `(n, dim)` genes, their `(n, width)` values, and the first's Jacobian."""
-        room, width = self.limit - self.evals, 1 + self.constraints
-        if room <= 0 or self.has_reached(self.best):
+        """The best of `(n, dim)` genes, their `(n, width)` values, and the first's Jacobian.
+
+        A point's values are the objective's, then the constraints or the residuals.
+        """
+        room, copies = self.limit - self.evals, 1 + self.has_gradients * genes.shape[1]
+        if room <= 0 or (self._heeds_target and self.has_reached(self.best)):
             raise Exhausted
         rows = self.scaling.rows(genes[:room])
-        points = self._points(rows, width * (1 + self.has_gradients * rows.shape[1]))
+        points = self._points(rows, self._width and self._width * copies)
         buffer = points.buffer
         try:
             self._fill(points)
         finally:
-            values = buffer.values[:, :width]
+            self._width = buffer.width and buffer.width // copies
+            values = buffer.values[:, : self._width].copy()
             values[:, 0] *= self.sign
             best = self._count(rows, values, buffer)
         if len(rows) < len(genes) or not buffer.known.all():
             raise Exhausted
-        if not self.has_gradients:
+        if not (self.has_gradients and (width := self._width)):
             return best, values, None
         jacobian = buffer.values[0, width:].reshape(width, -1)
         jacobian[0] *= self.sign
@@ -112,7 +124,7 @@ class Budget:
             jacobian = np.nan_to_num(jacobian, posinf=0, neginf=0) * coding.slopes(rows[0], np)
         return best, values, jacobian
 
-    def _points(self, rows: np.ndarray, width: int) -> Points:
+    def _points(self, rows: np.ndarray, width: int | None) -> Points:
         tags = None
         if self._objective.function.has_instances:
             tags = Tags.blank(len(rows))._replace(instance=np.full(len(rows), self._instance))
@@ -130,13 +142,16 @@ class Budget:
         try:
             caller.evaluator().complete(points, caller.is_over)
         finally:
-            if log is not None:
-                log.record(points, self._instance)
+            if log is not None and not (
+                self._objective.traced and (points.buffer.width or 0) > _MOST_LOGGED
+            ):
+                log.record(points)
 
     def _recall(self, log: EvaluationLog, points: Points) -> None:
         buffer = points.buffer
-        log.recall(points, self._instance)
-        for place in np.flatnonzero(np.isfinite(buffer.values).all(axis=1))[: int(self.doubts_log)]:
+        log.recall(points, wider_than=1)
+        doubts = self.doubts_log and self._caller.is_resuming
+        for place in np.flatnonzero(np.isfinite(buffer.values).all(axis=1))[:1] if doubts else ():
             self.doubts_log = False
             again = self._points(points.rows[place][None], buffer.values.shape[1])
             self._caller.evaluator().complete(again)

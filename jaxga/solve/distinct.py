@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from jaxga.solve.budget import Budget
+from jaxga.solve.local_search import LocalSearch
 from jaxga.solve.point import Point
 from jaxga.solve.scaling import Scaling
 
@@ -16,6 +17,9 @@ _SAME_PLACE = 1e-5  # closer than a local search resolves a smooth minimum
 _NEAR = 1e-2  # roughness can split a basin only this close to its bottom
 _NEIGHBOURS = 3  # as many as `NicheSearch` tests
 _ON_THE_WAY = np.array([0.5, 0.19, 0.83])  # uneven, so that they keep time with no period
+
+_NUDGES, _LEAST_TEST = 2, 50  # tries for a continuum, and the evaluations that they may always have
+_LEVEL = 1e-6  # of the rise at such a try's start: how closely its end must match the optimum
 
 _REACH = 1e-6  # of the line on which roughness is measured
 _OF_OWN_SIZE = 1e-5  # a hundred of float32's steps, and too short for true ripples in a huge box
@@ -89,6 +93,36 @@ def beyond_roughness(
         probe = scaling.variables.genes(budget.best.row)
         found[scaling.distances(probe, genes[kept]).argmin()] = budget.best
     return sorted(found, key=lambda point: point.f), max(closer, *roughness.values())
+
+
+def is_on_continuum(budget: Budget, optimum: Point) -> bool:
+    """Whether a local search from just beside an optimum ends elsewhere, and on as good a value.
+
+    It spends at most half of what is left, and says no if that is too little.
+    """
+    scaling, limit, record = budget.scaling, budget.limit, budget.best
+    genes, rng = scaling.clip(scaling.variables.genes(optimum.row)), np.random.default_rng(0)
+    budget.limit, is_flat = (
+        budget.evals + max((limit - budget.evals) // 2, min(limit - budget.evals, _LEAST_TEST)),
+        False,
+    )
+    for _ in range(_NUDGES if len(scaling.free) else 0):
+        start, free = genes.copy(), scaling.free
+        start[free] += _NEAR * scaling.lengths(genes)[free] * rng.uniform(-1, 1, len(free))
+        search = LocalSearch(budget, scaling.clip(start))
+        with budget.spending():
+            search.follow_gradient(_NEAR)
+        end, rise = search.best, search.first.f - optimum.f
+        # Near a flat-bottomed optimum, as of x^4, values agree to the tolerance but not so well.
+        is_level = abs(end.f - optimum.f) <= max(_LEVEL * rise, 4 * budget.eps * abs(optimum.f))
+        distance = scaling.distances(genes, scaling.genes([end]))[0]
+        if end.is_usable and is_level and _NEAR / 10 < distance < 3 * _NEAR:
+            budget.limit = limit
+            with budget.spending():
+                is_flat = not _has_ridge(budget, optimum, end, rise / 100)
+            break
+    budget.limit, budget.best = limit, record
+    return is_flat
 
 
 def _has_ridge(budget: Budget, a: Point, b: Point, height: float = 0) -> bool:

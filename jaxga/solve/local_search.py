@@ -20,6 +20,7 @@ _HOPE = 10
 _RESTARTS, _CONSTRAINED_RESTARTS = 100, 10  # at most; one without a gain is the last
 _POLISH_STEP = 1e-3  # in the scaling's lengths, and short, so that a point stays in its own basin
 _LEAST_GRADIENTS = 5  # for each point that is polished, since fewer would gain nothing
+_FIT_WINDOW = 8  # iterations over which a fit's progress is judged
 _WALL = 1e3  # what a method is told where there is no value, in its own units
 _HUGE = 1e100  # its square is still finite
 _ENDLESS = 10**9  # iterations, since the budget is what ends a method
@@ -127,6 +128,9 @@ class LocalSearch:
         f0, norms = float(self._at(zero)[0]), _norms(self._jacobian_at(zero))
         if not norms.any():
             return
+        if budget.is_fit:
+            self._fit(bounds)
+            return
         norms = np.where(norms > 0, norms, 1)
         trail, window = [], 6 + min(len(zero), 60) // 4
 
@@ -161,6 +165,27 @@ class LocalSearch:
             solve(method="L-BFGS-B", options=endless | {"maxcor": 20})
         else:  # its line search needs no gradients, which cost an evaluation for each variable
             solve(method="SLSQP", options={"maxiter": _ENDLESS, "ftol": budget.eps})
+
+    def _fit(self, bounds: Any) -> None:
+        """Run the trust-region reflective method of Branch, Coleman and Li (1999)."""
+        from scipy.optimize import least_squares
+
+        zero, trail = np.zeros(len(self._free)), []
+        size = math.sqrt(self._at(zero)[0]) or 1
+
+        def residuals(u: np.ndarray) -> np.ndarray:
+            values = self._at(u)[1:] / size
+            return np.where(np.abs(values) < _WALL, values, _WALL)
+
+        def jacobian(u: np.ndarray) -> np.ndarray:
+            trail.append(self.best.f)
+            if len(trail) > _FIT_WINDOW and self._has_stalled(trail[-1 - _FIT_WINDOW] - trail[-1]):
+                raise _Restart
+            return self._jacobian_at(u)[1:] / size
+
+        ends = dict.fromkeys(("ftol", "xtol", "gtol"), 4 * self.budget.eps)
+        with np.errstate(all="ignore"):
+            least_squares(residuals, zero, jacobian, bounds, max_nfev=_ENDLESS, **ends)
 
     def _constraints(self, norms: np.ndarray, inside: np.ndarray) -> dict[str, Any]:
         """The constraints as SLSQP takes them."""
@@ -222,6 +247,8 @@ class LocalSearch:
         self._at(u)
         if self._jacobian is None:
             jacobian = self._differences.jacobian(self._genes, self._values, self._lengths)
+            if self.budget.is_fit:  # which has more digits than a difference of the sums
+                jacobian[0] = 2 * self._values[1:] @ _finite(jacobian[1:])
             self._jacobian = _finite(jacobian)
             self._best_jacobian = (
                 self._jacobian if self._is_as_good(self._point) else self._best_jacobian

@@ -38,11 +38,13 @@ class Allowance(NamedTuple):
         in_all: No local search starts after this. None goes on beyond twice as much, or takes
             more than half of what the engine would have had.
         models: Whether the first local search begins with quadratic models.
+        finishes: Whether one that is cut short while it holds the record may go on, up to half.
     """
 
     fruitless: float
     in_all: float
     models: bool = False
+    finishes: bool = False
 
 
 class Multistart:
@@ -58,6 +60,7 @@ class Multistart:
         self._rng = np.random.default_rng(seed)
         self.starts = self._afresh = 0
         self._last_success = 0, 0  # the evaluations and the starts by then
+        self._unfinished: tuple[LocalSearch, Start] | None = None
         self.ends: list[End] = []
         """Of the local searches that went downhill to the best value so far."""
 
@@ -71,7 +74,19 @@ class Multistart:
 
     def run(self, budget: Budget, max_evals: int) -> None:
         in_all = self._allowance.in_all
-        budget.limit = min(budget.limit, int(min(2 * in_all, (1 + in_all) / 2) * max_evals))
+        most = budget.limit
+        budget.limit = min(most, int(min(2 * in_all, (1 + in_all) / 2) * max_evals))
+        self._search_while_it_pays(budget, max_evals)
+        if self._unfinished and self._allowance.finishes and budget.evals >= budget.limit:
+            search, start = self._unfinished
+            if (cut := search.best).is_usable and cut.rank <= budget.best.rank:
+                budget.limit = min(most, max(budget.limit, max_evals // 2))
+                with budget.spending():
+                    search.follow_gradient(0.01)
+                self.ends = [end for end in self.ends if end.point is not cut]
+                self._note_end(budget, search, start)
+
+    def _search_while_it_pays(self, budget: Budget, max_evals: int) -> None:
         spent, wins = np.zeros((2, len(Start)))
         with budget.spending():
             while self._goes_on(budget, max_evals):
@@ -117,6 +132,7 @@ class Multistart:
             budget, genes, record.f if record.is_usable and not must_finish else math.inf
         )
         self.starts += 1
+        self._unfinished = search, start
         try:
             first = search.begin()
             if start == Start.AFRESH:
@@ -127,6 +143,7 @@ class Multistart:
             search.follow_gradient(step)
             if from_guess and search.is_stationary:
                 search = self._off_saddle(search, step)
+            self._unfinished = None
         finally:
             is_new = self._note_end(budget, search, start)
         best = budget.best

@@ -8,12 +8,21 @@ import numpy as np
 from jaxga.engine.plan.plan import Plan
 from jaxga.engine.plan.sweep import labels
 from jaxga.objective import equalities
+from jaxga.objective.log import MOST_BYTES, EvaluationLog
+from jaxga.problem.problem import Problem, function_of
+from jaxga.solve import evaluations
+from jaxga.solve.errors import Errors
 from jaxga.solve.point import Point
 from jaxga.solve.verdict import Verdict
 
 if TYPE_CHECKING:
     import xarray
     from scipy.optimize import OptimizeResult
+
+_FULL_LOG = (
+    f" The log was full at {MOST_BYTES / 1e6:.0f} MB, so `evaluations` lacks the later points, and "
+    "some of those may have been evaluated twice."
+)
 
 
 class Outcome(NamedTuple):
@@ -33,10 +42,15 @@ class Outcome(NamedTuple):
     njev: int
     nit: int
     failures: int | None
+    errors: Errors | None = None
 
 
 def optimize_result(
-    plan: Plan, outcomes: Sequence[Outcome], marks: np.ndarray, is_returned: bool
+    plan: Plan,
+    outcomes: Sequence[Outcome],
+    marks: np.ndarray,
+    is_returned: bool,
+    log: EvaluationLog | None,
 ) -> "OptimizeResult":
     """With several instances, each field has an axis for them in front.
 
@@ -53,7 +67,30 @@ def optimize_result(
     x = problem.point(fields["x"])
     if isinstance(x, np.ndarray) and x.dtype.kind == "f":
         x = x.astype(plan.study.dtype)
-    return OptimizeResult(fields | {"x": x, "history": _history(plan, outcomes, marks)})
+    fields |= {"x": x, "history": _history(plan, outcomes, marks)}
+    if problem.residuals:
+        fields |= _errors(problem, [own.errors or Errors.unknown(problem.dim) for own in outcomes])
+    if log is not None:
+        constraints = plan.objective.constraints or 0
+        fields["evaluations"] = evaluations.table(problem, log, constraints, plan.study.dtype)
+        if log.is_full:
+            fields["message"] = (
+                fields["message"] + _FULL_LOG
+                if problem.instances is None
+                else np.char.add(fields["message"], _FULL_LOG)
+            )
+    return OptimizeResult(fields)
+
+
+def _errors(problem: Problem, each: Sequence[Errors]) -> dict[str, Any]:
+    variables = function_of(problem).variables
+    cov, names = (
+        np.array([own.cov for own in each]),
+        [variables.names_of(own.undetermined) for own in each],
+    )
+    cov, undetermined = (cov, names) if problem.instances else (cov[0], names[0])
+    se = np.sqrt(np.diagonal(cov, axis1=-2, axis2=-1))
+    return {"x_se": variables.in_form(se), "cov": cov, "undetermined": undetermined}
 
 
 def _fields(plan: Plan, outcome: Outcome, instance: int, is_returned: bool) -> dict[str, Any]:

@@ -25,6 +25,8 @@ class Scaling:
         self.guess = None if space.guess is None else np.array(space.guess, float)
         self.free = np.flatnonzero((self.high > self.low) & ~self.variables.whole)
         """The genes that a local search moves."""
+        self.movable = np.flatnonzero(np.ptp(self.variables.bounds, axis=1) > 0)
+        """Those and the whole ones that have several values."""
         self._first_box = np.array([space.init_low, space.init_high], float)
         ends = np.array([self.low, self.high])
         low, high = np.where(np.isfinite(ends), ends, self._first_box)
@@ -36,6 +38,12 @@ class Scaling:
         self._least = np.maximum(nearest, np.minimum(self._most / _MOST_TIMES, 1))
         is_far_apart = (nearest > 0) & (self._most / _MANY_TIMES > nearest) & ~self.variables.log
         self._is_wide = self._is_loose | is_far_apart
+
+    @property
+    def is_plain_box(self) -> bool:
+        """Whether first points come from the whole box, and each range is its gene's length."""
+        is_whole_box = np.array_equal(self._first_box, [self.low, self.high])
+        return is_whole_box and not (self._is_wide & ~self.variables.whole).any()
 
     def rows(self, genes: np.ndarray) -> np.ndarray:
         genes = genes.astype(self.dtype)

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -15,23 +15,34 @@ from jaxga.engine.driver.job import Job
 from jaxga.engine.driver.progress import ProgressBar
 from jaxga.engine.driver.supervisor import Supervisor
 from jaxga.engine.plan.options import Options
+from jaxga.engine.plan.plan import Plan
 from jaxga.engine.plan.study import Study
+from jaxga.objective.digests import digest_of_data
 from jaxga.objective.evaluator import Evaluator
-from jaxga.objective.log import EvaluationLog
+from jaxga.objective.log import EvaluationLog, Logged
 from jaxga.objective.tracing.evaluators import OneByOne
 from jaxga.problem.problem import Problem
+from jaxga.results.checkpoint import as_begun, call_in
 from jaxga.results.table import Rows
+from jaxga.solve import errors
 from jaxga.solve.budget import Budget, Exhausted
 from jaxga.solve.noise import Sampler
 from jaxga.solve.point import End, Point
-from jaxga.solve.result import Outcome
+from jaxga.solve.result import Outcome, optimize_result
 from jaxga.solve.scaling import Scaling
-from jaxga.solve.stages import SolverOptions, stages_of
+from jaxga.solve.small_budget import MODELLED, by_models, exhaustively
+from jaxga.solve.stages import Opening, SolverOptions, stages_of
 from jaxga.solve.verdict import Verdict
+
+if TYPE_CHECKING:
+    from scipy.optimize import OptimizeResult
 
 _MOST_BY_DEFAULT = 500_000  # evaluations, which take seconds for a cheap objective
 _GRADIENTS_PER_CALLBACK = 10  # a callback's result takes as long to build as so many
 _RACE_SHARE = 0.1  # of the time, for measuring the answer of a noisy search
+_FAILURES, _FAILURES_PER_VARIABLE = 200, 20  # with no other outcome, after which a call gives up
+_USUAL_WORKERS = 4  # of an executor, which need not tell its size
+_LOGS_ALL = "the log has every evaluation"
 _MEANS_SHARE = 20  # one in so many evaluations is kept for the means of all noisy optima
 
 
@@ -71,20 +82,31 @@ class Solver:
         objective, self.scaling = supervisor.objective(study), Scaling(problem, study.dtype)
         usual = min(own.per_variable[objective.traced is None] * problem.dim, _MOST_BY_DEFAULT)
         self.max_evals = usual if options.max_evals is None else int(options.max_evals)
-        self.stages = stages_of(objective, self.scaling, self.max_evals, study.seeds[0], own)
+        self.stages = stages_of(objective, self.scaling, as_begun(study), self.max_evals, own)
         study = dataclasses.replace(study, max_evals=self.max_evals - self.stages.final_evals)
-        call = {
+        call: dict[str, Any] = {
             "max_evals": self.max_evals,
             "polish": bool(own.polish),
             "stop_after": own.stop_after,
         }
         call["the choice of the default algorithm"] = own.multistart
+        call |= {"known": own.known and digest_of_data(list(own.known[:2])), _LOGS_ALL: True}
+        stored = None if study.checkpoint is None else call_in(study.checkpoint)
+        self._is_all_logged = stored is None or _LOGS_ALL in stored
         self.job = Job(*supervisor.plan(study, objective), call=call)
         self.problem, self.plan, self._supervisor = problem, self.job.plan, supervisor
 
-        self.has_gradients = self.stages.with_jacobian is not None
+        self.has_gradients, self.known, self.is_resuming = (
+            self.stages.has_gradients,
+            own.known,
+            False,
+        )
         self.is_over: Callable[[], bool] = supervisor.stop.is_due
-        self.log: EvaluationLog | None = None
+        is_logged = objective.traced is None or study.checkpoint is not None
+        self.log = EvaluationLog(problem.noisy) if is_logged else None
+        self.ends: list[End] = []
+        """Those of the `Opening`."""
+        self.has_every_point = False
         self.budgets = [Budget(self, instance) for instance in range(study.size)]
         self.interruption: str | None = None
         self.is_returning = False
@@ -103,10 +125,6 @@ class Solver:
         """
         supervisor, job = self._supervisor, self.job
         if callback is not None:
-            if not callable(callback):
-                raise TypeError(
-                    f"callback={callback!r} is not callable: give a function of the result so far"
-                )
             self._callback = lambda: callback(finish(self))
             job.watch = functools.partial(self._call_back, 1)
 
@@ -117,10 +135,12 @@ class Solver:
         supervisor.salvage |= {"jaxga_runs": job.results.dataset, "jaxga_result": so_far}
         words = None if self.problem.instances else self._describe_progress
         supervisor.open([job], ProgressBar(self._progress, words))
-        if job.checkpoint is not None:
-            self.log = EvaluationLog(job.checkpoint.folder, supervisor.cluster.is_first)
+        self._open_log()
+        self._opening()
         self._multistart()
         self._search()
+        if not self._shown_evals:  # even the shortest call shows itself once
+            self._call_back(0)
         self.is_returning = True
         return finish(self)
 
@@ -145,17 +165,19 @@ class Solver:
         """The evaluations of all stages."""
         return self._searched(instance) + self.budgets[instance].evals
 
-    def final_budget(self, instance: int = 0) -> Budget:
-        """An instance's budget, with all that the search has left."""
+    def final_budget(self, instance: int = 0, is_last: bool = False) -> Budget:
+        """An instance's budget, with all that the search has left, but for a fit's errors."""
         budget, history = self.budgets[instance], self.search_outputs(instance)["history"]
         has_share = self.stages.final_evals > 0
         budget.limit = self.max_evals - self._searched(instance) if has_share else budget.evals
+        if self.problem.residuals and not is_last:
+            budget.limit -= errors.cost(len(self.scaling.free), self.has_gradients)
         for f in history[np.isfinite(history)][:1]:
             budget.tolerance.note_typical(budget.sign * float(f))
         return budget
 
     def sampler(self) -> Sampler:
-        return Sampler(self.job, self._supervisor.evaluator(self.plan))
+        return Sampler(self.job, self.job.wrapped(self._supervisor.evaluator(self.plan)))
 
     def room_for_means(self) -> tuple[int, float]:
         """The evaluations that are left for noisy optima, and the time by which they must end."""
@@ -169,7 +191,7 @@ class Solver:
         def has_reached(point: Point) -> bool:
             return point.is_usable and point.f <= ceiling
 
-        ends = [*polished, *(multistart.ends if multistart else ())]
+        ends = [*polished, *self.ends, *(multistart.ends if multistart else ())]
         run = self.search_outputs(instance) if has_reached(self.found(instance)) else None
         return Verdict.of(best, self.scaling, run, [end for end in ends if has_reached(end.point)])
 
@@ -188,18 +210,27 @@ class Solver:
             success,
             message,
             history=np.fmin(budget.sign * run["history"][: len(marks)], local),
-            nfev=self.evals(instance),
-            njev=budget.evals * self.has_gradients,
+            nfev=self._calls(instance),
+            njev=min(budget.evals, self._calls(instance)) * self.has_gradients,
             nit=max(int(run["generations"]), 0) + (multistart.starts if multistart else 0),
-            failures=int(run["failures"]) + budget.failures if "failures" in run else None,
+            failures=self._failures(instance) if "failures" in run else None,
         )
 
     def evaluator(self) -> Evaluator:
         """That of the local searches."""
-        return self._in_jax or self._supervisor.evaluator(self.plan)
+        return self._in_jax or self._supervisor.evaluator(self._local_plan)
+
+    def result(self, outcomes: Sequence[Outcome]) -> "OptimizeResult":
+        """A callback's has no `evaluations`, which would take longer to list every time."""
+        log = self.log if self.plan.objective.traced is None else EvaluationLog()
+        is_last = self.is_returning or self.interruption is not None
+        return optimize_result(
+            self.plan, outcomes, self.plan.marks, self.is_returning, log if is_last else None
+        )
 
     def before_evaluation(self) -> None:
         """Call back and heed the deadline. Even with no time left, the caller gets one point."""
+        self._stop_if_all_fail()
         gradient = 1 if self.has_gradients else min(len(self.scaling.free), 10)
         if self._call_back(_GRADIENTS_PER_CALLBACK * gradient):
             raise Exhausted
@@ -209,10 +240,86 @@ class Solver:
 
     @functools.cached_property
     def _in_jax(self) -> Evaluator | None:
-        traced = self.stages.with_jacobian or self.plan.objective.traced
+        traced = self.stages.local.traced
         if traced is None:
             return None
         return OneByOne(traced, self.plan.objective.settings, self.plan.device_for_one(traced))
+
+    @functools.cached_property
+    def _local_plan(self) -> Plan:
+        is_same = self.stages.local.function is self.plan.objective.function
+        return self.plan if is_same else dataclasses.replace(self.plan, objective=self.stages.local)
+
+    @property
+    def _exact_log(self) -> EvaluationLog | None:
+        """The log, if it has seen every call of the objective."""
+        is_exact = self._is_all_logged and self.plan.objective.traced is None
+        return self.log if is_exact and not self.problem.noisy else None
+
+    def _calls(self, instance: int) -> int:
+        """The evaluations, less those that the log has answered."""
+        log, counted = self._exact_log, self.evals(instance)
+        return counted if log is None else min(counted, log.paid[instance])
+
+    def _failures(self, instance: int) -> int:
+        counted = int(self.search_outputs(instance)["failures"]) + self.budgets[instance].failures
+        log = self._exact_log
+        return counted if log is None or self.problem.instances else min(counted, log.failures)
+
+    def _open_log(self) -> None:
+        log, checkpoint, study, budget = (
+            self.log,
+            self.job.checkpoint,
+            self.plan.study,
+            self.budgets[0],
+        )
+        if log is not None:
+            if checkpoint is not None and not log.is_noisy:
+                log.attach(
+                    checkpoint.folder,
+                    self.problem.dim,
+                    study.dtype,
+                    self._supervisor.cluster.is_first,
+                )
+                self.is_resuming = bool(log)
+            log.take_from(self.job.prepaid)
+            if self.plan.objective.traced is None:
+                self.job.wrapped = lambda evaluator: Logged(evaluator, log, self._stop_if_all_fail)
+        if self.known is not None and len(self.known.rows):
+            if (count := self.known.values.shape[1] - 1) != budget.constraints:
+                raise ValueError(
+                    f"known has {count} constraints for each point, and the problem has "
+                    f"{budget.constraints}: give evaluations of the same problem"
+                )
+            if log is not None:
+                log.take_known(*self.known[:2])
+            budget.best = min(self.known.points(budget.sign), key=lambda point: point.rank)
+            budget.records += [(0, budget.best.f)] if budget.best.is_usable else []
+
+    def _stop_if_all_fail(self) -> None:
+        log, most = self.log, _FAILURES + _FAILURES_PER_VARIABLE * self.problem.dim
+        if log and most <= log.failures == log.paid.total() and self.interruption is None:
+            first = self._supervisor.first_failure or ""
+            self.interruption = (
+                f"All of the first {log.failures} evaluations failed. {first}".strip()
+            )
+            self._supervisor.stop.set()
+
+    def _opening(self) -> None:
+        budget, study, opening = self.budgets[0], self.plan.study, self.stages.opening
+        workers = study.workers or 1
+        at_once = workers if isinstance(workers, int) else _USUAL_WORKERS
+        if opening == Opening.EVERY_POINT:
+            budget.limit = self.max_evals
+            self.has_every_point = has_converged = exhaustively(budget, study.seeds[0], at_once)
+        elif opening == Opening.MODELS:
+            budget.limit = min(
+                self.max_evals - self.stages.final_evals, MODELLED * len(self.scaling.movable)
+            )
+            known = self.known.points(budget.sign) if self.known else []
+            has_converged = by_models(budget, known, study.seeds[0], at_once)
+        if opening is not None:
+            self.ends.append(End(budget.best, True, has_converged))
 
     def _searched(self, instance: int) -> int:
         """The search's evaluations."""
@@ -220,7 +327,7 @@ class Solver:
 
     def _multistart(self) -> None:
         budget = self.budgets[0]
-        if self.stages.multistart is not None:
+        if self.stages.multistart is not None and self.interruption is None:
             budget.limit = self.max_evals - self.stages.final_evals - self._searched(0)
             self.stages.multistart.run(budget, self.max_evals)
             if self.is_over() and budget.evals:
@@ -232,7 +339,12 @@ class Solver:
         budget, multistart, stop = self.budgets[0], self.stages.multistart, self._supervisor.stop
         self.job.share_budget(spent=budget.evals, kept=self._for_means)
         has_answer = budget.has_reached(budget.best) or (multistart and multistart.has_agreed)
-        if self.interruption or has_answer or self.job.context.limits.max_evals <= 0:
+        if (
+            self.interruption
+            or has_answer
+            or self.has_every_point
+            or self.job.context.limits.max_evals <= 0
+        ):
             return
         races = self.problem.noisy and math.isfinite(stop.seconds)
         for_race = _RACE_SHARE * stop.seconds if races else 0

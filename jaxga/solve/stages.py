@@ -1,19 +1,24 @@
 """Which local searches a call gets, given its problem and its budget."""
 
+import dataclasses
+import enum
 from typing import NamedTuple
 
 from jaxga import checks
-from jaxga.objective.objective import Objective
+from jaxga.engine.plan.study import Study
+from jaxga.objective.objective import Objective, objective_of
 from jaxga.objective.tracing.evaluators import with_jacobian
-from jaxga.objective.tracing.traced import Traced
+from jaxga.problem.problem import changed, detailed
+from jaxga.solve import errors
+from jaxga.solve.evaluations import Known
 from jaxga.solve.local_search import MOST_DENSE
 from jaxga.solve.multistart import Allowance, Multistart
 from jaxga.solve.scaling import Scaling
+from jaxga.solve.small_budget import SMALL_BUDGET, count_of_points, suits_models
 
 # One in so many evaluations is kept for after the search.
 _POLISH_SHARE = 20
 _SIFTING_SHARE, _MOST_SIFTING = 50, 1000  # with no polish, only to tell optima apart
-_SMALL_BUDGET = 200  # per variable: a population needs more to get anywhere
 
 # These shares were tuned on BBOB, CEC 2013 and curve fits.
 _GENEROUS = Allowance(fruitless=0.3, in_all=0.7)  # with gradients, a local search is cheap
@@ -36,27 +41,38 @@ class SolverOptions(NamedTuple):
     multistart: bool = True
     wants_all: bool = False
     stop_after: int | None = None
+    known: Known | None = None
+
+
+class Opening(enum.Enum):
+    """What may come first, where a budget is small or a space is."""
+
+    MODELS = enum.auto()
+    EVERY_POINT = enum.auto()
 
 
 class Stages(NamedTuple):
     """What comes before and after the engine's search.
 
     Attributes:
-        final_evals: The evaluations that are kept for the polish, and for telling optima apart.
-        with_jacobian: The objective with its derivatives, if local searches get them from JAX.
+        final_evals: The evaluations that are kept for the polish, for standard errors, and for
+            telling optima apart.
+        local: The objective as local searches evaluate it, with any residuals and derivatives.
     """
 
+    local: Objective
+    has_gradients: bool = False
+    opening: Opening | None = None
     multistart: Multistart | None = None
     final_evals: int = 0
     polishes: bool = False
-    with_jacobian: Traced | None = None
 
 
 def stages_of(
-    objective: Objective, scaling: Scaling, max_evals: int, seed: int, options: SolverOptions
+    objective: Objective, scaling: Scaling, study: Study, max_evals: int, options: SolverOptions
 ) -> Stages:
     function, dim = objective.function, len(scaling.free)
-    is_constrained = function.is_constrained
+    is_constrained, is_new = function.is_constrained, study.old_format is None
     is_local = dim > 0 and not (function.noisy or (is_constrained and dim > MOST_DENSE))
     can_start = is_local and options.multistart
     can_start &= not (function.has_instances or scaling.variables.whole.any())
@@ -66,23 +82,26 @@ def stages_of(
             "noise, integers, Each, another algorithm, or constraints on more than "
             f"{MOST_DENSE} variables: leave it out, and give max_seconds or max_evals"
         )
-    if not is_local:
-        return Stages()
-
-    exact = None
-    if options.polish and objective.traced is not None:
-        exact = with_jacobian(objective.traced, objective.settings)
+    stages = _with_local(objective, study, options.polish and is_local)
     # Without constraints, the search itself converges as closely as finite differences do.
-    has_polish = exact is not None or (is_constrained and options.polish)
+    has_polish = stages.has_gradients or (
+        is_local and options.polish and (is_constrained or function.residuals)
+    )
+    opening = (
+        _opening(objective, scaling, study, max_evals, options, has_polish) if is_new else None
+    )
+    if not is_local:
+        return stages._replace(opening=opening)
+
     allowance = None
     if options.wants_all:
         allowance = _MODEST if has_polish else None
-    elif max_evals <= _SMALL_BUDGET * dim and (has_polish or not is_constrained):
+    elif max_evals <= SMALL_BUDGET * dim and (has_polish or not is_constrained):
         allowance = _SMALL._replace(models=not has_polish)
     elif has_polish:
-        allowance = _GENEROUS
+        allowance = _SMALL if function.residuals else _GENEROUS
     elif options.stop_after or options.polish:
-        allowance = _GENEROUS if options.stop_after else _SLIGHT
+        allowance = _GENEROUS if options.stop_after else _SLIGHT._replace(finishes=is_new)
     # Only the search can show JAX's checks for NaN where that arose.
     can_start &= not objective.settings.checks_values
     if options.stop_after and not can_start:
@@ -92,7 +111,43 @@ def stages_of(
         )
     multistart = None
     if can_start and allowance is not None:
-        multistart = Multistart(allowance, seed, options.wants_all, options.stop_after)
-    if has_polish:
-        return Stages(multistart, max_evals // _POLISH_SHARE, max_evals >= _POLISH_SHARE, exact)
-    return Stages(multistart, min(max_evals // _SIFTING_SHARE, _MOST_SIFTING) * options.wants_all)
+        multistart = Multistart(allowance, study.seeds[0], options.wants_all, options.stop_after)
+    final = min(max_evals // _SIFTING_SHARE, _MOST_SIFTING) * options.wants_all
+    final = max_evals // _POLISH_SHARE if has_polish else final
+    if function.residuals:
+        final = min(final + errors.cost(dim, stages.has_gradients), max_evals // 2)
+    polishes = has_polish and max_evals >= _POLISH_SHARE
+    return stages._replace(
+        opening=opening, multistart=multistart, final_evals=final, polishes=polishes
+    )
+
+
+def _with_local(objective: Objective, study: Study, may_differentiate: bool) -> Stages:
+    problem = objective.problem
+    if not may_differentiate and problem.jac is not True:
+        problem = changed(problem, jac=None) if problem.jac else problem
+    if problem.residuals or problem.jac:
+        objective = objective_of(detailed(problem), study.dtype, objective.traced is None)
+    if problem.jac or not may_differentiate or objective.traced is None:
+        return Stages(objective, bool(problem.jac))
+    exact = with_jacobian(objective.traced, objective.settings)
+    return Stages(dataclasses.replace(objective, traced=exact or objective.traced), bool(exact))
+
+
+def _opening(
+    objective: Objective,
+    scaling: Scaling,
+    study: Study,
+    max_evals: int,
+    options: SolverOptions,
+    has_polish: bool,
+) -> Opening | None:
+    function = objective.function
+    is_own = options.multistart and not (options.wants_all or options.stop_after)
+    if not is_own or function.noisy or function.has_instances or objective.settings.checks_values:
+        return None
+    if objective.traced is None and count_of_points(scaling) <= max_evals:
+        return Opening.EVERY_POINT
+    # COBYQA takes neither integers nor several points at a time.
+    has_use = scaling.variables.whole.any() or (study.workers not in (None, 1) and not has_polish)
+    return Opening.MODELS if has_use and suits_models(scaling, function, max_evals) else None

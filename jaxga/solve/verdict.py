@@ -35,9 +35,8 @@ class Verdict(NamedTuple):
             agreeing -= any(end.from_guess for end in ends)  # two methods, but only one start
             converged |= bool(run.get("diagnostic/converged", run["status"] == Status.CONVERGED))
         variables = scaling.variables
-        places = np.flatnonzero(scaling.on_bound(variables.genes(best.row)))
-        names = tuple(variables.names[i] if variables.names else f"x[{i}]" for i in places)
-        return cls(converged, agreeing, names)
+        names = variables.names_of(scaling.on_bound(variables.genes(best.row)))
+        return cls(converged, agreeing, tuple(names))
 
     @property
     def words(self) -> str:

@@ -167,6 +167,10 @@ CASES = {
         {"algorithm": SMALL_GGA, "dynamic": "evaluations", "period": 60},
         TUNE | {"evolve"},
     ),
+    "residuals": Case(True, ALL - {"Optimizer"}, lambda f: 0 <= f.f < 1, lambda x: x - CENTRE),
+    "jac": Case(
+        True, ALL - {"Optimizer"}, lambda f: 0 <= f.f < 1, lambda x: (plain(x), 2 * (x - CENTRE))
+    ),
     "host": Case(True, CALLS, lambda found: found.f == 1, lambda x: float(type(x) is np.ndarray)),
     "vectorized": Case(
         True, ALL - {"Optimizer"}, lambda found: found.f == 2, lambda x: 0 * x[..., 0] + x.ndim
@@ -186,6 +190,7 @@ CASES = {
     "max_seconds": Case(0.1, CALLS, lambda found: found.evals < 1e9, plain, {"max_evals": 1e9}),
     "seeds": Case(3, STUDIES, lambda found: len(set(found.f)) == 3, has_no_trace=TUNE),
     "seed": Case(1, SOLVERS | {"Optimizer"}, lambda found: found.evals == 64),
+    "rng": Case(np.random.default_rng(0), SOLVERS | {"Optimizer"}, lambda found: found.evals == 64),
     "sweep": Case({"population_size": [8]}, STUDIES - TUNE, holds("population_size")),
     "targets": Case([1], STUDIES, holds("hit_evals"), has_no_trace=TUNE),
     "history": Case(64, STUDIES, holds("history"), has_no_trace=TUNE),
@@ -215,6 +220,7 @@ CASES = {
         {"algorithm": None, "max_evals": 999},
     ),
     "callback": Case(lambda so_far: True, SOLVERS, lambda found: "callback" in found.whole.message),
+    "known": Case(([CENTRE], [0.0]), SOLVERS, lambda found: found.f == 0, others=FEW),
     "margin": Case(0.5, {"find_optima"}, lambda found: len(found.whole.xl) == 1),
     "max_optima": Case(512, {"find_optima"}, lambda found: not found.whole.archive_full),
 }
@@ -223,6 +229,7 @@ OUTSIDE = {"checkpoint": CALLS, "trust_objective": CALLS, "checkpoint_every": ST
 OUTSIDE["progress"] = CALLS
 # These would compile NicheSearch anew, and `minimize` takes them through the same code.
 COMPILING = {
+    "known",
     "x0",
     "integrality",
     "constraints",

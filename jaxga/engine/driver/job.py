@@ -12,6 +12,7 @@ from jaxga.engine.compiled.lane import Context
 from jaxga.engine.driver.queue import Queue
 from jaxga.engine.plan.plan import Group, Plan
 from jaxga.objective import equalities
+from jaxga.objective.evaluator import Evaluator
 from jaxga.objective.log import EvaluationLog
 from jaxga.results.checkpoint import Checkpoint
 from jaxga.results.snapshots import Snapshot
@@ -25,6 +26,7 @@ class Job:
         prepaid: Evaluations of the first run's first points, which counted the constraints.
         label: A note for an exception, if this is one study of several.
         watch: Called in the caller's thread as the results advance. True stops the study.
+        wrapped: What a worker makes of the call's evaluator.
         context: The plan's, with the limits that are left for the runs.
         saved: The runs in flight that the checkpoint held.
         snapshots: The latest that each worker has offered for saving.
@@ -41,6 +43,7 @@ class Job:
         self.results, self.context, folder = Results(plan), plan.context, plan.study.checkpoint
         self.checkpoint = None if folder is None else Checkpoint(folder, self.results, call)
         self.watch: Callable[[], bool] | None = None
+        self.wrapped: Callable[[Evaluator], Evaluator] = lambda evaluator: evaluator
         self.queues: list[tuple[Group, Queue]] = []
         self.saved: dict[Group, Snapshot | None] = {}
         self.snapshots: dict[tuple[Group, Any], Snapshot] = {}

@@ -40,7 +40,12 @@ class StepWorker:
     """
 
     def __init__(self, job: Job, group: Group, queue: Queue, evaluator: Evaluator) -> None:
-        self._job, self._group, self._queue, self._evaluator = job, group, queue, evaluator
+        self._job, self._group, self._queue, self._evaluator = (
+            job,
+            group,
+            queue,
+            job.wrapped(evaluator),
+        )
         plan, shapes = job.plan, group.shapes
         self._steppers: list[tuple[slice, Stepper]] = []
         """Each with the part of this worker's lanes that it holds."""

@@ -78,6 +78,11 @@ class Supervisor:
             self._evaluator = owner, plan.evaluator()
         return self._evaluator[1]
 
+    @property
+    def first_failure(self) -> str | None:
+        """In words, the first that the present evaluator has counted as NaN."""
+        return self._evaluator and self._evaluator[1].first_failure
+
     def open(self, jobs: Sequence[Job], bar: ProgressBar) -> None:
         """Lock and read the jobs' checkpoints, and show the bar, until the call ends."""
         for job in jobs:

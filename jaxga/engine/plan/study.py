@@ -20,6 +20,7 @@ from jaxga.engine.compiled.lane import Recorder
 from jaxga.engine.plan.options import Options
 from jaxga.engine.plan.streams import streams_of
 from jaxga.engine.plan.sweep import Sweep, describe, require_storable
+from jaxga.objective.host.mapping import as_executor
 from jaxga.problem.problem import Problem, for_instances, function_of, guess_of
 
 _LARGEST_SEED = 2**63 - 1
@@ -137,6 +138,7 @@ class Study:
             "x0": None if guess is None else guess.tolist(),
             "equality_tol": problem.equality_tol if function.is_constrained else None,
             "noisy": problem.noisy or None,
+            "residuals": problem.residuals or None,
             "on_error": None if problem.on_error == "raise" else problem.on_error,
             "max_evals": self.max_evals,
             "max_generations": self.max_generations,
@@ -252,6 +254,8 @@ def _workers(workers: Any, problem: Problem, is_external: bool) -> int | Executo
             f"workers={workers!r} is for host objectives, and {problem.label} runs in JAX on "
             "every core already: leave workers out"
         )
+    if callable(workers) and not hasattr(workers, "submit"):  # as in SciPy
+        workers = as_executor(workers)
     if not hasattr(workers, "submit"):
         from jaxga.engine.plan.devices import cores
 

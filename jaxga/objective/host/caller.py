@@ -40,8 +40,9 @@ class Caller:
     def __init__(self, function: Function) -> None:
         self.function = function
         self._noise = noise_keywords(function)
+        has_more = function.is_constrained or function.residuals or function.jac
         self._is_bare = not (
-            needs_tags(function) or function.is_constrained or function.variables.form is not None
+            needs_tags(function) or has_more or function.variables.form is not None
         )
 
     def batch(self, points: Points) -> np.ndarray:

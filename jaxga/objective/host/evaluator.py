@@ -24,7 +24,6 @@ class HostEvaluator(Evaluator):
     def __init__(self, function: Function, settings: Settings, on_error: str) -> None:
         self.function, self.settings, self._on_error = function, settings, on_error
         self._waiting: collections.deque[Points] = collections.deque()
-        self._has_failed = False
         self._seconds = math.inf  # for one point
         self.keeps_batches = function.vectorized and bool(noise_keywords(function))
 
@@ -62,11 +61,11 @@ class HostEvaluator(Evaluator):
         blame(error, self.function, points.rows if self.function.vectorized else points.rows[0])
         if is_fatal:
             raise error
-        if not self._has_failed:
-            self._has_failed = True
+        if self.first_failure is None:
+            self.first_failure = f"{error.__notes__[-1]}, with {type(error).__name__}: {error}."
             checks.warn(
-                f"{error.__notes__[-1]}, with {type(error).__name__}: {error}. This and later "
-                "failures count as NaN, and the result's `failures` says how many there were"
+                f"{self.first_failure} This and later failures count as NaN, and the result's "
+                "`failures` says how many there were"
             )
         points.buffer.fill(points.places, np.nan, failed=True)
 

@@ -100,8 +100,11 @@ class OneByOne(Evaluator):
             points = self._waiting.pop(0)
             instance = np.int32(points.tags.instance[0] if points.tags else 0)
             for row, place in zip(points.rows, points.places, strict=True):
-                points.buffer.values[place] = self._compiled(row, instance)
-                points.buffer.known[place] = True
+                if points.buffer.width is None:
+                    points.buffer.fill([place], [self._compiled(row, instance)])
+                else:  # which is quicker
+                    points.buffer.values[place] = self._compiled(row, instance)
+                    points.buffer.known[place] = True
                 if is_over():
                     return
 

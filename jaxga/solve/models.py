@@ -1,0 +1,229 @@
+"""A trust-region search on quadratic models, which takes any points in any order.
+
+COBYQA asks for one point at a time, and takes only the points that it has asked for. Here a model
+is a Bayesian regression on all the values so far, which trusts each less the further it lies from
+the best point. The first proposal is the model's least point, and further ones are those of models
+drawn from the posterior (Thompson 1933). So several can be evaluated at once, and integers can be
+rounded. Points lie in the unit box, and distances are those of the largest offset.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+MOST_VARIABLES = 20
+"""With more, fitting a model takes too long."""
+_LEAST_RADIUS, _WIDEST_RADIUS = 1e-8, 0.4
+# These are tuned on ten BBOB functions in 2 to 6 variables, and on Hartmann's.
+_FIRST_RADIUS, _GROWTH, _SHRINKAGE = 0.2, 2.0, 0.65
+_LEAST_GAIN, _PATIENCE = 1e-3, 3  # a share of the depth reached, and the points for each variable
+_STEEPEST = 1e3  # times the usual slope, which caps the values that a model sees
+_CUBIC_ERRORS = 1e-4, 0.03, 0.5, 8  # how far from a quadratic it may be; the values choose one
+_TRIES = 30  # for a proposal that is new
+
+
+@dataclasses.dataclass
+class Region:
+    """All of a search's state but its points.
+
+    Attributes:
+        first: The number of the point with which this start began.
+        stall: The points since the last gain that was worth the name.
+        bottom: The best value of the starts that have converged.
+    """
+
+    first: int = 0
+    radius: float = _FIRST_RADIUS
+    stall: int = 0
+    draws: int = 0
+    bottom: float = math.nan
+
+
+class ModelSearch:
+    """Proposes points, and restarts far from the known ones whenever it has converged.
+
+    Args:
+        start: The first point.
+        snapped: Gives the nearest points that can be evaluated.
+        grain: For each variable, the least step that changes it, which is 0 for a real one.
+    """
+
+    def __init__(
+        self,
+        start: np.ndarray,
+        snapped: Callable[[np.ndarray], np.ndarray],
+        grain: np.ndarray,
+        seed: int,
+    ) -> None:
+        self._start, self._snapped, self._grain, self._seed = start, snapped, grain, seed
+        self.x, self.f, self.region = np.empty((0, len(start))), np.empty(0), Region()
+
+    def tell(self, x: np.ndarray, f: float) -> None:
+        """Take a value, of which less is better. NaN counts as the worst."""
+        region, own = self.region, self.f[self.region.first :]
+        best, is_surveying = self._best(), len(own) <= 2 * len(x)
+        self.x, self.f = np.vstack([self.x, x]), np.append(self.f, math.inf if math.isnan(f) else f)
+        if is_surveying:
+            return
+        step, gain = (
+            np.abs(x - self.x[best]).max(),
+            self.f[best] - self.f[-1] if f < math.inf else 0,
+        )
+        if gain > 0:
+            radius = max(_GROWTH * step, _SHRINKAGE * region.radius)
+        else:
+            radius = region.radius * _SHRINKAGE ** (1 / math.sqrt(len(x)))
+        region.radius = min(radius, _WIDEST_RADIUS)
+        depth = np.median(own[np.isfinite(own)]) - f if gain > 0 and np.isfinite(own).any() else 0
+        region.stall = 0 if gain > _LEAST_GAIN * depth else region.stall + 1
+        if region.radius < _LEAST_RADIUS or region.stall > _PATIENCE * len(x) + 10:
+            self._restart()
+
+    def propose(self, count: int, pending: np.ndarray) -> np.ndarray:
+        """Up to so many points that are neither known nor `pending`."""
+        rng = np.random.default_rng([self._seed, self.region.draws])
+        self.region.draws += 1
+        taken, model = np.vstack([self.x, pending]), None
+        for _ in range(count):
+            number = len(taken) - self.region.first
+            for attempt in range(_TRIES):
+                if number <= 2 * len(self._start) or len(self.x) == self.region.first:
+                    point = self._surveying(number, taken, attempt, rng)
+                else:
+                    model = model or _Model(self.x, self.f, self._best(), self._radii)
+                    is_first = len(taken) == len(self.x) and not attempt
+                    point = self._modelled(model, is_first, attempt, rng)
+                point = self._snapped(point.clip(0, 1))
+                if (
+                    not len(taken)
+                    or np.abs(taken - point).max(axis=1).min() > 1e-3 * self.region.radius
+                ):
+                    taken = np.vstack([taken, point])
+                    break
+        return taken[len(self.x) + len(pending) :]
+
+    @property
+    def has_converged(self) -> bool:
+        """Whether the best point is that of a start that has converged."""
+        return bool(len(self.f) and self.f.min() == self.region.bottom)
+
+    @property
+    def survey_left(self) -> int:
+        """How many points of this start's first look around have yet to be told."""
+        return max(2 * len(self._start) + 1 - len(self.x) + self.region.first, 0)
+
+    @property
+    def _radii(self) -> np.ndarray:
+        return np.maximum(self.region.radius, self._grain)
+
+    def _best(self) -> int:
+        own = self.f[self.region.first :]
+        return self.region.first + int(own.argmin()) if len(own) else 0
+
+    def _restart(self) -> None:
+        self.region = Region(len(self.x), draws=self.region.draws, bottom=float(self.f.min()))
+
+    def _surveying(
+        self, number: int, taken: np.ndarray, attempt: int, rng: np.random.Generator
+    ) -> np.ndarray:
+        """A start, and then a step either way in each variable."""
+        dim, first = len(self._start), self.region.first
+        if number == 0 and first == 0:
+            return self._start
+        if number == 0 or number > 2 * dim or attempt > 1:
+            others = rng.uniform(0.1, 0.9, (20, dim)) if attempt < 5 else rng.random((1, dim))
+            room = np.linalg.norm(others[:, None] - taken[None], axis=2).min(axis=1)
+            return others[room.argmax()]
+        axis, point = (number - 1) % dim, taken[first].copy()
+        step = self._radii[axis] * (1 if number <= dim else -1)
+        is_inside = 0 <= point[axis] + step <= 1 and not attempt
+        point[axis] += step if is_inside else -2 * step
+        return point
+
+    def _modelled(
+        self, model: "_Model", is_first: bool, attempt: int, rng: np.random.Generator
+    ) -> np.ndarray:
+        centre, radii = self.x[self._best()], self._radii
+        if attempt >= 3:  # the models keep leading to known points
+            moves = rng.random(len(centre)) < 2 / len(centre)
+            return centre + moves * radii * 1.3 ** (attempt - 3) * rng.uniform(-1, 1, len(centre))
+        gradient, hessian = model.drawn(None if is_first else rng)
+        low, high = np.maximum(-centre / radii, -1), np.minimum((1 - centre) / radii, 1)
+        step = _least(gradient, hessian, low, high)
+        if self._grain.any():  # the reals then adapt to the rounded integers
+            step, whole = (self._snapped(centre + radii * step) - centre) / radii, self._grain > 0
+            step = _least(
+                gradient, hessian, np.where(whole, step, low), np.where(whole, step, high)
+            )
+        return centre + radii * step
+
+
+class _Model:
+    """The posterior over quadratics around the best point, in units of the radii."""
+
+    def __init__(self, x: np.ndarray, f: np.ndarray, best: int, radii: np.ndarray) -> None:
+        dim, unit = x.shape[1], radii.max()
+        self._pairs = np.triu_indices(dim)
+        near = np.linalg.norm(x - x[best], axis=1).argsort()[1 : 1 + 2 * (dim + 1) * (dim + 2)]
+        offsets = x[near] - x[best]
+        rises = np.nan_to_num(f[near] - min(f[best], 1e300), posinf=np.inf).clip(-1e300, None)
+        distances = np.linalg.norm(offsets, axis=1).clip(min=1e-12)
+        # A penalty or a failure says only that the way is bad.
+        slopes = np.abs(rises / distances)[np.isfinite(rises)]
+        rises = np.minimum(
+            rises,
+            _STEEPEST * (np.median(slopes) if len(slopes) else 1) * np.maximum(distances, unit),
+        )
+        rises /= max(np.abs(rises).max(), 1e-300)
+        products = offsets[:, self._pairs[0]] * offsets[:, self._pairs[1]]
+        priors = np.append(np.ones(dim), np.full(products.shape[1], 3))
+        features = np.hstack([offsets, products]) * priors
+        fits = (
+            _fitted(features, rises, cubic * distances**3 + 1e-9 * distances)
+            for cubic in _CUBIC_ERRORS
+        )
+        _, triangle = min(fits, key=lambda fit: fit[0])
+        self._root, self._mean = triangle[:-1, :-1], triangle[:-1, -1]
+        self._size = abs(triangle[-1, -1]) / math.sqrt(len(near))
+        self._units = priors * np.append(radii, radii[self._pairs[0]] * radii[self._pairs[1]])
+
+    def drawn(self, rng: np.random.Generator | None) -> tuple[np.ndarray, np.ndarray]:
+        """The gradient and the Hessian of a sample, or without `rng` of the mean."""
+        from scipy.linalg import solve_triangular
+
+        noise = 0 if rng is None else self._size * rng.standard_normal(len(self._mean))
+        weights = solve_triangular(self._root, self._mean + noise) * self._units
+        weights /= max(np.abs(weights).max(), 1e-300)
+        dim = self._pairs[0].max() + 1
+        upper = np.zeros((dim, dim))
+        upper[self._pairs] = weights[dim:]
+        return weights[:dim], upper + upper.T
+
+
+def _fitted(
+    features: np.ndarray, values: np.ndarray, errors: np.ndarray
+) -> tuple[float, np.ndarray]:
+    """Minus the log of the evidence, and the triangle of the least squares with a unit prior."""
+    count, size = features.shape
+    rows = np.column_stack([features, values]) / errors[:, None]
+    triangle: Any = np.linalg.qr(np.vstack([rows, np.eye(size, size + 1)]), mode="r")
+    logs = np.log(np.abs(triangle.diagonal()).clip(min=1e-300))
+    return count * logs[-1] + logs[:-1].sum() + np.log(errors).sum(), triangle
+
+
+def _least(
+    gradient: np.ndarray, hessian: np.ndarray, low: np.ndarray, high: np.ndarray
+) -> np.ndarray:
+    """A local minimum of a quadratic in a box."""
+    from scipy.optimize import Bounds, minimize
+
+    def model(step: np.ndarray) -> tuple[float, np.ndarray]:
+        bent = hessian @ step
+        return step @ (gradient + bent / 2), gradient + bent
+
+    options = {"ftol": 1e-15, "gtol": 1e-13, "maxiter": 100}
+    start, bounds = np.zeros(len(low)).clip(low, high), Bounds(low, high)
+    return minimize(model, start, jac=True, bounds=bounds, method="L-BFGS-B", options=options).x
