@@ -114,7 +114,9 @@ def nist(experiment):
                 hits = fit.history.evaluation[fit.history <= task[2]]
                 rows.append(_row(name, "residuals", hits.min().item() if len(hits) else np.inf))
                 is_certified = np.allclose(np.sort(fit.x_se), np.sort(certified), rtol=1e-3)
-                rows.append(_row(name, "its certified errors", fit.nfev if is_certified else np.inf))
+                rows.append(
+                    _row(name, "its certified errors", fit.nfev if is_certified else np.inf)
+                )
             rows += [
                 _row(name, "least_squares", _least_squares(errors, *task, s)) for s in SEEDS[:5]
             ]

@@ -138,3 +138,15 @@ def test_spc(quickly):
 def test_moving_peaks(quickly):
     table = quickly("moving_peaks")["scenarios"]
     assert estimates(table.PeakTracker).item() < 0.75 * estimates(table.MQSO).item()
+
+
+@pytest.mark.exhaustive
+def test_calibrations(quickly):
+    tables = quickly("calibrations")
+    assert tables["best_fits"].minimize.item() >= 1
+    assert 0.85 < tables["intervals"].held.item() <= 1
+
+
+@pytest.mark.exhaustive
+def test_cec2022(quickly):
+    assert quickly("cec2022")["errors"].loc["F1", ["minimize", "BIPOP"]].eq(0).all()

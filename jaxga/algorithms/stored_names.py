@@ -36,3 +36,6 @@ STORED_NAMES: dict[type, dict[str, str]] = {
         "jump": "reach",
     },
 }
+
+ADDED_LATER = (".state.agreeing",)
+"""The keys of counts that older files lack, and that begin at 0 in their runs."""

@@ -16,6 +16,7 @@ from jaxga.algorithms import Algorithm
 from jaxga.algorithms.external import require_steps
 from jaxga.algorithms.niche_search import suited_to
 from jaxga.algorithms.niche_search.search import DiagonalNicheSearch
+from jaxga.algorithms.stored_names import ADDED_LATER
 from jaxga.calls import habits, told
 from jaxga.calls.ledger import Ledger
 from jaxga.engine.compiled.account import Status, require_no_breach
@@ -276,7 +277,9 @@ class Optimizer:
             self._genes, self._rows, self._mask = map(arrays.pop, _BATCH)
         if self._constraints is not None:
             self._prepare(self._constraints)
-            fits &= _shapes(arrays) == _shapes(self._stepper.arrays())
+            blank = self._stepper.arrays()
+            arrays = {name: blank[name] for name in ADDED_LATER if name in blank} | arrays
+            fits &= _shapes(arrays) == _shapes(blank)
         if not fits:
             raise ValueError(
                 f"the state in {path} does not fit {type(self._study.algorithm).__name__}: "

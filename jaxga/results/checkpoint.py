@@ -25,6 +25,7 @@ import filelock
 import numpy as np
 
 from jaxga import checks, files
+from jaxga.algorithms.stored_names import ADDED_LATER
 from jaxga.engine.plan.plan import Group, Plan
 from jaxga.engine.plan.study import Study
 from jaxga.objective.evaluator import Evaluator
@@ -254,7 +255,9 @@ class Checkpoint:
         lanes, number = {}, next(own, None)
         for name, like in group.shapes.lane.items():
             lanes[name] = leaf = arrays.get(f"{number}/{name}")
-            if leaf is None or (leaf.shape[1:], leaf.dtype) != (like.shape, like.dtype):
+            if leaf is None and name in ADDED_LATER and number is not None:
+                lanes[name] = np.zeros(len(arrays[f"{number}/seed"]), like.dtype)
+            elif leaf is None or (leaf.shape[1:], leaf.dtype) != (like.shape, like.dtype):
                 return None
         runs, wanted = self._runs(arrays[f"{number}/setting"], arrays[f"{number}/seed"])
         if not wanted.all():

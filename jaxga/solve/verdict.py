@@ -15,7 +15,7 @@ _MOST_NAMED = 3  # variables in a message
 class Verdict(NamedTuple):
     converged: bool
     agreeing: int
-    """How many independent local searches reached the best value. The engine's counts as one."""
+    """How many independent local searches and restarts reached the best value."""
     at_bound: tuple[str, ...]
 
     @classmethod
@@ -29,7 +29,8 @@ class Verdict(NamedTuple):
         """From the engine's `run` and the local searches' `ends` that reached the best value."""
         if not best.is_usable:
             return cls(False, 0, ())
-        agreeing = max(sum(end.is_independent for end in ends) + (run is not None), 1)
+        restarts = 0 if run is None else max(int(run.get("diagnostic/agreeing", 1)), 1)
+        agreeing = max(sum(end.is_independent for end in ends) + restarts, 1)
         converged = agreeing > 1 or any(end.is_stationary for end in ends)
         if run is not None:
             agreeing -= any(end.from_guess for end in ends)  # two methods, but only one start

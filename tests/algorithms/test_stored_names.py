@@ -12,7 +12,7 @@ import pytest
 
 from jaxga.algorithms import BUILT_IN
 from jaxga.algorithms.niche_search.strategy import Generation
-from jaxga.algorithms.stored_names import STORED_NAMES
+from jaxga.algorithms.stored_names import ADDED_LATER, STORED_NAMES
 from jaxga.engine.compiled.account import Limits
 from jaxga.engine.compiled.lane import Context, Run, by_path, like
 from jaxga.engine.compiled.race import RaceBudget
@@ -35,7 +35,8 @@ def test_a_run_keeps_its_stored_keys(name, kind):
     space = Space(low, high, low, high, bounded=True, dynamic=False, **TRAITS[kind])
     context = Context(space, Limits(99, 9, low, np.arange(2)), 1.0, None, RaceBudget(9, 1, 0.0))
     _, asked, lane = Steps().dry_run(context, Run(BUILT_IN[name](), np.zeros(3, np.uint32), 0))
-    assert list(by_path(lane) | by_path(asked._replace(all_exist=None))) == KEYS[name, kind]
+    keys = by_path(lane) | by_path(asked._replace(all_exist=None))
+    assert [key for key in keys if key not in ADDED_LATER] == KEYS[name, kind]
 
 
 def test_the_table_names_only_fields_that_exist():

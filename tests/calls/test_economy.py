@@ -170,3 +170,9 @@ def test_optimizers_of_format_2_open_with_their_points_out(name):
     while points := search.ask():
         search.tell([bowl(x, CENTRE) for x in points])
     assert search.result().nfev == 40
+
+
+def test_the_searchs_own_restarts_count_as_agreeing():
+    found = jaxga.minimize(bowl, BOUNDS, args=(CENTRE,), host=True, polish=False, max_evals=3000)
+    assert found.agreeing > 3
+    assert "independent descents reached it" in found.message

@@ -60,6 +60,7 @@ class State(NamedTuple):
         told: How many batches of the local search's `generation` are in.
         converged: Whether the last local search converged.
         best_x, best_f: The best point of all, which need not have reached the archive.
+        agreeing: How many independent restarts have led into a basin of the archive's best value.
         radius: In a loose space, the radius of this restart's window.
         evaluations, lagrangian: With constraints, their latest values and their coefficients.
     """
@@ -79,6 +80,7 @@ class State(NamedTuple):
     test: ValleyTest
     best_x: Array
     best_f: Array
+    agreeing: Array
     radius: Array | None = None
     evaluations: Evaluations | None = None
     lagrangian: Lagrangian | None = None
@@ -345,7 +347,14 @@ def _tested(state: State, told: Candidates, f: Array, frame: Frame) -> State:
         apart |= differ & (equal | ~test.ended)
     if_ended = jnp.where(apart & ~test.last, Phase.NEXT_TEST, Phase.STORE)
     phase = jnp.where(test.ended, if_ended, jnp.where(apart, Phase.SEARCH, Phase.PLAN))
-    return state._replace(phase=phase, test=test._replace(slot=jnp.where(apart, -1, test.slot)))
+    agrees = (
+        (phase == Phase.PLAN) & take(archive.converged, test.slot) & tolerances.is_best(rival_f)
+    )
+    return state._replace(
+        phase=phase,
+        test=test._replace(slot=jnp.where(apart, -1, test.slot)),
+        agreeing=state.agreeing + (agrees & state.restart.is_independent),
+    )
 
 
 def _store(state: State, frame: Frame) -> State:
@@ -358,7 +367,10 @@ def _store(state: State, frame: Frame) -> State:
         state = state._replace(best_x=best_x, best_f=best_f)
     # No tactic is credited or charged for the first local search.
     counts = tolerances.has_best
+    is_record = search.f < tolerances.best - tolerances.at(search.f)
+    agrees = tolerances.is_best(search.f) & state.restart.is_independent
     return state._replace(
+        agreeing=jnp.where(is_record, 1, state.agreeing + agrees),
         phase=jnp.asarray(Phase.PLAN),
         archive=archive,
         tolerances=tolerances._replace(best=jnp.minimum(tolerances.best, search.f)),

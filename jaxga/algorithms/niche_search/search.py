@@ -40,8 +40,9 @@ class NicheSearch(Algorithm):
     from the grid diversity operator, or are bred from the archive.
 
     Its `population` is the wanted optima, in no order, and NaN in all other slots. A result also
-    has the variables `converged` (whether a local search converged on the best value) and
-    `archive_full` (whether a wanted optimum was left out for lack of room).
+    has the variables `converged` (whether a local search converged on the best value),
+    `agreeing` (how many independent restarts led to it) and `archive_full` (whether a wanted
+    optimum was left out for lack of room).
 
     Attributes:
         population_size: Points evaluated at a time. `None` is about 4 + 3 ln(dim), and at least 6.
@@ -106,6 +107,7 @@ class NicheSearch(Algorithm):
             test=ValleyTest.fresh(no, best_f),
             best_x=best_x,
             best_f=best_f,
+            agreeing=jnp.int32(0),
             radius=frame.radius_around(x),
             evaluations=Evaluations.none(size, count, best_f) if count else None,
             lagrangian=Lagrangian.none(count, step) if count else None,
@@ -172,6 +174,7 @@ class NicheSearch(Algorithm):
         archive, tolerances = state.archive, state.tolerances._replace(best=state.best_f)
         return {
             "converged": jnp.any(archive.converged & tolerances.is_best(archive.f)),
+            "agreeing": state.agreeing * tolerances.is_best(state.tolerances.best),
             "archive_full": tolerances.is_wanted(archive.lost),
         }
 

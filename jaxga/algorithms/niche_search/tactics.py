@@ -176,6 +176,11 @@ class Restart(NamedTuple):
         """Its tactic as a mask over the entries of `Credit`."""
         return jnp.arange(len(Tactic)) == self.tactic
 
+    @property
+    def is_independent(self) -> Array:
+        """Whether it sets out from none of the known optima."""
+        return self.uses(Tactic.EXPLORE, Tactic.FLEE)
+
     def uses(self, *tactics: Tactic) -> Array:
         return jnp.any(self.tactic == np.array(tactics, np.int32))
 
