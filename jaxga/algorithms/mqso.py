@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -13,15 +14,14 @@ from jaxga.space import Space
 _CHI, _PULL = 0.729843788, 2.05  # Clerc and Kennedy's constriction, as in the paper
 
 
-class Swarms(NamedTuple):
-    """Each array has an axis of swarms in front. Only the neutral particles have a position.
+class Swarm(NamedTuple):
+    """Only its neutral particles have a position. In the state, each array has an axis of swarms.
 
     Attributes:
         own, own_f: Each neutral particle's best point, and its value.
-        best, best_f: Each swarm's attractor, and its value.
-        is_marked: Whether a swarm starts afresh at its next turn.
+        best, best_f: The swarm's attractor, and its value.
+        is_marked: Whether it starts afresh at its next turn.
         is_outdated: Whether its memories are from before a change.
-        turn: The swarm that moves next.
     """
 
     position: Array
@@ -32,7 +32,15 @@ class Swarms(NamedTuple):
     best_f: Array
     is_marked: Array
     is_outdated: Array
+
+
+class MQSOState(NamedTuple):
+    swarms: Swarm
     turn: Array
+
+    @property
+    def moving(self) -> Swarm:
+        return jax.tree.map(lambda each: take(each, self.turn), self.swarms)
 
 
 class MQSO(Algorithm):
@@ -71,77 +79,66 @@ class MQSO(Algorithm):
     def first_population(self, key: Array, space: Space) -> Array:
         return space.sample(key, self.swarms * self.neutral)
 
-    def init(self, key: Array, population: Array, fitness: Array, space: Space) -> Swarms:
+    def init(self, key: Array, population: Array, fitness: Array, space: Space) -> MQSOState:
         x, f = population.reshape(self.swarms, self.neutral, -1), fitness.reshape(self.swarms, -1)
         best, no = x[jnp.arange(self.swarms), f.argmin(axis=1)], jnp.zeros(self.swarms, bool)
-        return Swarms(x, jnp.zeros_like(x), x, f, best, f.min(axis=1), no, no, jnp.int32(0))
+        swarms = Swarm(x, jnp.zeros_like(x), x, f, best, f.min(axis=1), no, no)
+        return MQSOState(swarms, jnp.int32(0))
 
-    def ask(self, key: Array, state: Swarms, space: Space) -> Candidates:
+    def ask(self, key: Array, state: MQSOState, space: Space) -> Candidates:
         """The attractor, the neutral particles, and the quantum ones. The notes are velocities."""
         pull_key, cloud_key, radius_key, start_key = draws.split(key, 4)
-        x, velocity, own, _, best, _, is_marked, is_outdated = (
-            take(a, state.turn) for a in state[:-1]
-        )
+        swarm = state.moving
+        x, best = swarm.position, swarm.best
         r_1, r_2 = draws.uniform(pull_key, (2, *x.shape), space.dtype)
-        velocity = _CHI * (velocity + _PULL * (r_1 * (best - x) + r_2 * (own - x)))
+        velocity = _CHI * (swarm.velocity + _PULL * (r_1 * (best - x) + r_2 * (swarm.own - x)))
         moved = space.clip(x + velocity)
 
         way = draws.normal(cloud_key, (self.quantum, space.dim)).astype(space.dtype)
+        way /= jnp.linalg.norm(way, axis=1, keepdims=True)
         length = draws.uniform(radius_key, (self.quantum, 1), space.dtype) ** (1 / space.dim)
-        cloud = (
-            self.cloud * space.width * length * way / jnp.linalg.norm(way, axis=1, keepdims=True)
-        )
+        cloud = space.clip(best + self.cloud * space.width * length * way)
 
-        points = jnp.vstack([best, jnp.where(is_outdated, own, moved), space.clip(best + cloud)])
-        points = jnp.where(is_marked, space.sample(start_key, len(points)), points)
-        velocity = jnp.where((moved == x + velocity) & ~is_marked, velocity, 0)
-        return Candidates.all(points, velocity)
+        points = jnp.vstack([best, jnp.where(swarm.is_outdated, swarm.own, moved), cloud])
+        points = jnp.where(swarm.is_marked, space.sample(start_key, len(points)), points)
+        keeps_speed = (moved == x + velocity) & ~swarm.is_marked
+        return Candidates.all(points, jnp.where(keeps_speed, velocity, 0))
 
     def tell(
-        self, key: Array, state: Swarms, candidates: Candidates, fitness: Array, space: Space
-    ) -> Swarms:
-        x, velocity, own, own_f, _, best_f, is_marked, is_outdated = (
-            take(a, state.turn) for a in state[:-1]
+        self, key: Array, state: MQSOState, candidates: Candidates, fitness: Array, space: Space
+    ) -> MQSOState:
+        old, points, neutral = state.moving, candidates.x, slice(1, 1 + self.neutral)
+        forgets, has_moved = old.is_marked | old.is_outdated, old.is_marked | ~old.is_outdated
+        is_better = (fitness[neutral] < old.own_f) | forgets
+        new = Swarm(
+            *choose(has_moved, (points[neutral], candidates.notes), (old.position, old.velocity)),
+            own=jnp.where(is_better[:, None], points[neutral], old.own),
+            own_f=jnp.where(is_better, fitness[neutral], old.own_f),
+            best=take(points, fitness.argmin()),
+            best_f=fitness.min(),
+            is_marked=jnp.bool_(False),
+            is_outdated=jnp.bool_(False),
         )
-        points, f = candidates.x, jnp.where(candidates.mask, fitness, jnp.inf)
-        neutral, is_told = slice(1, 1 + self.neutral), candidates.mask.all()
-        has_changed = ~is_marked & ~is_outdated & (f[0] != best_f) & (not space.noisy)
-        moves = is_marked | ~is_outdated
-        is_better = (f[neutral] < own_f) | is_marked | is_outdated
-        swarm = (
-            *choose(moves, (points[neutral], candidates.notes), (x, velocity)),
-            jnp.where(is_better[:, None], points[neutral], own),
-            jnp.where(is_better, f[neutral], own_f),
-            take(points, f.argmin()),
-            f.min(),
-            jnp.bool_(False),
-            jnp.bool_(False),
-        )
-        new = Swarms._make(
-            [
-                *(put(a, state.turn, b, is_told) for a, b in zip(state, swarm, strict=False)),
-                state.turn,
-            ]
-        )
-        is_outdated = new.is_outdated | has_changed
-        marks = self._excluded(new, space) & ~is_outdated.any()
-        after = new.is_marked | marks, is_outdated, (state.turn + 1) % self.swarms
-        return Swarms(*new[:6], *choose(is_told, after, state[6:]))
+        swarms = jax.tree.map(lambda each, one: put(each, state.turn, one), state.swarms, new)
+        has_changed = ~forgets & (fitness[0] != old.best_f) & (not space.noisy)
+        is_outdated = swarms.is_outdated | has_changed
+        is_marked = swarms.is_marked | (self._excluded(swarms, space) & ~is_outdated.any())
+        swarms = swarms._replace(is_marked=is_marked, is_outdated=is_outdated)
+        after = MQSOState(swarms, (state.turn + 1) % self.swarms)
+        return choose(candidates.mask.all(), after, state)
 
-    def members(self, state: Swarms) -> tuple[Array, Array]:
-        return state.best, state.best_f
+    def members(self, state: MQSOState) -> tuple[Array, Array]:
+        return state.swarms.best, state.swarms.best_f
 
-    def _excluded(self, state: Swarms, space: Space) -> Array:
+    def _excluded(self, swarms: Swarm, space: Space) -> Array:
         """The swarms that a better one is near to, and the worst one if all have converged."""
         sides, places = jnp.where(space.width > 0, space.width, 1), jnp.arange(self.swarms)
         usual = 0.5 / self.swarms ** (1 / space.dim)
         radius = usual if self.exclusion is None else self.exclusion
-        f = jnp.where(state.is_marked, jnp.inf, state.best_f)
-        beats = jnp.where(
-            f[None] == f[:, None], places[None] < places[:, None], f[None] < f[:, None]
-        )
-        is_near = operators.distances(state.best / sides) < radius
-        has_converged = jnp.all(jnp.ptp(state.position, axis=1) < self.convergence * sides)
-        return (is_near & beats & ~state.is_marked).any(axis=1) | has_converged & (
-            places == f.argmax()
-        )
+        f = jnp.where(swarms.is_marked, jnp.inf, swarms.best_f)
+        is_earlier = places[None] < places[:, None]
+        beats = jnp.where(f[None] == f[:, None], is_earlier, f[None] < f[:, None])
+        is_near = operators.distances(swarms.best / sides) < radius
+        is_excluded = (is_near & beats & ~swarms.is_marked).any(axis=1)
+        has_converged = jnp.all(jnp.ptp(swarms.position, axis=1) < self.convergence * sides)
+        return is_excluded | (has_converged & (places == f.argmax()))
