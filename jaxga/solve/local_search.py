@@ -90,7 +90,8 @@ class LocalSearch:
                 self.is_stationary = self._is_level()
             has_gained = after.violation < before.violation / 2 or after.f < before.f - tolerance
             is_behind = after.f > self.to_match + tolerance or (after.violation > 0 and restart > 0)
-            if is_behind or not has_gained:
+            is_fitted = self.budget.is_fit and self.is_stationary and self.fineness > 0
+            if is_behind or is_fitted or not has_gained:
                 return
             step = min(step, 1e-2) if not self.budget.constraints else step
 
@@ -183,7 +184,10 @@ class LocalSearch:
                 raise _Restart
             return self._jacobian_at(u)[1:] / size
 
-        ends = dict.fromkeys(("ftol", "xtol", "gtol"), 4 * self.budget.eps)
+        # Only the polish needs every digit.
+        ends = dict.fromkeys(
+            ("ftol", "xtol", "gtol"), self.budget.eps ** (0.55 if self.fineness else 0.95)
+        )
         with np.errstate(all="ignore"):
             least_squares(residuals, zero, jacobian, bounds, max_nfev=_ENDLESS, **ends)
 
