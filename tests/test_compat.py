@@ -6,6 +6,7 @@ import subprocess
 import sys
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -182,3 +183,12 @@ def test_a_misspelt_switch_is_refused():
     command = [sys.executable, "-c", "import jaxga.compat"]
     error = subprocess.run(command, env=settings, capture_output=True, text=True).stderr
     assert "JAXGA_INTERNALS='no' is not a choice" in error
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_shared_argument_holds_what_was_last_written(dtype):
+    slot, argument = runtime.shared(np.zeros(3, dtype), runtime.calling_cpu())
+    with jax.enable_x64(True):
+        for value in (1, 2):
+            slot[...] = value
+            assert jax.jit(jnp.sum)(argument) == 3 * value

@@ -21,6 +21,8 @@ from jaxga.compat import falls_back_to, is_tested_jax
 Call = Callable[..., list[Any]]
 """A compiled program, from the leaves of its arguments to the leaves of its result."""
 
+_ALIGNMENT = 64  # bytes; XLA copies an array that starts anywhere else
+
 
 @functools.cache
 @falls_back_to(lambda: jax.local_devices(backend="cpu")[0])
@@ -70,6 +72,22 @@ def direct(compiled: Any, constants: list[np.ndarray], device: Any) -> Call:
     """The quick way to call a program. It must have no callbacks but the listener's."""
     _require_working()
     return _direct(compiled.runtime_executable(), constants, device)
+
+
+@falls_back_to(lambda array, device: (array, array))
+def shared(array: np.ndarray, device: Any) -> tuple[np.ndarray, Any]:
+    """A copy of `array` to write to, and an argument for programs that has the same memory.
+
+    Placing a point takes as long as evaluating a cheap function at it. No program that takes the
+    argument may be running while the copy is written to.
+    """
+    spare = np.empty(array.nbytes + _ALIGNMENT, np.uint8)
+    start = -spare.ctypes.data % _ALIGNMENT
+    copy = spare[start : start + array.nbytes].view(array.dtype).reshape(array.shape)
+    copy[...] = array
+    with jax.enable_x64(True):
+        argument = jax.device_put(copy, device, may_alias=True)
+    return copy, argument if argument.unsafe_buffer_pointer() == copy.ctypes.data else copy
 
 
 @falls_back_to(lambda *_: None)

@@ -98,7 +98,9 @@ class ExternalRun:
         self._account, self._sign = _Account(plan, self._instance), float(plan.context.sign)
         self._space: Any = plan.context.space
         self._has_tags = needs_tags(plan.objective.function)
-        self._is_direct = isinstance(evaluator, OneByOne) and not plan.study.problem.dynamic
+        self._direct = None
+        if isinstance(evaluator, OneByOne) and not plan.study.problem.dynamic:
+            self._direct = evaluator.of_instance(self._instance)
         self._ending: Status | BaseException | None = None
         self._outside = self._failures = self._late_calls = 0
 
@@ -176,14 +178,13 @@ class ExternalRun:
         return genes if coding is None else coding.rows(genes, np).astype(space.dtype)
 
     def _value(self, row: np.ndarray) -> float:
-        evaluator: Any = self._evaluator
-        if self._is_direct:
-            return float(evaluator.at(row, self._instance)[0])
+        if self._direct:
+            return float(self._direct(row)[0])
         tags = None
         if self._has_tags:
             own = 0, self._instance, self._words, self._account.evals + 1
             tags = Tags(*(np.array([tag]) for tag in own))
-        buffer = evaluator.evaluate(row[None], tags)
+        buffer = self._evaluator.evaluate(row[None], tags)
         self._failures += int(buffer.failed[0])
         return float(buffer.values[0, 0].astype(row.dtype))
 

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxga.cache.executables import Executable, Key, executable
+from jaxga.compat import runtime
 from jaxga.objective.evaluator import POLL_SECONDS, Evaluator
 from jaxga.objective.points import Points, Tags
 from jaxga.objective.settings import Settings
@@ -108,9 +109,17 @@ class OneByOne(Evaluator):
                 if is_over():
                     return
 
-    def at(self, row: np.ndarray, instance: np.int32) -> np.ndarray:
-        """The values of one row, without the cost of a buffer."""
-        return np.asarray(self._compiled(row, instance))
+    def of_instance(self, instance: np.int32) -> Callable[[np.ndarray], np.ndarray]:
+        """The function from a row to its values, for one thread. It is quicker than a buffer."""
+        like = self._traced.inputs[0]
+        slot, argument = runtime.shared(np.zeros(like.shape, like.dtype), self._device)
+        _, placed = runtime.shared(np.array(instance), self._device)
+
+        def at(row: np.ndarray) -> np.ndarray:
+            slot[...] = row
+            return np.asarray(self._compiled(argument, placed))
+
+        return at
 
     @functools.cached_property
     def _compiled(self) -> Callable[[np.ndarray, np.int32], Any]:
