@@ -146,3 +146,11 @@ def test_the_recipe_fetches_only_what_the_catalogue_has():
     )
     assert "problems.get" not in script(jaxga.problems.random_peaks())
     assert "vectorized=True" in script(on_host(vectorized=True))
+
+
+def test_a_niching_problem_gets_its_peak_ratio(tmp_path):
+    study = jaxga.CrowdingDE(population_size=20), jaxga.problems.get("cec2013-f2")
+    runs = jaxga.run(*study, seeds=2, max_evals=600, keep_population=True)
+    ratio = float(jaxga.analysis.peak_ratio(runs).peak_ratio.mean())
+    assert 0 < ratio < 1
+    assert f"{ratio:.3f}" in Page(runs, tmp_path).text.partition("Peak ratios")[2]

@@ -1,5 +1,7 @@
 """Lanes and blocks follow the study, the objective and the device."""
 
+from types import SimpleNamespace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +13,8 @@ from jaxga.cache.executables import Executable
 from jaxga.calls.compare import jobs_of
 from jaxga.calls.run import job_of
 from jaxga.engine.compiled.layout import Layout
-from jaxga.engine.plan import devices, layout, side_by_side
+from jaxga.engine.plan import devices, layout, memory, side_by_side
+from jaxga.engine.plan.plan import Plan
 from tests.studies import BOUNDS, BOWL, SMALL_GGA, bowl
 
 SAMPLING = jaxga.RandomSearch(population_size=12)  # which compiles in half the time
@@ -214,3 +217,30 @@ def test_a_comparison_compiles_an_algorithm_once_for_all_its_problems(counts, mo
     assert counts.compiles == 1
     alone = jaxga.run(SAMPLING, problems[2], seeds=3, max_evals=240)
     np.testing.assert_array_equal(runs.history.sel(problem="bbob-f10").squeeze(), alone.history)
+
+
+@pytest.mark.parametrize(
+    ("groups", "files", "expected"),
+    [
+        ("0::/job/step", {"job/step/memory.max": "max", "job/memory.max": "300"}, 300),
+        ("5:cpu:/job\n4:memory:/job", {"memory/job/memory.limit_in_bytes": "200"}, 200),
+        ("4:memory:/job", {"memory/job/memory.limit_in_bytes": str(2**63)}, 1000),
+    ],
+)
+def test_the_memory_limit_of_a_control_group_counts(groups, files, expected, tmp_path):
+    files = {f"sys/fs/cgroup/{name}": text for name, text in files.items()}
+    for name, text in (files | {"proc/self/cgroup": groups}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text)
+    assert memory._limited(1000, tmp_path) == expected
+
+
+def test_single_points_go_to_the_device_if_they_are_costly_or_it_was_chosen():
+    def device(cost):
+        plan = SimpleNamespace(devices=["card"])
+        return Plan.device_for_one(plan, SimpleNamespace(cost=SimpleNamespace(work=cost)))
+
+    assert device(10).platform == "cpu"
+    assert device(layout.COSTLY_GENERATION) == "card"
+    with jax.default_device(jax.devices()[0]):
+        assert device(10) == "card"

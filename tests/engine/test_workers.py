@@ -181,3 +181,9 @@ def test_no_more_processes_start_than_there_are_points():
     parent = os.getpid()
     count = lambda x: -len(psutil.Process(parent).children())  # noqa: E731
     assert -run(count, 100_000, max_evals=2).best_f <= before + 2 + 2  # loky's two trackers
+
+
+def test_a_worker_leaves_the_memory_of_a_gpu_to_the_others(monkeypatch):
+    monkeypatch.delenv("XLA_PYTHON_CLIENT_PREALLOCATE", raising=False)
+    runs = run(lambda x: float(os.environ.get("XLA_PYTHON_CLIENT_PREALLOCATE") != "false"))
+    assert runs.best_f.item() == 0
