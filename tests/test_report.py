@@ -154,3 +154,11 @@ def test_a_niching_problem_gets_its_peak_ratio(tmp_path):
     ratio = float(jaxga.analysis.peak_ratio(runs).peak_ratio.mean())
     assert 0 < ratio < 1
     assert f"{ratio:.3f}" in Page(runs, tmp_path).text.partition("Peak ratios")[2]
+
+
+def test_a_page_on_moving_optima_says_what_it_judges_by(tmp_path):
+    peaks = jaxga.problems.moving_peaks(2, period=100, instance=[1, 2])
+    rivals = {name: jaxga.RandomSearch(population_size=10) for name in "ab"}
+    page = Page(jaxga.compare(rivals, [peaks], max_evals=300), tmp_path)
+    assert "by their offline error" in page.text
+    assert "best value." not in page.text

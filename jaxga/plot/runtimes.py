@@ -1,6 +1,7 @@
 """Run-time distributions: how much is solved within each budget."""
 
 import math
+import textwrap
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from jaxga.analysis.ensemble import Dims, Ensemble, with_dim
 from jaxga.plot import style
 
 _POINTS, _PANEL_POINTS = 1000, 200
+_LETTERS_ACROSS = 120  # that fit in the titles of a row of panels
 _MOST_PANELS = 60
 
 
@@ -72,7 +74,8 @@ def ecdf_grid(
         is_lowest = place + across >= len(parts)
         ax.tick_params(labelsize="small", labelbottom=is_lowest, labelleft=not place % across)
         ax.set_xlabel(unit * is_lowest, fontsize="small")
-        ax.set_title(style.short(name), loc="left", fontsize="small", **style.LITERAL)
+        title = textwrap.fill(style.short(name), _LETTERS_ACROSS // across)
+        ax.set_title(title, loc="left", fontsize="small", **style.LITERAL)
     figure.suptitle(_title(rivals), fontsize="medium", **style.LITERAL)
     figure.supylabel(_share(runs), fontsize="medium")
     labels, heading = style.named(rivals, rows)

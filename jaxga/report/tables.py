@@ -67,7 +67,8 @@ def results(runs: xr.Dataset) -> Iterator[Html]:
     header, kinds, cells = zip(*columns, strict=True)
     yield table(header, zip(*cells, strict=True), kinds)
     timed = "ERT is the expected number of evaluations to the target, failed runs included. "
-    value = "A run's value is the best that it found."
+    since = " since the last change" * ("offline_error" in runs)
+    value = f"A run's value is the best that it found{since}."
     value += " Without a feasible point, it is infinitely bad." * ("feasible_rate" in found)
     yield note(timed * ("ert" in found) + value)
 

@@ -48,7 +48,7 @@ def ranking(rivals: Ensemble) -> Iterator[Html]:
         if rivals.count > 2
         else ""
     )
-    yield note(f"On each problem, ranks go by {measure}the median best value.{overall}")
+    yield note(f"On each problem, ranks go by {measure}the median {_judged(rivals)}.{overall}")
     yield from _method(rivals, rivals.finished.shape[1] // len(places))
 
 
@@ -90,6 +90,14 @@ def _against(rivals: Ensemble, best: int) -> tuple[np.ndarray, np.ndarray]:
     return np.insert(a12, best, 0.5, axis=1), np.insert(p, best, 1, axis=1)
 
 
+def _judged(rivals: Ensemble) -> str:
+    """The name of what `metrics.judged_values` gives."""
+    if "offline_error" not in rivals.runs:
+        return "best value"
+    is_static = np.isnan(rivals.matrix("offline_error")).all(axis=1).any()
+    return "offline error" + " (or best value, where nothing moves)" * bool(is_static)
+
+
 def _tests_all(rivals: Ensemble) -> bool:
     return rivals.count <= _MOST_RIVALS + 1
 
@@ -101,9 +109,8 @@ def _method(rivals: Ensemble, runs: int) -> Iterator[Html]:
         yield tag("p", f"{text}{contests.shortage(pairs, _ALPHA)}.", class_="warning")
     yield note(
         "The tests put successful runs first, by their evaluations, and then the others by their "
-        "best value"
-        + ", with infeasible ones last"
-        * ("violation" in rivals.runs)
+        + _judged(rivals)
+        + ", with infeasible ones last" * ("violation" in rivals.runs)
         + f". They are rank tests at the {_ALPHA:.0%} level, "
         "paired where the same seeds finished, "
         f"with {'Holm' if _tests_all(rivals) else 'Bonferroni'}'s correction for all pairs of "
