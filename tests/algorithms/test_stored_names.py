@@ -33,7 +33,8 @@ TRAITS = {
 def test_a_run_keeps_its_stored_keys(name, kind):
     low, high = np.zeros(2, np.float32), np.ones(2, np.float32)
     space = Space(low, high, low, high, bounded=True, dynamic=False, **TRAITS[kind])
-    context = Context(space, Limits(99, 9, low, np.arange(2)), 1.0, None, RaceBudget(9, 1, 0.0))
+    race_budget = RaceBudget(9, 1, 0.0) if space.noisy else None
+    context = Context(space, Limits(99, 9, low, np.arange(2)), 1.0, None, race_budget)
     _, asked, lane = Steps().dry_run(context, Run(BUILT_IN[name](), np.zeros(3, np.uint32), 0))
     keys = by_path(lane) | by_path(asked._replace(all_exist=None))
     assert [key for key in keys if key not in ADDED_LATER] == KEYS[name, kind]
