@@ -150,7 +150,7 @@ def test_minimize_resumes_from_the_evaluation_log_of_format_3(tmp_path):
     found = jaxga.minimize(valley, [(-4, 4)] * 2, checkpoint=folder, **options)
     assert (found.nfev, found.success) == (3000, True)
     assert [2.5061619136021793, 3.3020446182217738] not in CALLS
-    assert 3000 - 40 <= len(CALLS) <= 3000 - 3
+    assert 2900 <= len(CALLS) <= 3000 - 3  # a point that comes again is not called for
 
 
 def test_the_evaluation_log_holds_values_and_points(tmp_path):

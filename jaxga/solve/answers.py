@@ -35,9 +35,12 @@ def all_optima(solver: Solver, margin: float) -> "OptimizeResult":
     else:
         optima, ends = _wanted(solver, optima, margin, is_final)
         if is_final and optima:
+            # False optima are the worse fault, so their test has the first claim on the budget.
+            optima, roughness = distinct.beyond_roughness(budget, optima)
             is_continuum = distinct.is_on_continuum(budget, optima[0])
-            spends_all = not solver.stages.polishes
-            optima, roughness = distinct.beyond_roughness(budget, optima, spends_all)
+            if not solver.stages.polishes:
+                optima, closer = distinct.probed_with_the_rest(budget, optima)
+                roughness = max(roughness, closer)
     best = optima[0] if optima else solver.best()
     # A mean that is a little below the winner's does not mean that the search has missed it.
     verdict = solver.verdict(best._replace(f=solver.best().f) if problem.noisy else best, ends)

@@ -63,9 +63,7 @@ def joined(budget: Budget, optima: Sequence[Point], others: Sequence[Point]) -> 
     return [points[place] for place in distinct(budget.scaling, points, is_apart, len(optima))]
 
 
-def beyond_roughness(
-    budget: Budget, optima: Sequence[Point], spends_all: bool
-) -> tuple[list[Point], float]:
+def beyond_roughness(budget: Budget, optima: Sequence[Point]) -> tuple[list[Point], float]:
     """The `optima` that more than roughness parts from better ones, and the largest roughness.
 
     Rounding or a solver's tolerance can roughen the values, so that one basin seems to be many.
@@ -85,14 +83,16 @@ def beyond_roughness(
                     return _has_ridge(budget, optima[place], optima[nearest], height)
         return True
 
-    kept = distinct(scaling, optima, is_apart, 1)
-    left = max(budget.limit - budget.evals, 0)
-    closer = _roughness(budget, optima[0], left) if spends_all else 0
-    found = [optima[place] for place in kept]
-    if budget.best is not record and budget.best.rank < optima[0].rank:  # a probe was lower
-        probe = scaling.variables.genes(budget.best.row)
-        found[scaling.distances(probe, genes[kept]).argmin()] = budget.best
-    return sorted(found, key=lambda point: point.f), max(closer, *roughness.values())
+    kept = [optima[place] for place in distinct(scaling, optima, is_apart, 1)]
+    return _with_lower_probe(budget, kept, record), max(roughness.values())
+
+
+def probed_with_the_rest(budget: Budget, optima: Sequence[Point]) -> tuple[list[Point], float]:
+    """The `optima`, and the roughness at the first, measured with all evaluations that are left."""
+    record, roughness = budget.best, 0.0
+    if (left := budget.limit - budget.evals) > 0:
+        roughness = _roughness(budget, optima[0], left)
+    return _with_lower_probe(budget, optima, record), roughness
 
 
 def is_on_continuum(budget: Budget, optimum: Point) -> bool:
@@ -123,6 +123,15 @@ def is_on_continuum(budget: Budget, optimum: Point) -> bool:
             break
     budget.limit, budget.best = limit, record
     return is_flat
+
+
+def _with_lower_probe(budget: Budget, optima: Sequence[Point], record: Point) -> list[Point]:
+    """A probe that has beaten the `record` and all the optima takes the place of the nearest."""
+    scaling, found = budget.scaling, list(optima)
+    if budget.best is not record and budget.best.rank < optima[0].rank:
+        probe = scaling.variables.genes(budget.best.row)
+        found[scaling.distances(probe, scaling.genes(optima)).argmin()] = budget.best
+    return sorted(found, key=lambda point: point.f)
 
 
 def _has_ridge(budget: Budget, a: Point, b: Point, height: float = 0) -> bool:

@@ -200,16 +200,13 @@ class Solver:
     ) -> Outcome:
         """With the counts and the history of all stages together."""
         run, budget = self.search_outputs(instance), self.budgets[instance]
-        multistart, marks = self.stages.multistart, self.plan.marks
-        evals, records = np.array([(0, np.nan), *budget.records]).T
-        evals += (evals > self._multistart_evals) * self._searched(instance)
-        local = records[np.searchsorted(evals, marks, "right") - 1].astype(run["history"].dtype)
+        multistart = self.stages.multistart
         return Outcome(
             best,
             verdict,
             success,
             message,
-            history=np.fmin(budget.sign * run["history"][: len(marks)], local),
+            history=self._history(run["history"], instance),
             nfev=self._calls(instance),
             njev=min(budget.evals, self._calls(instance)) * self.has_gradients,
             nit=max(int(run["generations"]), 0) + (multistart.starts if multistart else 0),
@@ -256,6 +253,18 @@ class Solver:
         is_exact = self._is_all_logged and self.plan.objective.traced is None
         return self.log if is_exact and not self.problem.noisy else None
 
+    def _history(self, searched: np.ndarray, instance: int) -> np.ndarray:
+        """The best feasible value at each mark. Marks count calls, as `nfev` does."""
+        budget, marks, log = self.budgets[instance], self.plan.marks, self._exact_log
+        evals, records = np.array([(0, np.nan), *budget.records]).T
+        if log is not None and self._calls(instance) < self.evals(instance):
+            values = [records[evals == 0][-1:], budget.sign * np.array(log.paid_values[instance])]
+            best = np.fmin.accumulate(np.concatenate(values))
+            return best[np.minimum(marks, len(best) - 1)].astype(searched.dtype)
+        evals += (evals > self._multistart_evals) * self._searched(instance)
+        local = records[np.searchsorted(evals, marks, "right") - 1].astype(searched.dtype)
+        return np.fmin(budget.sign * searched[: len(marks)], local)
+
     def _calls(self, instance: int) -> int:
         """The evaluations, less those that the log has answered."""
         log, counted = self._exact_log, self.evals(instance)
@@ -274,6 +283,7 @@ class Solver:
             self.budgets[0],
         )
         if log is not None:
+            log.constraints = budget.constraints or 0
             if checkpoint is not None and not log.is_noisy:
                 log.attach(
                     checkpoint.folder,

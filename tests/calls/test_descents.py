@@ -53,7 +53,8 @@ def assert_true_to_log(result):
 def test_every_stage_is_counted_and_in_the_history(max_evals, polish):
     result = on_host("rugged", max_evals=max_evals, polish=polish)
     assert_true_to_log(result)
-    assert (result.nfev, result.njev) == (max_evals, 0)
+    assert result.njev == 0
+    assert 0.9 * max_evals <= result.nfev <= max_evals  # a repeated point is not called for
 
 
 def test_a_small_budget_fits_models():
@@ -74,7 +75,7 @@ def test_stops_once_descents_agree_but_not_on_a_plateau():
     assert (result.converged, result.agreeing, result.on_bound) == (True, 3, False)
     assert result.nfev < 400
     assert "3 independent descents" in result.message
-    assert on_host("flat", stop_after=2, max_evals=900).nfev == 900
+    assert on_host("flat", stop_after=2, max_evals=900).nfev > 800
     with pytest.raises(ValueError, match="stop_after=2"):
         on_host("bowl", stop_after=2, integrality=[True, False])
 
@@ -276,7 +277,8 @@ def test_ordinary_python_is_called_once_per_evaluation_and_a_full_archive_is_rep
     with pytest.warns(UserWarning, match="ordinary Python|max_optima=3") as warned:
         result = jaxga.find_optima(counted, BOX, max_evals=6000, max_optima=3)
     assert len(warned) == 2
-    assert (result.nfev, result.njev, len(points)) == (6000, 0, 6000)
+    assert (result.nfev, result.njev) == (len(points), 0)
+    assert 4000 < len({x.tobytes() for x in points}) == len(points) <= 6000
     assert np.abs(points).max() <= 6
     assert (result.archive_full, len(result.xl)) == (True, 3)
 

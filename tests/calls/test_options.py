@@ -210,7 +210,7 @@ CASES = {
     "dtype": Case("float32", ALL - {"evolve"}, lambda found: float(np.float32(found.f)) == found.f),
     "lanes": Case(1, STUDIES, lambda found: found.whole.lanes == "[1]", has_no_trace=TUNE),
     # Of minimize and find_optima.
-    "algorithm": Case(SMALL_GGA, ALL - {"find_optima"}, lambda found: found.evals == 64),
+    "algorithm": Case(SMALL_GGA, ALL - {"find_optima"}, lambda found: 32 < found.evals <= 64),
     "polish": Case(False, SOLVERS, lambda found: found.whole.njev == 0),
     "stop_after": Case(
         1,

@@ -21,8 +21,11 @@ def test_an_optimizer_has_the_result_of_minimize():
         search.tell([bowl(x, CENTRE) for x in points])
     told, called = search.result(), jaxga.minimize(on_host(), algorithm=DE, max_evals=80)
     assert told.keys() == called.keys() | {"failures"}
-    for name in called.keys() - {"message", "history"}:
+    for name in called.keys() - {"message", "history", "nfev", "evaluations"}:
         np.testing.assert_equal(told[name], called[name], name)
+    # Only `minimize` takes a repeated point from its log.
+    assert told.evaluations.drop_duplicates(ignore_index=True).equals(called.evaluations)
+    assert (told.nfev, called.nfev) == (80, len(called.evaluations))
     assert told.history[-1] == called.history[-1]
 
 
@@ -66,7 +69,7 @@ def test_values_are_equal_by_one_tolerance_in_jax_and_on_the_host(host):
 @pytest.mark.parametrize(
     ("change", "words"),
     [
-        ({"max_evals": 2000}, "max_evals was 1000 and is now 2000"),
+        ({"max_evals": 500}, "max_evals was 1000 and is now 500"),
         ({"stop_after": 3}, "stop_after was 2 and is now 3"),
         ({"polish": False}, "polish was True and is now False"),
     ],

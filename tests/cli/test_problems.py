@@ -68,7 +68,7 @@ def test_flags_declare_variables_a_guess_and_constraints(capsys):
     assert (header, row[1], row[3:]) == (["f", "maxcv", "k", "n", "kind"], "0", ["4", "bell"])
     assert saved()["x"] == {"k": pytest.approx(0.01, rel=0.02), "n": 4, "kind": "bell"}
     assert saved()["history"]["value"][0] == 4 + 16 + 1
-    assert saved()["history"]["evaluation"][-1] == 800
+    assert saved()["history"]["evaluation"][-1] == saved()["nfev"] <= 800
 
 
 def test_a_problem_in_a_file_brings_instances_and_noise(capsys):
