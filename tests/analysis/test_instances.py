@@ -81,7 +81,9 @@ def test_the_export_keeps_the_instances_numbers(form, numbers, tmp_path):
     for index in indices:
         for run in index["scenarios"][0]["runs"]:
             place = {"instance": run["instance"], "seed": run["seed"]}
-            assert run["evals"] == runs.evals.sel(problem=f"bbob-f{index['function_id'] - 100}", **place)
+            assert run["evals"] == runs.evals.sel(
+                problem=index["function_name"].partition("-i")[0], **place
+            )
         assert len(index["scenarios"][0]["runs"]) == 2 * len(numbers)
 
 

@@ -21,6 +21,7 @@ from jaxga.engine.plan.plan import IDLE, Group
 from jaxga.objective.evaluator import Evaluator
 from jaxga.objective.host.caller import needs_tags
 from jaxga.objective.host.evaluator import InThread
+from jaxga.objective.log import Logged
 from jaxga.objective.objective import counts_by_call
 from jaxga.objective.points import Points, Tags
 from jaxga.results.snapshots import Snapshot
@@ -122,6 +123,12 @@ class StepWorker:
     def _is_report_due(self) -> bool:
         return time.monotonic() >= self._reported_at + _REPORT_SECONDS
 
+    def _must_pause(self) -> bool:
+        """A log can answer every point of a converged run, which then never waits for a value."""
+        return isinstance(self._evaluator, Logged) and (
+            self._stop.is_due() or self._is_report_due()
+        )
+
     def _listen(self, rows: Any, mask: Any, counts: Any, values: Any, failed: Any = None) -> bool:
         """Evaluate a generation from inside the compiled step, which is quicker than leaving it.
 
@@ -161,7 +168,8 @@ class StepWorker:
         self._stop.holds_signals, self._is_steady = self._is_main, False
         try:
             while self._advance(self._first.ready(), self._later.ready()):
-                pass
+                if self._must_pause():
+                    break
             while self._queue.waiting and (self._runs == IDLE).any():
                 self._refill()
             if self._queue.waiting and (count := self._lanes_wanted()):
@@ -225,7 +233,7 @@ class StepWorker:
         self._counts[starts] = Status.RUNNING.value, -1, 0
         self._submit(self._first, starts & ~resumes)
         again = resumes.any() and self._advance(None, None, resumes)
-        while again or self._first.ready() is not None:
+        while (again and not self._must_pause()) or self._first.ready() is not None:
             again = self._advance(self._first.ready(), self._later.ready())
 
     def _submit(self, buffer: LaneBuffer, lanes: np.ndarray) -> bool:
