@@ -43,16 +43,16 @@ class EvaluationLog:
     Attributes:
         entries: In the order in which they were paid for.
         repeats: The later values of points of a noisy objective, of which none is ever recalled.
-        paid: By instance, the evaluations that it was told of, but for those known beforehand.
-        paid_values: By instance, the value of each of those, or NaN where it was infeasible.
+        paid: By instance, the value of each evaluation that it was told of, or NaN where that was
+            infeasible. Those known beforehand are left out.
         constraints: How many follow the value in an entry.
     """
 
     def __init__(self, is_noisy: bool = False) -> None:
         self.entries: dict[Key, Entry] = {}
         self.repeats: list[tuple[Key, Entry]] = []
-        self.is_full, self.failures, self.paid = False, 0, collections.Counter[int]()
-        self.paid_values: dict[int, Any] = collections.defaultdict(lambda: array.array("d"))
+        self.is_full, self.failures = False, 0
+        self.paid: dict[int, Any] = collections.defaultdict(lambda: array.array("d"))
         self.is_noisy, self.constraints, self._bytes = is_noisy, 0, 0
         self._by_hash: dict[bytes, np.ndarray] = {}  # records that do not hold their points
         self._folder: Path | None = None
@@ -116,15 +116,13 @@ class EvaluationLog:
         self.entries.clear()
         self._by_hash.clear()
         self.paid.clear()
-        self.paid_values.clear()
         self.failures = self._bytes = 0
         for name in (_FILE_OF_FORMAT_2, _FILE) if self._folder else ():
             (self._folder / name).unlink(missing_ok=True)  # type: ignore[operator]
 
     def _add(self, key: Key, entry: Entry) -> bool:
-        self.paid[key[0]] += 1
         is_feasible = all(excess <= 0 for excess in entry.values[1 : 1 + self.constraints])
-        self.paid_values[key[0]].append(entry.values[0] if entry.values and is_feasible else np.nan)
+        self.paid[key[0]].append(entry.values[0] if entry.values and is_feasible else np.nan)
         self.failures += entry.failed
         self._bytes += _BYTES_PER_ENTRY + len(key[1]) + 32 * len(entry.values)
         self.is_full |= self._bytes > MOST_BYTES

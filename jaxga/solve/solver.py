@@ -258,7 +258,7 @@ class Solver:
         budget, marks, log = self.budgets[instance], self.plan.marks, self._exact_log
         evals, records = np.array([(0, np.nan), *budget.records]).T
         if log is not None and self._calls(instance) < self.evals(instance):
-            values = [records[evals == 0][-1:], budget.sign * np.array(log.paid_values[instance])]
+            values = [records[evals == 0][-1:], budget.sign * np.array(log.paid[instance])]
             best = np.fmin.accumulate(np.concatenate(values))
             return best[np.minimum(marks, len(best) - 1)].astype(searched.dtype)
         evals += (evals > self._multistart_evals) * self._searched(instance)
@@ -268,7 +268,7 @@ class Solver:
     def _calls(self, instance: int) -> int:
         """The evaluations, less those that the log has answered."""
         log, counted = self._exact_log, self.evals(instance)
-        return counted if log is None else min(counted, log.paid[instance])
+        return counted if log is None else min(counted, len(log.paid[instance]))
 
     def _failures(self, instance: int) -> int:
         counted = int(self.search_outputs(instance)["failures"]) + self.budgets[instance].failures
@@ -308,7 +308,11 @@ class Solver:
 
     def _stop_if_all_fail(self) -> None:
         log, most = self.log, _FAILURES + _FAILURES_PER_VARIABLE * self.problem.dim
-        if log and most <= log.failures == log.paid.total() and self.interruption is None:
+        if (
+            log
+            and most <= log.failures == sum(map(len, log.paid.values()))
+            and self.interruption is None
+        ):
             first = self._supervisor.first_failure or ""
             self.interruption = (
                 f"All of the first {log.failures} evaluations failed. {first}".strip()
