@@ -11,7 +11,7 @@ from jaxga.objective.points import Points
 from jaxga.solve.evaluations import Known
 from jaxga.solve.point import End, Point
 from jaxga.solve.scaling import Scaling
-from jaxga.solve.small_budget import MODELLED, Models
+from jaxga.solve.small_budget import MODELLED, Models, count_of_points
 
 _ROUNDING = 1e-9  # relative: a point that has been through a text file is still the same one
 
@@ -22,10 +22,12 @@ class Ledger:
     Attributes:
         evals: Those that have been told, with any of a file that did not keep its points.
         history: The evaluations and the best value after each `tell` or `add`.
+        recalls: Whether it answers repeats of a point itself.
         width: The most values that a point has had, its constraints included.
     """
 
-    def __init__(self, study: Study, scaling: Scaling) -> None:
+    def __init__(self, study: Study, scaling: Scaling, recalls: bool) -> None:
+        self.recalls, self._count_of_points = recalls, count_of_points(scaling)
         self._study, self._scaling, dim = study, scaling, study.problem.dim
         self._sign, self._none = (
             -1 if study.problem.maximize else 1,
@@ -45,6 +47,14 @@ class Ledger:
         is_exact = target is not None and not self._study.problem.noisy
         return is_exact and best.is_usable and best.f <= self._sign * (target or 0)
 
+    @property
+    def has_every_point(self) -> bool:
+        return self.recalls and len(self.log) >= self._count_of_points
+
+    @property
+    def has_ended(self) -> bool:
+        return not self._room
+
     def begin_with_models(self) -> None:
         self.models = Models(self._scaling, self._study.seeds[0])
 
@@ -52,6 +62,14 @@ class Ledger:
         """Begin a batch."""
         self._rows, self._issued = rows, 0
         self._answers: dict[int, np.ndarray] = {}
+        self._twins: dict[int, int] = {}
+        """For a row that repeats an earlier one of the batch, the place of that one."""
+        firsts: dict[bytes, int] = {}
+        for place, key in enumerate(map(np.ndarray.tobytes, rows) if self.recalls else ()):
+            if entry := self.log.entries.get((0, key)):
+                self._answers[place] = np.array(entry.values)
+            elif firsts.setdefault(key, place) != place:
+                self._twins[place] = firsts[key]
 
     def extend(self, rows: np.ndarray) -> None:
         """The same batch, with further points at its end."""
@@ -102,12 +120,14 @@ class Ledger:
 
     def whole_batch(self) -> np.ndarray | None:
         """The values of the engine's batch, once they are all in."""
-        if self.models is not None or not 0 < len(self._answers) == len(self._rows):
+        count = len(self._rows)
+        if self.models is not None or not 0 < len(self._answers) + len(self._twins) == count:
             return None
-        return _padded([self._answers[place] for place in range(len(self._rows))])
+        answers = [self._answers[self._twins.get(place, place)] for place in range(count)]
+        return _padded(answers, self.width if self.recalls else 1)
 
     def ends(self, best: Point) -> list[End]:
-        return [End(best, False, True)] if self._converged_on == best.f else []
+        return [End(best, False, True)] * (self._converged_on == best.f or self.has_every_point)
 
     def saved(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         """In JSON's types, and as arrays."""
@@ -115,6 +135,7 @@ class Ledger:
         facts |= {
             "draws": self.models and self.models.search.region.draws,
             "converged_on": self._converged_on,
+            "twins": list(self._twins.items()),
         }
         arrays = {
             "rows": self._rows,
@@ -136,7 +157,7 @@ class Ledger:
             self._answers = dict(
                 zip(arrays["ledger/answered"].tolist(), arrays["ledger/answers"], strict=True)
             )
-            self._converged_on = facts["converged_on"]
+            self._converged_on, self._twins = facts["converged_on"], dict(facts.get("twins", ()))
         if self.models is not None:
             self.models.search.region.draws = facts["draws"]
         self.failures, self.history = facts["failures"], facts["history"]
@@ -146,16 +167,16 @@ class Ledger:
     def _room(self) -> float:
         return (
             0
-            if self.has_reached_target
+            if self.has_reached_target or self.has_every_point
             else max((self._study.max_evals or math.inf) - self.evals, 0)
         )
 
     def _waiting(self) -> np.ndarray:
-        places = np.setdiff1d(np.arange(len(self._rows)), list(self._answers))
+        places = np.setdiff1d(np.arange(len(self._rows)), [*self._answers, *self._twins])
         return places[: int(min(self._room, len(places)))]
 
     def _note(self, rows: np.ndarray, table: np.ndarray) -> None:
-        points = Points.of(rows)
+        points = Points.of(rows + 0)  # which has no negative zero
         points.buffer.fill(points.places, table)
         self.log.record(points)
         self._told.append((rows, table))
@@ -168,9 +189,9 @@ class Ledger:
                 self._converged_on = self.best.f if self.models.search.has_converged else math.nan
 
 
-def _padded(rows: list[np.ndarray]) -> np.ndarray:
+def _padded(rows: list[np.ndarray], least: int = 1) -> np.ndarray:
     """A point that failed may have been told without its constraints."""
-    width = max(map(len, rows), default=1)
+    width = max([least, *map(len, rows)])
     return np.reshape(
         [np.pad(row, (0, width - len(row)), constant_values=np.nan) for row in rows], (-1, width)
     )

@@ -13,10 +13,11 @@ from jax.typing import DTypeLike
 
 from jaxga import checks
 from jaxga.algorithms import Algorithm
-from jaxga.algorithms.niche_search import suited_to
+from jaxga.algorithms.niche_search import NicheSearch, best_search_for, suited_to
 from jaxga.calls import habits
 from jaxga.engine.plan.options import Options
 from jaxga.problem.problem import Problem, changed
+from jaxga.results.checkpoint import algorithm_in
 from jaxga.solve import answers
 from jaxga.solve.sequels import Call, solved
 from jaxga.solve.stages import SolverOptions
@@ -63,7 +64,7 @@ def minimize(
             `nfev`: `(points, values)`, an earlier result, or its `evaluations`. None is repeated,
             and the search starts from the best unless there is an `x0`.
         target: A value that is good enough to stop at. With noise it only judges the answer.
-        algorithm: Searches in place of the multistart and `NicheSearch(greedy=True)`.
+        algorithm: Searches in place of the multistart, `NicheSearch` and differential evolution.
         polish: Whether local searches by gradient may come before and after the search, where the
             problem suits them. A value with its gradient counts as one evaluation, and a finite
             difference as another. With `False`, `fn` is never differentiated, and only a small
@@ -110,7 +111,10 @@ def minimize(
         progress=progress,
     )
     own = SolverOptions(_TO_MINIMIZE, polish, multistart=algorithm is None, stop_after=stop_after)
-    algorithm = suited_to(problem.dim, greedy=True) if algorithm is None else algorithm
+    if algorithm is None and algorithm_in(checkpoint) == NicheSearch.__name__:
+        algorithm = NicheSearch(greedy=True)  # the default when that checkpoint was begun
+    elif algorithm is None:
+        algorithm = best_search_for(problem.dim, problem.noisy)
     return solved(
         Call(algorithm, problem, options, own, answers.best_point), known, habits.adapted(callback)
     )

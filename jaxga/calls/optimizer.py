@@ -4,24 +4,22 @@ import dataclasses
 import json
 import math
 import os
-import reprlib
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from jax.typing import DTypeLike
 
-from jaxga import checks, files
+from jaxga import checks
 from jaxga.algorithms import Algorithm
 from jaxga.algorithms.external import require_steps
-from jaxga.algorithms.niche_search import suited_to
-from jaxga.algorithms.niche_search.search import DiagonalNicheSearch
+from jaxga.algorithms.niche_search import NicheSearch, Portfolio, best_search_for
 from jaxga.algorithms.stored_names import ADDED_LATER
-from jaxga.calls import habits, told
+from jaxga.calls import habits, saved_search, told
 from jaxga.calls.ledger import Ledger
 from jaxga.engine.compiled.account import Status, require_no_breach
 from jaxga.engine.compiled.program import Evaluations
 from jaxga.engine.driver.stepper import Stepper
+from jaxga.engine.plan.context import context_of
 from jaxga.engine.plan.options import Options
 from jaxga.engine.plan.plan import Plan
 from jaxga.engine.plan.study import Study, require_python_caller
@@ -30,7 +28,7 @@ from jaxga.objective.points import Buffer
 from jaxga.objective.settings import Settings
 from jaxga.problem.bounds import normalised
 from jaxga.problem.problem import Problem, function_of
-from jaxga.results.arguments import decoded, encoded_each
+from jaxga.results.arguments import encoded_each
 from jaxga.solve import evaluations
 from jaxga.solve.point import Point
 from jaxga.solve.result import Outcome, optimize_result
@@ -41,8 +39,7 @@ from jaxga.solve.verdict import Verdict
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
 
-FORMAT = 2
-_BATCH = "genes", "rows", "mask"
+_MOST_REPEATED = 20_000  # batches in a row that hold only known points, which take some seconds
 _PROBLEM_OPTIONS = "x0 integrality init_bounds names maximize noisy constraints equality_tol args"
 _ENDINGS = {
     Status.TARGET: "Reached the target.",
@@ -62,7 +59,8 @@ class Optimizer:
         bounds: As in `Problem`.
         algorithm: By default that of `minimize`. Its population sets how many points are asked. A
             `max_evals` of at most 200 for each variable begins with quadratic models instead,
-            which ask for one point at a time after their first look around.
+            which ask for one point at a time after their first look around. Without noise, the
+            default never asks for a point whose value it has been told.
         seed, rng: The same seed and values give the same points.
         max_evals: The budget, if there is one. A noisy search ends it by measuring its answer.
         target: A value that is good enough to stop at. With noise it only judges the answer.
@@ -102,7 +100,7 @@ class Optimizer:
         if problem.instances is not None:
             raise ValueError("an Optimizer takes one instance: make one for each, without Each")
         seed, is_default = habits.seed_of(seed, rng), algorithm is None
-        algorithm = suited_to(problem.dim, greedy=True) if algorithm is None else algorithm
+        algorithm = best_search_for(problem.dim, problem.noisy) if algorithm is None else algorithm
         budget = 1 if max_evals is None else max_evals
         options = Options(
             seeds=[seed], max_evals=budget, target=target, history=0, dtype=dtype, lanes=1
@@ -118,7 +116,9 @@ class Optimizer:
         self._constraints: int | None = None
         """How many values they have, which the first point that has not failed shows."""
         self._is_asked, self._scaling = False, Scaling(problem, study.dtype)
-        self._ledger = Ledger(self._study, self._scaling)
+        # Another algorithm may count on its whole population, or on seeing a value change.
+        recalls = isinstance(algorithm, NicheSearch | Portfolio) and not problem.noisy
+        self._ledger = Ledger(self._study, self._scaling, recalls)
         if is_default and max_evals and suits_models(self._scaling, self._function, int(max_evals)):
             self._ledger.begin_with_models()
         self._prepare(constraints=0)
@@ -135,6 +135,7 @@ class Optimizer:
         ledger.propose(count)
         if ledger.models is None and self._genes is None:
             self._ask_first()
+        self._catch_up()
         self._is_asked = n is None
         return [self._problem.point(row) for row in ledger.issued(count)]
 
@@ -188,8 +189,7 @@ class Optimizer:
             return
         ledger.take(rows.astype(self._study.dtype), table)
         self._is_asked = False
-        if (whole := ledger.whole_batch()) is not None:
-            self._advance(whole)
+        self._catch_up()
         best = self._best()
         ledger.history.append(
             (ledger.evals, math.nan if best.violation else self._plan.context.sign.item() * best.f)
@@ -199,6 +199,17 @@ class Optimizer:
         with self._plan.scope():
             self._genes, self._rows, self._mask = (array[0] for array in self._stepper.first())
         self._ledger.post(self._rows[self._mask])
+
+    def _catch_up(self) -> None:
+        """Advance the engine for as long as the ledger has the values of all its candidates."""
+        ledger = self._ledger
+        for _ in range(_MOST_REPEATED):
+            if (whole := ledger.whole_batch()) is None:
+                return
+            self._advance(whole)
+            if ledger.has_ended:
+                return
+        ledger.post(self._rows[:0])
 
     def _advance(self, table: np.ndarray) -> None:
         """Tell the engine the values of its candidates."""
@@ -227,17 +238,14 @@ class Optimizer:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the whole search to one file, which holds data only."""
-        facts = {"format": FORMAT, "arguments": self._arguments, "outline": self._outline()}
+        facts = {"arguments": self._arguments, "outline": self._outline()}
         facts |= {"constraints": self._constraints, "is_asked": self._is_asked}
         own, arrays = self._ledger.saved()
         facts |= own | {"settings": self._settings()}
         if self._genes is not None:
             arrays |= {"genes": self._genes, "rows": self._rows, "mask": self._mask}
         arrays |= {} if self._constraints is None else self._stepper.arrays()
-        with files.replacing(path) as draft, draft.open("wb") as file:
-            np.savez_compressed(
-                file, allow_pickle=False, jaxga_optimizer=json.dumps(facts), **arrays
-            )
+        saved_search.write(path, facts, arrays)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], **again: Any) -> Self:
@@ -246,35 +254,20 @@ class Optimizer:
         An argument that differs from the saved one is refused, and so is a constraint that gives
         another value at the best point. Only `max_evals` may grow, unless the search is noisy.
         """
-        facts, arrays = _read(Path(path).expanduser())
-        stored = facts["arguments"]
-        saved = {name: decoded(own["value"]) for name, own in stored.items() if own}
-        if facts["outline"]["algorithm"] == DiagonalNicheSearch.__name__:  # only ever a default
-            saved["algorithm"] = again.get("algorithm")
-        for name in stored.keys() - saved.keys() - again.keys():
-            raise ValueError(
-                f"the search in {path} has code in its argument {name!r}, which a file cannot "
-                f"hold: give it again, as in Optimizer.load(path, {name}=...)"
-            )
-        code = {name: again[name] for name in stored.keys() - saved.keys()}
+        facts, arrays = saved_search.read(path)
+        saved, code = saved_search.arguments(path, facts, again)
         self = cls(**saved | again)
         original = self if again.keys() == code.keys() else cls(**saved | code)
         before = original._outline() | original._settings() | facts["outline"]
         before |= facts.get("settings", {})  # earlier releases did not note them
-        for name, value in (self._outline() | self._settings()).items():
-            is_raised = name == "max_evals" and before[name] and (value or math.inf) > before[name]
-            if value != before[name] and not (is_raised and not self._problem.noisy):
-                raise ValueError(
-                    f"the search in {path} has {name}={reprlib.repr(before[name])}, "
-                    f"not {reprlib.repr(value)}: give the arguments that it was started with"
-                )
+        saved_search.require_same(path, before, self._outline() | self._settings())
         ledger_arrays = {
             name: arrays.pop(name) for name in list(arrays) if name.startswith("ledger/")
         }
         self._constraints, self._is_asked, fits = facts["constraints"], facts["is_asked"], True
         if "genes" in arrays:
             fits = self._plan.groups[0].shapes.first[".x"].shape == arrays["genes"].shape
-            self._genes, self._rows, self._mask = map(arrays.pop, _BATCH)
+            self._genes, self._rows, self._mask = map(arrays.pop, saved_search.BATCH)
         if self._constraints is not None:
             self._prepare(self._constraints)
             blank = self._stepper.arrays()
@@ -296,7 +289,7 @@ class Optimizer:
                 )
         self._ledger.restore(facts, ledger_arrays)
         if not ledger_arrays:  # format 1
-            self._ledger.post(self._rows[self._mask])
+            self._ledger.extend(self._rows[self._mask])
         if self._study.max_evals != before["max_evals"]:
             self._go_on()
         return self
@@ -338,7 +331,10 @@ class Optimizer:
         settings = Settings.current(self._study.dtype == np.float64)
         objective = Objective(self._problem, self._function, settings, None, constraints)
         self._plan = Plan.of(self._study, objective)
-        self._stepper = Stepper(self._plan, self._plan.groups[0])
+        context = self._plan.context
+        if self._ledger.recalls:  # the engine would count the repeats, which cost nothing
+            context = context_of(dataclasses.replace(self._study, max_evals=None), constraints)
+        self._stepper = Stepper(self._plan, self._plan.groups[0], context)
 
     def _step(self, found: Evaluations) -> int:
         """Tell and ask. Returns the run's status."""
@@ -452,6 +448,8 @@ class Optimizer:
         has_reached = bool(run and run["evals_to_target"]) or self._ledger.has_reached_target
         if self._study.target is not None and not has_reached:
             return False, f"Did not reach the target {self._study.target:g}."
+        if self._ledger.has_every_point:
+            return True, "Every point has been evaluated."
         status = Status(int(run["status"])) if run else Status.RUNNING
         status = (
             Status.MAX_EVALS
@@ -471,20 +469,3 @@ _values.__name__ = "Optimizer"  # which is what a result calls the problem
 
 def _shapes(arrays: dict[str, np.ndarray]) -> dict[str, Any]:
     return {name: (array.shape, array.dtype) for name, array in arrays.items()}
-
-
-def _read(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    with path.open("rb") as file:
-        try:
-            archive: Any = np.lib.npyio.NpzFile(file, allow_pickle=False)
-            has_points = set(_BATCH) <= set(archive) or "ledger/rows" in archive
-            is_whole = archive.zip.testzip() is None and has_points
-            arrays = dict(archive) if is_whole else {}
-            facts = json.loads(arrays.pop("jaxga_optimizer").item())
-        except Exception:  # damage shows as almost any error of zipfile, zlib or NumPy
-            raise ValueError(
-                f"{path} is not a whole saved search: give a file that Optimizer.save wrote"
-            ) from None
-    if checks.whole("format", facts["format"]) > FORMAT:
-        raise ValueError(f"{path} has the newer format {facts['format']}: upgrade jaxga")
-    return facts, arrays

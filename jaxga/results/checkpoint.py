@@ -297,6 +297,13 @@ def call_in(folder: Any) -> dict[str, Any] | None:
     return None
 
 
+def algorithm_in(folder: Any) -> str | None:
+    """The name of a checkpoint's algorithm, if there is one yet."""
+    with contextlib.suppress(OSError, ValueError, TypeError, KeyError):
+        return _read_study(Path(folder, "study.json").expanduser())["study"]["algorithm"]
+    return None
+
+
 def _write(path: Path, arrays: Rows) -> None:
     with files.replacing(path) as draft, draft.open("wb") as file:
         np.savez(file, allow_pickle=False, **arrays)

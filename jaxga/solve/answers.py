@@ -81,7 +81,12 @@ def _best_point(solver: Solver, is_final: bool, instance: int) -> Outcome:
     ends: list[End] = []
     if is_final:
         solver.final_budget(instance)
-        if solver.stages.polishes and not budget.has_reached(best):
+        # A batched fit goes on to the last digit by itself.
+        is_exact = solver.stages.is_batched and any(
+            end.is_stationary and end.point.f - best.f <= budget.eps**0.8 * best.f
+            for end in solver.ends(instance)
+        )
+        if solver.stages.polishes and not (is_exact or budget.has_reached(best)):
             ends = polished(budget, [best], _CONSTRAINED_STEP if budget.constraints else None)
             best = ends[0].point
     verdict = solver.verdict(best, ends, instance)
@@ -93,7 +98,9 @@ def _best_point(solver: Solver, is_final: bool, instance: int) -> Outcome:
         message = f"{'Reached' if success else 'Did not reach'} the target {target:g}."
     elif message is None:
         success = True
-        message = "Every point has been evaluated." if solver.has_every_point else verdict.words
+        message = (
+            "Every point has been evaluated." if solver.has_every_point(instance) else verdict.words
+        )
     outcome = solver.outcome(best, verdict, success, message, instance)
     return _with_errors(solver, outcome, is_final, instance)
 
@@ -127,7 +134,7 @@ def _wanted(
     solver: Solver, optima: list[Point], margin: float, is_final: bool
 ) -> tuple[list[Point], list[End]]:
     """The optima of all stages within the margin, best first, and the ends of their polish."""
-    budget, multistart = solver.budgets[0], solver.stages.multistart
+    budget, multistart = solver.budgets[0], solver.multistart()
     ends: list[End] = []
     if is_final:
         solver.final_budget()

@@ -81,6 +81,17 @@ class Budget:
         """Whether a point meets the call's target."""
         return self.target is not None and point.is_usable and point.f <= self.target
 
+    @property
+    def is_spent(self) -> bool:
+        return self.evals >= self.limit or self.has_reached(self.best)
+
+    def count(self, row: np.ndarray, f: float) -> None:
+        """Take in an evaluation without constraints that was made elsewhere."""
+        self.evals += 1
+        if not (f >= self.best.f or math.isnan(f)):
+            self.best = Point(row.copy(), f)
+            self.records.append((self.evals, f))
+
     @contextlib.contextmanager
     def spending(self, heeds_target: bool = True) -> Iterator[None]:
         """A block that may `evaluate`, and that ends early if the budget is `Exhausted`.

@@ -17,10 +17,11 @@ MOST_DENSE = 200
 """The most variables for SLSQP, whose steps take a time that is cubic in their number."""
 _HOPE = 10
 """How many times its recent gain a local search may yet make."""
+_FINENESS = 1e-3  # of the tolerance, which is enough to tell basins apart
 _RESTARTS, _CONSTRAINED_RESTARTS = 100, 10  # at most; one without a gain is the last
 _POLISH_STEP = 1e-3  # in the scaling's lengths, and short, so that a point stays in its own basin
 _LEAST_GRADIENTS = 5  # for each point that is polished, since fewer would gain nothing
-_FIT_WINDOW = 8  # iterations over which a fit's progress is judged
+FIT_WINDOW = 8  # iterations over which a fit's progress is judged
 _WALL = 1e3  # what a method is told where there is no value, in its own units
 _HUGE = 1e100  # its square is still finite
 _ENDLESS = 10**9  # iterations, since the budget is what ends a method
@@ -48,7 +49,11 @@ class LocalSearch:
     """
 
     def __init__(
-        self, budget: Budget, start: np.ndarray, to_match: float = math.inf, fineness: float = 1e-3
+        self,
+        budget: Budget,
+        start: np.ndarray,
+        to_match: float = math.inf,
+        fineness: float = _FINENESS,
     ) -> None:
         self.budget, self.to_match, self.fineness = budget, to_match, fineness
         self.is_stationary = False
@@ -180,7 +185,7 @@ class LocalSearch:
 
         def jacobian(u: np.ndarray) -> np.ndarray:
             trail.append(self.best.f)
-            if len(trail) > _FIT_WINDOW and self._has_stalled(trail[-1 - _FIT_WINDOW] - trail[-1]):
+            if len(trail) > FIT_WINDOW and self._has_stalled(trail[-1 - FIT_WINDOW] - trail[-1]):
                 raise _Restart
             return self._jacobian_at(u)[1:] / size
 
@@ -207,9 +212,7 @@ class LocalSearch:
         }
 
     def _has_stalled(self, gain: float) -> bool:
-        f, tolerance = self.best.f, self.budget.tolerance(self.best.f)
-        hope = max(_HOPE, len(self._free) / 2)  # a long valley is walked a variable at a time
-        return gain <= self.fineness * tolerance or f - hope * gain > self.to_match + tolerance
+        return has_stalled(self.budget, self.best.f, gain, self.to_match, self.fineness)
 
     def _is_level(self) -> bool:
         """Whether the gradient vanishes. A method also stalls on a kink or a terrace."""
@@ -290,6 +293,15 @@ class LocalSearch:
         if leader.rank < self.best.rank:
             self._keep(leader, None)
         return values
+
+
+def has_stalled(
+    budget: Budget, f: float, gain: float, to_match: float, fineness: float = _FINENESS
+) -> bool:
+    """Whether a search at `f` has gained next to nothing, or too little `to_match` a value."""
+    tolerance = budget.tolerance(f)
+    hope = max(_HOPE, len(budget.scaling.free) / 2)  # a long valley is walked a variable at a time
+    return gain <= fineness * tolerance or f - hope * gain > to_match + tolerance
 
 
 def polished(budget: Budget, points: Sequence[Point], step: float | None = None) -> list[End]:

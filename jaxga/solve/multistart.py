@@ -2,7 +2,7 @@
 
 import enum
 import math
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -47,6 +47,37 @@ class Allowance(NamedTuple):
     finishes: bool = False
 
 
+class Attempt(NamedTuple):
+    """The start of a local search.
+
+    Attributes:
+        to_match: It may be abandoned once it cannot reach this value.
+        record, evals: The budget's best point and its evaluations before it.
+        models: Whether it begins with quadratic models.
+    """
+
+    start: Start
+    genes: np.ndarray
+    to_match: float
+    record: Point
+    evals: int
+    from_guess: bool
+    models: bool
+
+
+class Ended(Protocol):
+    """What the multistart needs to know of a local search."""
+
+    @property
+    def best(self) -> Point: ...
+
+    @property
+    def has_moved(self) -> bool: ...
+
+    @property
+    def is_stationary(self) -> bool: ...
+
+
 class Multistart:
     """Starts local searches one after another, and favours the kind of `Start` that succeeds.
 
@@ -54,13 +85,20 @@ class Multistart:
     """
 
     def __init__(
-        self, allowance: Allowance, seed: int, wants_all: bool, stop_after: int | None
+        self,
+        allowance: Allowance,
+        max_evals: int,
+        seed: int,
+        wants_all: bool,
+        stop_after: int | None,
     ) -> None:
+        self._max_evals = max_evals
+        self._spent, self._wins = np.zeros((2, len(Start)))
         self._allowance, self._wants_all, self._stop_after = allowance, wants_all, stop_after
         self._rng = np.random.default_rng(seed)
         self.starts = self._afresh = 0
         self._last_success = 0, 0  # the evaluations and the starts by then
-        self._unfinished: tuple[LocalSearch, Start] | None = None
+        self._unfinished: tuple[LocalSearch, Attempt] | None = None
         self.ends: list[End] = []
         """Of the local searches that went downhill to the best value so far."""
 
@@ -72,36 +110,81 @@ class Multistart:
     def has_agreed(self) -> bool:
         return self._stop_after is not None and self.agreeing >= self._stop_after
 
-    def run(self, budget: Budget, max_evals: int) -> None:
-        in_all = self._allowance.in_all
+    @property
+    def leaves_a_share(self) -> bool:
+        """Whether it is sure to leave the engine's search something to do."""
+        return self._stop_after is None and self._allowance.in_all < 1
+
+    def run(self, budget: Budget) -> None:
+        """With SciPy's local searches. `batched_fits` takes the same steps with its own."""
         most = budget.limit
-        budget.limit = min(most, int(min(2 * in_all, (1 + in_all) / 2) * max_evals))
-        self._search_while_it_pays(budget, max_evals)
+        self.restrict(budget)
+        with budget.spending():
+            while attempt := self.next_attempt(budget):
+                self._search(budget, attempt)
         if self._unfinished and self._allowance.finishes and budget.evals >= budget.limit:
-            search, start = self._unfinished
+            search, attempt = self._unfinished
             if (cut := search.best).is_usable and cut.rank <= budget.best.rank:
-                budget.limit = min(most, max(budget.limit, max_evals // 2))
+                budget.limit = min(most, max(budget.limit, self._max_evals // 2))
                 with budget.spending():
                     search.follow_gradient(0.01)
                 self.ends = [end for end in self.ends if end.point is not cut]
-                self._note_end(budget, search, start)
+                self._note_end(budget, attempt, search)
 
-    def _search_while_it_pays(self, budget: Budget, max_evals: int) -> None:
-        spent, wins = np.zeros((2, len(Start)))
-        with budget.spending():
-            while self._goes_on(budget, max_evals):
-                # While all local searches end alike, there is nothing to hop among.
-                is_rugged = self.agreeing < self._afresh and budget.best.is_usable
-                start = Start(int(np.argmin(spent / (1 + wins))))
-                start = start if is_rugged and not self._wants_all else Start.AFRESH
-                before, is_success = budget.evals, self._search_from(budget, start, max_evals)
-                spent[start] += budget.evals - before
-                self._afresh += start == Start.AFRESH
-                if is_success:
-                    wins[start] += self.starts > 1
-                    self._last_success = budget.evals, self.starts
+    def restrict(self, budget: Budget) -> None:
+        """Lower the budget's limit to the allowance."""
+        in_all = self._allowance.in_all
+        budget.limit = min(budget.limit, int(min(2 * in_all, (1 + in_all) / 2) * self._max_evals))
 
-    def _goes_on(self, budget: Budget, max_evals: int) -> bool:
+    def next_attempt(self, budget: Budget) -> Attempt | None:
+        """`None` once it no longer pays."""
+        if not self._goes_on(budget):
+            return None
+        record, evals, scaling, is_first = (
+            budget.best,
+            budget.evals,
+            budget.scaling,
+            not self.starts,
+        )
+        # While all local searches end alike, there is nothing to hop among.
+        is_rugged = self.agreeing < self._afresh and record.is_usable
+        start = Start(int(np.argmin(self._spent / (1 + self._wins))))
+        start = start if is_rugged and not self._wants_all else Start.AFRESH
+        models = is_first and self._allowance.models and len(scaling.free) <= _MOST_MODELLED
+        guess = genes = scaling.guess if is_first else None
+        if genes is None:
+            genes = self._surveyed(budget) if models else self._start(budget, start)
+        # In a curved valley a local search looks hopeless long before it confirms the record.
+        must_finish = start == Start.AFRESH and self._afresh < 2 * (self._stop_after or 0)
+        to_match = record.f if record.is_usable and not must_finish else math.inf
+        self.starts += 1
+        return Attempt(start, genes, to_match, record, evals, guess is not None, models)
+
+    def note_start(self, budget: Budget, attempt: Attempt, f: float) -> None:
+        """Take the value at an attempt's start."""
+        if attempt.start == Start.AFRESH:
+            budget.tolerance.note_typical(f)
+
+    def conclude(self, budget: Budget, attempt: Attempt, search: Ended) -> None:
+        """Note where an attempt has ended, and whether that is a success."""
+        is_new, record, best = self._note_end(budget, attempt, search), attempt.record, budget.best
+        has_gained = best.is_usable and not record.f - budget.tolerance(record.f) <= best.f
+        if budget.constraints and record.is_usable:  # stalled ones can inch on without end
+            has_gained &= search.is_stationary
+        self._spent[attempt.start] += budget.evals - attempt.evals
+        self._afresh += attempt.start == Start.AFRESH
+        if has_gained or best.violation < record.violation / 2 or (self._wants_all and is_new):
+            self._wins[attempt.start] += self.starts > 1
+            self._last_success = budget.evals, self.starts
+
+    def off_saddle(self, scaling: Scaling, end: Point) -> np.ndarray:
+        """Genes just beside the end of a search from the guess.
+
+        A guess often has zeros or equal values. Gradients keep such a symmetry, up to a saddle.
+        """
+        return self._nudged(scaling, end, _OFF_SADDLE)
+
+    def _goes_on(self, budget: Budget) -> bool:
         (evals, starts), allowance = self._last_success, self._allowance
         patience = _PATIENCE + 3 * len(budget.scaling.free)
         if self._wants_all:  # the engine will look for the rest
@@ -113,52 +196,33 @@ class Multistart:
         return (
             not is_done
             and self.starts - starts < patience
-            and budget.evals - evals < allowance.fruitless * max_evals
-            and budget.evals < allowance.in_all * max_evals
+            and budget.evals - evals < allowance.fruitless * self._max_evals
+            and budget.evals < allowance.in_all * self._max_evals
         )
 
-    def _search_from(self, budget: Budget, start: Start, max_evals: int) -> bool:
-        record, scaling, is_first = budget.best, budget.scaling, self.starts == 0
-        models = is_first and self._allowance.models and len(scaling.free) <= _MOST_MODELLED
-        from_guess = is_first and scaling.guess is not None
-        if from_guess:
-            genes = scaling.guess
-        else:
-            genes = self._surveyed(budget, max_evals) if models else self._start(budget, start)
-        assert genes is not None
-        # In a curved valley a local search looks hopeless long before it confirms the record.
-        must_finish = start == Start.AFRESH and self._afresh < 2 * (self._stop_after or 0)
-        search = LocalSearch(
-            budget, genes, record.f if record.is_usable and not must_finish else math.inf
+    def _search(self, budget: Budget, attempt: Attempt) -> None:
+        search, from_guess = (
+            LocalSearch(budget, attempt.genes, attempt.to_match),
+            attempt.from_guess,
         )
-        self.starts += 1
-        self._unfinished = search, start
+        self._unfinished = search, attempt
         try:
-            first = search.begin()
-            if start == Start.AFRESH:
-                budget.tolerance.note_typical(first.f)
-            if models:
-                search.follow_models(0.1 if from_guess else 0.2, _MODEL_EVALS * len(scaling.free))
-            step = 0.5 if budget.constraints else 0.01 if from_guess or models else 0.1
+            self.note_start(budget, attempt, search.begin().f)
+            if attempt.models:
+                evals = _MODEL_EVALS * len(budget.scaling.free)
+                search.follow_models(0.1 if from_guess else 0.2, evals)
+            step = 0.5 if budget.constraints else 0.01 if from_guess or attempt.models else 0.1
             search.follow_gradient(step)
             if from_guess and search.is_stationary:
-                search = self._off_saddle(search, step)
+                search = self._beside_saddle(search, step)
             self._unfinished = None
         finally:
-            is_new = self._note_end(budget, search, start)
-        best = budget.best
-        has_gained = best.is_usable and not record.f - budget.tolerance(record.f) <= best.f
-        if budget.constraints and record.is_usable:  # stalled ones can inch on without end
-            has_gained &= search.is_stationary
-        return has_gained or best.violation < record.violation / 2 or (self._wants_all and is_new)
+            self.conclude(budget, attempt, search)
 
-    def _off_saddle(self, search: LocalSearch, step: float) -> LocalSearch:
-        """The local search, or one from just beside its end if that gets lower.
-
-        A guess often has zeros or equal values. Gradients keep such a symmetry, up to a saddle.
-        """
+    def _beside_saddle(self, search: LocalSearch, step: float) -> LocalSearch:
+        """The local search, or one from just beside its end if that gets lower."""
         budget, end = search.budget, search.best
-        beside = LocalSearch(budget, self._nudged(budget.scaling, end, _OFF_SADDLE), end.f)
+        beside = LocalSearch(budget, self.off_saddle(budget.scaling, end), end.f)
         beside.follow_gradient(step)
         is_lower = beside.best.is_usable and beside.best.f < end.f - budget.tolerance(end.f)
         return beside if is_lower else search
@@ -168,13 +232,13 @@ class Multistart:
         noise = self._rng.standard_normal(len(genes))
         return scaling.clip(genes + reach * scaling.lengths(genes) * noise)
 
-    def _surveyed(self, budget: Budget, max_evals: int) -> np.ndarray:
+    def _surveyed(self, budget: Budget) -> np.ndarray:
         """A central point, or if the budget allows a first look around, the best of a sample.
 
         Unlike a local search's points, the sample's can go to several workers at once.
         """
         scaling, central = budget.scaling, budget.scaling.central(self._rng)
-        if max_evals <= _SURVEY_FROM * len(scaling.free):
+        if self._max_evals <= _SURVEY_FROM * len(scaling.free):
             return central
         sample = [scaling.drawn(self._rng) for _ in range(_SURVEYED * len(scaling.free))]
         best = budget.evaluate(np.array([central, *sample]))[0]
@@ -192,7 +256,7 @@ class Multistart:
         genes[own] = drawn[own]
         return scaling.clip(genes)
 
-    def _note_end(self, budget: Budget, search: LocalSearch, start: Start) -> bool:
+    def _note_end(self, budget: Budget, attempt: Attempt, search: Ended) -> bool:
         """Note where a local search ended. Returns whether it is a best value in a new place."""
         point, scaling = search.best, budget.scaling
         ceiling = budget.tolerance.ceiling(budget.best.f)
@@ -200,8 +264,7 @@ class Multistart:
         if not (search.has_moved and point.is_usable and point.f <= ceiling):
             return False
         # The hop that sets a record is the first to get there, and so owes it to no other.
-        is_independent = start == Start.AFRESH or not self.ends
-        from_guess = self.starts == 1 and scaling.guess is not None
-        self.ends.append(End(point, is_independent, search.is_stationary, from_guess))
+        is_independent = attempt.start == Start.AFRESH or not self.ends
+        self.ends.append(End(point, is_independent, search.is_stationary, attempt.from_guess))
         genes = scaling.genes([end.point for end in self.ends])
         return bool((scaling.distances(genes[-1], genes[:-1]) > _SAME_PLACE).all())

@@ -25,7 +25,9 @@ from jaxga.problem.problem import Problem
 from jaxga.results.checkpoint import as_begun, call_in
 from jaxga.results.table import Rows
 from jaxga.solve import errors
+from jaxga.solve.batched_fits import fit_side_by_side
 from jaxga.solve.budget import Budget, Exhausted
+from jaxga.solve.multistart import Multistart
 from jaxga.solve.noise import Sampler
 from jaxga.solve.point import End, Point
 from jaxga.solve.result import Outcome, optimize_result
@@ -104,15 +106,13 @@ class Solver:
         self.is_over: Callable[[], bool] = supervisor.stop.is_due
         is_logged = objective.traced is None or study.checkpoint is not None
         self.log = EvaluationLog(problem.noisy) if is_logged else None
-        self.ends: list[End] = []
-        """Those of the `Opening`."""
-        self.has_every_point = False
+        self._openings: dict[int, End] = {}
         self.budgets = [Budget(self, instance) for instance in range(study.size)]
         self.interruption: str | None = None
         self.is_returning = False
         self._progress, self._deadline = options.progress, supervisor.stop.deadline
         self._for_means = self.max_evals // _MEANS_SHARE * (problem.noisy and own.wants_all)
-        self._prepaid, self._multistart_evals = len(self.job.prepaid), 0
+        self._prepaid, self._multistart_evals = len(self.job.prepaid), [0] * study.size
         self._callback: Callable[[], Any] | None = None
         self._shown_evals = 0
 
@@ -135,9 +135,10 @@ class Solver:
         supervisor.salvage |= {"jaxga_runs": job.results.dataset, "jaxga_result": so_far}
         words = None if self.problem.instances else self._describe_progress
         supervisor.open([job], ProgressBar(self._progress, words))
+        if self._surely_searches and callback is None:
+            supervisor.compile_ahead(job)
         self._open_log()
-        self._opening()
-        self._multistart()
+        self._before_search()
         self._search()
         if not self._shown_evals:  # even the shortest call shows itself once
             self._call_back(0)
@@ -165,6 +166,20 @@ class Solver:
         """The evaluations of all stages."""
         return self._searched(instance) + self.budgets[instance].evals
 
+    def multistart(self, instance: int = 0) -> Multistart | None:
+        return self.stages.multistarts[instance] if self.stages.multistarts else None
+
+    def ends(self, instance: int = 0) -> list[End]:
+        """Where the opening and the best local searches of the multistart have ended."""
+        opening, multistart = self._openings.get(instance), self.multistart(instance)
+        return ([opening] if opening else []) + (multistart.ends if multistart else [])
+
+    def has_every_point(self, instance: int = 0) -> bool:
+        opening = self._openings.get(instance)
+        return self.stages.opening == Opening.EVERY_POINT and bool(
+            opening and opening.is_stationary
+        )
+
     def final_budget(self, instance: int = 0, is_last: bool = False) -> Budget:
         """An instance's budget, with all that the search has left, but for a fit's errors."""
         budget, history = self.budgets[instance], self.search_outputs(instance)["history"]
@@ -186,12 +201,11 @@ class Solver:
 
     def verdict(self, best: Point, polished: Sequence[End], instance: int = 0) -> Verdict:
         ceiling = self.budgets[instance].tolerance.ceiling(best.f)
-        multistart = self.stages.multistart
 
         def has_reached(point: Point) -> bool:
             return point.is_usable and point.f <= ceiling
 
-        ends = [*polished, *self.ends, *(multistart.ends if multistart else ())]
+        ends = [*polished, *self.ends(instance)]
         run = self.search_outputs(instance) if has_reached(self.found(instance)) else None
         return Verdict.of(best, self.scaling, run, [end for end in ends if has_reached(end.point)])
 
@@ -200,7 +214,7 @@ class Solver:
     ) -> Outcome:
         """With the counts and the history of all stages together."""
         run, budget = self.search_outputs(instance), self.budgets[instance]
-        multistart = self.stages.multistart
+        multistart = self.multistart(instance)
         return Outcome(
             best,
             verdict,
@@ -248,6 +262,13 @@ class Solver:
         return self.plan if is_same else dataclasses.replace(self.plan, objective=self.stages.local)
 
     @property
+    def _surely_searches(self) -> bool:
+        """Whether the search follows a multistart, whatever that finds."""
+        multistart = self.multistart()
+        is_open_ended = self.plan.study.target is None and math.isinf(self._deadline)
+        return is_open_ended and multistart is not None and multistart.leaves_a_share
+
+    @property
     def _exact_log(self) -> EvaluationLog | None:
         """The log, if it has seen every call of the objective."""
         is_exact = self._is_all_logged and self.plan.objective.traced is None
@@ -261,7 +282,7 @@ class Solver:
             values = [records[evals == 0][-1:], budget.sign * np.array(log.paid[instance])]
             best = np.fmin.accumulate(np.concatenate(values))
             return best[np.minimum(marks, len(best) - 1)].astype(searched.dtype)
-        evals += (evals > self._multistart_evals) * self._searched(instance)
+        evals += (evals > self._multistart_evals[instance]) * self._searched(instance)
         local = records[np.searchsorted(evals, marks, "right") - 1].astype(searched.dtype)
         return np.fmin(budget.sign * searched[: len(marks)], local)
 
@@ -319,52 +340,57 @@ class Solver:
             )
             self._supervisor.stop.set()
 
-    def _opening(self) -> None:
-        budget, study, opening = self.budgets[0], self.plan.study, self.stages.opening
-        workers = study.workers or 1
+    def _before_search(self) -> None:
+        """The opening and the multistart, for one instance after another or for all at once."""
+        stages = self.stages
+        for instance, budget in enumerate(self.budgets):
+            if stages.opening is not None and self.interruption is None:
+                self._openings[instance] = self._opening(budget)
+            budget.limit = self.max_evals - stages.final_evals - self._searched(instance)
+            if stages.multistarts and not (stages.is_batched or self.interruption):
+                stages.multistarts[instance].run(budget)
+        if stages.multistarts and stages.is_batched:
+            fit_side_by_side(self, stages, self.budgets)
+        if stages.multistarts and self.is_over() and self.budgets[0].evals:
+            self._time_out()
+        self._multistart_evals = [budget.evals for budget in self.budgets]
+
+    def _opening(self, budget: Budget) -> End:
+        study, workers = self.plan.study, self.plan.study.workers or 1
         at_once = workers if isinstance(workers, int) else _USUAL_WORKERS
-        if opening == Opening.EVERY_POINT:
+        if self.stages.opening == Opening.EVERY_POINT:
             budget.limit = self.max_evals
-            self.has_every_point = has_converged = exhaustively(budget, study.seeds[0], at_once)
-        elif opening == Opening.MODELS:
+            has_converged = exhaustively(budget, study.seeds[0], at_once)
+        else:
             budget.limit = min(
                 self.max_evals - self.stages.final_evals, MODELLED * len(self.scaling.movable)
             )
             known = self.known.points(budget.sign) if self.known else []
             has_converged = by_models(budget, known, study.seeds[0], at_once)
-        if opening is not None:
-            self.ends.append(End(budget.best, True, has_converged))
+        return End(budget.best, True, has_converged)
 
     def _searched(self, instance: int) -> int:
         """The search's evaluations."""
         return max(int(self.job.results.columns["evals"][instance]), self._prepaid * (not instance))
 
-    def _multistart(self) -> None:
-        budget = self.budgets[0]
-        if self.stages.multistart is not None and self.interruption is None:
-            budget.limit = self.max_evals - self.stages.final_evals - self._searched(0)
-            self.stages.multistart.run(budget, self.max_evals)
-            if self.is_over() and budget.evals:
-                self._time_out()
-        self._multistart_evals = budget.evals
+    def _is_settled(self, instance: int) -> bool:
+        budget, multistart = self.budgets[instance], self.multistart(instance)
+        has_agreed = multistart is not None and multistart.has_agreed
+        return has_agreed or budget.has_reached(budget.best) or self.has_every_point(instance)
 
     def _search(self) -> None:
         """Give the engine what the multistart has left, unless that has settled the matter."""
-        budget, multistart, stop = self.budgets[0], self.stages.multistart, self._supervisor.stop
-        self.job.share_budget(spent=budget.evals, kept=self._for_means)
-        has_answer = budget.has_reached(budget.best) or (multistart and multistart.has_agreed)
-        if (
-            self.interruption
-            or has_answer
-            or self.has_every_point
-            or self.job.context.limits.max_evals <= 0
-        ):
+        job, stop = self.job, self._supervisor.stop
+        job.settled[:] = [self._is_settled(instance) for instance in range(len(self.budgets))]
+        spent = np.max(self._multistart_evals, where=~job.settled, initial=0)
+        job.share_budget(spent=int(spent), kept=self._for_means)
+        if self.interruption or job.settled.all() or job.context.limits.max_evals <= 0:
             return
         races = self.problem.noisy and math.isfinite(stop.seconds)
         for_race = _RACE_SHARE * stop.seconds if races else 0
         stop.deadline -= for_race
         self._supervisor.execute()
-        if not self.job.results.finished.all():
+        if not (self.job.results.finished | self.job.settled).all():
             if races and self.interruption is None:
                 self.sampler().race(self._deadline - (for_race / 2 if self._for_means else 0))
             self._time_out()
@@ -376,8 +402,9 @@ class Solver:
     def _call_back(self, pause: int) -> bool:
         """Call back after a `pause` of so many evaluations. Returns whether to stop."""
         if self._callback is not None and self.interruption is None:
-            evals = int(self.job.results.columns["evals"].sum()) + self.budgets[0].evals
-            if evals >= self._shown_evals + pause:
+            evals = int(self.job.results.columns["evals"].sum())
+            evals += sum(budget.evals for budget in self.budgets)
+            if evals >= self._shown_evals + pause * len(self.budgets):
                 self._shown_evals, is_returning, self.is_returning = evals, self.is_returning, False
                 try:
                     wants_to_stop = bool(self._callback())

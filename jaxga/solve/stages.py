@@ -2,6 +2,7 @@
 
 import dataclasses
 import enum
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from jaxga import checks
@@ -57,13 +58,16 @@ class Stages(NamedTuple):
     Attributes:
         final_evals: The evaluations that are kept for the polish, for standard errors, and for
             telling optima apart.
+        multistarts: One for each instance, or none.
+        is_batched: Whether they go side by side, as fits with a Jacobian from JAX do.
         local: The objective as local searches evaluate it, with any residuals and derivatives.
     """
 
     local: Objective
     has_gradients: bool = False
     opening: Opening | None = None
-    multistart: Multistart | None = None
+    multistarts: Sequence[Multistart] = ()
+    is_batched: bool = False
     final_evals: int = 0
     polishes: bool = False
 
@@ -75,11 +79,11 @@ def stages_of(
     is_constrained, is_new = function.is_constrained, study.old_format is None
     is_local = dim > 0 and not (function.noisy or (is_constrained and dim > MOST_DENSE))
     can_start = is_local and options.multistart
-    can_start &= not (function.has_instances or scaling.variables.whole.any())
+    can_start &= not scaling.variables.whole.any() and (is_new or not function.has_instances)
     if options.stop_after and not can_start:
         raise ValueError(
             f"stop_after={options.stop_after} counts local descents, of which there are none with "
-            "noise, integers, Each, another algorithm, or constraints on more than "
+            "noise, integers, another algorithm, or constraints on more than "
             f"{MOST_DENSE} variables: leave it out, and give max_seconds or max_evals"
         )
     stages = _with_local(objective, study, options.polish and is_local)
@@ -109,17 +113,30 @@ def stages_of(
             f"stop_after={options.stop_after} has no effect under jax_debug_nans or "
             "jax_debug_infs, which rule out local descents: give a target or max_seconds"
         )
-    multistart = None
+    is_batched = function.has_instances and function.residuals and stages.has_gradients
+    is_batched &= objective.traced is not None
+    # The compiled search takes many instances far more quickly than SciPy takes one after another.
+    can_start &= is_batched or not _is_many_in_jax(objective) or bool(options.stop_after)
+    multistarts = []
     if can_start and allowance is not None:
-        multistart = Multistart(allowance, study.seeds[0], options.wants_all, options.stop_after)
+        settings = max_evals, study.seeds[0], options.wants_all, options.stop_after
+        multistarts = [Multistart(allowance, *settings) for _ in range(study.size)]
     final = min(max_evals // _SIFTING_SHARE, _MOST_SIFTING) * options.wants_all
     final = max_evals // _POLISH_SHARE if has_polish else final
     if function.residuals:
         final = min(final + errors.cost(dim, stages.has_gradients), max_evals // 2)
     polishes = has_polish and max_evals >= _POLISH_SHARE
     return stages._replace(
-        opening=opening, multistart=multistart, final_evals=final, polishes=polishes
+        opening=opening,
+        multistarts=multistarts,
+        is_batched=is_batched,
+        final_evals=final,
+        polishes=polishes,
     )
+
+
+def _is_many_in_jax(objective: Objective) -> bool:
+    return objective.function.has_instances and objective.traced is not None
 
 
 def _with_local(objective: Objective, study: Study, may_differentiate: bool) -> Stages:
@@ -144,7 +161,12 @@ def _opening(
 ) -> Opening | None:
     function = objective.function
     is_own = options.multistart and not (options.wants_all or options.stop_after)
-    if not is_own or function.noisy or function.has_instances or objective.settings.checks_values:
+    if (
+        not is_own
+        or function.noisy
+        or _is_many_in_jax(objective)
+        or objective.settings.checks_values
+    ):
         return None
     if objective.traced is None and count_of_points(scaling) <= max_evals:
         return Opening.EVERY_POINT

@@ -8,7 +8,7 @@ import xarray
 
 import jaxga
 from jaxga import Choice, Integer, Optimizer, Real
-from jaxga.calls.optimizer import _read
+from jaxga.calls.saved_search import read
 from jaxga.calls.told import doubt_points
 
 DE = jaxga.DE(population_size=12)
@@ -218,11 +218,11 @@ def test_the_default_for_many_variables_reloads(tmp_path):
 
 def test_damage_anywhere_is_reported_or_harmless(tmp_path):
     path, good = tmp_path / "search", FIXTURE.read_bytes()
-    whole, refused = _read(FIXTURE), 0
+    whole, refused = read(FIXTURE), 0
     for place in range(0, len(good), 23):
         path.write_bytes(good[:place] + bytes([good[place] ^ 1]) + good[place + 1 :])
         try:
-            facts, arrays = _read(path)
+            facts, arrays = read(path)
         except ValueError as error:
             refused += str(path) in str(error)
         else:

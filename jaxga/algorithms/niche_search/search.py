@@ -19,7 +19,7 @@ from jaxga.algorithms.niche_search.starts import Starts, empty_grid
 from jaxga.algorithms.niche_search.strategy import Generation
 from jaxga.algorithms.niche_search.tactics import Credit, Restart, Tactic
 from jaxga.algorithms.niche_search.valleys import Screening, ValleyTest
-from jaxga.algorithms.niche_search.values import Tolerances, huge
+from jaxga.algorithms.niche_search.values import Tolerances, finite, huge
 from jaxga.arrays import choose, take
 from jaxga.space import Space
 
@@ -75,7 +75,7 @@ class NicheSearch(Algorithm):
         return space.sample(key, count)
 
     def init(self, key: Array, population: Array, fitness: Array, space: Space) -> State:
-        frame, size, f = Frame.of(space), self._size(space), _finite(fitness)
+        frame, size, f = Frame.of(space), self._size(space), finite(fitness)
         best_x, best_f = best_of(space.rounded(population), f)
         missing, no = jnp.full_like(best_f, huge(f.dtype)), jnp.array(False)
         typical = take(jnp.sort(f), jnp.sum(f < missing) // 2)
@@ -119,7 +119,7 @@ class NicheSearch(Algorithm):
     def tell(
         self, key: Array, state: State, candidates: Candidates, fitness: Array, space: Space
     ) -> State:
-        f = _finite(jnp.where(candidates.mask, fitness, jnp.inf))
+        f = finite(jnp.where(candidates.mask, fitness, jnp.inf))
         found = best_of(space.rounded(candidates.x), f)
         better = found[1] < state.best_f
         if space.noisy:  # once there is a measured mean, no single value counts
@@ -203,7 +203,3 @@ def suited_to(dim: int, **settings: Any) -> NicheSearch:
     if dim <= _MOST_CORRELATED:
         return NicheSearch(**settings)
     return DiagonalNicheSearch(**{"archive_size": _DIAGONAL_ARCHIVE, **settings})
-
-
-def _finite(fitness: Array) -> Array:
-    return jnp.clip(fitness, -huge(fitness.dtype), huge(fitness.dtype))

@@ -20,6 +20,11 @@ def huge(dtype: DTypeLike) -> float:
     return float(jnp.finfo(dtype).max / 8)
 
 
+def finite(fitness: Array) -> Array:
+    """With `huge` in place of infinity."""
+    return jnp.clip(fitness, -huge(fitness.dtype), huge(fitness.dtype))
+
+
 class Tolerances(NamedTuple):
     """The reference values from which all tolerances are computed.
 

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxga import checks
+from jaxga.algorithms.contract import stack
 from jaxga.engine.compiled.lane import Context
 from jaxga.engine.driver.queue import Queue
 from jaxga.engine.plan.plan import Group, Plan
@@ -27,6 +28,7 @@ class Job:
         label: A note for an exception, if this is one study of several.
         watch: Called in the caller's thread as the results advance. True stops the study.
         wrapped: What a worker makes of the call's evaluator.
+        settled: A mask of the runs that are not needed, since another stage has their answers.
         context: The plan's, with the limits that are left for the runs.
         saved: The runs in flight that the checkpoint held.
         snapshots: The latest that each worker has offered for saving.
@@ -44,6 +46,7 @@ class Job:
         self.checkpoint = None if folder is None else Checkpoint(folder, self.results, call)
         self.watch: Callable[[], bool] | None = None
         self.wrapped: Callable[[Evaluator], Evaluator] = lambda evaluator: evaluator
+        self.settled = np.zeros_like(self.results.finished)
         self.queues: list[tuple[Group, Queue]] = []
         self.saved: dict[Group, Snapshot | None] = {}
         self.snapshots: dict[tuple[Group, Any], Snapshot] = {}
@@ -55,7 +58,10 @@ class Job:
         limits: Any = self.plan.context.limits
         left = np.asarray(limits.max_evals - spent - kept)
         limits = limits._replace(max_evals=left, marks=limits.marks - spent)
-        self.context = self.plan.context._replace(limits=limits)
+        self.context, study = self.plan.context._replace(limits=limits), self.plan.study
+        if spent and left > 0:  # a schedule must fit what is left
+            fitted = study.algorithm.for_budget(int(left), None, study.problem.dim)
+            jax.tree.map(np.copyto, self.plan.groups[0].algorithms, stack([fitted], study.dtype))
 
     def context_on(self, device: Any) -> Context:
         """The objective's data go to each device once, however many cores share it."""

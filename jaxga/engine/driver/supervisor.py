@@ -1,5 +1,6 @@
 """Looks after one call by the user, from its first evaluation to its last."""
 
+import concurrent.futures
 import contextlib
 import dataclasses
 from collections.abc import Callable, Iterator, Sequence
@@ -7,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxga.engine.compiled.program import Program
 from jaxga.engine.driver import scheduler
 from jaxga.engine.driver.cluster import Cluster
 from jaxga.engine.driver.job import Job
@@ -94,9 +96,22 @@ class Supervisor:
         self._jobs = jobs
         self._opened.enter_context(bar.shown(jobs, self.cluster.size, self.cluster.is_first))
 
+    def compile_ahead(self, job: Job) -> None:
+        """Compile a job's segment on another core. Whatever goes wrong will do so again later."""
+        plan = job.plan
+
+        def build() -> None:
+            with plan.scope():
+                program, example = plan.segment(plan.groups[0])
+                program.compiled(Program.segment, example, plan.devices[0])
+
+        if not (plan.is_stepwise or job.results.finished.all()) and plan.on_cpu:
+            pool = concurrent.futures.ThreadPoolExecutor(1, "jaxga")
+            self._opened.enter_context(pool).submit(build)
+
     def execute(self) -> None:
         """Fill the jobs' results. However this ends, their checkpoints get all that was done."""
-        pending = [np.flatnonzero(~job.results.finished) for job in self._jobs]
+        pending = [np.flatnonzero(~(job.results.finished | job.settled)) for job in self._jobs]
         tasks = scheduler.tasks_of(self._jobs, [self.cluster.share(runs) for runs in pending])
         try:
             with self.cluster.in_step(self.stop.set, self._tend):

@@ -15,7 +15,7 @@ from jaxga.engine.compiled.lane import Arrays, Context, Run, by_path
 from jaxga.engine.compiled.steps import Steps
 from jaxga.engine.plan import users_code
 from jaxga.keys import is_key
-from jaxga.target import for_accelerator
+from jaxga.target import compiling_for, for_accelerator
 
 
 class Shapes(NamedTuple):
@@ -51,7 +51,7 @@ def shapes_of(steps: Steps, key: Key, context: Context, run: Run) -> Shapes:
     found = _memoized(words, key.revision)
     if not found:
         stored = None if key.revision else store.read(words)
-        with tracing(key):
+        with tracing(key), compiling_for(for_accelerator()):  # so the program reuses this trace
             facts = stored[0] if stored else _traced(steps, context, run)
         if not (key.revision or stored):
             store.write(words, facts)

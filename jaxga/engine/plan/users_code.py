@@ -9,6 +9,7 @@ import jax
 
 from jaxga import provenance
 from jaxga.algorithms import BUILT_IN, Algorithm, Candidates, External
+from jaxga.algorithms.niche_search.portfolio import Portfolio
 from jaxga.algorithms.niche_search.search import DiagonalNicheSearch
 from jaxga.cache import fresh
 from jaxga.cache.executables import calling_cpu, lowered
@@ -24,7 +25,9 @@ Call = tuple[Callable[..., Any], tuple[Any, ...]]
 _TRIES_WHILE_DRAWING = 40  # a branch that is taken one time in five then shows in all but 1e-4
 _BATCH = 8  # any width shows what `vmap` makes of a function, but checkpoints have this one
 _BUILT_IN = frozenset(
-    cls for cls in (*BUILT_IN.values(), DiagonalNicheSearch) if cls.__module__.startswith("jaxga.")
+    cls
+    for cls in (*BUILT_IN.values(), DiagonalNicheSearch, Portfolio)
+    if cls.__module__.startswith("jaxga.")
 )
 
 
