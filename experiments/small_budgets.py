@@ -5,6 +5,9 @@ ordinary Python, from the package `ioh`. A peer that stops early starts again.
 """
 
 import contextlib
+import itertools
+import time
+from concurrent.futures import ThreadPoolExecutor
 
 import ioh
 import numpy as np
@@ -26,6 +29,24 @@ def tiny(experiment):
 
 def small(experiment):
     _contest(experiment, 100)
+
+
+def workers(experiment):
+    """Functions in 5-D that take 50 ms, with 60 evaluations."""
+    rows = []
+    for count, number in itertools.product((1, 4), range(1, 25)):
+        problem = ioh.get_problem(number, INSTANCES[0], DIM)
+
+        def slow(x, problem=problem):
+            time.sleep(0.05)
+            return problem(x) - problem.optimum.y
+
+        with ThreadPoolExecutor(count) as pool:
+            options = {"workers": pool} if count > 1 else {"host": True}
+            began, gap = time.perf_counter(), jaxga.minimize(slow, BOX, max_evals=60, **options).fun
+        seconds, score = time.perf_counter() - began, np.mean(gap <= TARGETS)
+        rows.append({"workers": count, "seconds": seconds, "score": score})
+    experiment.table("workers", "Means", pd.DataFrame(rows).groupby("workers").mean())
 
 
 def _contest(experiment, per_variable):
@@ -77,4 +98,4 @@ SOLVERS = {
 }
 
 if __name__ == "__main__":
-    Experiment(__doc__).run(tiny, full_only=(small,))
+    Experiment(__doc__).run(tiny, full_only=(small, workers))

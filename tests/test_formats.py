@@ -124,6 +124,15 @@ def test_minimize_resumes_from_the_local_searches_of_format_2(tmp_path):
     assert 3000 - 90 - 108 <= len(CALLS) <= 3000 - 3 - 108
 
 
+def test_a_checkpoint_of_format_2_takes_a_larger_budget(tmp_path):
+    folder = shutil.copytree(FORMAT_2 / "minimize-checkpoint", tmp_path / "checkpoint")
+    options = {"host": True, "max_evals": 3050, "trust_objective": True, "checkpoint": folder}
+    found = jaxga.minimize(valley, [(-4, 4)] * 2, **options)
+    CALLS.clear()
+    assert 3000 < found.nfev == jaxga.minimize(valley, [(-4, 4)] * 2, **options).nfev <= 3050
+    assert (found.fun < 1e-15, len(CALLS) <= 1) == (True, True)
+
+
 def test_a_saved_optimizer_with_the_default_algorithm_goes_on():
     search = jaxga.Optimizer.load(Path(__file__).parent / "fixtures/optimizer-1/default.npz")
     assert (search.result().nfev, search.result().fun) == (102, 0.02229645785677542)

@@ -1,5 +1,6 @@
 """An `Optimizer`'s points: those that are out, and all that have been told."""
 
+import itertools
 import math
 from typing import Any
 
@@ -152,7 +153,11 @@ class Ledger:
         if facts.get("draws") is not None:
             self.begin_with_models()
         if arrays:
-            self._note(arrays["ledger/told_rows"], arrays["ledger/told"])
+            rows, told = arrays["ledger/told_rows"], arrays["ledger/told"]
+            # The models must get the points in the same rounds again.
+            ends = [len(rows) + evals - facts["history"][-1][0] for evals, _ in facts["history"]]
+            for start, end in itertools.pairwise(sorted({0, *(end for end in ends if end > 0)})):
+                self._note(rows[start:end], told[start:end])
             self._rows, self._issued = arrays["ledger/rows"], facts["issued"]
             self._answers = dict(
                 zip(arrays["ledger/answered"].tolist(), arrays["ledger/answers"], strict=True)
@@ -184,9 +189,9 @@ class Ledger:
         self.failures += int(np.isnan(table[:, 0]).sum())
         for point in Known(rows, table.astype(self._study.dtype)).points(self._sign):
             self.best = min(self.best, point, key=lambda own: own.rank)
-            if self.models is not None:
-                self.models.tell(point)
-                self._converged_on = self.best.f if self.models.search.has_converged else math.nan
+        if self.models is not None:
+            self.models.tell(rows, self._sign * table[:, 0].astype(self._study.dtype))
+            self._converged_on = self.best.f if self.models.search.has_converged else math.nan
 
 
 def _padded(rows: list[np.ndarray], least: int = 1) -> np.ndarray:

@@ -17,7 +17,7 @@ from jaxga.algorithms.niche_search import NicheSearch, best_search_for, suited_t
 from jaxga.calls import habits
 from jaxga.engine.plan.options import Options
 from jaxga.problem.problem import Problem, changed
-from jaxga.results.checkpoint import algorithm_in
+from jaxga.results.checkpoint import begun_in
 from jaxga.solve import answers
 from jaxga.solve.sequels import Call, solved
 from jaxga.solve.stages import SolverOptions
@@ -111,7 +111,8 @@ def minimize(
         progress=progress,
     )
     own = SolverOptions(_TO_MINIMIZE, polish, multistart=algorithm is None, stop_after=stop_after)
-    if algorithm is None and algorithm_in(checkpoint) == NicheSearch.__name__:
+    begun = begun_in(checkpoint)
+    if algorithm is None and begun and begun.algorithm == NicheSearch.__name__:
         algorithm = NicheSearch(greedy=True)  # the default when that checkpoint was begun
     elif algorithm is None:
         algorithm = best_search_for(problem.dim, problem.noisy)

@@ -238,7 +238,7 @@ class Optimizer:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the whole search to one file, which holds data only."""
-        facts = {"arguments": self._arguments, "outline": self._outline()}
+        facts: dict[str, Any] = {"arguments": self._arguments, "outline": self._outline()}
         facts |= {"constraints": self._constraints, "is_asked": self._is_asked}
         own, arrays = self._ledger.saved()
         facts |= own | {"settings": self._settings()}

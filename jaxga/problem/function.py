@@ -19,6 +19,7 @@ from jaxga.problem.returned import BadReturnError, objective_values, real_array,
 from jaxga.problem.variables import Slot, Variables
 
 BY_EVALUATION = "evaluations"
+_LEAST_SIZE = 1e-3  # of its range: a variable counts as no smaller in the step of a difference
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -42,7 +43,7 @@ class Function:
     residuals: bool = False
     jac: Callable[..., Any] | bool | None = None
     is_detailed: bool = False
-    """Whether the value is followed by any residuals, and by the flat Jacobian of them all."""
+    """Whether its vector goes on with any residuals, and with the flat Jacobian of all that."""
 
     @property
     def is_constrained(self) -> bool:
@@ -102,14 +103,18 @@ class Function:
             parts = [xp.sum(residuals**2, axis=-1, keepdims=True), residuals]
         else:
             parts = [objective_values(result, batch, row.shape[-1], xp)[..., None].astype(float)]
+        parts += [side.astype(float) for side in self.excesses(row, args, xp)]
         if not self.is_detailed:
-            return parts[0]
+            return parts[0] if self.residuals else xp.concatenate(parts, axis=-1)
         if callable(self.jac):
             derivatives = self._call(self.jac, self._point(row), args, {})
         if self.jac:
-            jacobian = self._jacobian(derivatives, len(parts[-1]), xp)
+            jacobian = self._jacobian(derivatives, len(residuals) if self.residuals else 1, xp)
             parts += [2 * residuals @ jacobian] if self.residuals else []
             parts.append(jacobian.ravel())
+            parts += (
+                [self._slopes_of_constraints(row, args, xp).ravel()] if self.constraints else []
+            )
         return xp.concatenate(parts, axis=-1)
 
     def _jacobian(self, given: Any, count: int, xp: Any) -> Any:
@@ -129,6 +134,21 @@ class Function:
             wanted = (count, dim) if self.residuals else (dim,)
             raise BadReturnError(f"jac gave {found}: make it give the shape {wanted}")
         return array.reshape(count, dim).astype(float)
+
+    def _slopes_of_constraints(self, row: Any, args: tuple[Any, ...], xp: Any) -> Any:
+        """Their Jacobian by central differences, which call the objective no further time."""
+        (low, high), variables = self.variables.bounds.T.astype(row.dtype), self.variables
+        width = xp.where(np.isfinite(high - low), high - low, xp.maximum(abs(row), 1))
+        size = xp.where(variables.log, row, xp.clip(abs(row), _LEAST_SIZE * width, width))
+        steps = xp.diag(np.finfo(row.dtype).eps ** (1 / 3) * size * ~variables.whole)
+        ends = [xp.clip(row + side * steps, low, high).astype(row.dtype) for side in (1, -1)]
+        above, below = (
+            xp.stack([xp.concatenate(self.excesses(moved, args, xp)) for moved in end], axis=1)
+            for end in ends
+        )
+        spans = (ends[0] - ends[1]).diagonal()
+        with np.errstate(all="ignore"):
+            return (above.astype(float) - below) / xp.where(spans > 0, spans, 1)
 
     def excesses(self, row: Any, args: tuple[Any, ...], xp: Any) -> list[Any]:
         """The values of all constraints but returned ones. A positive value is a violation."""

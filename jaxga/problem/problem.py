@@ -229,9 +229,10 @@ class Problem:
 
 
 def _require_fit_for_details(problem: Problem, function: Function) -> None:
-    others = {"constraints": function.is_constrained, "noisy": function.noisy}
+    others = {"noisy": function.noisy, "constraints='returned'": function.returns_constraints}
     for own, refused in {
-        "residuals": others | {"maximize": problem.maximize},
+        "residuals": {"constraints": function.is_constrained, "maximize": problem.maximize}
+        | others,
         "jac": others | {"vectorized": function.vectorized},
     }.items():
         for name in (name for name in refused if refused[name] and getattr(function, own)):

@@ -19,7 +19,7 @@ import uuid
 import zipfile
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import filelock
 import numpy as np
@@ -290,17 +290,25 @@ def as_begun(study: Study) -> Study:
     return study
 
 
-def call_in(folder: Any) -> dict[str, Any] | None:
-    """What a checkpoint notes of a call of `minimize` or `find_optima`, if there is one yet."""
-    with contextlib.suppress(OSError, ValueError):
-        return _read_study(Path(folder, "study.json").expanduser()).get("call") or {}
-    return None
+class Begun(NamedTuple):
+    """What a checkpoint notes of the call that began it.
+
+    Attributes:
+        max_evals: The study's, which for `minimize` and `find_optima` is only the engine's share.
+        call: Their other arguments. Formats 1 and 2 have none.
+    """
+
+    algorithm: str
+    max_evals: int | None
+    call: dict[str, Any]
 
 
-def algorithm_in(folder: Any) -> str | None:
-    """The name of a checkpoint's algorithm, if there is one yet."""
+def begun_in(folder: Any) -> Begun | None:
+    """`None` if there is no checkpoint yet, or none that can be read."""
     with contextlib.suppress(OSError, ValueError, TypeError, KeyError):
-        return _read_study(Path(folder, "study.json").expanduser())["study"]["algorithm"]
+        stored = _read_study(Path(folder, "study.json").expanduser())
+        study = stored["study"]
+        return Begun(study["algorithm"], study["max_evals"], stored.get("call") or {})
     return None
 
 

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from jaxga import checks
+from jaxga.objective.digests import digest_of_data
 from jaxga.objective.log import EvaluationLog
 from jaxga.problem.problem import Problem, function_of
 from jaxga.problem.returned import real_array
@@ -24,6 +25,12 @@ class Known(NamedTuple):
     values: np.ndarray
     optima: tuple[Point, ...] = ()
     """Those of an earlier `find_optima`."""
+
+    @property
+    def digest(self) -> str:
+        """The same in any order, since a checkpoint of format 2 does not keep theirs."""
+        order = np.lexsort(self.rows.T)
+        return digest_of_data([self.rows[order], self.values[order]])
 
     def points(self, sign: int) -> list[Point]:
         excess = np.where(np.isnan(self.values[:, 1:]), np.inf, self.values[:, 1:]).clip(min=0)

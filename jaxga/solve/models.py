@@ -2,9 +2,10 @@
 
 COBYQA asks for one point at a time, and takes only the points that it has asked for. Here a model
 is a Bayesian regression on all the values so far, which trusts each less the further it lies from
-the best point. The first proposal is the model's least point, and further ones are those of models
-drawn from the posterior (Thompson 1933). So several can be evaluated at once, and integers can be
-rounded. Points lie in the unit box, and distances are those of the largest offset.
+the best point. The first proposal is the model's least point, and the second that within a smaller
+radius. Further ones are those of models drawn from the posterior (Thompson 1933). So several can be
+evaluated at once, and integers can be rounded. Points lie in the unit box, and distances are those
+of the largest offset.
 """
 
 import dataclasses
@@ -19,6 +20,7 @@ MOST_VARIABLES = 20
 _LEAST_RADIUS, _WIDEST_RADIUS = 1e-8, 0.4
 # These are tuned on ten BBOB functions in 2 to 6 variables, and on Hartmann's.
 _FIRST_RADIUS, _GROWTH, _SHRINKAGE = 0.2, 2.0, 0.65
+_REACHES = 1, 0.4, 0.4, 0.15  # of the radius, for the points of a round in turn
 _LEAST_GAIN, _PATIENCE = 1e-3, 3  # a share of the depth reached, and the points for each variable
 _STEEPEST = 1e3  # times the usual slope, which caps the values that a model sees
 _CUBIC_ERRORS = 1e-4, 0.03, 0.5, 8  # how far from a quadratic it may be; the values choose one
@@ -61,25 +63,30 @@ class ModelSearch:
         self._start, self._snapped, self._grain, self._seed = start, snapped, grain, seed
         self.x, self.f, self.region = np.empty((0, len(start))), np.empty(0), Region()
 
-    def tell(self, x: np.ndarray, f: float) -> None:
-        """Take a value, of which less is better. NaN counts as the worst."""
-        region, own = self.region, self.f[self.region.first :]
-        best, is_surveying = self._best(), len(own) <= 2 * len(x)
-        self.x, self.f = np.vstack([self.x, x]), np.append(self.f, math.inf if math.isnan(f) else f)
-        if is_surveying:
+    def tell(self, x: np.ndarray, f: np.ndarray) -> None:
+        """Take the points of one round, with values of which less is better and NaN the worst."""
+        f, surveyed = np.where(np.isnan(f), np.inf, f), self.survey_left
+        self.x, self.f = np.vstack([self.x, x[:surveyed]]), np.append(self.f, f[:surveyed])
+        if len(f) <= surveyed:
             return
-        step, gain = (
-            np.abs(x - self.x[best]).max(),
-            self.f[best] - self.f[-1] if f < math.inf else 0,
+        x, f, dim = x[surveyed:], f[surveyed:], x.shape[1]
+        region, own, best, leader = (
+            self.region,
+            self.f[self.region.first :],
+            self._best(),
+            f.argmin(),
         )
+        self.x, self.f = np.vstack([self.x, x]), np.append(self.f, f)
+        gain = self.f[best] - f[leader] if f[leader] < math.inf else 0
         if gain > 0:
+            step = np.abs(x[leader] - self.x[best]).max()
             radius = max(_GROWTH * step, _SHRINKAGE * region.radius)
         else:
-            radius = region.radius * _SHRINKAGE ** (1 / math.sqrt(len(x)))
-        region.radius = min(radius, _WIDEST_RADIUS)
-        depth = np.median(own[np.isfinite(own)]) - f if gain > 0 and np.isfinite(own).any() else 0
-        region.stall = 0 if gain > _LEAST_GAIN * depth else region.stall + 1
-        if region.radius < _LEAST_RADIUS or region.stall > _PATIENCE * len(x) + 10:
+            radius = region.radius * _SHRINKAGE ** (min(len(f), len(_REACHES)) / math.sqrt(dim))
+        region.radius, finite = min(radius, _WIDEST_RADIUS), own[np.isfinite(own)]
+        depth = np.median(finite) - f[leader] if gain > 0 and len(finite) else 0
+        region.stall = 0 if gain > _LEAST_GAIN * depth else region.stall + len(f)
+        if region.radius < _LEAST_RADIUS or region.stall > _PATIENCE * dim + 10:
             self._restart()
 
     def propose(self, count: int, pending: np.ndarray) -> np.ndarray:
@@ -94,8 +101,7 @@ class ModelSearch:
                     point = self._surveying(number, taken, attempt, rng)
                 else:
                     model = model or _Model(self.x, self.f, self._best(), self._radii)
-                    is_first = len(taken) == len(self.x) and not attempt
-                    point = self._modelled(model, is_first, attempt, rng)
+                    point = self._modelled(model, len(taken) - len(self.x), attempt, rng)
                 point = self._snapped(point.clip(0, 1))
                 if (
                     not len(taken)
@@ -144,14 +150,16 @@ class ModelSearch:
         return point
 
     def _modelled(
-        self, model: "_Model", is_first: bool, attempt: int, rng: np.random.Generator
+        self, model: "_Model", place: int, attempt: int, rng: np.random.Generator
     ) -> np.ndarray:
+        """The point that has this `place` among those that are out."""
         centre, radii = self.x[self._best()], self._radii
         if attempt >= 3:  # the models keep leading to known points
             moves = rng.random(len(centre)) < 2 / len(centre)
             return centre + moves * radii * 1.3 ** (attempt - 3) * rng.uniform(-1, 1, len(centre))
-        gradient, hessian = model.drawn(None if is_first else rng)
-        low, high = np.maximum(-centre / radii, -1), np.minimum((1 - centre) / radii, 1)
+        gradient, hessian = model.drawn(None if place < 2 and not attempt else rng)
+        reach = np.maximum(_REACHES[place % len(_REACHES)], self._grain / radii)
+        low, high = np.maximum(-centre / radii, -reach), np.minimum((1 - centre) / radii, reach)
         step = _least(gradient, hessian, low, high)
         if self._grain.any():  # the reals then adapt to the rounded integers
             step, whole = (self._snapped(centre + radii * step) - centre) / radii, self._grain > 0

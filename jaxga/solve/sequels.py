@@ -12,9 +12,8 @@ from jaxga.engine.driver.supervisor import Supervisor
 from jaxga.engine.plan.options import Options
 from jaxga.engine.plan.study import float_dtype
 from jaxga.problem.problem import Problem, changed
-from jaxga.results.checkpoint import call_in
 from jaxga.solve import evaluations
-from jaxga.solve.solver import Solver
+from jaxga.solve.solver import SmallerBudget, Solver
 from jaxga.solve.stages import SolverOptions
 
 _SEQUEL = "more"  # the subfolder of a checkpoint in which a larger budget is spent
@@ -30,11 +29,12 @@ class Call(NamedTuple):
 
 def solved(call: Call, known: Any, callback: Any, earlier: Any = None) -> Any:
     """The call's result. A checkpoint's own call is finished first, and the rest follows on it."""
-    options, problem, began = call.options, call.problem, time.monotonic()
-    may_grow = options.checkpoint is not None and not (problem.noisy or problem.instances)
-    stored = (call_in(options.checkpoint) or {}).get("max_evals") if may_grow else None
-    if not (stored and checks.is_number(options.max_evals) and stored < options.max_evals):
+    options, began = call.options, time.monotonic()
+    try:
         return _once(call, known, callback, earlier)[0]
+    except SmallerBudget as smaller:
+        (stored,) = smaller.args
+    assert options.checkpoint is not None
     first = call._replace(options=dataclasses.replace(options, max_evals=stored))
     result, is_whole = _once(first, known, None, earlier)
     if not is_whole:

@@ -34,8 +34,9 @@ class Models:
         others = self._unit(self._scaling.variables.genes(pending))
         return self._genes(self.search.propose(count, others))
 
-    def tell(self, point: Point) -> None:
-        self.search.tell(self._unit(self._scaling.variables.genes(point.row)), point.f)
+    def tell(self, rows: np.ndarray, f: np.ndarray) -> None:
+        """The points of one round."""
+        self.search.tell(self._unit(self._scaling.variables.genes(rows)), f)
 
     def _unit(self, genes: np.ndarray) -> np.ndarray:
         return (genes[..., self._axes] - self._low) / self._width
@@ -67,12 +68,10 @@ def by_models(budget: Budget, known: list[Point], seed: int, workers: int) -> bo
     """Spend the budget, with a point for each worker at a time. Returns whether it converged."""
     models, none = Models(budget.scaling, seed), np.empty((0, len(budget.scaling.low)))
     for point in known:
-        models.tell(point)
+        models.tell(point.row[None], np.array([point.f]))
     with budget.spending():
         while len(genes := models.propose(max(workers, models.search.survey_left), none)):
-            values = budget.evaluate(genes)[1]
-            for row, f in zip(budget.scaling.rows(genes), values[:, 0], strict=True):
-                models.tell(Point(row, f))
+            models.tell(budget.scaling.rows(genes), budget.evaluate(genes)[1][:, 0])
     return models.search.has_converged
 
 

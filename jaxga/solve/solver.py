@@ -17,12 +17,11 @@ from jaxga.engine.driver.supervisor import Supervisor
 from jaxga.engine.plan.options import Options
 from jaxga.engine.plan.plan import Plan
 from jaxga.engine.plan.study import Study
-from jaxga.objective.digests import digest_of_data
 from jaxga.objective.evaluator import Evaluator
 from jaxga.objective.log import EvaluationLog, Logged
 from jaxga.objective.tracing.evaluators import OneByOne
 from jaxga.problem.problem import Problem
-from jaxga.results.checkpoint import as_begun, call_in
+from jaxga.results.checkpoint import as_begun, begun_in
 from jaxga.results.table import Rows
 from jaxga.solve import errors
 from jaxga.solve.batched_fits import fit_side_by_side
@@ -33,7 +32,7 @@ from jaxga.solve.point import End, Point
 from jaxga.solve.result import Outcome, optimize_result
 from jaxga.solve.scaling import Scaling
 from jaxga.solve.small_budget import MODELLED, by_models, exhaustively
-from jaxga.solve.stages import Opening, SolverOptions, stages_of
+from jaxga.solve.stages import Opening, SolverOptions, budget_for, stages_of
 from jaxga.solve.verdict import Verdict
 
 if TYPE_CHECKING:
@@ -46,6 +45,10 @@ _FAILURES, _FAILURES_PER_VARIABLE = 200, 20  # with no other outcome, after whic
 _USUAL_WORKERS = 4  # of an executor, which need not tell its size
 _LOGS_ALL = "the log has every evaluation"
 _MEANS_SHARE = 20  # one in so many evaluations is kept for the means of all noisy optima
+
+
+class SmallerBudget(Exception):
+    """The checkpoint holds a call with this `max_evals`, which must be finished first."""
 
 
 class Solver:
@@ -92,9 +95,15 @@ class Solver:
             "stop_after": own.stop_after,
         }
         call["the choice of the default algorithm"] = own.multistart
-        call |= {"known": own.known and digest_of_data(list(own.known[:2])), _LOGS_ALL: True}
-        stored = None if study.checkpoint is None else call_in(study.checkpoint)
-        self._is_all_logged = stored is None or _LOGS_ALL in stored
+        call |= {"known": own.known and own.known.digest, _LOGS_ALL: True}
+        begun = begun_in(study.checkpoint)
+        self._is_all_logged = begun is None or _LOGS_ALL in begun.call
+        may_grow = not (problem.noisy or problem.instances or options.max_evals is None)
+        if may_grow and begun and begun.max_evals:
+            if (first := begun.call.get("max_evals", math.inf)) < self.max_evals:
+                raise SmallerBudget(first)
+            if not begun.call and begun.max_evals < self.max_evals - self.stages.final_evals:
+                raise SmallerBudget(budget_for(begun.max_evals, self.stages, own.wants_all))
         self.job = Job(*supervisor.plan(study, objective), call=call)
         self.problem, self.plan, self._supervisor = problem, self.job.plan, supervisor
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import enum
+import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -121,8 +122,7 @@ def stages_of(
     if can_start and allowance is not None:
         settings = max_evals, study.seeds[0], options.wants_all, options.stop_after
         multistarts = [Multistart(allowance, *settings) for _ in range(study.size)]
-    final = min(max_evals // _SIFTING_SHARE, _MOST_SIFTING) * options.wants_all
-    final = max_evals // _POLISH_SHARE if has_polish else final
+    final = _final_evals(max_evals, has_polish, options.wants_all)
     if function.residuals:
         final = min(final + errors.cost(dim, stages.has_gradients), max_evals // 2)
     polishes = has_polish and max_evals >= _POLISH_SHARE
@@ -133,6 +133,17 @@ def stages_of(
         final_evals=final,
         polishes=polishes,
     )
+
+
+def budget_for(share: int, stages: Stages, wants_all: bool) -> int:
+    """The `max_evals` that leaves the engine this share, as an old checkpoint has it."""
+    budgets = itertools.count(share)
+    return next(n for n in budgets if n - _final_evals(n, stages.polishes, wants_all) >= share)
+
+
+def _final_evals(max_evals: int, has_polish: bool, wants_all: bool) -> int:
+    sifting = min(max_evals // _SIFTING_SHARE, _MOST_SIFTING) * wants_all
+    return max_evals // _POLISH_SHARE if has_polish else sifting
 
 
 def _is_many_in_jax(objective: Objective) -> bool:

@@ -140,6 +140,39 @@ def test_an_optimizer_spends_a_small_budget_on_models():
     assert len(search.result().evaluations) == search.result().nfev == 40
 
 
+@pytest.mark.parametrize("max_evals", [None, 30])
+def test_an_optimizer_asks_for_no_point_twice_and_ends_with_the_space(max_evals, tmp_path):
+    search, seen = jaxga.Optimizer([(0, 3)] * 2, integrality=True, max_evals=max_evals), []
+    while points := search.ask():
+        search.save(tmp_path / "search")
+        search = jaxga.Optimizer.load(tmp_path / "search")
+        search.tell([bowl(x, 1.0) for x in points])
+        seen += map(tuple, points)
+    found = search.result()
+    assert (len(seen), len(set(seen)), found.nfev, found.fun) == (16, 16, 16, 0)
+    assert (found.converged, found.message) == (True, "Every point has been evaluated.")
+
+
+def test_rounds_of_models_survive_saving(tmp_path):
+    def points_asked(reloads):
+        search = jaxga.Optimizer(BOUNDS, max_evals=25)
+        while points := search.ask(4):
+            search.add(points, [valley(x) for x in points])
+            search.save(tmp_path / "search")
+            search = jaxga.Optimizer.load(tmp_path / "search") if reloads else search
+        return search.result().evaluations
+
+    assert points_asked(True).equals(points_asked(False))
+
+
+def test_each_instance_of_a_python_function_gets_the_models():
+    centres = jaxga.Each([CENTRE, CENTRE / 2])
+    options = {"host": True, "max_evals": 30, "integrality": [True, False]}
+    found = jaxga.minimize(bowl, BOUNDS, args=(centres,), **options)
+    alone = [jaxga.minimize(bowl, BOUNDS, args=(own,), **options) for own in centres.values]
+    assert found.fun.tolist() == [own.fun for own in alone]
+
+
 @pytest.mark.parametrize("algorithm", [None, jaxga.DE(population_size=8)])
 def test_values_may_come_in_any_order_and_a_saved_search_may_grow(algorithm, tmp_path):
     search, out, seen = jaxga.Optimizer(BOUNDS, algorithm=algorithm, max_evals=30), [], []

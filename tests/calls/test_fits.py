@@ -61,6 +61,47 @@ def test_the_intervals_hold_the_truth_for_each_data_set():
     assert fits.cov.shape == (200, 2, 2)
 
 
+def test_the_fits_of_an_each_are_those_of_single_calls():
+    sets, options = [data(seed) for seed in range(5)], {"residuals": True, "stop_after": 2}
+    sets[3], sets[4] = 4 * sets[3], np.nan * sets[4]  # one ends on a bound, and one has no fit
+    single = [jaxga.minimize(misfit, BOUNDS, args=(y,), host=True, **options) for y in sets[:4]]
+    options |= {"args": (jaxga.Each(sets[:4]),)}
+    on_host = jaxga.minimize(misfit, BOUNDS, host=True, **options)
+    assert on_host.nfev.tolist() == [own.nfev for own in single]
+    options |= {"args": (jaxga.Each(sets),), "max_evals": 400, "x0": {"height": 1, "rate": 1}}
+    batched = jaxga.minimize(lambda p, y: misfit(p, y, jnp), BOUNDS, **options)
+    for fits in (on_host, batched):
+        np.testing.assert_allclose(fits.fun[:4], [own.fun for own in single], 1e-10)
+        np.testing.assert_allclose(fits.cov[:4], [own.cov for own in single], 1e-4)
+        assert fits.on_bound[:4].tolist() == [False, False, False, True]
+        assert (fits.agreeing[:4] == 2).all()
+    assert batched.success.tolist() == [True] * 4 + [False]
+    assert (batched.nfev[:4] == batched.njev[:4]).all()  # the search took only the last
+    assert batched.nfev[4] > 350 > 3 * batched.nfev[:4].max()
+
+
+def test_a_batched_fit_leaves_the_saddle_of_a_symmetric_guess():
+    def decays(p, y):
+        return jnp.exp(-p[:, None] * TIMES).sum(axis=0) - y
+
+    sets = jaxga.Each([np.exp(-0.3 * TIMES) + np.exp(-rate * TIMES) for rate in (2, 3)])
+    options = {"residuals": True, "stop_after": 1, "x0": [1.0, 1.0]}
+    fits = jaxga.minimize(decays, [(0, 5)] * 2, args=(sets,), **options)
+    np.testing.assert_allclose(np.sort(fits.x), [(0.3, 2), (0.3, 3)], 1e-9)
+
+
+@pytest.mark.parametrize("host", [True, False])
+def test_a_gradient_goes_with_constraints(host):
+    def disc(p):
+        return p["a"] ** 2 + p["b"] ** 2 - 2
+
+    bounds = {"a": (-3, 3), "b": jaxga.Real(0.01, 100, log=True)}
+    options = {"jac": lambda p: {"a": 1.0, "b": 1.0}, "constraints": disc, "maximize": True}
+    found = jaxga.minimize(lambda p: p["a"] + p["b"], bounds, host=host, stop_after=1, **options)
+    assert found.x == pytest.approx({"a": 1, "b": 1}, rel=1e-6)
+    assert (found.converged, found.maxcv, found.njev) == (True, 0, found.nfev)
+
+
 def product(p):
     return p[0] * p[1] * TIMES + p[2] - data(0)
 
@@ -100,7 +141,8 @@ def test_a_gradient_may_have_the_form_of_a_point():
         (np.sum, {"jac": True}, "return a pair"),
         (np.sum, {"jac": lambda x: np.ones(3)}, r"give the shape \(2,\)"),
         (np.sin, {"residuals": True, "maximize": True}, "residuals does not go with maximize"),
-        (np.sum, {"jac": True, "constraints": np.sum}, "jac does not go with constraints"),
+        (np.sum, {"jac": True, "constraints": "returned"}, "jac does not go with constraints="),
+        (np.sin, {"residuals": True, "constraints": np.sum}, "residuals does not go with constr"),
     ],
 )
 def test_what_does_not_fit_is_refused(fn, options, words):
