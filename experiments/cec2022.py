@@ -10,7 +10,7 @@ from common import Experiment
 
 import jaxga
 
-BOUNDS, FIRST_SEED = [(-100, 100)] * 10, 800
+BOUNDS, FIRST_SEED = [(-100, 100)] * 10, 900
 
 
 def ours(**options):

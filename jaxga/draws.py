@@ -84,7 +84,9 @@ def bit_masks(key: Array, p: ArrayLike, shape: Shape, width: int) -> Array:
     # All 32 bits are drawn and the rest dropped, since a whole number of vectors is 4 times faster.
     bit = jnp.arange(32, dtype=jnp.uint32)
     position = width * jnp.arange(math.prod(shape), dtype=jnp.uint32)[:, None] + bit
-    is_set = _unit(_words(position, *_halves(key))) < jnp.asarray(p, jnp.float32)
+    # That is `_unit(words) < p`, with no conversion of each word.
+    limit = stored(jnp.ceil(jnp.asarray(p, jnp.float32) * 2.0**23 - 0.5).astype(jnp.int32))
+    is_set = (_words(position, *_halves(key)) >> 9).astype(jnp.int32) < limit
     words = jnp.where(is_set, 1 << bit, 0).sum(axis=-1, dtype=jnp.uint32)
     return stored(words).reshape(shape) & np.uint32(2**width - 1)
 

@@ -12,9 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxga.arrays import stored, take
+from jaxga.arrays import stored, summed, take
+from jaxga.target import for_accelerator
 
 SMALL = 32  # for a matrix up to this size, a library call would cost more than the arithmetic
+_FEW_KEYS, _ROWS_AT_ONCE = 400, 8
 _MOST_COMPARED = 128  # in a batch up to this size, comparing all pairs is quicker than sorting
 
 
@@ -87,10 +89,21 @@ def ranking(keys: Array, count: Array | int) -> Callable[[Any], Array]:
         order = jnp.argsort(jnp.where(places < count, flat, jnp.inf), stable=True)
         return functools.partial(take, places.at[order].set(places).reshape(keys.shape))
 
+    # Among many keys, a CPU looks only at the rows that exist, a few at a time.
+    is_whole = for_accelerator() or keys.size <= _FEW_KEYS
+    rows = len(keys) if is_whole else math.gcd(len(keys), _ROWS_AT_ONCE)
+    parts = keys.reshape(-1, rows * keys.shape[1])
+
     def ranks_of(batch: Array) -> Array:
         own, place = take(keys, batch)[:, None], batch * keys.shape[1] + places[: keys.shape[1]]
-        ahead = jnp.where(flat[None] == own, places[None] < place[:, None], flat[None] < own)
-        ranks = jnp.sum(ahead & (places[None] < count), axis=1, dtype=jnp.int32)
+
+        def ahead_in(part: Array) -> Array:
+            others = (take(parts, part) if len(parts) > 1 else flat)[None]
+            theirs = (part * parts.shape[1] + places[: parts.shape[1]])[None]
+            ahead = jnp.where(others == own, theirs < place[:, None], others < own)
+            return jnp.sum(ahead & (theirs < count), axis=1, dtype=jnp.int32)
+
+        ranks = summed(ahead_in, jnp.int32(-(-count // parts.shape[1])), len(parts))
         return jnp.where(place < count, ranks, place)
 
     return ranks_of

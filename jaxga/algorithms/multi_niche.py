@@ -54,7 +54,14 @@ class MultiNiche(Algorithm):
         select_key, cross_key, mutate_key = draws.split(key, 3)
         x = state.population
         groups = self._groups(select_key, "selection_size")
-        mates = label_of_least(_remoteness(take(x, groups.T), x[:, None]), groups.T)
+
+        def mate(member: Array, group: Array) -> Array:
+            return label_of_least(_remoteness(take(x, group), member), group)
+
+        if for_accelerator():
+            mates = jax.vmap(mate)(x, groups.T)
+        else:  # one loop, which need not gather all the groups' points first
+            mates = jax.lax.map(lambda pair: mate(*pair), (x, groups.T))
         genes = chromosomes.encode(x, space.low, space.high)
         genes = chromosomes.cross_each(cross_key, genes, take(genes, mates), self.p_cross)
         genes = stored(chromosomes.mutation(mutate_key, genes, self.p_mut))

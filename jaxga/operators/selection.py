@@ -5,11 +5,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxga import draws
-from jaxga.arrays import choose, put, running_count, sort_keys, stored, take
+from jaxga.arrays import choose, sort_keys, stored, take
 from jaxga.eager import compiled_once
 from jaxga.target import for_accelerator
 
@@ -45,15 +46,40 @@ def truncation(fitness: Array, count: int) -> Array:
     """The rising indices of the fittest `count`. Of two that tie, the earlier is fitter."""
     if count == 0:
         return jnp.zeros(0, jnp.int32)
-    if for_accelerator():  # two kernels, instead of seven
+    if for_accelerator():  # which cannot end a loop by itself
         return jax.lax.sort(jnp.argsort(fitness)[:count].astype(jnp.int32), is_stable=False)
-    words = sort_keys(fitness)  # sorted alone, they take a fraction of the time of an argsort
-    cutoff = jax.lax.sort(words, is_stable=False)[count - 1]
-    fitter, tied = words < cutoff, words == cutoff
-    so_far = running_count(jnp.stack([fitter, tied]))
-    room = count - so_far[0, -1]
-    place = so_far[0] + jnp.minimum(so_far[1], room) - 1
-    index = jnp.arange(len(fitness), dtype=jnp.int32)
-    # The others go to a spare slot, since dropping their writes would be a mispredicted branch.
-    place = jnp.where(fitter | (tied & (so_far[1] <= room)), place, count)
-    return put(jnp.zeros(count + 1, jnp.int32), place, index)[:count]
+    keys = stored(sort_keys(fitness))
+    cutoff = _order_statistic(keys, count)
+
+    # Every index is written, and stays if it is chosen: a branch here would be mispredicted.
+    def note(carry: tuple[Array, ...], key: Array) -> tuple[tuple[Array, ...], None]:
+        chosen, index, found, room = carry
+        chosen = jax.lax.dynamic_update_index_in_dim(
+            chosen, index, found, 0, allow_negative_indices=False
+        )
+        ties = (key == cutoff) & (room > 0)
+        return (chosen, index + 1, found + ((key < cutoff) | ties), room - ties), None
+
+    zero, room = jnp.int32(0), count - jnp.sum(keys < cutoff, dtype=jnp.int32)
+    start: tuple[Array, ...] = jnp.zeros(count + 1, jnp.int32), zero, zero, room
+    return jax.lax.scan(note, start, keys)[0][0][:count]
+
+
+def _order_statistic(keys: Array, count: int) -> Array:
+    """The greatest of the least `count` integers, by bisection, which is quicker than sorting."""
+    limits = np.iinfo(keys.dtype)
+    neutral = np.int32(0), *np.array([limits.min, limits.max], keys.dtype)
+
+    def merged(a: tuple[Array, ...], b: tuple[Array, ...]) -> tuple[Array, ...]:
+        return a[0] + b[0], jnp.maximum(a[1], b[1]), jnp.minimum(a[2], b[2])
+
+    def halved(ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, high = ends
+        is_below = keys <= (low & high) + ((low ^ high) >> 1)  # their mean, without an overflow
+        sides = jnp.where(is_below, keys, low), jnp.where(is_below, high, keys)
+        below, last, first = jax.lax.reduce(
+            (is_below.astype(jnp.int32), *sides), neutral, merged, (0,)
+        )
+        return choose(below < count, (first, high), (jnp.where(below == count, last, low), last))
+
+    return jax.lax.while_loop(lambda ends: ends[0] < ends[1], halved, (keys.min(), keys.max()))[0]

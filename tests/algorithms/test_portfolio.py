@@ -34,7 +34,7 @@ def test_the_evolution_takes_over_where_the_search_has_stalled():
     runs = study(False, 12_000)
     assert runs.evolves.max("evaluation").mean() > 0.8
     assert runs.members.where(runs.evolves == 1).min("evaluation").median() < 20
-    # Half of the runs of the search alone end above 1, on the plateau of Ackley's function.
+    # Of 100 runs all got there, and 3 of the search alone.
     assert (runs.best_f < 1e-2).sum() >= 0.9 * SEEDS - 3 * (SEEDS * 0.9 * 0.1) ** 0.5
 
 

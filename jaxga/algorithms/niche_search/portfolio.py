@@ -32,6 +32,7 @@ _MOST_VARIABLES = 100  # with more, no usual budget lasts to the evolution's tur
 _LEAST_MOVE = 0.003  # of the box: a best point that has come so far shows that the search succeeds
 _PATIENCE_SHARE = 0.15  # of the budget, for which the search may go without such a success
 _PATIENCE_PER_SQUARE = 30  # at the least, since a covariance takes evaluations for each entry
+_FIRST_PATIENCE = 2.4  # so many times that are the most for the first local search
 _SHORTEST, _LONGEST = 700, 10_000  # a turn of the evolution, in evaluations for each variable
 _SHARE_OF_REST = 0.9  # which leaves enough to finish its best point
 _AFTER_WIN, _AFTER_LOSS = 0.2, 2.0  # the search's next turn, as a multiple of the evolution's
@@ -158,7 +159,11 @@ class Portfolio(Algorithm):
         """The search keeps its turn for as long as its best point is on the move."""
         best = state.search.best_x
         has_moved = Frame.of(space).squared_distance(best, state.anchor) > _LEAST_MOVE**2
-        later = jnp.maximum(state.due, state.spent + self._patience(space.dim))
+        patience = self._patience(space.dim)
+        later = jnp.maximum(state.due, state.spent + patience)
+        # A first local search that takes so long is crawling along a ridge.
+        latest = jnp.where(state.search.tolerances.has_best, _NEVER, _FIRST_PATIENCE * patience)
+        later = jnp.minimum(later, jnp.maximum(state.due, latest.astype(jnp.int32)))
         return state._replace(
             due=jnp.where(has_moved, later, state.due),
             anchor=jnp.where(has_moved, best, state.anchor),
