@@ -99,7 +99,7 @@ def best_fits(experiment):
     rows = []
     for model in list(MODELS)[: experiment.pick(None, 1)]:
         budget = EVALS_PER_RATE * len(MODELS[model])
-        for seed in range(500, experiment.pick(512, 502)):
+        for seed in range(600, experiment.pick(624, 602)):
             data = simulated(model, seed)
             target = 1.001 * fitted(model, data, x0=MODELS[model], stop_after=1).fun
             ours = fitted(model, data, max_evals=budget, target=target, seed=seed)

@@ -16,6 +16,7 @@ from jaxga.arrays import stored, summed, take
 from jaxga.target import for_accelerator
 
 SMALL = 32  # for a matrix up to this size, a library call would cost more than the arithmetic
+_NARROW = 16  # a wider matrix is worth an accelerator's matrix units
 _FEW_KEYS, _ROWS_AT_ONCE = 400, 8
 _MOST_COMPARED = 128  # in a batch up to this size, comparing all pairs is quicker than sorting
 
@@ -107,6 +108,13 @@ def ranking(keys: Array, count: Array | int) -> Callable[[Any], Array]:
         return jnp.where(place < count, ranks, place)
 
     return ranks_of
+
+
+def weighted_outer(weights: Array, rows: Array) -> Array:
+    """The sum of `weight * outer(row, row)`."""
+    if for_accelerator() and rows.shape[1] <= _NARROW:  # one kernel, which reads the rows once
+        return jnp.sum(weights[:, None, None] * (rows[:, :, None] * rows[:, None]), axis=0)
+    return product(rows.T, weights[:, None] * rows)
 
 
 def product(a: Array, b: Array) -> Array:

@@ -1,6 +1,7 @@
 """Where newcomers are placed: the grid diversity operator of Salah and Hart (2015)."""
 
 import dataclasses
+import math
 from typing import Self
 
 import jax
@@ -14,7 +15,8 @@ from jaxga.eager import compiled_once, relaxed
 from jaxga.target import for_accelerator
 
 MAX_SLOTS = 2**16
-_FEW_DARTS = 16  # so many take one kernel, where a bisection takes one for each halving
+_FEW_DARTS = 16  # for more, an accelerator sums the whole table once and bisects it
+_UNUSED = 2**31 - 1  # a count that gives a slot no chance
 
 
 @jax.tree_util.register_dataclass
@@ -92,13 +94,10 @@ class DiversityGrid:
         # The paper's rejection loop has this law, but needs exp(visits) trials for a newcomer.
         slot_key, cell_key = draws.split(key)
         strides, slots = self._layout()
-        used = jnp.arange(len(self.counts)) < slots
-        fewest = jnp.min(jnp.where(used, self.counts, self.counts[0]))
-        weights = jnp.where(used, jnp.exp((fewest - self.counts).astype(self.low.dtype)), 0)
-        ends = jnp.cumsum(weights)
-        darts = ends[-1] * draws.uniform(slot_key, (count,), ends.dtype)
-        loopless = "compare_all" if count <= _FEW_DARTS else "scan_unrolled"
-        slot = jnp.searchsorted(ends, darts, method=loopless if for_accelerator() else "scan")
+        counts = jnp.where(jnp.arange(len(self.counts)) < slots, self.counts, _UNUSED)
+        darts = draws.uniform(slot_key, (count,), self.low.dtype)
+        is_few = for_accelerator() and count <= _FEW_DARTS
+        slot = _hit_by_blocks(counts, darts) if is_few else _hit(counts, darts)
 
         # The hashed axes are uniform, and undoing their shift gives the axes that are not.
         cell = draws.below(cell_key, self.resolution, (count, len(self.low)))
@@ -131,6 +130,34 @@ class DiversityGrid:
         hashed = (strides == 0) & (self.high > self.low)
         total = jnp.sum(words, axis=-1, where=hashed, dtype=jnp.uint32)
         return (total % slots.astype(jnp.uint32)).astype(jnp.int32)
+
+
+def _hit(counts: Array, darts: Array) -> Array:
+    """The slots in which darts from 0 to 1 land, if each is as wide as `exp(-count)`."""
+    ends = jnp.cumsum(jnp.exp((counts.min() - counts).astype(darts.dtype)))
+    method = "scan_unrolled" if for_accelerator() else "scan"
+    return jnp.searchsorted(ends, ends[-1] * darts, method=method)
+
+
+def _hit_by_blocks(counts: Array, darts: Array) -> Array:
+    """`_hit` with no running sum over the whole table, which an accelerator would store."""
+    width = math.isqrt(len(counts))
+    blocks = jnp.pad(counts, (0, -len(counts) % width), constant_values=_UNUSED).reshape(-1, width)
+    fewest = counts.min()
+
+    def widths(counts: Array) -> Array:
+        return jnp.exp((fewest - counts).astype(darts.dtype))
+
+    def landed(widths: Array, darts: Array) -> tuple[Array, Array]:
+        """The last place with a width that starts before each dart, and where it starts."""
+        places = jnp.arange(widths.shape[-1], dtype=jnp.int32)
+        starts = jnp.sum(jnp.where(places < places[:, None], widths[..., None, :], 0), axis=-1)
+        is_passed = (starts <= darts[:, None]) & (widths > 0)
+        return tuple(jnp.max(jnp.where(is_passed, a, 0), axis=-1) for a in (places, starts))
+
+    sums = widths(blocks).sum(axis=1)
+    block, start = landed(sums, darts * sums.sum())
+    return block * width + landed(widths(take(blocks, block)), darts * sums.sum() - start)[0]
 
 
 def _axes_within(slots: int, resolution: int, dim: int) -> int:

@@ -27,6 +27,7 @@ _GENEROUS = Allowance(fruitless=0.3, in_all=0.7)  # with gradients, a local sear
 _MODEST = Allowance(fruitless=0.03, in_all=0.1)  # the search is better at finding many optima
 _SLIGHT = Allowance(fruitless=0.01, in_all=0.015)  # finite differences, for an easy bowl
 _SMALL = Allowance(fruitless=0.7, in_all=1)
+_FITS = Allowance(fruitless=1, in_all=1)  # the search would see only the sum of the squares
 
 
 class SolverOptions(NamedTuple):
@@ -104,7 +105,7 @@ def stages_of(
     elif max_evals <= SMALL_BUDGET * dim and (has_polish or not is_constrained):
         allowance = _SMALL._replace(models=not has_polish)
     elif has_polish:
-        allowance = _SMALL if function.residuals else _GENEROUS
+        allowance = _FITS if function.residuals else _GENEROUS
     elif options.stop_after or options.polish:
         allowance = _GENEROUS if options.stop_after else _SLIGHT._replace(finishes=is_new)
     # Only the search can show JAX's checks for NaN where that arose.

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxga.algorithms.adaptation import SMALL, Rates, expected_length, product
+from jaxga.algorithms.adaptation import SMALL, Rates, expected_length, product, weighted_outer
 from jaxga.arrays import stored, take
 from jaxga.target import for_accelerator
 
@@ -75,7 +75,7 @@ class Gaussian(NamedTuple):
             yy = jnp.sum(weights[:, None] * y**2, axis=0)
         else:  # bad samples count as if of average length, which keeps the covariance definite
             scaled = jnp.where(weights > 0, weights, weights * z.shape[1] / jnp.sum(z**2, axis=1))
-            yy = product(y.T, stored(scaled)[:, None] * y)
+            yy = weighted_outer(stored(scaled), y)
         return Moments(jnp.sum(good * z, axis=0), jnp.sum(good * y, axis=0), yy)
 
     def shaped(self, moments: Moments) -> Moments:

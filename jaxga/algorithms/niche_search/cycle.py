@@ -30,7 +30,7 @@ from jaxga.algorithms.niche_search.strategy import Generation
 from jaxga.algorithms.niche_search.tactics import Credit, Restart, Tactic
 from jaxga.algorithms.niche_search.valleys import SCREENINGS, Screening, ValleyTest
 from jaxga.algorithms.niche_search.values import Tolerances, huge
-from jaxga.arrays import choose, put, take
+from jaxga.arrays import choose, put, read_first, take
 from jaxga.operators import DiversityGrid
 from jaxga.target import for_accelerator
 
@@ -92,6 +92,11 @@ def batch(key: Array, state: State, frame: Frame) -> Candidates:
     starts, search, size = state.starts, state.search, len(state.starts.f)
     no_notes = jnp.zeros_like(starts.x)
 
+    def optima() -> Array:
+        """For each point of a screening or a test, the optimum at the other end of its way."""
+        slots = jnp.where(state.phase == Phase.SCREEN, state.screening.slots, state.test.slot)
+        return read_first(take(state.archive.x, slots))
+
     def offspring() -> tuple[Array, Array]:
         width = integers.stretched_width(frame, search.strategy)
         unfolded, normal = search.strategy.sample(key, size, width)
@@ -102,9 +107,9 @@ def batch(key: Array, state: State, frame: Frame) -> Candidates:
 
     proposals = [
         lambda: (starts.propose(key, frame, state.restart, state.grid), no_notes),
-        lambda: (state.screening.points(key, state.archive, starts.x), no_notes),
+        lambda: (state.screening.points(key, optima(), starts.x), no_notes),
         offspring,
-        lambda: (state.test.points(key, state.archive, search.x, search.f, size), no_notes),
+        lambda: (state.test.points(key, state.archive, optima(), search.x, search.f), no_notes),
     ]
     x, notes = jax.lax.switch(state.phase, proposals)
     if frame.space.noisy:
@@ -141,7 +146,10 @@ def ready_for_batch(key: Array, state: State, frame: Frame, greedy: ArrayLike) -
     if for_accelerator():  # it takes every branch, so each phase gets a turn, in their order
         for phase in _LONGEST_WAY:
             step = steps[phase - Phase.NEXT_SCREEN]
-            state = choose(state.phase == phase, step(state, _window(state, frame)), state)
+            new = step(state, _window(state, frame))
+            # A choice between two archives would copy one. Only a due `_store` changes its points.
+            state = choose(state.phase == phase, new, state)
+            state = state._replace(archive=state.archive._replace(x=new.archive.x))
         return state
     return jax.lax.while_loop(
         is_between_batches,
@@ -359,8 +367,9 @@ def _tested(state: State, told: Candidates, f: Array, frame: Frame) -> State:
 
 def _store(state: State, frame: Frame) -> State:
     search, tolerances, credit = state.search, state.tolerances, state.credit
+    f = jnp.where(state.phase == Phase.STORE, search.f, jnp.inf)  # an accelerator always gets here
     archive, is_new = state.archive.inserted(
-        frame.around(search.x), tolerances, search.x, search.f, state.converged, state.test.slot
+        frame.around(search.x), tolerances, search.x, f, state.converged, state.test.slot
     )
     if frame.space.noisy:
         best_x, best_f = best_of(archive.x, archive.f)

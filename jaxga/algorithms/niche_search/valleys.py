@@ -44,10 +44,10 @@ class Screening(NamedTuple):
     def mask(self) -> Array:
         return self.distances < jnp.inf
 
-    def points(self, key: Array, archive: Archive, x: Array) -> Array:
+    def points(self, key: Array, optima: Array, x: Array) -> Array:
         """One point on the way from each row of `x` to its optimum."""
         part = _SCREEN_FROM + _SCREEN_SPAN * draws.uniform(key, (len(x), 1))
-        return x + part * (take(archive.x, self.slots) - x)
+        return x + part * (optima - x)
 
 
 class ValleyTest(NamedTuple):
@@ -86,9 +86,9 @@ class ValleyTest(NamedTuple):
         slot, distance = archive.nearest(frame, x, up_to, jnp.where(last, -1, self.distance))
         return ValleyTest(self.ended, self.round + 1, slot, distance, last)
 
-    def points(self, key: Array, archive: Archive, x: Array, f: Array, size: int) -> Array:
+    def points(self, key: Array, archive: Archive, other: Array, x: Array, f: Array) -> Array:
         """Points between `x` and the entry, denser at the worse end, whose basin may be small."""
-        other = take(archive.x, self.slot)
+        size = len(other)
         even = (jnp.arange(size, dtype=x.dtype) + draws.uniform(key, (size,))) / size
         part = _TEST_SPAN * even**2
         part = jnp.where(f > take(archive.f, self.slot), part, 1 - part)
