@@ -65,7 +65,7 @@ def error(solve, function, budget, seed):
 
 def short(experiment):
     functions, runs = experiment.pick((range(1, 13), 11), ([1], 1))
-    table = _medians(SOLVERS, functions, experiment.pick(20_000, 2000), runs)
+    table = _medians(SOLVERS, functions, 20_000, runs)
     table.loc["mean rank"] = table.round(6).rank(axis=1).mean()
     experiment.table("short", "Median errors after 20,000 evaluations", table)
 

@@ -40,7 +40,7 @@ LIMITS = {
     "gga": {"kernels": 16, "bytes_per_evaluation": 280},
     "spc": {"kernels": 14},
     "multi-niche": {"kernels": 450},
-    "cma-es": {"kernels": 100, "bytes_per_evaluation": 9000},
+    "cma-es": {"kernels": 100, "bytes_per_evaluation": 7500},
 }
 """The most that `--quick` accepts, in float32. No algorithm may wait for the host."""
 

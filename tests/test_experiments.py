@@ -149,4 +149,4 @@ def test_calibrations(quickly):
 
 @pytest.mark.exhaustive
 def test_cec2022(quickly):
-    assert quickly("cec2022")["errors"].loc["F1", ["minimize", "BIPOP"]].eq(0).all()
+    assert quickly("cec2022")["short"].loc["F1", ["minimize", "BIPOP"]].eq(0).all()

@@ -134,7 +134,9 @@ def test_a_checkpoint_of_format_2_takes_a_larger_budget(tmp_path):
 
 
 def test_a_saved_optimizer_with_the_default_algorithm_goes_on():
-    search = jaxga.Optimizer.load(Path(__file__).parent / "fixtures/optimizer-1/default.npz")
+    search = jaxga.Optimizer.load(
+        Path(__file__).parent / "fixtures/optimizer-1/default.npz", algorithm=None
+    )
     assert (search.result().nfev, search.result().fun) == (102, 0.02229645785677542)
     assert search.ask()[0].tolist() == [0.9484259771589002, 0.8755657141818178]
     for _ in range(3):

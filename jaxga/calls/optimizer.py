@@ -255,6 +255,8 @@ class Optimizer:
         another value at the best point. Only `max_evals` may grow, unless the search is noisy.
         """
         facts, arrays = saved_search.read(path)
+        if facts["outline"]["algorithm"] == NicheSearch.__name__ and not again.get("algorithm"):
+            again.pop("algorithm", None)  # the default when it was saved
         saved, code = saved_search.arguments(path, facts, again)
         self = cls(**saved | again)
         original = self if again.keys() == code.keys() else cls(**saved | code)

@@ -63,7 +63,8 @@ class Problem:
         residuals: Whether `fn` returns an array, whose sum of squares is the value. Local searches
             then use a method for least squares, and their results have standard errors.
         jac: As in SciPy, `jac(x, *args)` gives the gradient, or with `residuals` their Jacobian.
-            `True` means that `fn` returns it after its own result. Only local searches use it.
+            `True` means that `fn` returns it after its own result. Only local searches use it, and
+            they take differences of any constraints.
 
     Example:
         >>> import jaxga

@@ -32,7 +32,7 @@ from jaxga.solve.point import End, Point
 from jaxga.solve.result import Outcome, optimize_result
 from jaxga.solve.scaling import Scaling
 from jaxga.solve.small_budget import MODELLED, by_models, exhaustively
-from jaxga.solve.stages import Opening, SolverOptions, budget_for, stages_of
+from jaxga.solve.stages import Opening, SolverOptions, smaller_budget, stages_of
 from jaxga.solve.verdict import Verdict
 
 if TYPE_CHECKING:
@@ -42,6 +42,7 @@ _MOST_BY_DEFAULT = 500_000  # evaluations, which take seconds for a cheap object
 _GRADIENTS_PER_CALLBACK = 10  # a callback's result takes as long to build as so many
 _RACE_SHARE = 0.1  # of the time, for measuring the answer of a noisy search
 _FAILURES, _FAILURES_PER_VARIABLE = 200, 20  # with no other outcome, after which a call gives up
+_FAILED_INSTANCES = 8  # that must have been tried by then, since one may just have bad data
 _USUAL_WORKERS = 4  # of an executor, which need not tell its size
 _LOGS_ALL = "the log has every evaluation"
 _MEANS_SHARE = 20  # one in so many evaluations is kept for the means of all noisy optima
@@ -98,20 +99,17 @@ class Solver:
         call |= {"known": own.known and own.known.digest, _LOGS_ALL: True}
         begun = begun_in(study.checkpoint)
         self._is_all_logged = begun is None or _LOGS_ALL in begun.call
-        may_grow = not (problem.noisy or problem.instances or options.max_evals is None)
-        if may_grow and begun and begun.max_evals:
-            if (first := begun.call.get("max_evals", math.inf)) < self.max_evals:
+        if begun and not (problem.noisy or problem.instances or options.max_evals is None):
+            first = begun.call.get("max_evals")
+            if not begun.call and begun.max_evals:
+                first = smaller_budget(begun.max_evals, self.max_evals, self.stages, own.wants_all)
+            if first and first < self.max_evals:
                 raise SmallerBudget(first)
-            if not begun.call and begun.max_evals < self.max_evals - self.stages.final_evals:
-                raise SmallerBudget(budget_for(begun.max_evals, self.stages, own.wants_all))
         self.job = Job(*supervisor.plan(study, objective), call=call)
         self.problem, self.plan, self._supervisor = problem, self.job.plan, supervisor
 
-        self.has_gradients, self.known, self.is_resuming = (
-            self.stages.has_gradients,
-            own.known,
-            False,
-        )
+        self.has_gradients, self.known = self.stages.has_gradients, own.known
+        self.is_resuming = False
         self.is_over: Callable[[], bool] = supervisor.stop.is_due
         is_logged = objective.traced is None or study.checkpoint is not None
         self.log = EvaluationLog(problem.noisy) if is_logged else None
@@ -338,11 +336,10 @@ class Solver:
 
     def _stop_if_all_fail(self) -> None:
         log, most = self.log, _FAILURES + _FAILURES_PER_VARIABLE * self.problem.dim
-        if (
-            log
-            and most <= log.failures == sum(map(len, log.paid.values()))
-            and self.interruption is None
-        ):
+        if not log or log.failures < most or self.interruption is not None:
+            return
+        counts = [len(values) for values in log.paid.values() if values]
+        if log.failures == sum(counts) and len(counts) >= min(len(self.budgets), _FAILED_INSTANCES):
             first = self._supervisor.first_failure or ""
             self.interruption = (
                 f"All of the first {log.failures} evaluations failed. {first}".strip()

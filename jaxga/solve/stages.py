@@ -117,8 +117,7 @@ def stages_of(
         )
     is_batched = function.has_instances and function.residuals and stages.has_gradients
     is_batched &= objective.traced is not None
-    # The compiled search takes many instances far more quickly than SciPy takes one after another.
-    can_start &= is_batched or not _is_many_in_jax(objective) or bool(options.stop_after)
+    can_start &= is_batched or not _is_side_by_side(objective, study) or bool(options.stop_after)
     multistarts = []
     if can_start and allowance is not None:
         settings = max_evals, study.seeds[0], options.wants_all, options.stop_after
@@ -136,8 +135,14 @@ def stages_of(
     )
 
 
-def budget_for(share: int, stages: Stages, wants_all: bool) -> int:
-    """The `max_evals` that leaves the engine this share, as an old checkpoint has it."""
+def smaller_budget(share: int, max_evals: int, stages: Stages, wants_all: bool) -> int | None:
+    """The budget of a checkpoint of format 1 or 2, which notes only the engine's `share` of it.
+
+    It is `None` unless that is smaller, and also if only another `polish` would explain the share.
+    """
+    otherwise = max_evals - _final_evals(max_evals, not stages.polishes, wants_all)
+    if share == otherwise or share >= max_evals - stages.final_evals:
+        return None
     budgets = itertools.count(share)
     return next(n for n in budgets if n - _final_evals(n, stages.polishes, wants_all) >= share)
 
@@ -147,8 +152,10 @@ def _final_evals(max_evals: int, has_polish: bool, wants_all: bool) -> int:
     return max_evals // _POLISH_SHARE if has_polish else sifting
 
 
-def _is_many_in_jax(objective: Objective) -> bool:
-    return objective.function.has_instances and objective.traced is not None
+def _is_side_by_side(objective: Objective, study: Study) -> bool:
+    """Whether the search takes its instances far more quickly than one after another."""
+    is_parallel = objective.traced is not None or study.workers not in (None, 1)
+    return objective.function.has_instances and is_parallel
 
 
 def _with_local(objective: Objective, study: Study, may_differentiate: bool) -> Stages:
@@ -176,7 +183,7 @@ def _opening(
     if (
         not is_own
         or function.noisy
-        or _is_many_in_jax(objective)
+        or _is_side_by_side(objective, study)
         or objective.settings.checks_values
     ):
         return None

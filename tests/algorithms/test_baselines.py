@@ -10,6 +10,7 @@ import pytest
 from scipy import stats
 
 import jaxga
+from jaxga.algorithms.adaptation import ranking
 from jaxga.algorithms.cmaes.restarts import Regime
 from jaxga.algorithms.de import donors
 from jaxga.algorithms.lshade import Memory
@@ -179,3 +180,11 @@ def test_random_search_is_uniform_in_the_bounds():
     x = algorithm.ask(jax.random.key(0), None, space).x
     assert stats.kstest(x[:, 0], stats.uniform(0, 8).cdf).pvalue > 1e-4
     assert stats.kstest(x[:, 1], stats.uniform(0, 2).cdf).pvalue > 1e-4
+
+
+def test_ranks_are_those_among_the_batches_that_exist():
+    keys = np.random.default_rng(0).integers(0, 99, (64, 10)).astype(np.float32)
+    ranks_of = jax.jit(lambda count: jax.vmap(ranking(jnp.array(keys), count))(jnp.arange(64)))
+    for count in (10, 80, 90, 640):
+        expected = stats.rankdata(keys.ravel()[:count], "ordinal") - 1
+        np.testing.assert_array_equal(ranks_of(count).ravel()[:count], expected)

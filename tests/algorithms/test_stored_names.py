@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 from jaxga.algorithms import BUILT_IN
+from jaxga.algorithms.niche_search import Portfolio
 from jaxga.algorithms.niche_search.strategy import Generation
 from jaxga.algorithms.stored_names import ADDED_LATER, STORED_NAMES
 from jaxga.engine.compiled.account import Limits
@@ -38,6 +39,20 @@ def test_a_run_keeps_its_stored_keys(name, kind):
     _, asked, lane = Steps().dry_run(context, Run(BUILT_IN[name](), np.zeros(3, np.uint32), 0))
     keys = by_path(lane) | by_path(asked._replace(all_exist=None))
     assert [key for key in keys if key not in ADDED_LATER] == KEYS[name, kind]
+
+
+def test_the_portfolio_keeps_its_stored_keys():
+    low, high = np.zeros(2, np.float32), np.ones(2, np.float32)
+    space = Space(low, high, low, high, bounded=True, dynamic=False)
+    context = Context(space, Limits(99, 9, low, np.arange(2)), 1.0)
+    state = Steps().dry_run(context, Run(Portfolio(), np.zeros(3, np.uint32), 0))[2].state
+    search = {key[6:] for key in (*KEYS["niche-search", "plain"], *ADDED_LATER) if ".state" in key}
+    evolution = "x", "f", "former", "size", "cursor", "spent", "horizon", "means", "moments"
+    assert by_path(state).keys() == {
+        *(f".search{key}" for key in search),
+        *(f".evolution.{name}" for name in evolution),
+        *(".spent", ".due", ".record", ".anchor"),
+    }
 
 
 def test_the_table_names_only_fields_that_exist():

@@ -91,6 +91,15 @@ def test_nothing_but_failures_ends_early_with_the_first_error():
     assert found.nfev == found.failures < 300
 
 
+def test_one_instance_that_always_fails_does_not_end_the_others():
+    options = {"on_error": "nan", "max_evals": 350, "integrality": [True] + [False] * 5}
+    with pytest.warns(UserWarning, match="failed"):
+        found = jaxga.minimize(
+            lambda x, n: x[0] ** 2 + 1 / n, [(-3, 3)] * 6, args=(jaxga.Each([0, 1]),), **options
+        )
+    assert found.success.tolist() == [False, True]
+
+
 def test_the_best_local_search_is_finished():
     def narrow(x):
         return np.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)

@@ -38,3 +38,11 @@ def test_truncation_matches_a_stable_sort(dtype):
     fitness = np.random.default_rng(0).choice(values, (500, 9))
     chosen = jax.jit(jax.vmap(lambda row: operators.truncation(row, 4)))(fitness)
     np.testing.assert_array_equal(chosen, np.sort(np.argsort(fitness, kind="stable")[:, :4]))
+
+
+@pytest.mark.parametrize("count", [1, 150, 300])
+def test_truncation_takes_values_of_any_magnitude(count):
+    rng = np.random.default_rng(count)
+    fitness = (rng.normal(size=300) * 10.0 ** rng.integers(-30, 30, 300)).astype(np.float32)
+    expected = np.sort(np.argsort(fitness, kind="stable")[:count])
+    np.testing.assert_array_equal(operators.truncation(fitness, count), expected)

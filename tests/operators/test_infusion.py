@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from jaxga.operators import DiversityGrid
+from jaxga.operators import DiversityGrid, infusion
 
 DRAWS = 40_000
 draw = jax.jit(DiversityGrid.draw, static_argnums=2)
@@ -85,3 +85,16 @@ def test_a_fixed_variable_has_one_cell(max_slots):
 def test_refuses_bad_input(high, options, message):
     with pytest.raises(ValueError, match=message):
         DiversityGrid.over([0], high, **options)
+
+
+@pytest.mark.parametrize("slots", [1, 7, 243, 1024])
+def test_an_accelerators_darts_hit_the_same_slots(slots):
+    rng = np.random.default_rng(slots)
+    counts = np.append(3, rng.choice([3, 4, 6, 500, infusion._UNUSED], slots - 1)).astype(np.int32)
+    darts = rng.uniform(1e-7, 1, 2000).astype(np.float32)
+    darts[:2] = 2.0**-24, 1 - 2.0**-24
+    by_blocks, plain = (
+        jax.jit(hit)(counts, darts) for hit in (infusion._hit_by_blocks, infusion._hit)
+    )
+    assert np.mean(by_blocks == plain) > 0.995  # the others are within rounding of a border
+    assert (counts[by_blocks] < 500).all()
