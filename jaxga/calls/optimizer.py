@@ -301,7 +301,8 @@ class Optimizer:
         if self._genes is None:
             return
         if self._constraints is None:
-            self._mask = np.arange(len(self._mask)) < (self._study.max_evals or math.inf)
+            within = np.arange(len(self._mask)) < (self._study.max_evals or math.inf)
+            self._mask = self._mask | within
         else:
             arrays = self._stepper.arrays()
             status = arrays[".account.status"]

@@ -102,10 +102,8 @@ def is_on_continuum(budget: Budget, optimum: Point) -> bool:
     """
     scaling, limit, record = budget.scaling, budget.limit, budget.best
     genes, rng = scaling.clip(scaling.variables.genes(optimum.row)), np.random.default_rng(0)
-    budget.limit, is_flat = (
-        budget.evals + max((limit - budget.evals) // 2, min(limit - budget.evals, _LEAST_TEST)),
-        False,
-    )
+    left, is_flat = limit - budget.evals - len(_ON_THE_WAY), False
+    budget.limit = budget.evals + max(left // 2, min(left, _LEAST_TEST))
     for _ in range(_NUDGES if len(scaling.free) else 0):
         start, free = genes.copy(), scaling.free
         start[free] += _NEAR * scaling.lengths(genes)[free] * rng.uniform(-1, 1, len(free))

@@ -21,6 +21,7 @@ from jaxga.solve.small_budget import SMALL_BUDGET, count_of_points, suits_models
 # One in so many evaluations is kept for after the search.
 _POLISH_SHARE = 20
 _SIFTING_SHARE, _MOST_SIFTING = 50, 1000  # with no polish, only to tell optima apart
+_TEST_SHARE, _TEST_GRADIENTS = 20, 50  # a test for a continuum takes a whole local search
 
 # These shares were tuned on BBOB, CEC 2013 and curve fits.
 _GENEROUS = Allowance(fruitless=0.3, in_all=0.7)  # with gradients, a local search is cheap
@@ -123,6 +124,8 @@ def stages_of(
         settings = max_evals, study.seeds[0], options.wants_all, options.stop_after
         multistarts = [Multistart(allowance, *settings) for _ in range(study.size)]
     final = _final_evals(max_evals, has_polish, options.wants_all)
+    if options.wants_all and is_new:
+        final = max(final, min(_TEST_GRADIENTS * (dim + 1), max_evals // _TEST_SHARE))
     if function.residuals:
         final = min(final + errors.cost(dim, stages.has_gradients), max_evals // 2)
     polishes = has_polish and max_evals >= _POLISH_SHARE

@@ -119,7 +119,7 @@ def test_variables_that_the_data_leave_free_are_named():
     [(lambda p: (p[0] * p[1] - 2) ** 2, False), (lambda p: ((p - 2) ** 4).sum(), True)],
 )
 def test_a_continuum_of_optima_is_called_one(fn, is_isolated):
-    found = jaxga.find_optima(fn, [(0.1, 10)] * 2, host=True, max_evals=5000)
+    found = jaxga.find_optima(fn, [(0.1, 10)] * 2, host=True, max_evals=3000)
     assert found.isolated == is_isolated
     assert ("not isolated" in found.message) != is_isolated
 
