@@ -33,6 +33,7 @@ _LEAST_MOVE = 0.003  # of the box: a best point that has come so far shows that 
 _PATIENCE_SHARE = 0.15  # of the budget, for which the search may go without such a success
 _PATIENCE_PER_SQUARE = 30  # at the least, since a covariance takes evaluations for each entry
 _FIRST_PATIENCE = 2.4  # times that patience is the most that the first local search may take
+_LEAST_FIRST = 7000  # evaluations, which a narrow, bent valley needs even in few variables
 _SHORTEST, _LONGEST = 700, 10_000  # a turn of the evolution, in evaluations for each variable
 _SHARE_OF_REST = 0.9  # which leaves enough to finish its best point
 _AFTER_WIN, _AFTER_LOSS = 0.2, 2.0  # the search's next turn, as a multiple of the evolution's
@@ -162,8 +163,9 @@ class Portfolio(Algorithm):
         patience = self._patience(space.dim)
         later = jnp.maximum(state.due, state.spent + patience)
         # A first local search that takes so long is crawling along a ridge.
-        latest = jnp.where(state.search.tolerances.has_best, _NEVER, _FIRST_PATIENCE * patience)
-        later = jnp.minimum(later, jnp.maximum(state.due, latest.astype(jnp.int32)))
+        first = jnp.maximum((_FIRST_PATIENCE * patience).astype(jnp.int32), _LEAST_FIRST)
+        latest = jnp.where(state.search.tolerances.has_best, _NEVER, first)
+        later = jnp.minimum(later, jnp.maximum(state.due, latest))
         return state._replace(
             due=jnp.where(has_moved, later, state.due),
             anchor=jnp.where(has_moved, best, state.anchor),
