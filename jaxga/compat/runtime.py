@@ -1,7 +1,7 @@
 """Calls, stores and loads XLA's executables through jaxlib.
 
 A direct call skips JAX's checks and transfers, which take longer than a small step. A stored
-program brings the first answer of `find_optima` from 9.6 s down to 2.8 s. JAX's own cache would not
+program brings the first answer of `find_optima` down to a third of its time. JAX's own cache would not
 do: it is a setting of the whole process, and its key is known only after seconds of tracing.
 
 The fallback is to compile in every process, and to call the program through JAX.

@@ -148,7 +148,7 @@ def _hit_by_blocks(counts: Array, darts: Array) -> Array:
     def widths(counts: Array) -> Array:
         return jnp.exp((fewest - counts).astype(darts.dtype))
 
-    def landed(widths: Array, darts: Array) -> tuple[Array, Array]:
+    def landed(widths: Array, darts: Array) -> tuple[Array, ...]:
         """The last place with a width that starts before each dart, and where it starts."""
         places = jnp.arange(widths.shape[-1], dtype=jnp.int32)
         starts = jnp.sum(jnp.where(places < places[:, None], widths[..., None, :], 0), axis=-1)

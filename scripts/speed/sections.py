@@ -15,6 +15,10 @@ from timing import CAN_PIN, end_on_signals, process_seconds, timed
 FIRST_CALL = """import jaxga
 himmelblau = lambda x: (x[0] ** 2 + x[1] - 11) ** 2 + (x[0] + x[1] ** 2 - 7) ** 2
 assert len(jaxga.find_optima(himmelblau, [(-6, 6)] * 2).xl) == 4"""
+ON_THE_HOST = """import jax, jaxga
+himmelblau = lambda x: (x[0] ** 2 + x[1] - 11) ** 2 + (x[0] + x[1] ** 2 - 7) ** 2
+batched, options = jax.jit(jax.vmap(himmelblau)), {"host": True, "vectorized": True}
+assert len(jaxga.find_optima(batched, [(-6, 6)] * 2, **options).xl) == 4"""
 IMPORTS = "import jax.numpy, scipy.optimize, xarray"
 
 earlier = {}
@@ -46,6 +50,8 @@ def first():
                 ("first", FIRST_CALL),
                 ("second", FIRST_CALL),
                 ("edited", FIRST_CALL.replace("- 7) ** 2", "- 7) ** 4")),
+                ("on the host", ON_THE_HOST),
+                ("on the host, edited", ON_THE_HOST.replace("- 7) ** 2", "- 7) ** 4")),
                 ("imports", IMPORTS),
             ):
                 tries[name].append(seconds(program, cache))
@@ -53,7 +59,7 @@ def first():
                 tries["earlier"].append(seconds(FIRST_CALL, "off", **earlier))
     medians = {name: statistics.median(times) for name, times in tries.items()}
     for name, median in medians.items():
-        ratios = {f"over {peer}": f"{median / medians[peer]:.2f}" for peer in list(medians)[3:]}
+        ratios = {f"over {peer}": f"{median / medians[peer]:.2f}" for peer in list(medians)[5:]}
         yield {"process": name, "seconds": f"{median:.2f}", **ratios}
 
 
