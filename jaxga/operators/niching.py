@@ -8,7 +8,7 @@ from jax.typing import ArrayLike
 from jaxga.arrays import stored, take
 from jaxga.eager import compiled_once
 
-_UNROLLED = 20  # variables; a CPU vectorises a sum of so many matrices better than a short axis
+_UNROLLED = 10  # variables that one kernel adds to the distances
 
 
 @compiled_once
@@ -18,10 +18,13 @@ def distances(a: Array, b: Array | None = None) -> Array:
     They come from the differences, since a matrix product would lose those of close points.
     """
     b = a if b is None else b
-    if a.shape[1] > _UNROLLED:
-        return jnp.sqrt(jnp.sum((a[:, None] - b[None]) ** 2, axis=-1))
-    columns = zip(a.T, stored(b.T), strict=True)
-    return jnp.sqrt(sum((own[:, None] - other[None]) ** 2 for own, other in columns))
+
+    # A variable at a time: a CPU vectorises that, and no array holds all the differences.
+    def add(total: Array, columns: tuple[Array, Array]) -> tuple[Array, None]:
+        return total + (columns[0][:, None] - columns[1][None]) ** 2, None
+
+    nothing = jnp.zeros((len(a), len(b)), jnp.result_type(a, b))
+    return jnp.sqrt(jax.lax.scan(add, nothing, (a.T, stored(b.T)), unroll=_UNROLLED)[0])
 
 
 @compiled_once
@@ -50,14 +53,21 @@ def clearing(
     From the fittest down, a member that is not yet cleared clears all the less fit ones within
     `radius` of it, but for the first `capacity - 1`.
     """
-    order, places = jnp.argsort(fitness), jnp.arange(len(fitness))
-    is_rival = (distances(take(population, order)) < radius) & (places[None] > places[:, None])
+    size = len(fitness)
+    order, places = jnp.argsort(fitness), jnp.arange(size, dtype=jnp.int32)
+    is_near = distances(take(population, order)) < radius
 
-    def clear(place: Array, is_kept: Array) -> Array:
-        rivals = take(is_rival, place) & is_kept & take(is_kept, place)
-        return is_kept & ~(rivals & (jnp.cumsum(rivals) >= capacity))
+    def judge(room: Array, member: tuple[Array, Array]) -> tuple[Array, Array]:
+        """`room` is how many more each kept member spares. It is negative for all the others."""
+        place, near = member
+        meets = near & (room >= 0)
+        cleared_by = jnp.where(meets & (room == 0), places, size).min()
+        is_kept = cleared_by == size
+        room = jnp.where(meets & (places < cleared_by), room - 1, room)
+        return jnp.where(is_kept & (places == place), spared, room), is_kept
 
-    is_kept = jax.lax.fori_loop(0, len(fitness), clear, jnp.ones(len(fitness), bool))
+    spared = jnp.asarray(capacity, jnp.int32) - 1
+    _, is_kept = jax.lax.scan(judge, jnp.full(size, -1, jnp.int32), (places, is_near))
     return is_kept.at[order].set(is_kept)
 
 

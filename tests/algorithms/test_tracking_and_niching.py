@@ -143,6 +143,21 @@ def test_the_niching_baselines_hold_all_four_minima(algorithm):
 
 
 @pytest.mark.usefixtures("x64")
+@pytest.mark.parametrize("capacity", [1, 2, 4])
+def test_clearing_is_the_papers_loop(capacity):
+    rng = np.random.default_rng(0)
+    for radius in np.linspace(0.05, 0.8, 20):
+        x, f = rng.random((40, 2)), rng.random(40)
+        order, is_kept = np.argsort(f), np.ones(40, bool)
+        for place, i in enumerate(order):
+            winners = 1
+            for j in order[place + 1 :]:
+                if is_kept[i] and is_kept[j] and np.linalg.norm(x[i] - x[j]) < radius:
+                    is_kept[j], winners = winners < capacity, winners + 1
+        np.testing.assert_array_equal(operators.clearing(x, f, radius, capacity), is_kept)
+
+
+@pytest.mark.usefixtures("x64")
 def test_the_niching_operators():
     x, f = np.array([[0.0], [0.1], [0.25], [0.32], [2.0]]), np.array([1.0, 2, 3, 4, 5])
     assert operators.clearing(x, f, 0.2).tolist() == [1, 0, 1, 0, 1]  # the cleared clear nobody
