@@ -1,8 +1,8 @@
 """Calls, stores and loads XLA's executables through jaxlib.
 
 A direct call skips JAX's checks and transfers, which take longer than a small step. A stored
-program brings the first answer of `find_optima` down to a third of its time. JAX's own cache would not
-do: it is a setting of the whole process, and its key is known only after seconds of tracing.
+program brings the first answer of `find_optima` down to a third of its time. JAX's own cache would
+not do: it is a setting of the whole process, and its key is known only after seconds of tracing.
 
 The fallback is to compile in every process, and to call the program through JAX.
 """
