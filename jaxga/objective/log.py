@@ -76,6 +76,10 @@ class EvaluationLog:
                     self._by_hash[digest] = numbers
         self._folder, self._dtype = folder if may_write else None, dtype
 
+    def may_hold_any(self, keys: list[Key]) -> bool:
+        """A quick test that spares most batches a `recall`."""
+        return bool(self._by_hash) or not self.entries.keys().isdisjoint(keys)
+
     def recall(self, points: Points, wider_than: int = 0) -> None:
         """Fill in the values that the log holds, if it has enough for the buffer's rows.
 
@@ -121,10 +125,11 @@ class EvaluationLog:
             (self._folder / name).unlink(missing_ok=True)  # type: ignore[operator]
 
     def _add(self, key: Key, entry: Entry) -> bool:
-        is_feasible = all(excess <= 0 for excess in entry.values[1 : 1 + self.constraints])
-        self.paid[key[0]].append(entry.values[0] if entry.values and is_feasible else np.nan)
-        self.failures += entry.failed
-        self._bytes += _BYTES_PER_ENTRY + len(key[1]) + 32 * len(entry.values)
+        (instance, row), (values, failed), count = key, entry, self.constraints
+        is_feasible = not count or all(excess <= 0 for excess in values[1 : 1 + count])
+        self.paid[instance].append(values[0] if values and is_feasible else np.nan)
+        self.failures += failed
+        self._bytes += _BYTES_PER_ENTRY + len(row) + 32 * len(values)
         self.is_full |= self._bytes > MOST_BYTES
         if self.is_noisy and key in self.entries and not self.is_full:
             self.repeats.append((key, entry))
@@ -174,10 +179,11 @@ class Logged(Evaluator):
         return self.inner.backlog
 
     def submit(self, points: Points) -> None:
-        self._log.recall(points)
-        if (known := points.known).any():
-            points = points[~known]
         keys = _keys(points)
+        if self._log.may_hold_any(keys):
+            self._log.recall(points)
+            points = points[~points.known]
+            keys = _keys(points)
         if len(set(keys)) < len(keys) and not (self._log.is_noisy or self._log.is_full):
             is_first = np.zeros(len(keys), bool)
             is_first[

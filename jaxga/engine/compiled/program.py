@@ -107,12 +107,9 @@ class Program:
 
         def turn(carry: tuple[Any, ...]) -> tuple[Any, ...]:
             packed, _, evaluations, _ = carry
-            args = context, runs, packed, evaluations
-            packed, question, running = (
-                one_kernel(self._generation, *args)
-                if self.layout.is_tiny
-                else self._generation(*args)
-            )
+            # XLA compiles two kernels side by side, and one may be plain where the other is not.
+            packed = self._kernel(self._told, context, runs, packed, evaluations)
+            running, question, packed = self._kernel(self._asked, context, runs, packed)
             wanted, tree = jax.tree.flatten((evaluations.values, evaluations.failed))
             *answer, is_answered = listener.ask(question, wanted)
             values, failed = jax.tree.unflatten(tree, answer)
@@ -137,25 +134,32 @@ class Program:
             context, runs, self._unpacked(context, runs, packed)[0]
         )
 
-    def _generation(
+    def _kernel(self, fn: Callable[..., Any], *args: Any) -> Any:
+        return one_kernel(fn, *args) if self.layout.is_tiny else fn(*args)
+
+    def _told(
         self, context: Context, runs: Run, packed: Arrays, evaluations: "Evaluations"
-    ) -> tuple[Arrays, "_Question", Array]:
-        loop = self._loop()
+    ) -> Arrays:
+        loop, (lanes, pending) = self._loop(), self._unpacked(context, runs, packed)
 
-        def stepped(
-            context: Context, run: Run, lane: Lane, batch: Batch, evaluations: Evaluations
-        ) -> tuple[Lane, Batch]:
-            waits, batch = ~evaluations.ready, evaluations.of(batch, lane.account.evals)
-            told = loop.steps.tell(context, run, lane.paused(waits), batch, evaluations.values)
-            lane = evaluations.counted(told).resumed(waits, lane)
-            return lane, loop.steps.ask(context, run, lane)._replace(all_exist=None)
+        def told(
+            context: Context, run: Run, old: Lane, batch: Batch, evaluations: Evaluations
+        ) -> Lane:
+            waits, batch = ~evaluations.ready, evaluations.of(batch, old.account.evals)
+            new = loop.steps.tell(context, run, old.paused(waits), batch, evaluations.values)
+            return evaluations.counted(new).resumed(waits, old)
 
-        before = self._unpacked(context, runs, packed)
-        lanes, asked = loop.over_lanes(stepped)(context, runs, *before, evaluations)
+        return _packed(loop.over_lanes(told)(context, runs, lanes, pending, evaluations), pending)
+
+    def _asked(
+        self, context: Context, runs: Run, packed: Arrays
+    ) -> tuple[Array, "_Question", Arrays]:
+        loop, (lanes, _) = self._loop(), self._unpacked(context, runs, packed)
+        asked = loop.over_lanes(loop.steps.ask)(context, runs, lanes)._replace(all_exist=None)
         account = lanes.account
         counts = jnp.stack([account.status, account.generations, account.evals], axis=-1)
         question = _Question(context.rows(asked.x), asked.mask, counts)
-        return _packed(lanes, asked), question, account.running
+        return account.running, question, _packed(lanes, asked)
 
     def _loop(self) -> Loop:
         applies = [objective.apply for objective in self.objectives]
