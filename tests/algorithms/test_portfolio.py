@@ -47,6 +47,19 @@ def test_the_search_keeps_the_budget_while_it_succeeds_or_if_little_is_left():
     assert study(False, 4500).evolves.max() == 0
 
 
+def test_a_local_search_has_the_time_to_settle_in_a_corner_of_constraints():
+    def sides(x):
+        return TURN @ (x - 1)
+
+    def cost(x):
+        return jnp.sum((sides(x) - 1) ** 2 - 1) * 1000
+
+    problem = jaxga.Problem(cost, [(-5, 5)] * DIM, constraints=sides)
+    runs = jaxga.run(Portfolio(), problem, seeds=SEEDS, max_evals=10_000, target=1e-8)
+    # Nine in ten take under 3,500 evaluations, and nearly all 10,000 if the evolution cuts in.
+    assert runs.evals.median() < 5000
+
+
 @pytest.mark.parametrize("constraints", [0, 1])
 def test_a_turn_of_the_evolution_ignores_masked_trials_and_stays_in_bounds(constraints):
     space = jaxga.Problem(np.sum, [(0, 1), (2, 2), (-3, 3)]).space()

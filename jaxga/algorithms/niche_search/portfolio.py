@@ -32,6 +32,7 @@ _MOST_VARIABLES = 100  # with more, no usual budget lasts to the evolution's tur
 _LEAST_MOVE = 0.003  # of the box: a best point that has come so far shows that the search succeeds
 _PATIENCE_SHARE = 0.15  # of the budget, for which the search may go without such a success
 _PATIENCE_PER_SQUARE = 30  # at the least, since a covariance takes evaluations for each entry
+_CONSTRAINED_PER_SQUARE = 300  # in its place, since a local search must also learn multipliers
 _FIRST_PATIENCE = 2.4  # times that patience is the most that the first local search may take
 _LEAST_FIRST = 7000  # evaluations, which a narrow, bent valley needs even in few variables
 _SHORTEST, _LONGEST = 700, 10_000  # a turn of the evolution, in evaluations for each variable
@@ -82,7 +83,7 @@ class Portfolio(Algorithm):
     def init(self, key: Array, population: Array, fitness: Array, space: Space) -> State:
         search = _SEARCH.init(key, population, fitness, space)
         # In a loose space the evolution would never leave the largest magnitudes.
-        due = jnp.int32(_NEVER) if space.loose else self._patience(space.dim)
+        due = jnp.int32(_NEVER) if space.loose else self._patience(space)
         evolution = Evolution.unstarted(len(search.starts.f), space)
         return State(search, evolution, jnp.int32(len(fitness)), due, search.best_f, search.best_x)
 
@@ -152,15 +153,16 @@ class Portfolio(Algorithm):
     def diagnostics(self, state: State) -> dict[str, Array]:
         return _SEARCH.diagnostics(state.search)
 
-    def _patience(self, dim: int) -> Array:
-        share = jnp.minimum(_PATIENCE_SHARE * self.budget, _LONGEST * dim).astype(jnp.int32)
-        return jnp.maximum(share, _PATIENCE_PER_SQUARE * dim**2)
+    def _patience(self, space: Space) -> Array:
+        share = jnp.minimum(_PATIENCE_SHARE * self.budget, _LONGEST * space.dim).astype(jnp.int32)
+        per_square = _CONSTRAINED_PER_SQUARE if space.constraints else _PATIENCE_PER_SQUARE
+        return jnp.maximum(share, per_square * space.dim**2)
 
     def _postponed(self, state: State, space: Space) -> State:
         """The search keeps its turn for as long as its best point is on the move."""
         best = state.search.best_x
         has_moved = Frame.of(space).squared_distance(best, state.anchor) > _LEAST_MOVE**2
-        patience = self._patience(space.dim)
+        patience = self._patience(space)
         later = jnp.maximum(state.due, state.spent + patience)
         # A first local search that takes so long is crawling along a ridge.
         first = jnp.maximum((_FIRST_PATIENCE * patience).astype(jnp.int32), _LEAST_FIRST)
