@@ -126,6 +126,7 @@ class EvaluationLog:
 
     def _add(self, key: Key, entry: Entry) -> bool:
         (instance, row), (values, failed), count = key, entry, self.constraints
+        # This runs for every evaluation, so it makes no generator without need.
         is_feasible = not count or all(excess <= 0 for excess in values[1 : 1 + count])
         self.paid[instance].append(values[0] if values and is_feasible else np.nan)
         self.failures += failed

@@ -159,6 +159,7 @@ class Program:
         account = lanes.account
         counts = jnp.stack([account.status, account.generations, account.evals], axis=-1)
         question = _Question(context.rows(asked.x), asked.mask, counts)
+        # `one_kernel` needs a first result that is new, which the rows need not be.
         return account.running, question, _packed(lanes, asked)
 
     def _loop(self) -> Loop:
