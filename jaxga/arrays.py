@@ -1,7 +1,7 @@
 """Array idioms that operators, algorithms and the engine share."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +20,7 @@ _SHORT = 512  # entries of a mask; the work of counting its bits grows with the 
 
 def take(array: ArrayLike, index: ArrayLike) -> Array:
     """`array[index]` for indices known to be valid, without the cost of making sure."""
-    return (_take_over_lanes if for_accelerator() else _take)(array, index)
+    return jnp.asarray(array).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def put(array: Array, index: Array, value: Array, where: ArrayLike = True) -> Array:
@@ -39,38 +39,14 @@ def label_of_least(values: Array, labels: Array) -> Array:
         least = jnp.minimum(a[0], b[0])
         return least, jnp.maximum(a[1] * (a[0] == least), b[1] * (b[0] == least))
 
-    return jax.lax.reduce(
-        (values, labels), _initial_least(values, labels), lesser, (values.ndim - 1,)
-    )[1]
-
-
-def label_and_entry(
-    values: Array, labels: Array, entry: Callable[[Array], Array]
-) -> tuple[Array, Array]:
-    """`label_of_least`, and `entry` of that label.
-
-    An accelerator looks up every label's entry beforehand, which saves it a kernel.
-    """
-    if not for_accelerator():
-        label = label_of_least(values, labels)
-        return label, entry(label)
-
-    def lesser(a: tuple[Array, ...], b: tuple[Array, ...]) -> tuple[Array, ...]:
-        return choose((a[0] < b[0]) | (a[0] == b[0]) & (a[1] > b[1]), a, b)
-
-    parts = values, labels, entry(labels)
-    return jax.lax.reduce(parts, _initial_least(*parts), lesser, (values.ndim - 1,))[1:]
+    most = np.inf if jnp.issubdtype(values.dtype, jnp.floating) else np.iinfo(values.dtype).max
+    start = np.array(most, values.dtype), np.array(-1, labels.dtype)  # which loses every tie
+    return jax.lax.reduce((values, labels), start, lesser, (values.ndim - 1,))[1]
 
 
 def first_least(values: Array) -> Array:
     """`argmin` for a few values, none of them NaN."""
     last = len(values) - 1
-    if for_accelerator() and len(values) <= _FEW:  # unrolled, it needs no kernel of its own
-        place, least = jnp.int32(0), values[0]
-        for index in range(1, len(values)):
-            place = jnp.where(values[index] < least, index, place)
-            least = jnp.minimum(values[index], least)
-        return place
     return last - label_of_least(values, last - jnp.arange(len(values), dtype=jnp.int32))
 
 
@@ -107,10 +83,7 @@ def sort_keys(values: Array) -> Array:
 
 
 def top_k(values: Array, count: int) -> tuple[Array, Array]:
-    """`lax.top_k` for a few values. On a CPU it is plain arithmetic, which can join a kernel."""
-    if for_accelerator():
-        most, places = jax.lax.top_k(values, count)
-        return most, places
+    """`lax.top_k` for a small count, in plain arithmetic that can join a kernel."""
 
     def pick(is_left: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
         most = jnp.max(values, where=is_left, initial=-jnp.inf)
@@ -158,26 +131,21 @@ def choose(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
-def bounded_while(
-    goes_on: Callable[[Tree], Array], step: Callable[[Tree], Tree], start: Tree, most: int
-) -> Tree:
-    """A `while_loop` of at most `most` steps.
-
-    An accelerator takes them all, since it would have to stop for the host to end a loop early.
-    """
-    if not for_accelerator():
-        return jax.lax.while_loop(goes_on, step, start)
-    return jax.lax.fori_loop(0, most, lambda _, old: choose(goes_on(old), step(old), old), start)
+def any_over(axis: str, condition: Array) -> Array:
+    """Whether it holds anywhere along an axis of `vmap`. A branch on that stays a real branch."""
+    return jax.lax.psum(jnp.asarray(condition, jnp.int32), axis) > 0
 
 
-def bounded_fori(count: Array, step: Callable[[Array, Tree], Tree], start: Tree, most: int) -> Tree:
-    """A `fori_loop` over a traced `count` that is at most `most`."""
-    return bounded_while(
-        lambda turn: turn[0] < count,
-        lambda turn: (turn[0] + 1, step(jnp.minimum(turn[0], most - 1), turn[1])),
-        (jnp.int32(0), start),
-        most,
-    )[1]
+def mapped(fn: Callable[..., Array], *arrays: Array) -> Array:
+    """`vmap`. A CPU takes one loop instead, which need not gather all that `fn` reads first."""
+    if for_accelerator():
+        return jax.vmap(fn)(*arrays)
+    return jax.lax.map(lambda rows: fn(*rows), arrays)
+
+
+def repeated(count: Array, step: Callable[[Array, Tree], Tree], start: Tree) -> Tree:
+    """A `fori_loop` over a traced `count`, whose turns are int32 in either precision."""
+    return jax.lax.fori_loop(np.int32(0), jnp.asarray(count, jnp.int32), step, start)
 
 
 def summed(term: Callable[[Array], Tree], count: Array, most: int) -> Tree:
@@ -185,29 +153,4 @@ def summed(term: Callable[[Array], Tree], count: Array, most: int) -> Tree:
     if most == 1:
         return term(jnp.int32(0))
     zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(term, jnp.int32(0)))
-    return bounded_fori(count, lambda i, sums: jax.tree.map(jnp.add, sums, term(i)), zeros, most)
-
-
-def _initial_least(values: Array, *others: Array) -> tuple[np.ndarray, ...]:
-    """Where a search for the least value starts. A label below all others loses every tie."""
-    most = np.inf if jnp.issubdtype(values.dtype, jnp.floating) else np.iinfo(values.dtype).max
-    return np.array(most, values.dtype), *(np.array(-1, other.dtype) for other in others)
-
-
-def _take(array: ArrayLike, index: ArrayLike) -> Array:
-    return jnp.asarray(array).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-
-def _take_from_all(lanes: int, batched: list[bool], array: Array, index: Array) -> Any:
-    """Lays the lanes end to end. XLA would store each index beside the number of its lane."""
-    if not all(batched) or index.dtype != jnp.int32 or lanes * array.shape[1] >= 2**31:
-        return jax.vmap(_take, [0 if has else None for has in batched])(array, index), True
-    rows, lane = array.shape[1], jax.lax.broadcasted_iota(jnp.int32, index.shape, 0)
-    joined = array.reshape(lanes * rows, *array.shape[2:])
-    return _take(joined, lane * rows + jnp.clip(index, 0, rows - 1)), True
-
-
-_take_batched = jax.custom_batching.custom_vmap(_take)
-_take_batched.def_vmap(_take_from_all)
-_take_over_lanes = jax.custom_jvp(lambda array, index: _take_batched(array, index))
-_take_over_lanes.defjvps(lambda tangent, _, array, index: _take(tangent, index), None)
+    return repeated(count, lambda i, sums: jax.tree.map(jnp.add, sums, term(i)), zeros)

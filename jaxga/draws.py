@@ -46,9 +46,6 @@ def bits(key: Array, shape: Shape = ()) -> Array:
 
 def split(key: Array, count: int = 2) -> Array:
     """`count` independent keys, like `jax.random.split`."""
-    if for_accelerator() and count <= _VECTOR:
-        # As scalars, all the keys of a generation have one shape, and so come from one kernel.
-        return jnp.stack([fold_in(key, index) for index in range(count)])
     return _as_keys(_drawn(lambda words: words, (count, 2), *_halves(key)))
 
 
@@ -56,9 +53,6 @@ def fold_in(key: Array, index: ArrayLike) -> Array:
     """Key number `index` of `split(key)`."""
     first, second = _halves(key)
     first += 2 * jnp.asarray(index).astype(jnp.uint32) * _GOLDEN_RATIO  # skips the earlier words
-    if for_accelerator():
-        halves = [_words(np.uint32(half), first, second) for half in (0, 1)]
-        return _as_keys(stored(jnp.stack(halves)))
     return _as_keys(_drawn(lambda words: words, (2,), first, second))
 
 

@@ -4,11 +4,10 @@ import numpy as np
 import pytest
 
 from jaxga.arrays import (
-    bounded_fori,
     first_least,
-    label_and_entry,
     label_of_least,
     nan_argmin,
+    repeated,
     running_count,
     stored,
     take,
@@ -17,24 +16,17 @@ from jaxga.arrays import (
 from jaxga.target import compiling_for
 
 
-@pytest.mark.parametrize("layout", ["", "accelerator"])
-def test_bounded_loops_stop_at_their_count_in_any_layout(layout, monkeypatch):
-    monkeypatch.setenv("JAXGA_LAYOUT", layout)
-    sums = jax.vmap(lambda count: bounded_fori(count, jnp.add, jnp.int32(0), most=4))
+def test_repeated_steps_stop_at_each_rows_count():
+    sums = jax.vmap(lambda count: repeated(count, jnp.add, jnp.int32(0)))
     assert sums(jnp.arange(5)).tolist() == [0, 0, 1, 3, 6]
 
 
-@pytest.mark.parametrize("layout", ["", "accelerator"])
-def test_least_values_are_found_among_ties_and_infinities(layout, monkeypatch):
-    monkeypatch.setenv("JAXGA_LAYOUT", layout)
+def test_least_values_are_found_among_ties_and_infinities():
     values = np.random.default_rng(0).choice([-np.inf, 0, 1, np.inf], (200, 3)).astype(np.float32)
     np.testing.assert_array_equal(jax.vmap(first_least)(values), values.argmin(axis=1))
     labels = np.broadcast_to(np.int32([4, 9, 0]), values.shape)
     highest = np.where(values == values.min(axis=1, keepdims=True), labels, 0).max(axis=1)
     np.testing.assert_array_equal(label_of_least(values, labels), highest)
-    np.testing.assert_array_equal(
-        label_and_entry(values, labels, jnp.negative), (highest, -highest)
-    )
 
 
 @pytest.mark.parametrize("size", [1, 31, 32, 100, 513])

@@ -9,7 +9,7 @@ LAYERS = [
     "compat",
     "arrays eager",
     "draws parameters cache",
-    "space operators",
+    "space operators kernels",
     "problem algorithms",
     "objective",
     "problems conformance",

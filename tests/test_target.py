@@ -1,12 +1,16 @@
 import jax
 import pytest
 
-from jaxga.target import compiling_for, for_accelerator
+from jaxga.target import compiling_for, for_accelerator, wants_kernels
 
 
 def test_the_environment_chooses_the_layout(monkeypatch):
     monkeypatch.setenv("JAXGA_LAYOUT", "accelerator")
     assert for_accelerator()
+    assert not wants_kernels()
+    monkeypatch.setenv("JAXGA_LAYOUT", "kernel")
+    assert for_accelerator()
+    assert wants_kernels()
     monkeypatch.setenv("JAXGA_LAYOUT", "gpu")
     with pytest.raises(ValueError, match="JAXGA_LAYOUT='gpu' is not a layout"):
         for_accelerator()

@@ -13,10 +13,8 @@ import numpy as np
 from jax import Array
 
 from jaxga.arrays import stored, summed, take
-from jaxga.target import for_accelerator
 
 SMALL = 32  # for a matrix up to this size, a library call would cost more than the arithmetic
-_NARROW = 16  # a wider matrix is worth an accelerator's matrix units
 _FEW_KEYS, _ROWS_AT_ONCE = 400, 8
 _MOST_COMPARED = 128  # in a batch up to this size, comparing all pairs is quicker than sorting
 
@@ -88,11 +86,11 @@ def ranking(keys: Array, count: Array | int) -> Callable[[Any], Array]:
     flat, places = keys.ravel(), jnp.arange(keys.size, dtype=jnp.int32)
     if keys.shape[1] > _MOST_COMPARED:
         order = jnp.argsort(jnp.where(places < count, flat, jnp.inf), stable=True)
-        return functools.partial(take, places.at[order].set(places).reshape(keys.shape))
+        ranks = places.at[order].set(places, unique_indices=True)
+        return functools.partial(take, ranks.reshape(keys.shape))
 
-    # Among many keys, a CPU looks only at the rows that exist, a few at a time.
-    is_whole = for_accelerator() or keys.size <= _FEW_KEYS
-    rows = len(keys) if is_whole else math.gcd(len(keys), _ROWS_AT_ONCE)
+    # Among many keys, it looks only at the rows that exist, a few at a time.
+    rows = len(keys) if keys.size <= _FEW_KEYS else math.gcd(len(keys), _ROWS_AT_ONCE)
     parts = keys.reshape(-1, rows * keys.shape[1])
 
     def ranks_of(batch: Array) -> Array:
@@ -112,8 +110,6 @@ def ranking(keys: Array, count: Array | int) -> Callable[[Any], Array]:
 
 def weighted_outer(weights: Array, rows: Array) -> Array:
     """The sum of `weight * outer(row, row)`."""
-    if for_accelerator() and rows.shape[1] <= _NARROW:  # one kernel, which reads the rows once
-        return jnp.sum(weights[:, None, None] * (rows[:, :, None] * rows[:, None]), axis=0)
     return product(rows.T, weights[:, None] * rows)
 
 

@@ -100,14 +100,11 @@ class Algorithm(abc.ABC):
         follows_change: Whether it re-evaluates all that it stores, as dynamic problems require.
         cpu_lanes: How many runs a CPU core should take side by side. With 1 there is no `vmap`,
             so `lax.cond` skips work. `None` chooses by the number of genes in a generation.
-        rare_every: After how many generations an accelerator takes the rare steps that are due:
-            1, 2, 4, 8, 16 or 32. About the usual gap between two of a run is best.
     """
 
     needs_box: ClassVar[bool] = True
     follows_change: ClassVar[bool] = False
     cpu_lanes: ClassVar[int | None] = None
-    rare_every: ClassVar[int] = 32
     __dataclass_fields__: ClassVar[dict[str, dataclasses.Field[Any]]]
 
     def first_population(self, key: Array, space: Space) -> Array:
@@ -152,8 +149,8 @@ class Algorithm(abc.ABC):
     def rare_step(self, key: Array, state: Any, space: Space) -> Any:
         """Costly work that few generations need, such as a restart. It leaves no more to do.
 
-        In the class that defines it, `tell` ends with this step whenever `needs_rare_step`. On an
-        accelerator a run that needs it waits a little, and many runs then take it together.
+        In the class that defines it, `tell` ends with this step whenever `needs_rare_step`. Runs
+        that lie side by side on an accelerator skip it unless one of them needs it.
         """
         return state
 
@@ -299,10 +296,6 @@ def _declare_parameters(cls: type[Algorithm]) -> None:
 
 
 def _declare_rare_step(cls: type[Algorithm]) -> None:
-    if cls.rare_every not in (1, 2, 4, 8, 16, 32):
-        raise ValueError(
-            f"{cls.__name__}.rare_every={cls.rare_every!r} is not a power of two up to 32: give one"
-        )
     parents = [base for base in cls.__bases__ if issubclass(base, Algorithm)]
     if all(cls.rare_step is not parent.rare_step for parent in parents):
         if cls.needs_rare_step is Algorithm.needs_rare_step:

@@ -6,10 +6,9 @@ from jax import Array
 
 from jaxga import draws, parameters
 from jaxga.algorithms.contract import Algorithm, Candidates, Population
-from jaxga.arrays import first_least, label_and_entry, label_of_least, put, stored, take
+from jaxga.arrays import first_least, label_of_least, mapped, put, stored, take
 from jaxga.operators import chromosomes
 from jaxga.space import Space
-from jaxga.target import for_accelerator
 
 
 class MultiNiche(Algorithm):
@@ -58,10 +57,7 @@ class MultiNiche(Algorithm):
         def mate(member: Array, group: Array) -> Array:
             return label_of_least(_remoteness(take(x, group), member), group)
 
-        if for_accelerator():
-            mates = jax.vmap(mate)(x, groups.T)
-        else:  # one loop, which need not gather all the groups' points first
-            mates = jax.lax.map(lambda pair: mate(*pair), (x, groups.T))
+        mates = mapped(mate, x, groups.T)
         genes = chromosomes.encode(x, space.low, space.high)
         genes = chromosomes.cross_each(cross_key, genes, take(genes, mates), self.p_cross)
         genes = stored(chromosomes.mutation(mutate_key, genes, self.p_mut))
@@ -85,17 +81,11 @@ class MultiNiche(Algorithm):
         # With the fitness as a last column, an insertion is one write instead of two.
         def insert(turn: Array, members: Array) -> Array:
             child, drawn = take(children, turn), groups[:, :, turn]
-            similar, values = label_and_entry(
-                _remoteness(take(members[:, :-1], drawn), child[:-1]),
-                drawn,
-                lambda member: take(members, member)[..., -1],
-            )
-            worst = take(similar, first_least(-values))
+            similar = label_of_least(_remoteness(take(members[:, :-1], drawn), child[:-1]), drawn)
+            worst = take(similar, first_least(-take(members, similar)[..., -1]))
             return put(members, worst, child, where=take(exists, turn))
 
-        # An accelerator launches a kernel to count each pass of a loop.
-        unroll = 25 if for_accelerator() else 1
-        members = jax.lax.fori_loop(0, size, insert, jnp.column_stack(state), unroll=unroll)
+        members = jax.lax.fori_loop(0, size, insert, jnp.column_stack(state))
         return Population(members[:, :-1], members[:, -1])
 
     def _groups(self, key: Array, size_name: str) -> Array:

@@ -10,7 +10,7 @@ from jaxga import draws, parameters
 from jaxga.algorithms import infusing
 from jaxga.algorithms.contract import Algorithm, Candidates
 from jaxga.algorithms.feasibility import violation_of
-from jaxga.arrays import bounded_fori, put, running_count, stored, take
+from jaxga.arrays import put, repeated, running_count, stored, take
 from jaxga.operators import DiversityGrid
 from jaxga.space import Space
 
@@ -228,5 +228,4 @@ def _overshadowed(cells: Array, fitness: Array, size: Array, radius: float) -> A
         better = (values < fitness) | ((values == fitness) & (rivals[:, None] < index))
         return found | (near & better).any(axis=0)
 
-    used, most = -(-size // _BATCH), -(-len(cells) // _BATCH)
-    return bounded_fori(used, by_batch, jnp.zeros(len(cells), bool), most)
+    return repeated(-(-size // _BATCH), by_batch, jnp.zeros(len(cells), bool))

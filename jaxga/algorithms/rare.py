@@ -1,8 +1,8 @@
 """Rare steps: costly work that few generations need, and that calls no objective.
 
-An accelerator takes both sides of every branch in every run, so such work inside `tell` would be
-paid for in each generation. An algorithm declares it as `rare_step` instead. To its callers `tell`
-still includes that step. Only the engine defers it, and takes it for many runs at once.
+Under `vmap` every run takes both sides of a branch, so such work inside `tell` would be paid for in
+each generation. An algorithm declares it as `rare_step` instead, and `tell` then ends with that.
+Runs that lie side by side skip it together unless one of them needs it.
 """
 
 import functools
@@ -14,10 +14,12 @@ import jax
 from jax import Array
 
 from jaxga import draws
+from jaxga.arrays import any_over
 from jaxga.space import Space
 
-# Unlike a plain variable, this is local to a thread and part of the key of JAX's caches.
+# Unlike a plain variable, these are local to a thread and part of the key of JAX's caches.
 _deferred = jax.make_user_context(default_value=None)
+_axis = jax.make_user_context(default_value=None)
 _OWN_KEY = 0x72617265  # any number that `tell` is unlikely to fold into its key
 
 
@@ -26,24 +28,24 @@ def taken(algorithm: Any, key: Array, state: Any, space: Space) -> Any:
     # The built-in steps share out that key themselves, and their saved runs go on with it.
     is_ours = algorithm.rare_step.__module__.startswith("jaxga.")
     key = key if is_ours else draws.fold_in(key, _OWN_KEY)
-    return jax.lax.cond(
-        algorithm.needs_rare_step(state),
-        lambda: algorithm.rare_step(key, state, space),
-        lambda: state,
-    )
+    is_due = algorithm.needs_rare_step(state)
+
+    def if_due() -> Any:
+        return jax.lax.cond(is_due, lambda: algorithm.rare_step(key, state, space), lambda: state)
+
+    if _axis.value is None:
+        return if_due()
+    return jax.lax.cond(any_over(_axis.value, is_due), if_due, lambda: state)
+
+
+def side_by_side(axis: str | None) -> AbstractContextManager[None]:
+    """A block that is traced under a `vmap` over runs with an axis of this name, if any."""
+    return _axis(axis)
 
 
 def deferring(algorithm: Any) -> AbstractContextManager[None]:
     """A block in which this algorithm's `tell` leaves out its rare step."""
     return _deferred(type(algorithm))
-
-
-def is_in(tell: Callable[..., Any]) -> bool:
-    """Whether `tell` ends with a rare step that can be deferred.
-
-    A subclass's own `tell` does not, since it may expect the inherited one to be whole.
-    """
-    return getattr(tell, "ends_with_rare_step", False)
 
 
 def ending_with_rare_step(tell: Callable[..., Any]) -> Callable[..., Any]:
@@ -58,5 +60,4 @@ def ending_with_rare_step(tell: Callable[..., Any]) -> Callable[..., Any]:
         key = args[0] if args else named["key"]
         return taken(self, key, state, named["space"] if "space" in named else args[-1])
 
-    vars(whole)["ends_with_rare_step"] = True
     return whole

@@ -12,7 +12,6 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxga.algorithms import rare
 from jaxga.algorithms.contract import Algorithm, Breach, Candidates
 from jaxga.space import Space
 
@@ -91,10 +90,8 @@ def rare_step(algorithm: Algorithm, key: Array, state: Any, space: Space) -> Any
         return _next_state(algorithm, state, algorithm.rare_step(key, own, space))
 
 
-def defers_rare_step(algorithm: Algorithm) -> bool:
-    """Whether it has a rare step that its `tell` can leave to the engine."""
-    has_own = reads_constraints(algorithm)
-    return rare.is_in(algorithm.tell) and (not has_own or rare.is_in(algorithm.tell_constrained))
+def has_rare_step(algorithm: Algorithm) -> bool:
+    return type(algorithm).needs_rare_step is not Algorithm.needs_rare_step
 
 
 def reads_constraints(algorithm: Algorithm) -> bool:

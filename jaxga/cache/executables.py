@@ -25,7 +25,7 @@ _SETTINGS_WITHOUT_EFFECT = re.compile(
     "|persistent_cache|transfer_guard|no_tracing|default_device"
 )
 
-_memory: collections.OrderedDict[Hashable, "Executable"] = collections.OrderedDict()
+_memory: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
 _compiling: dict[Hashable, threading.Lock] = {}
 _lock = threading.Lock()
 
@@ -75,23 +75,31 @@ def executable(
     words = described(f"{key.words} {build}", args)
 
     @functools.cache
+    def trace() -> Any:
+        with tracing(key):
+            return _traced(fn, args, device, donated)
+
+    @functools.cache
     def lower() -> Any:
         with tracing(key):
-            return lowered(fn, args, device, donated)
+            return trace().lower()
 
     def load_or_build(words: str) -> Executable:
         _make_room()
-        return _loaded(words, asks, device) or _built(words, asks, device, options, lower())
+        if found := _loaded(words, asks, device):
+            return found
+        tuning = compiler.gpu_options(trace().jaxpr) if device.platform == "gpu" else {}
+        return _built(words, asks, device, tuning | (options or {}), lower())
 
     def by_digest() -> Executable | None:
         code = digest(lower())
         if code is None or count_callbacks(lower().as_text()) != asks:
             return load_or_build(fresh.new_revision())
         exact = described(f"{code} {build}", ())
-        return _memoized((exact, device), lambda: load_or_build(exact), wait=True)
+        return memoized((exact, device), lambda: load_or_build(exact), wait=True)
 
     make = by_digest if key.revision else lambda: load_or_build(words)
-    return _memoized((words, key.revision, device), make, wait)
+    return memoized((words, key.revision, device), make, wait)
 
 
 def described(words: str, args: Any) -> str:
@@ -125,6 +133,12 @@ def lowered(
     fn: Callable[..., Any], args: Sequence[Any], device: Any, donated: Sequence[int]
 ) -> Any:
     """`fn` lowered for the device, as a function of the leaves of `args`."""
+    return _traced(fn, args, device, donated).lower()
+
+
+def _traced(
+    fn: Callable[..., Any], args: Sequence[Any], device: Any, donated: Sequence[int]
+) -> Any:
     leaves, tree = jax.tree.flatten(tuple(args))
     owners = [index for index, arg in enumerate(args) for _ in jax.tree.leaves(arg)]
     there = runtime.sharding(device)
@@ -132,12 +146,11 @@ def lowered(
         lambda *flat: fn(*jax.tree.unflatten(tree, flat)),
         keep_unused=True,
         donate_argnums=[place for place, owner in enumerate(owners) if owner in donated],
-    ).lower(*(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=there) for leaf in leaves))
+    ).trace(*(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=there) for leaf in leaves))
 
 
-def _memoized(
-    identity: Hashable, make: Callable[[], Executable | None], wait: bool
-) -> Executable | None:
+def memoized(identity: Hashable, make: Callable[[], Any], wait: bool = True) -> Any:
+    """The program of this identity, which one thread at a time may `make`."""
     with _compiling_lock(identity, wait) as may_go_on:
         found = (_memory.get(identity) or make()) if may_go_on else None
         if found is not None:

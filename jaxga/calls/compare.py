@@ -11,13 +11,11 @@ from jaxga import checks, files
 from jaxga import problems as built_in
 from jaxga.algorithms import Algorithm, External
 from jaxga.cache import fresh
-from jaxga.engine.driver.job import Job
+from jaxga.engine.driver.job import Job, blamed
 from jaxga.engine.driver.progress import ProgressBar
-from jaxga.engine.driver.scheduler import blamed
 from jaxga.engine.driver.supervisor import Supervisor
 from jaxga.engine.plan.options import Options
-from jaxga.engine.plan.sharing import with_shared_programs
-from jaxga.engine.plan.side_by_side import with_devices
+from jaxga.engine.plan.placement import placed
 from jaxga.engine.plan.streams import streams_of
 from jaxga.engine.plan.study import Study
 from jaxga.engine.plan.sweep import require_storable
@@ -133,7 +131,7 @@ def _jobs(
             planned[pair] = supervisor.plan(study, objectives[task])
             require_free_names(variable_names(planned[pair][0]))
     jobs = {}
-    plans = with_shared_programs(with_devices([plan for plan, _ in planned.values()]))
+    plans = placed([plan for plan, _ in planned.values()])
     for pair, plan in zip(planned, plans, strict=True):
         with blamed(_note(pair)):
             jobs[pair] = Job(plan, planned[pair][1], _note(pair))

@@ -13,6 +13,7 @@ from jaxga.engine.driver.job import Job
 from jaxga.engine.driver.progress import ProgressBar
 from jaxga.engine.driver.supervisor import Supervisor
 from jaxga.engine.plan.options import Options
+from jaxga.engine.plan.placement import placed
 from jaxga.engine.plan.study import Study
 from jaxga.problem.problem import Problem
 
@@ -79,7 +80,7 @@ def run(
             They also take the runs of an `External`.
         dtype: "float64" or "float32".
         lanes: Runs evolved side by side on each core or device. The default suits most studies.
-            Another number may round differently.
+            Another number may round differently, except in a kernel.
         progress: Whether to show a bar. By default, in terminals and notebooks.
 
     Returns:
@@ -131,4 +132,5 @@ def job_of(algorithm: Algorithm, problem: Problem, **options: Any) -> Job:
 
 
 def _job(supervisor: Supervisor, study: Study) -> Job:
-    return Job(*supervisor.plan(study, supervisor.objective(study)))
+    plan, prepaid = supervisor.plan(study, supervisor.objective(study))
+    return Job(placed([plan])[0], prepaid)

@@ -1,10 +1,13 @@
-"""XLA's compiler options for a CPU. They only tune, so the fallback is to compile without them."""
+"""XLA's compiler options. They only tune, so the fallback is to compile without them."""
 
+import math
 from typing import Any
 
-from jaxga.compat import falls_back_to, jax_version
+from jaxga.compat import falls_back_to, jax_version, jaxprs
 
 Options = dict[str, Any]
+
+_LONG_SUM, _MANY_PRODUCTS = 16, 2**24  # a product that could keep a GPU's matrix units busy
 
 
 def cpu_options(*, is_tiny: bool, is_thin: bool, has_one_kernel: bool) -> Options:
@@ -23,6 +26,21 @@ def cpu_options(*, is_tiny: bool, is_thin: bool, has_one_kernel: bool) -> Option
     if jax_version() < (0, 11) and not is_thin:
         options["xla_cpu_use_fusion_emitters"] = False
     return options | {"xla_disable_hlo_passes": ",".join(skipped)}
+
+
+def gpu_options(jaxpr: Any) -> Options:
+    """Autotuning can take a minute, and gains nothing unless there is a large matrix product."""
+    has_large = any(map(_is_large_product, jaxprs.equations(jaxpr)))
+    return {} if has_large else {"xla_gpu_autotune_level": 0}
+
+
+def _is_large_product(equation: jaxprs.Equation) -> bool:
+    if equation.primitive.name != "dot_general":
+        return equation.primitive.name == "conv_general_dilated"
+    summed = equation.params["dimension_numbers"][0][0]
+    terms = math.prod(jaxprs.shape_of(equation.invars[0])[axis] for axis in summed)
+    products = terms * math.prod(jaxprs.shape_of(equation.outvars[0]))
+    return terms >= _LONG_SUM and products >= _MANY_PRODUCTS
 
 
 def compiled(lowered: Any, options: Options | None) -> Any:

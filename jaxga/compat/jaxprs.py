@@ -92,6 +92,19 @@ def equations(jaxpr: Any) -> Iterator[Equation]:
             yield from equations(called)
 
 
+def scan_counts(equation: Equation) -> tuple[int, int]:
+    """How many of a scan's inputs are constants, and how many it carries."""
+    if "num_consts" in equation.params:  # before JAX 0.11
+        return equation.params["num_consts"], equation.params["num_carry"]
+    constants, carried, _ = equation.params["ft_in"].unpack()
+    return len(constants), len(carried)
+
+
+def expanded(*leaves: Any, _prim: Any) -> Any:
+    """What a high-level primitive, such as that of `searchsorted`, is short for."""
+    return _prim.expand(*jax.tree.unflatten(_prim.in_tree, leaves))
+
+
 def contents(jaxpr: Any) -> Iterator[Any]:
     """Every array and number that is written into it, at every depth."""
     for called in (jaxpr, *(j for equation in equations(jaxpr) for j in inner(equation))):

@@ -153,7 +153,7 @@ def _traced(algorithm: Algorithm, space: Space, thoroughly: bool = False) -> _St
     x = _array(first.shapes.shape, dtype)
     init = step(rules.init, key, x, _array(x.shape[:1], dtype), space)
     state = init.shapes
-    if rules.defers_rare_step(algorithm):
+    if rules.has_rare_step(algorithm):
         step(rules.rare_step, key, state, space)
     ask = step(rules.ask, key, state, space)
     x, values = _array(ask.shapes.x.shape, dtype), _array(ask.shapes.mask.shape, dtype)

@@ -135,8 +135,7 @@ class DiversityGrid:
 def _hit(counts: Array, darts: Array) -> Array:
     """The slots in which darts from 0 to 1 land, if each is as wide as `exp(-count)`."""
     ends = jnp.cumsum(jnp.exp((counts.min() - counts).astype(darts.dtype)))
-    method = "scan_unrolled" if for_accelerator() else "scan"
-    return jnp.searchsorted(ends, ends[-1] * darts, method=method)
+    return jnp.searchsorted(ends, ends[-1] * darts)
 
 
 def _hit_by_blocks(counts: Array, darts: Array) -> Array:

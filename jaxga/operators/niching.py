@@ -7,6 +7,7 @@ from jax.typing import ArrayLike
 
 from jaxga.arrays import stored, take
 from jaxga.eager import compiled_once
+from jaxga.target import for_accelerator
 
 _UNROLLED = 10  # variables that one kernel adds to the distances
 
@@ -18,6 +19,8 @@ def distances(a: Array, b: Array | None = None) -> Array:
     They come from the differences, since a matrix product would lose those of close points.
     """
     b = a if b is None else b
+    if for_accelerator():  # which computes each distance where it is used
+        return jnp.sqrt(jnp.sum((a[:, None] - b[None]) ** 2, axis=-1))
 
     # A variable at a time: a CPU vectorises that, and no array holds all the differences.
     def add(total: Array, columns: tuple[Array, Array]) -> tuple[Array, None]:
@@ -68,7 +71,7 @@ def clearing(
 
     spared = jnp.asarray(capacity, jnp.int32) - 1
     _, is_kept = jax.lax.scan(judge, jnp.full(size, -1, jnp.int32), (places, is_near))
-    return is_kept.at[order].set(is_kept)
+    return is_kept.at[order].set(is_kept, unique_indices=True)
 
 
 @compiled_once

@@ -10,7 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxga import draws
-from jaxga.arrays import choose, sort_keys, stored, take
+from jaxga.arrays import choose, running_count, sort_keys, stored, take
 from jaxga.eager import compiled_once
 from jaxga.target import for_accelerator
 
@@ -46,10 +46,14 @@ def truncation(fitness: Array, count: int) -> Array:
     """The rising indices of the fittest `count`. Of two that tie, the earlier is fitter."""
     if count == 0:
         return jnp.zeros(0, jnp.int32)
-    if for_accelerator():  # which cannot end a loop by itself
-        return jax.lax.sort(jnp.argsort(fitness)[:count].astype(jnp.int32), is_stable=False)
     keys = stored(sort_keys(fitness))
     cutoff = _order_statistic(keys, count)
+    room = count - jnp.sum(keys < cutoff, dtype=jnp.int32)
+    if for_accelerator():  # whose threads would wait for the loop below
+        is_chosen = (keys < cutoff) | (keys == cutoff) & (running_count(keys == cutoff) <= room)
+        indices = jnp.arange(len(keys), dtype=jnp.int32)
+        places = jnp.where(is_chosen, running_count(is_chosen) - 1, count + indices)
+        return jnp.zeros(count, jnp.int32).at[places].set(indices, unique_indices=True)
 
     # Every index is written, and stays if it is chosen: a branch here would be mispredicted.
     def note(carry: tuple[Array, ...], key: Array) -> tuple[tuple[Array, ...], None]:
@@ -60,7 +64,7 @@ def truncation(fitness: Array, count: int) -> Array:
         ties = (key == cutoff) & (room > 0)
         return (chosen, index + 1, found + ((key < cutoff) | ties), room - ties), None
 
-    zero, room = jnp.int32(0), count - jnp.sum(keys < cutoff, dtype=jnp.int32)
+    zero = jnp.int32(0)
     start: tuple[Array, ...] = jnp.zeros(count + 1, jnp.int32), zero, zero, room
     return jax.lax.scan(note, start, keys)[0][0][:count]
 

@@ -15,7 +15,9 @@ from jaxga.results.union import Union
 
 _OF_MACHINE = {"lanes", "block", "layout", "device", "devices", "device_runtime", "xla_flags"}
 _MAY_DIFFER = _OF_MACHINE | {
+    "engine",
     "reason_for_cpu",
+    "reason_for_xla",
     "shrunk_to",
     "jaxga_format",
     "by_instance",

@@ -204,6 +204,8 @@ def _attributes(plan: Plan, notes: dict[str, Any]) -> dict[str, Any]:
         "lanes": [group.program.layout.lanes for group in plan.groups],
         "block": [group.program.layout.block for group in plan.groups],
         "layout": "cpu" if plan.on_cpu else "accelerator",
+        "engine": "kernel" if plan.has_kernels else "xla",
+        "reason_for_xla": plan.reason_for_xla,
         "device": plan.devices[0].device_kind,
         "reason_for_cpu": plan.reason_for_cpu,
         # On a CPU a run does not depend on these.

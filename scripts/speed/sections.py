@@ -2,15 +2,15 @@
 
 import argparse
 import collections
-import functools
 import os
 import statistics
 import subprocess
 import sys
 import tempfile
-from importlib import metadata
+from importlib import metadata, util
 
-from timing import CAN_PIN, end_on_signals, process_seconds, timed
+from gpu import rows as gpu_rows
+from timing import CAN_PIN, end_on_signals, has_accelerator, process_seconds, timed
 
 FIRST_CALL = """import jaxga
 himmelblau = lambda x: (x[0] ** 2 + x[1] - 11) ** 2 + (x[0] + x[1] ** 2 - 7) ** 2
@@ -25,12 +25,9 @@ earlier = {}
 """With --against, the setting that runs a study in that checkout."""
 
 
-@functools.cache
 def ensemble(cpu_runs):
     """The runs that keep the device busy: an accelerator has up to 16,384 lanes."""
-    # Another process looks, since JAX would reserve a GPU's memory for this one.
-    look = [sys.executable, "-c", "import jax; print(jax.default_backend())"]
-    return cpu_runs if subprocess.check_output(look, text=True).strip() == "cpu" else 16_384
+    return 16_384 if has_accelerator() else cpu_runs
 
 
 def with_earlier(studies):
@@ -250,6 +247,11 @@ def scale():
         }
 
 
+def gpu():
+    """Whole calls of every algorithm on 10-D Rastrigin in kernels, beside XLA and the peers"""
+    return gpu_rows(earlier)
+
+
 SECTIONS = {
     f.__name__: f
     for f in (
@@ -267,6 +269,7 @@ SECTIONS = {
         algorithms,
         host,
         scale,
+        gpu,
     )
 }
 
@@ -281,16 +284,19 @@ def print_table(rows):
 
 def main():
     parser = argparse.ArgumentParser(prog="scripts/benchmark", description=__doc__)
-    parser.add_argument("sections", nargs="*", help=f"of {', '.join(SECTIONS)} (default: all)")
+    parser.add_argument(
+        "sections", nargs="*", help=f"of {', '.join(SECTIONS)} (default: all but gpu)"
+    )
     parser.add_argument("--against", metavar="FOLDER", help="time this other checkout too")
     options = parser.parse_args()
     end_on_signals()
-    names = options.sections or SECTIONS
+    names = options.sections or [name for name in SECTIONS if name != "gpu"]
     if options.against:
         earlier["source"] = os.path.abspath(options.against)
     for name in set(names) - set(SECTIONS):
         parser.error(f"unknown section {name!r}: choose among {', '.join(SECTIONS)}")
-    print(*(f"{p} {metadata.version(p)}" for p in ("jax", "evosax", "deap", "pymoo")), sep=", ")
+    installed = [p for p in ("jax", "evosax", "evox", "deap", "pymoo") if util.find_spec(p)]
+    print(*(f"{p} {metadata.version(p)}" for p in installed), sep=", ")
     look = "import jax, loky; print(jax.devices(), loky.cpu_count(), 'cores')"
     sys.stdout.flush()
     subprocess.run([sys.executable, "-c", look], check=True)

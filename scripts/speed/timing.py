@@ -1,6 +1,7 @@
 """Times studies, each in a process of its own, so that it starts cold and its memory is its own."""
 
 import contextlib
+import functools
 import multiprocessing
 import os
 import resource
@@ -61,12 +62,10 @@ def timed(studies, rounds=5):
     with contextlib.ExitStack() as stack:
         pools, timings = {}, {}
         for name, settings in studies.items():
-            launched, spawn = time.perf_counter(), multiprocessing.get_context("spawn")
-            pools[name] = stack.enter_context(
-                ProcessPoolExecutor(1, spawn, _end_with, (os.getpid(),))
-            )
-            empty = {"cache": stack.enter_context(tempfile.TemporaryDirectory())}
-            first = pools[name].submit(_first_call, **empty | settings).result()
+            launched, settings = time.perf_counter(), dict(settings)
+            cache = settings.pop("cache", stack.enter_context(tempfile.TemporaryDirectory()))
+            pools[name] = stack.enter_context(new_process(cache, settings.pop("source", None)))
+            first = pools[name].submit(_first_call, **settings).result()
             timings[name] = Timing(time.perf_counter() - launched, first, [])
         for _ in range(rounds):
             for name, pool in pools.items():
@@ -74,11 +73,31 @@ def timed(studies, rounds=5):
     return timings
 
 
+def new_process(cache, source=None):
+    """An executor with one process, which has this cache and perhaps another checkout of jaxga."""
+    spawn = multiprocessing.get_context("spawn")
+    return ProcessPoolExecutor(1, spawn, _set_up, (os.getpid(), cache, source))
+
+
+@functools.cache
+def has_accelerator():
+    # Another process looks, since JAX would reserve a GPU's memory for this one.
+    look = [sys.executable, "-c", "import jax; print(jax.default_backend())"]
+    return subprocess.check_output(look, text=True).strip() != "cpu"
+
+
 def process_seconds(command, cache, folder=None):
     """From the launch of a command to its end."""
     began, settings = time.perf_counter(), os.environ | {"JAXGA_CACHE": cache}
     subprocess.run(command, env=settings, cwd=folder, check=True, stdout=subprocess.DEVNULL)
     return time.perf_counter() - began
+
+
+def _set_up(parent, cache, source):
+    os.environ["JAXGA_CACHE"] = cache
+    if source is not None:
+        sys.path.insert(0, source)
+    _end_with(parent)
 
 
 def _end_with(parent):
@@ -110,11 +129,8 @@ def _kill_children():
             child.kill()
 
 
-def _first_call(cache, study="jaxga_study", one_core=False, source=None, **settings):
+def _first_call(study="jaxga_study", one_core=False, **settings):
     global _study
-    os.environ["JAXGA_CACHE"] = cache
-    if source is not None:  # another checkout of jaxga
-        sys.path.insert(0, source)
     if one_core:
         os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
     import studies

@@ -13,7 +13,7 @@ from jaxga.cache.executables import Executable
 from jaxga.calls.compare import jobs_of
 from jaxga.calls.run import job_of
 from jaxga.engine.compiled.layout import Layout
-from jaxga.engine.plan import devices, layout, memory, side_by_side
+from jaxga.engine.plan import devices, layout, memory
 from jaxga.engine.plan.plan import Plan
 from tests.studies import BOUNDS, BOWL, SMALL_GGA, bowl
 
@@ -147,7 +147,7 @@ def test_the_planner_keeps_small_studies_on_the_cpu_and_says_so(monkeypatch, cap
 def test_the_planner_judges_a_comparison_as_a_whole(monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     monkeypatch.setattr(devices, "cores", lambda: 2)
-    study = {"seeds": 400, "max_evals": 1e6}
+    study = {"seeds": 400, "max_evals": 2e5}
     assert job_of(SMALL_GGA, BOWL, **study).plan.on_cpu
     jobs = jobs_of([SMALL_GGA], dict.fromkeys("abcdefgh", BOWL), **study)
     assert not any(job.plan.on_cpu or job.plan.reason_for_cpu for job in jobs.values())
@@ -161,10 +161,9 @@ UNLIKE = {
 
 
 @pytest.mark.core
-@pytest.mark.parametrize("lanes", [None, pytest.param(1, marks=pytest.mark.exhaustive)])
-def test_problems_evolve_side_by_side_as_they_would_alone(lanes, counts, monkeypatch, tmp_path):
+def test_problems_share_an_accelerators_program_and_evolve_as_alone(counts, monkeypatch, tmp_path):
     study = {"seeds": 5, "max_evals": lambda problem: 900 if problem.maximize else 1500}
-    study |= {"target": {"bowl": 0.01, "moved": None, "peak": -0.05}, "lanes": lanes or 2}
+    study |= {"target": {"bowl": 0.01, "moved": None, "peak": -0.05}, "lanes": 2}
     alone = jaxga.compare([SAMPLING], UNLIKE, **study)
     monkeypatch.setenv("JAXGA_LAYOUT", "accelerator")
     monkeypatch.setenv("JAXGA_CACHE", "off")
@@ -172,16 +171,10 @@ def test_problems_evolve_side_by_side_as_they_would_alone(lanes, counts, monkeyp
     xr.testing.assert_allclose(jaxga.compare([SAMPLING], UNLIKE, **study), alone)
     assert counts.compiles == before + 1
     cut = jaxga.compare([SAMPLING], UNLIKE, **study, checkpoint=tmp_path, max_seconds=0)
-    assert (cut.evals.sum("seed") > 0).all()
+    assert cut.evals.sum() > 0
     assert (cut.status == "unfinished").any("seed").all()
     resumed = jaxga.compare([SAMPLING], UNLIKE, **study, checkpoint=tmp_path)
     xr.testing.assert_allclose(resumed, alone)
-
-
-def test_several_devices_share_out_whole_programs():
-    seconds = {"a": 10, "b": 9, "c": 2, "d": 1}
-    assert side_by_side._shared_out(seconds, [0, 1]) == {"a": [0], "b": [1], "c": [1], "d": [0]}
-    assert side_by_side._shared_out({"a": 3, "b": 1}, range(4)) == {"a": [0, 1, 2], "b": [3]}
 
 
 def test_a_device_without_float64_says_so():

@@ -21,8 +21,8 @@ STUDY = (
 CRAWLING = """
 import runpy
 from jaxga.engine.driver import segments
-assert segments._SEGMENT_SECONDS
-segments._SEGMENT_SECONDS = 0
+assert segments.SEGMENT_SECONDS
+segments.SEGMENT_SECONDS = 0
 runpy.run_module("jaxga", run_name="__main__")
 """
 

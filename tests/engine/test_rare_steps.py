@@ -24,7 +24,6 @@ class Restarting(jaxga.Algorithm):
     """A climber that starts anywhere again after three failures."""
 
     population_size = 1
-    rare_every = 4
 
     def init(self, key, population, fitness, space):
         return Climb(population, fitness, jnp.int32(0), jnp.int32(0))
@@ -61,11 +60,12 @@ class Restarting(jaxga.Algorithm):
 
 
 @pytest.mark.core
-def test_runs_that_wait_for_a_rare_step_end_as_on_a_cpu(monkeypatch):
+@pytest.mark.parametrize("layout", ["accelerator", "kernel"])
+def test_a_rare_step_gives_the_same_runs_as_on_a_cpu(layout, monkeypatch):
     study = {"seeds": 6, "max_evals": 700, "targets": [1, 0.1]}
     at_once = jaxga.run(Restarting(), BOWL, **study)
     assert (at_once.restarts > 50).all()
-    monkeypatch.setenv("JAXGA_LAYOUT", "accelerator")
+    monkeypatch.setenv("JAXGA_LAYOUT", layout)
     xr.testing.assert_allclose(jaxga.run(Restarting(), BOWL, **study), at_once, atol=1e-6)
 
 
@@ -96,8 +96,6 @@ def test_a_faulty_rare_step_is_named():
         jaxga.run(Forgetful(), BOWL, max_evals=9)
     with pytest.raises(TypeError, match="add needs_rare_step"):
         type("Never", (jaxga.DE,), {"rare_step": lambda self, key, state, space: state})
-    with pytest.raises(ValueError, match="rare_every=5 is not a power of two"):
-        type("Odd", (Restarting,), {"rare_every": 5})
 
 
 @pytest.mark.parametrize(
@@ -116,6 +114,6 @@ def test_built_in_algorithms_keep_their_distribution_on_an_accelerator(algorithm
             [np.log(runs.hit_evals.fillna(12_000)), runs.get("restart_count", runs.best_f)]
         )
 
-    deferred, at_once = outcomes("accelerator"), outcomes("")
-    error = np.sqrt((deferred.var(axis=0) + at_once.var(axis=0)) / 32)
-    assert (abs(deferred.mean(axis=0) - at_once.mean(axis=0)) <= 4 * error + 1e-6).all()
+    side_by_side, at_once = outcomes("accelerator"), outcomes("")
+    error = np.sqrt((side_by_side.var(axis=0) + at_once.var(axis=0)) / 32)
+    assert (abs(side_by_side.mean(axis=0) - at_once.mean(axis=0)) <= 4 * error + 1e-6).all()

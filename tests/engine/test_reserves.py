@@ -26,7 +26,7 @@ def test_a_run_is_the_same_whether_it_waited_as_a_reserve_or_not(lanes, monkeypa
         assert run([seed], lanes=lanes, sweep=sweep).equals(together.sel(seed=[seed]))
 
     # Segments of one generation give most of their reserves back.
-    monkeypatch.setattr(segments, "_SEGMENT_SECONDS", 0)
+    monkeypatch.setattr(segments, "SEGMENT_SECONDS", 0)
     monkeypatch.setattr(devices, "cores", lambda: 3)
     assert run(60, lanes=lanes, sweep=sweep).equals(together.isel(seed=slice(60)))
 

@@ -14,7 +14,6 @@ from jax import Array
 
 from jaxga.algorithms.adaptation import SMALL, Rates, expected_length, product, weighted_outer
 from jaxga.arrays import stored, take
-from jaxga.target import for_accelerator
 
 
 def learning_rates(count: int, dim: int, diagonal: bool) -> Rates:
@@ -129,7 +128,7 @@ def _root(covariance: Array) -> Array:
         return jnp.sqrt(covariance)
     dim, dtype = len(covariance), covariance.dtype
     covariance *= 1 + 4 * jnp.finfo(dtype).eps * jnp.eye(dim, dtype=dtype)
-    if dim > SMALL or for_accelerator():  # there one call takes all the runs
+    if dim > SMALL:
         return jax.lax.linalg.cholesky(covariance, symmetrize_input=False).T
 
     def eliminated(index: Array, rows: Array) -> Array:

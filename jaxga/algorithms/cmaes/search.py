@@ -22,10 +22,6 @@ from jaxga.algorithms.contract import Algorithm, Candidates, Population
 from jaxga.algorithms.niche_search.frame import Frame
 from jaxga.arrays import put, stored, summed, take
 from jaxga.space import Space
-from jaxga.target import for_accelerator
-
-_USUAL_BATCHES = 8  # tuned: more make every generation dearer, and fewer make more runs wait
-_MOST_GENES = 2**14
 
 
 class Search(NamedTuple):
@@ -106,11 +102,11 @@ class CMAES(Algorithm):
         is_told, fitness = candidates.mask.any(), jnp.where(candidates.mask, fitness, jnp.inf)
         values = stored(put(state.values, state.told, fitness, where=is_told))
         told = state.told + is_told.astype(jnp.int32)
-        batches, usual = state.search.regime.batches, values[: _usual_batches(values)]
-        advances = (told == batches) & (batches <= len(usual))
+        first = values[:1]
+        advances = (told == 1) & (state.search.regime.batches == 1)  # more are a rare step
         search = jax.lax.cond(
             advances,
-            lambda: self._advanced(key, state.search, usual, candidates.notes, space),
+            lambda: self._advanced(key, state.search, first, candidates.notes, space),
             lambda: state.search,
         )
         last = state.last.replaced_by(candidates, fitness)
@@ -190,11 +186,6 @@ class CMAES(Algorithm):
         return Search(gaussian, progress, regime, _words(key), ended)
 
 
-def _usual_batches(values: Array) -> int:
-    """The most batches of a generation that `tell` weighs itself. More are a rare step."""
-    return min(len(values), _USUAL_BATCHES) if for_accelerator() else 1
-
-
 def _noise(search: Search, size: int, number: Array) -> Array:
     key = draws.fold_in(jax.random.wrap_key_data(search.noise, impl="threefry2x32"), number)
     mean = search.gaussian.mean
@@ -210,7 +201,7 @@ def _weighed(
 ) -> tuple[Moments, Array, Array]:
     """A generation's moments, and its best and median values."""
     gaussian, batches, dtype = search.gaussian, search.regime.batches, values.dtype
-    size, noise = values.shape[1], functools.partial(_noise, search, values.shape[1])
+    size = values.shape[1]
     count = batches * size
 
     def of_some(samples: Samples, f: Array, rank: Array) -> tuple[Moments, Array, Array]:
@@ -219,28 +210,19 @@ def _weighed(
         top, median = (jnp.sum(jnp.where(rank == place, f, 0)) for place in (0, count // 2))
         return gaussian.moments(samples, weights), top, median
 
-    if newest is not None and len(values) == 1:
+    if newest is not None:
         return of_some(newest, values[0], stored(ranking(values, size)(0)))
 
-    # A CPU takes only the batches that exist. An accelerator takes all, in as few parts as it can.
-    together = _at_once(len(values), size * len(gaussian.mean)) if for_accelerator() else 1
-    parts = values.reshape(-1, together * size)
     # JAX 0.10 fails to compile a loop that has `stored` in it and reads less than a kilobyte.
-    spare_rows = max(math.ceil(256 / parts.shape[1]) - len(parts), 0) * (len(parts) > 1)
-    ranks_of = ranking(jnp.pad(parts, ((0, spare_rows), (0, 0))), count)
+    spare_rows = max(math.ceil(256 / size) - len(values), 0) * (len(values) > 1)
+    ranks_of = ranking(jnp.pad(values, ((0, spare_rows), (0, 0))), count)
 
-    def of_part(number: Array) -> tuple[Moments, Array, Array]:
-        z = jax.vmap(noise)(number * together + jnp.arange(together, dtype=jnp.int32))
-        z = stored(z).reshape(together * size, -1)
-        return of_some(Samples(z, z), take(parts, number), ranks_of(number))
+    def of_batch(number: Array) -> tuple[Moments, Array, Array]:
+        z = stored(_noise(search, size, number))
+        return of_some(Samples(z, z), take(values, number), ranks_of(number))
 
-    of_noise, top, median = summed(of_part, -(-batches // together), len(parts))
+    of_noise, top, median = summed(of_batch, batches, len(values))
     return gaussian.shaped(of_noise), top, median
-
-
-def _at_once(batches: int, genes: int) -> int:
-    """How many batches fit into the scratch memory of a run. Both numbers are powers of two."""
-    return min(batches, 2 ** int(math.log2(max(_MOST_GENES // genes, 1))))
 
 
 def _folded(u: Array, space: Space) -> Array:

@@ -30,9 +30,8 @@ from jaxga.algorithms.niche_search.strategy import Generation
 from jaxga.algorithms.niche_search.tactics import Credit, Restart, Tactic
 from jaxga.algorithms.niche_search.valleys import SCREENINGS, Screening, ValleyTest
 from jaxga.algorithms.niche_search.values import Tolerances, huge
-from jaxga.arrays import choose, put, read_first, take
+from jaxga.arrays import choose, read_first, take
 from jaxga.operators import DiversityGrid
-from jaxga.target import for_accelerator
 
 # All of these are tuned.
 _LEAST_ROOM = 1e-14  # a start's squared distance from the archive counts as at least this
@@ -47,10 +46,6 @@ class Phase:
     SAMPLE, SCREEN, SEARCH, TEST = map(np.int32, range(4))
     RESAMPLE = np.int32(-1)
     NEXT_SCREEN, NEXT_TEST, STORE, PLAN, START = map(np.int32, range(4, 9))
-
-
-_LONGEST_WAY = Phase.NEXT_SCREEN, Phase.START, Phase.NEXT_TEST, Phase.STORE, Phase.PLAN, Phase.START
-"""Every way from one batch to the next goes through some of these phases, in this order."""
 
 
 class State(NamedTuple):
@@ -122,11 +117,6 @@ def advanced(state: State, told: Candidates, f: Array, frame: Frame) -> State:
     """The state after a batch. Its next phase may be one that evaluates nothing."""
     phases = [_sampled, _screened, _searched, _tested, lambda state, *_: state]
     phase = jnp.where(told.mask.any(), state.phase, len(phases) - 1)
-    if for_accelerator():  # it would copy these large arrays to choose among the phases' results
-        is_sample, is_search = phase == Phase.SAMPLE, phase == Phase.SEARCH
-        z = put(state.generation.z, state.told, told.notes, where=is_search)
-        grid = _visited(state, told._replace(mask=told.mask & is_sample), _window(state, frame))
-        state = state._replace(grid=grid, generation=state.generation._replace(z=z))
     if frame.space.noisy:
         phases, phase = [_resampled, *phases], phase - Phase.RESAMPLE
     return _switch(phase, phases, state, told, f, _window(state, frame))
@@ -143,14 +133,6 @@ def ready_for_batch(key: Array, state: State, frame: Frame, greedy: ArrayLike) -
         return _plan(key, state, frame, greedy)
 
     steps = [_next_screen, _next_test, _store, plan, _start]
-    if for_accelerator():  # it takes every branch, so each phase gets a turn, in their order
-        for phase in _LONGEST_WAY:
-            step = steps[phase - Phase.NEXT_SCREEN]
-            new = step(state, _window(state, frame))
-            # A choice between two archives would copy one. Only a due `_store` changes its points.
-            state = choose(state.phase == phase, new, state)
-            state = state._replace(archive=state.archive._replace(x=new.archive.x))
-        return state
     return jax.lax.while_loop(
         is_between_batches,
         lambda state: _switch(state.phase - Phase.NEXT_SCREEN, steps, state, _window(state, frame)),
@@ -176,7 +158,7 @@ def _sampled(state: State, told: Candidates, f: Array, frame: Frame) -> State:
     return state._replace(
         phase=jnp.where(starts.rounds > 0, Phase.SAMPLE, then),
         starts=starts,
-        grid=state.grid if for_accelerator() else _visited(state, told, frame),
+        grid=_visited(state, told, frame),
     )
 
 
@@ -247,8 +229,7 @@ def _searched(state: State, told: Candidates, f: Array, frame: Frame) -> State:
         f = jnp.where(integers.has_jumped(frame, search.strategy, told.x), jnp.inf, f)
     write = functools.partial(jax.lax.dynamic_update_index_in_dim, index=state.told, axis=0)
     old = state.generation
-    z = old.z if for_accelerator() else write(old.z, told.notes)
-    generation = Generation(z, write(old.f, f), write(old.keys, keys))
+    generation = Generation(write(old.z, told.notes), write(old.f, f), write(old.keys, keys))
     whole = state.told + 1 == search.strategy.batches
 
     def judged() -> tuple[Any, ...]:
@@ -367,9 +348,8 @@ def _tested(state: State, told: Candidates, f: Array, frame: Frame) -> State:
 
 def _store(state: State, frame: Frame) -> State:
     search, tolerances, credit = state.search, state.tolerances, state.credit
-    f = jnp.where(state.phase == Phase.STORE, search.f, jnp.inf)  # an accelerator always gets here
     archive, is_new = state.archive.inserted(
-        frame.around(search.x), tolerances, search.x, f, state.converged, state.test.slot
+        frame.around(search.x), tolerances, search.x, search.f, state.converged, state.test.slot
     )
     if frame.space.noisy:
         best_x, best_f = best_of(archive.x, archive.f)

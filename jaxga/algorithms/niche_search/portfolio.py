@@ -72,7 +72,6 @@ class Portfolio(Algorithm):
 
     needs_box = False
     cpu_lanes = NicheSearch.cpu_lanes
-    rare_every = NicheSearch.rare_every
 
     def for_budget(self, max_evals: int | None, max_generations: int | None, dim: int) -> Self:
         return dataclasses.replace(self, budget=min(max_evals or _NEVER, _NEVER))

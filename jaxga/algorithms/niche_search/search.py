@@ -65,7 +65,6 @@ class NicheSearch(Algorithm):
 
     needs_box = False
     cpu_lanes = 1
-    rare_every = 8
     _diagonal: ClassVar[bool] = False
 
     def first_population(self, key: Array, space: Space) -> Array:

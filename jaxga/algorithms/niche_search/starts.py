@@ -15,7 +15,6 @@ from jaxga.algorithms.niche_search.tactics import Restart, Tactic
 from jaxga.algorithms.niche_search.values import Tolerances, huge
 from jaxga.arrays import choose, take
 from jaxga.operators import DiversityGrid
-from jaxga.target import for_accelerator
 
 # All of these are tuned.
 _SLOTS = 1024  # in the diversity grid's table
@@ -32,9 +31,6 @@ def empty_grid(frame: Frame) -> DiversityGrid:
 
 
 def visited(grid: DiversityGrid, frame: Frame, x: Array, where: Array) -> DiversityGrid:
-    if for_accelerator():
-        return dataclasses.replace(grid, counts=_laid_over(frame, grid).visited(x, where).counts)
-
     # One at a time, since a CPU can then make a single kernel of the whole generation.
     def visit(i: Array, grid: DiversityGrid) -> DiversityGrid:
         return grid.visited(take(x, i), take(where, i))

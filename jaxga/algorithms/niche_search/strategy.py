@@ -16,8 +16,7 @@ from jax import Array
 from jaxga import draws
 from jaxga.algorithms.adaptation import Rates, expected_length, preference, product, ranking
 from jaxga.algorithms.niche_search.values import huge
-from jaxga.arrays import bounded_fori, stored, take
-from jaxga.target import for_accelerator
+from jaxga.arrays import repeated, stored, take
 
 MAX_BATCHES = 20  # tuned: the largest population, which sets the size of a generation's arrays
 _LONG_PATH = 3  # tuned: a path's squared length, over its expected one, from which it is damped
@@ -110,21 +109,17 @@ class Strategy(NamedTuple):
         """The weighted sum of `shape @ outer(z, z)`, or if it is diagonal of `z**2`."""
         if self.diagonal:
             return jnp.sum(weights[:, None] * z**2, axis=0)
-        if for_accelerator():  # which has a whole generation here
-            return product(self.shape, product(z.T, weights[:, None] * z))
         return product(product(self.shape, z.T), weights[:, None] * z)
 
     def _moments(self, generation: Generation, table: np.ndarray) -> tuple[Array, Array, Quantiles]:
         """The weighted sum of `z`, the rank-mu term and the quantiles, taken a batch at a time."""
         _, size, dim = generation.z.shape
         count, missing = self.batches * size, huge(self.mean.dtype)
-        if for_accelerator():  # it would go through all the batches anyway
-            generation = Generation(*(part.reshape(1, -1, *part.shape[2:]) for part in generation))
         ranks_of = ranking(generation.keys, count)
         cutoffs = jnp.stack([jnp.zeros_like(count), count // 2, count * 3 // 4])
 
         def add(batch: Array, sums: tuple[Array, ...]) -> tuple[Array, ...]:
-            z, f = (take(part, batch) if len(part) > 1 else part[0] for part in generation[:2])
+            z, f = take(generation.z, batch), take(generation.f, batch)
             rank = ranks_of(batch)
             weight = stored(take(table.ravel(), (self.batches - 1) * table.shape[1] + rank))
             # Bad samples count as if of average length, which keeps the shape regular.
@@ -139,7 +134,7 @@ class Strategy(NamedTuple):
 
         zeros = jnp.zeros_like(self.mean), jnp.zeros_like(self.shape)
         start: tuple[Array, ...] = (*zeros, jnp.full(3, -jnp.inf, self.mean.dtype))
-        shift, rank_mu, levels = bounded_fori(self.batches, add, start, len(generation.f))
+        shift, rank_mu, levels = repeated(self.batches, add, start)
         return shift, rank_mu, Quantiles(*jnp.where(levels > -jnp.inf, levels, missing))
 
 

@@ -17,8 +17,6 @@ from jaxga.target import for_accelerator
 Seldom = Callable[[Array, Callable[[Any], Any], Any], Any]
 """`seldom(due, update, value)` is `update(value)`, which must change nothing unless it is due."""
 
-MARKS_AHEAD = 8  # empirical: the most marks that a stride may pass, each of which costs it time
-
 
 class Status(enum.IntEnum):
     """Results spell these in lower case. Checkpoints hold the numbers, so they never change."""
@@ -76,23 +74,13 @@ class Milestones(NamedTuple):
     next_level: Array
 
 
-class Ahead(NamedTuple):
-    """Stands in for the milestones during a stride: of the history, it has only the next marks."""
-
-    history: Array
-    hit_evals: Array
-    hit_f: Array
-    marks: Array
-
-
 class Account(NamedTuple):
     status: Array
     evals: Array
     generations: Array
     best_f: Array
     best_x: Array
-    milestones: Any
-    """`Milestones`, or `Ahead` during a stride."""
+    milestones: Milestones
 
     @property
     def running(self) -> Array:
@@ -130,7 +118,8 @@ def updated(
     evals = account.evals + spent
     best_before = jnp.where(spent > 0, jnp.nan, account.best_f) if forget else account.best_f
 
-    def noted(old: Any, marks: Array) -> Any:
+    def noted(old: Milestones) -> Milestones:
+        marks = limits.marks
         passed = (account.evals < marks) & (marks <= evals)
 
         def best_by(marks: Array) -> Array:
@@ -140,17 +129,12 @@ def updated(
             history = jnp.where(passed, best_by(marks), old.history)
         else:  # a CPU would spend as long on the other marks as on the generation
             history = _set_each(old.history, passed, lambda i: best_by(take(marks, i)[None])[0])
-        old = old._replace(history=history)
-        return _with_hits(old, limits.levels, batch.ordinal, values)
+        new = _with_hits(old._replace(history=history), limits.levels, batch.ordinal, values)
+        return _awaiting(new, limits, evals)
 
     milestones = account.milestones
-    if isinstance(milestones, Ahead):
-        milestones = noted(milestones, milestones.marks)
-    else:
-        due = (evals >= milestones.next_mark) | (least <= milestones.next_level)
-        milestones = seldom(
-            due, lambda old: _awaiting(noted(old, limits.marks), limits, evals), milestones
-        )
+    due = (evals >= milestones.next_mark) | (least <= milestones.next_level)
+    milestones = seldom(due, noted, milestones)
     best_x = jnp.where(_beats(least, best_before), take(batch.x, place), account.best_x)
 
     least, spent, best_x, history = read_first((least, spent, best_x, milestones.history))
@@ -169,41 +153,6 @@ def updated(
 
 def _beats(value: Array, best: Array) -> Array:
     return (value < best) | (jnp.isnan(best) & ~jnp.isnan(value))
-
-
-def has_room(limits: Limits, generations: int, candidates: int, account: Account) -> Array:
-    """Whether the budget allows so many more generations."""
-    return (limits.max_evals - account.evals > (generations - 1) * candidates) & (
-        limits.max_generations - account.generations >= generations
-    )
-
-
-def sees_ahead(limits: Limits, evals: int, account: Account) -> Array:
-    """Whether `Ahead` holds all the marks of so many more evaluations."""
-    distance = limits.marks - account.evals
-    return jnp.sum((distance > 0) & (distance <= evals)) <= MARKS_AHEAD
-
-
-def looking_ahead(limits: Limits, account: Account) -> Account:
-    """The account at the start of a stride."""
-    old, places = account.milestones, _places_ahead(account, limits)
-    history = old.history.at[places].get(mode="fill") if len(old.history) else old.history
-    marks = limits.marks.at[places].get(mode="fill", fill_value=0) if len(history) else limits.marks
-    return account._replace(milestones=Ahead(history, old.hit_evals, old.hit_f, marks))
-
-
-def caught_up(limits: Limits, before: Account, account: Account) -> Account:
-    """The account at the end of a stride, given the one `before` it."""
-    seen, old = account.milestones, before.milestones
-    if len(old.history):
-        places = _places_ahead(before, limits)
-        old = old._replace(history=old.history.at[places].set(seen.history, mode="drop"))
-    new = old._replace(hit_evals=seen.hit_evals, hit_f=seen.hit_f)
-    return account._replace(milestones=_awaiting(new, limits, account.evals))
-
-
-def _places_ahead(account: Account, limits: Limits) -> Array:
-    return jnp.argmax(jnp.append(limits.marks > account.evals, True)) + jnp.arange(MARKS_AHEAD)
 
 
 def _set_each(array: Array, where: Array, value: Callable[[Array], Array]) -> Array:
@@ -228,7 +177,7 @@ def _lesser(a: Array, b: Array) -> Array:
     return jnp.where((a < b) | jnp.isnan(b), a, b)
 
 
-def _with_hits(old: Any, levels: Array, ordinal: Array, values: Array) -> Any:
+def _with_hits(old: Milestones, levels: Array, ordinal: Array, values: Array) -> Milestones:
     """Note the levels that this generation is the first to hit, exact to the evaluation."""
 
     def earlier(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:

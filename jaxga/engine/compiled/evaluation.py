@@ -1,7 +1,6 @@
 """A traced objective inside the loop over lanes."""
 
-import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -17,42 +16,30 @@ from jaxga.objective.points import Tags
 Apply = Callable[[Any, Array, Tags], Array]
 """From the objective's data, one row and its tags to `(width,)` values."""
 
+_FEW_POINTS = 5  # for fewer, a team gains more by sharing out the work of each
+
 
 def evaluate(
-    applies: Sequence[Apply],
-    layout: Layout,
-    context: Context,
-    run: Run,
-    batch: Batch,
-    generation: Array,
+    apply: Apply, layout: Layout, context: Context, run: Run, batch: Batch, generation: Array
 ) -> Array:
     """The values of one lane's candidates. With several lanes it runs under `vmap`."""
     tags = Tags(generation, run.instance, run.seed, batch.ordinal)
-    points = context.rows(batch.x), tags, jnp.asarray(batch.mask)
-    objectives = [functools.partial(_of_lane, apply, layout) for apply in applies]
-    if len(objectives) == 1:
-        return objectives[0](context.data, *points)
-    return _by_slices(objectives, context.data, points)
+    rows = context.rows(batch.x)
+    return _of_lane(apply, layout, context.data, rows, tags, jnp.asarray(batch.mask))
 
 
-def _by_slices(objectives: Sequence[Callable[..., Array]], data: Any, points: Any) -> Array:
-    """Under `vmap`, each objective takes an equal slice of the lanes, with its own data."""
+def evaluate_by_threads(
+    apply: Apply, context: Context, run: Run, batch: Batch, generation: Array
+) -> Array:
+    """The values of a run's candidates in a kernel, where `lax.map` gives each one a thread."""
 
-    @jax.custom_batching.custom_vmap
-    def of_lane(data: Any, points: Any) -> Array:
-        return objectives[0](data[0], *points)
+    def of_point(row: Array, ordinal: Array) -> Array:
+        return apply(context.data, row, Tags(generation, run.instance, run.seed, ordinal))
 
-    @of_lane.def_vmap
-    def of_all_lanes(lanes: int, is_batched: Any, data: Any, points: Any) -> tuple[Array, bool]:
-        points, width = _with_lanes(lanes, points, is_batched[1]), lanes // len(objectives)
-
-        def of_slice(index: int) -> Array:
-            own = jax.tree.map(lambda leaf: leaf[index * width : (index + 1) * width], points)
-            return jax.vmap(functools.partial(objectives[index], data[index]))(*own)
-
-        return jnp.concatenate([of_slice(index) for index in range(len(objectives))]), True
-
-    return of_lane(data, points)
+    points = context.rows(batch.x), batch.ordinal
+    if len(batch.x) < _FEW_POINTS:
+        return jax.vmap(of_point)(*points)
+    return jax.lax.map(lambda point: of_point(*point), points)
 
 
 def _with_lanes(lanes: int, tree: Any, is_batched: Any) -> Any:

@@ -18,7 +18,6 @@ class Layout(NamedTuple):
     """
 
     lanes: int
-    """For each problem, if several lie side by side."""
     reserves: int
     """Runs that wait inside a segment for a lane, so that a short run costs no call from Python."""
     candidates: int
@@ -26,11 +25,6 @@ class Layout(NamedTuple):
     on_cpu: bool
     block: int | None = None
     """How many points the objective takes at once, if not all of a generation's."""
-
-    @property
-    def stride(self) -> int:
-        """Generations between checks of the stopping rules, which halt an accelerator."""
-        return 1 if self.on_cpu else 32
 
     @property
     def is_tiny(self) -> bool:

@@ -37,18 +37,15 @@ class Program:
     layout: Layout
     key: Key
     """What tells the algorithm and the steps from others."""
-    objectives: tuple[Traced, ...] = ()
-    """Those of `segment`, which gives each of them a slice of its lanes."""
+    objective: Traced | None = None
+    """That of `segment` and of the kernel."""
 
     def compiled(
         self, method: Callable[..., Any], args: tuple[Any, ...], device: Any, wait: bool = True
     ) -> Executable | None:
         """One of the methods below, such as `Program.segment`, for arguments like `args`."""
         is_step = method is Program.step
-        code = " ".join(objective.key for objective in self.objectives)
-        revisions = self.key.revision, *(objective.revision for objective in self.objectives)
-        revision = next(filter(None, revisions), None)
-        key = Key(f"{method.__name__} {self.key.words} {self.layout} {code}", revision, is_step)
+        key = self.key_of(f"{method.__name__} {self.layout}")._replace(asks=is_step)
         # An accelerator's lanes are large, and would otherwise be held twice.
         donated = (2,) if method is Program.segment and not self.layout.on_cpu else ()
         options = None
@@ -58,10 +55,15 @@ class Program:
             functools.partial(method, self), key, args, device, options, donated, wait
         )
 
+    def key_of(self, words: str) -> Key:
+        """The key of one of its functions, which these words tell from the others."""
+        code = self.objective
+        revision = self.key.revision or (code and code.revision)
+        return Key(f"{words} {self.key.words} {code and code.key}", revision)
+
     def segment(self, context: Context, request: Request, lanes: Arrays) -> tuple[Any, ...]:
         """The lanes, and the other parts of the loop's `Reply`."""
         alike = context._replace(data=())
-        alike = _one(alike) if len(self.objectives) > 1 else alike
         _, _, lane = self._dry_run(alike, request.runs)
         loop, rows = self._loop(), len(request.runs.seed)
         outputs = jax.eval_shape(loop.steps.outputs, alike, _one(request.runs), lane)
@@ -163,9 +165,9 @@ class Program:
         return account.running, question, _packed(lanes, asked)
 
     def _loop(self) -> Loop:
-        applies = [objective.apply for objective in self.objectives]
-        evaluate = functools.partial(evaluation.evaluate, applies, self.layout)
-        return Loop(evaluate, self.layout, self.steps, max(len(applies), 1))
+        apply: Any = self.objective and self.objective.apply
+        evaluate = functools.partial(evaluation.evaluate, apply, self.layout)
+        return Loop(evaluate, self.layout, self.steps)
 
     def _dry_run(self, context: Context, runs: Run) -> tuple[Batch, Batch, Lane]:
         return self.steps.dry_run(jax.tree.map(_shape, context), _one(runs))

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxga import draws
-from jaxga.algorithms import Algorithm, Candidates, rare, rules
+from jaxga.algorithms import Algorithm, Candidates, rules
 from jaxga.algorithms.contract import is_built_in
 from jaxga.algorithms.feasibility import folded, violation_of
 from jaxga.arrays import choose, stored
@@ -98,9 +98,7 @@ class Steps:
         own = batch if lane.race is None else batch._replace(mask=batch.mask & ~lane.race.is_on)
         # The engine masks only as a run ends. If nobody reads the state after that, the algorithm
         # need not know, which saves it a pass over its population in every generation.
-        # But it also masks the runs that wait for a rare step.
-        must_know = self._shows_state(run, lane) or rules.defers_rare_step(run.algorithm)
-        unmasked = batch.all_exist is not None and not must_know
+        unmasked = batch.all_exist is not None and not self._shows_state(run, lane)
         asked = Candidates(own.x, own.all_exist if unmasked else own.mask, own.notes)
         state = _told(context, run, lane, asked, own, values, score)
         if not is_built_in(run.algorithm):
@@ -109,15 +107,6 @@ class Steps:
             lane = guards.after_tell(lane, batch)
         lane = self._accounted(context, run, lane._replace(state=state), batch, values, score)
         return self._recorded(context, run, lane, batch.mask.any())
-
-    def defers(self, algorithm: Algorithm) -> bool:
-        """Whether rare steps may wait, which they may not if the state is observed on the way."""
-        return rules.defers_rare_step(algorithm) and not (self.recorder or self.watcher)
-
-    def rare_step(self, context: Context, run: Run, lane: Lane) -> Lane:
-        """Take the rare step that the last `tell` has deferred, if there is one."""
-        key = run.key(lane.account.generations, 1)
-        return lane._replace(state=rare.taken(run.algorithm, key, lane.state, context.space))
 
     def outputs(self, context: Context, run: Run, lane: Lane) -> Arrays:
         """The run's entries in the result, in the user's units and sign."""
@@ -354,7 +343,7 @@ def _dry_run(context: Context, run: Run, steps: Steps) -> tuple[Batch, Batch, La
     lane = steps.begin(context, run, first, values(first))
     batch = steps.ask(context, run, lane)
     if not is_built_in(run.algorithm):  # check the steps before anything calls them without rules
-        if rules.defers_rare_step(run.algorithm):
+        if rules.has_rare_step(run.algorithm):
             jax.eval_shape(rules.rare_step, run.algorithm, run.key(0, 1), lane.state, context.space)
         asked = Candidates(batch.x, batch.mask, batch.notes)
         jax.eval_shape(_told, context, run, lane, asked, batch, *_scored(context, values(batch)))

@@ -1,8 +1,9 @@
 """A planned study, with all that changes while it is carried out."""
 
+import contextlib
 import threading
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -91,3 +92,24 @@ class Job:
         objective = self.plan.objective
         if words := equalities.misfit(objective, self.results.columns["best_x"][0]).words:
             checks.warn(f"{objective.problem.label}:{words}")
+
+
+class Share(NamedTuple):
+    """Some runs of a job that one program evolves."""
+
+    job: Job
+    group: Group
+    queue: Queue
+
+
+@contextlib.contextmanager
+def blamed(label: str | None) -> Iterator[None]:
+    """Tell an exception which of several studies it is from."""
+    try:
+        yield
+    except Exception as error:
+        if label is not None and not any(
+            note.startswith(label[:8]) for note in getattr(error, "__notes__", ())
+        ):
+            error.add_note(label)
+        raise

@@ -11,9 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxga.engine.driver.external import ExternalWorker
-from jaxga.engine.driver.job import Job
+from jaxga.engine.driver.job import Job, Share, blamed
+from jaxga.engine.driver.launches import KernelWorker, preparations
 from jaxga.engine.driver.queue import Queue
-from jaxga.engine.driver.segments import SegmentWorker, Share
+from jaxga.engine.driver.segments import SegmentWorker
 from jaxga.engine.driver.stepper import Stepper
 from jaxga.engine.driver.stepwise import StepWorker
 from jaxga.engine.driver.stop import Stop
@@ -26,7 +27,7 @@ _NAP_SECONDS = 0.001  # while the last runs are on loan to another worker
 
 
 class _Task(NamedTuple):
-    """What one program evolves: a share of one job, or of several side by side."""
+    """What one program evolves: a share of one job, or with a kernel those of several."""
 
     shares: list[Share]
     devices: Sequence[Any]
@@ -46,15 +47,20 @@ class _Task(NamedTuple):
         others = len(self.shares) - 1
         return f"{self.job.label}, or on one of {others} beside it" if others else self.job.label
 
+    def worker(self, device: Any) -> KernelWorker | SegmentWorker:
+        if self.job.plan.has_kernels:
+            return KernelWorker(self.shares, device)
+        return SegmentWorker(self.shares[0], device)
+
 
 def tasks_of(jobs: Sequence[Job], runs: Sequence[np.ndarray]) -> list[_Task]:
     """Queues for those `runs` of each job that fall to this process."""
     tasks: dict[Any, _Task] = {}
     for job, own in zip(jobs, runs, strict=True):
-        job.queues, bundle = [], job if job.plan.bundle is None else job.plan.bundle
-        for number, group in enumerate(job.plan.groups):
+        job.queues = []
+        for group in job.plan.groups:
             for places, queue in _queues(job, group, own):
-                task = tasks.setdefault((bundle, number, places[0]), _Task([], places))
+                task = tasks.setdefault((group.kernel or group, places[0]), _Task([], places))
                 task.shares.append(Share(job, group, queue))
                 job.queues.append((group, queue))
     return list(tasks.values())
@@ -119,7 +125,7 @@ def work(
         while concurrent.futures.wait(others, _POLL_SECONDS).not_done:
             tend()
 
-    with concurrent.futures.ThreadPoolExecutor(len(threads) + 1, "jaxga") as pool:
+    with concurrent.futures.ThreadPoolExecutor(len(threads) + 1, "jaxga") as pool, _ahead(compiled):
         others = [
             pool.submit(guarded, _drain, compiled, device, stop, lambda: None)
             for device in threads[len(own) :]
@@ -134,15 +140,29 @@ def work(
         future.result()
 
 
+@contextlib.contextmanager
+def _ahead(tasks: list[_Task]) -> Iterator[None]:
+    """Compile the tasks' kernels on all cores. What goes wrong will do so again for a worker."""
+    pool = concurrent.futures.ThreadPoolExecutor(devices.cores(), "jaxga")
+    for task in tasks:
+        if task.job.plan.has_kernels:
+            for prepare in preparations(task.shares, task.devices[0]):
+                pool.submit(prepare)
+    try:
+        yield
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
 def _prepare(task: _Task) -> None:
     """Compile ahead. Whatever goes wrong here will do so again for the worker."""
-    if task.job.plan.study.is_external:
+    if task.job.plan.study.is_external or task.job.plan.has_kernels:
         return
     if task.job.plan.is_stepwise:
         Stepper(task.job.plan, task.shares[0].group).compile()
     else:
         with task.job.plan.scope():
-            SegmentWorker(task.shares, task.devices[0]).compile(wait=True)
+            SegmentWorker(task.shares[0], task.devices[0]).compile(wait=True)
 
 
 def _drain(tasks: list[_Task], device: Any, stop: Stop, between: Callable[[], None]) -> None:
@@ -161,7 +181,7 @@ def _drain(tasks: list[_Task], device: Any, stop: Stop, between: Callable[[], No
             *((task, True) for task in waiting[:1]),
         ]:
             with blamed(task.label), task.job.plan.scope():
-                worker = SegmentWorker(task.shares, device)
+                worker = task.worker(device)
                 if worker.prepare(wait):
                     try:
                         worker.work(stop, between)
@@ -172,16 +192,3 @@ def _drain(tasks: list[_Task], device: Any, stop: Stop, between: Callable[[], No
                         share.job.release_if_done()
                     has_worked = True
                     break
-
-
-@contextlib.contextmanager
-def blamed(label: str | None) -> Iterator[None]:
-    """Tell an exception which of several studies it is from."""
-    try:
-        yield
-    except Exception as error:
-        if label is not None and not any(
-            note.startswith(label[:8]) for note in getattr(error, "__notes__", ())
-        ):
-            error.add_note(label)
-        raise

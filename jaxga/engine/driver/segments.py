@@ -1,55 +1,45 @@
 """The worker for a JAX objective: it fills lanes, runs a compiled segment, and stores what ends."""
 
-import functools
 import math
 import time
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import numpy as np
 
 from jaxga.cache.executables import Executable
 from jaxga.engine.compiled.account import Status
-from jaxga.engine.compiled.lane import Arrays, Context, Run
+from jaxga.engine.compiled.lane import Arrays
 from jaxga.engine.compiled.layout import Layout
 from jaxga.engine.compiled.loop import Request
 from jaxga.engine.compiled.program import Program
-from jaxga.engine.driver.job import Job
-from jaxga.engine.driver.queue import Queue
+from jaxga.engine.driver.job import Share
 from jaxga.engine.driver.stop import Stop
-from jaxga.engine.plan import devices, layout, memory, side_by_side
+from jaxga.engine.plan import devices, layout, memory
 from jaxga.engine.plan.context import most_evals
 from jaxga.engine.plan.estimates import WORK_PER_GENE
-from jaxga.engine.plan.plan import IDLE, Group
+from jaxga.engine.plan.plan import IDLE
+from jaxga.objective.tracing.cost import Cost
 from jaxga.results.snapshots import Snapshot
 
-_SEGMENT_SECONDS = 0.1
-_STRIDE_SECONDS = 1  # the longest that a segment may take to hold one stride
+SEGMENT_SECONDS = 0.1
 _WATCHED_GENERATIONS = 10
 _REFILL_SHARE = 1 / 8  # of the lanes may lie idle before a segment stops for more runs
 _FALLBACK_SECONDS = 30  # between copies of an accelerator's lanes, if no checkpoint wants them
 
 
-class Share(NamedTuple):
-    """Some runs of a job that one program evolves."""
-
-    job: Job
-    group: Group
-    queue: Queue
-
-
 class SegmentWorker:
-    """Evolves the runs of some shares on one device. Each has an equal slice of the lanes."""
+    """Evolves the runs of a share on one device."""
 
     _segment: Executable | None
     _runs: np.ndarray
-    """The run in each lane, with a row for each share."""
+    """The run in each lane."""
     _lanes: Arrays
 
-    def __init__(self, shares: Sequence[Share], device: Any) -> None:
-        self._shares, self._device = shares, device
-        self._job, self._group, _ = shares[0]
+    def __init__(self, share: Share, device: Any) -> None:
+        self._job, self._group, self._queue = share
+        self._device = device
         self._lay_out(self._group.program.layout)
 
     def compile(self, wait: bool) -> Executable | None:
@@ -70,7 +60,7 @@ class SegmentWorker:
 
     def work(self, stop: Stop, between: Callable[[], None]) -> None:
         """Until the queue and the lanes are empty, or it is time to stop."""
-        while any(share.queue.waiting for share in self._shares) or (self._runs != IDLE).any():
+        while self._queue.waiting or (self._runs != IDLE).any():
             self.prepare(wait=True)
             with stop.held():
                 try:
@@ -92,13 +82,7 @@ class SegmentWorker:
         lanes = self._lanes
         if not self._layout.on_cpu:  # the next segment overwrites them, and need not wait for this
             lanes = jax.device_put(lanes, _host(self._device), may_alias=False)
-        for (job, group, _), runs, own in zip(
-            self._shares, self._runs, self._slices(), strict=True
-        ):
-            if len(self._shares) > 1:
-                job.snapshots[group, self] = Snapshot(runs, _rows(lanes, own))
-            else:
-                job.snapshots[group, self] = Snapshot(runs, lanes)
+        self._job.snapshots[self._group, self] = Snapshot(self._runs, lanes)
         self._offered_at = time.monotonic()
 
     @property
@@ -106,27 +90,15 @@ class SegmentWorker:
         return self._program.layout
 
     @property
-    def _has_more(self) -> bool:
-        return any(share.queue for share in self._shares)
-
-    def _slices(self) -> list[slice]:
-        """Each share's rows of a request. Only a share that is alone has reserves."""
-        width = self._layout.lanes + self._layout.reserves
-        return [slice(index * width, (index + 1) * width) for index in range(len(self._shares))]
+    def _cost(self) -> Cost:
+        assert self._program.objective is not None
+        return self._program.objective.cost
 
     def _lay_out(self, chosen: Layout) -> None:
-        plans, groups = zip(*((job.plan, group) for job, group, _ in self._shares), strict=True)
-        self._program, self._example = side_by_side.segment(plans, groups, chosen)
+        self._program, self._example = self._job.plan.segment(self._group, chosen)
         self._segment, self._lanes = None, self._example[2]
-        self._claimed = self._runs = np.full((len(plans), chosen.lanes), IDLE)
+        self._claimed = self._runs = np.full(chosen.lanes, IDLE)
         self._length, self._offered_at, self._is_interrupted = 1, time.monotonic(), False
-
-    @functools.cached_property
-    def _context(self) -> Context:
-        if len(self._shares) == 1:
-            return self._job.context_on(self._device)
-        joined = side_by_side.joined([share.job.context for share in self._shares])
-        return jax.device_put(joined, self._device)
 
     def _advance(self) -> None:
         """One segment, with the lanes' runs and some reserves."""
@@ -135,57 +107,46 @@ class SegmentWorker:
             return
         if self._layout.on_cpu or not self._is_interrupted:
             self._fewest = self._fewest_for(runs)
-        queue, most = self._shares[0].queue, self._layout.reserves
+        queue, most = self._queue, self._layout.reserves
         reserves = queue.lend(most if (runs != IDLE).all() else 0)
         rows = np.concatenate([runs, reserves, np.full(most - len(reserves), IDLE)])
         used, length, fewest = map(
             np.int32, (len(runs) + len(reserves), self._length, self._fewest)
         )
-        request = Request(self._inputs(rows), used, wanted, length, fewest)
+        request = Request(self._job.plan.inputs(self._group, rows), used, wanted, length, fewest)
         unused, began = reserves, time.perf_counter()
         try:
             assert self._segment is not None
-            lanes, *reply = self._segment(self._context, request, lanes)
+            lanes, *reply = self._segment(self._job.context_on(self._device), request, lanes)
             places, outputs, generations = jax.device_get(reply)
             unused = rows[places.max() + 1 : used]
         finally:
             queue.settle(reserves, unused)
         started = np.flatnonzero((rows != IDLE) & (np.arange(len(rows)) <= places.max()))
-        for share, own in zip(self._shares, self._slices(), strict=True):
-            kept = started[(own.start <= started) & (started < own.stop)]
-            share.job.results.store(rows[kept], _rows(outputs, kept))
+        self._job.results.store(rows[started], _rows(outputs, started))
         goes_on = outputs["status"] == Status.RUNNING.value
         self._is_interrupted = bool(goes_on[places].sum() >= fewest)
-        self._lanes, self._evals = lanes, outputs["evals"][places].reshape(self._runs.shape)
-        self._claimed = self._runs = np.where(goes_on, rows, IDLE)[places].reshape(self._runs.shape)
+        self._lanes, self._evals = lanes, outputs["evals"][places]
+        self._claimed = self._runs = np.where(goes_on, rows, IDLE)[places]
         self._pace(int(generations), time.perf_counter() - began)
         checkpoint = self._job.checkpoint
         pause = checkpoint.interval / 2 if checkpoint else _FALLBACK_SECONDS
         if self._layout.on_cpu or time.monotonic() >= self._offered_at + pause:
             self.offer()
 
-    def _inputs(self, rows: np.ndarray) -> Run:
-        parts = [
-            job.plan.inputs(group, rows[own])
-            for (job, group, _), own in zip(self._shares, self._slices(), strict=True)
-        ]
-        return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
-
     def _claim(self) -> tuple[np.ndarray, Arrays, np.ndarray]:
         """Give idle lanes a run each. Returns the runs, the lanes, and which are yet to start."""
-        self._claimed, lanes, width = self._runs.copy(), self._lanes, self._layout.lanes
-        runs, wanted = self._claimed.ravel(), np.zeros(self._claimed.size, bool)
-        for index, (_, _, queue) in enumerate(self._shares):
-            idle = np.flatnonzero(self._runs[index] == IDLE) + index * width
-            # On an accelerator, when a run starts must not depend on the clock: see `_narrow`.
-            count = 0 if self._is_interrupted and not self._layout.on_cpu else len(idle)
-            if self._layout.on_cpu and self._layout.block:  # idle lanes cost little: use every core
-                count = min(count, max(queue.share - (width - len(idle)), 0))
-            taken = queue.take(count)
-            slots = idle[: len(taken)]
-            runs[slots], wanted[slots] = taken, True
-            lanes, resumed = queue.restored(runs, slots, lanes)
-            wanted[resumed] = False
+        runs = self._claimed = self._runs.copy()
+        idle, wanted = np.flatnonzero(runs == IDLE), np.zeros(len(runs), bool)
+        # On an accelerator, when a run starts must not depend on the clock: see `_narrow`.
+        count = 0 if self._is_interrupted and not self._layout.on_cpu else len(idle)
+        if self._layout.on_cpu and self._layout.block:  # idle lanes cost little: use every core
+            count = min(count, max(self._queue.share - (len(runs) - len(idle)), 0))
+        taken = self._queue.take(count)
+        slots = idle[: len(taken)]
+        runs[slots], wanted[slots] = taken, True
+        lanes, resumed = self._queue.restored(runs, slots, self._lanes)
+        wanted[resumed] = False
         if any(isinstance(leaf, np.ndarray) for leaf in lanes.values()):
             lanes = jax.device_put(lanes, self._device, may_alias=False)
         return runs, lanes, wanted
@@ -193,28 +154,24 @@ class SegmentWorker:
     def _fewest_for(self, runs: np.ndarray) -> int:
         """With fewer runs going, the segment returns for more, or for narrower lanes."""
         going, lanes = int((runs != IDLE).sum()), len(runs)
-        if self._has_more:
+        if self._queue:
             return max(going - int((lanes if self._layout.on_cpu else going) * _REFILL_SHARE), 1)
         marks = [lanes // 4**power + 1 for power in range(1, 8) if going > lanes // 4**power]
         return 1 if self._layout.on_cpu else max(marks, default=1)
 
     def _pace(self, generations: int, seconds: float) -> None:
         most = _WATCHED_GENERATIONS if self._job.watch else 2**30
-        rate, stride = generations / seconds, self._layout.stride
-        # Single generations are dearer than those of a stride, and could keep it from ever fitting.
-        least = stride if stride <= rate * _STRIDE_SECONDS else 1
-        self._length = int(min(max(rate * _SEGMENT_SECONDS, least), most))
+        self._length = int(min(max(generations / seconds * SEGMENT_SECONDS, 1), most))
 
     def _narrow(self) -> None:
         """Give an accelerator's last runs fewer lanes. Another width may round differently, so this
         follows from the counts of runs and evaluations, and not from the time that they take."""
         going, study, shapes = self._runs != IDLE, self._job.plan.study, self._group.shapes
-        if self._layout.on_cpu or self._has_more or self._is_interrupted or not going.any():
+        if self._layout.on_cpu or self._queue or self._is_interrupted or not going.any():
             return
         left = (most_evals(study, shapes) - int(self._evals[going].min())) // shapes.candidates
-        genes = WORK_PER_GENE * study.problem.dim
-        work = sum(objective.cost.work + genes for objective in self._program.objectives)
-        narrower = layout.for_tail(self._layout, int(going.sum(axis=1).max()), left, work)
+        work = self._cost.work + WORK_PER_GENE * study.problem.dim
+        narrower = layout.for_tail(self._layout, int(going.sum()), left, work)
         if narrower != self._layout and study.lanes is None:
             self._move_to(narrower)
 
@@ -224,24 +181,22 @@ class SegmentWorker:
         self._shrink(None, error)
 
     def _shrink(self, needed: int | None, cause: Exception | None = None) -> None:
-        cost = max((own.cost for own in self._program.objectives), key=lambda cost: cost.scratch)
         room, smaller = devices.room_on(self._device), self._layout
         # Each halving saves half of the larger part at best, so this does not go too far.
         for _ in range(math.ceil(math.log2(needed / room)) if needed else 1):
-            smaller = layout.halved(smaller, self._group.shapes, cost) or smaller
+            smaller = layout.halved(smaller, self._group.shapes, self._cost) or smaller
         if smaller == self._layout:
             size = needed or (self._segment.peak_bytes if self._segment else room)
             raise memory.too_large("one run, at one point at a time,", size, room) from cause
-        for share in self._shares:
-            share.job.results.notes["shrunk_to"] = {"lanes": smaller.lanes, "block": smaller.block}
+        self._job.results.notes["shrunk_to"] = {"lanes": smaller.lanes, "block": smaller.block}
         self._move_to(smaller)
 
     def _move_to(self, chosen: Layout) -> None:
         """Queue the runs again with their lanes, or with the last copy if the lanes are lost."""
         self.offer()
-        for (job, group, queue), claimed in zip(self._shares, self._claimed, strict=True):
-            copies = job.snapshots.get((group, self)), queue.saved
-            queue.give_back(claimed[claimed != IDLE], Snapshot.latest(copies, job.results.finished))
+        copies = self._job.snapshots.get((self._group, self)), self._queue.saved
+        latest = Snapshot.latest(copies, self._job.results.finished)
+        self._queue.give_back(self._claimed[self._claimed != IDLE], latest)
         self._lay_out(chosen)
 
 

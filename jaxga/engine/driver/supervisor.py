@@ -11,7 +11,7 @@ import numpy as np
 from jaxga.engine.compiled.program import Program
 from jaxga.engine.driver import scheduler
 from jaxga.engine.driver.cluster import Cluster
-from jaxga.engine.driver.job import Job
+from jaxga.engine.driver.job import Job, blamed
 from jaxga.engine.driver.progress import ProgressBar
 from jaxga.engine.driver.stepper import Stepper
 from jaxga.engine.driver.stop import Stop, rescued
@@ -88,7 +88,7 @@ class Supervisor:
     def open(self, jobs: Sequence[Job], bar: ProgressBar) -> None:
         """Lock and read the jobs' checkpoints, and show the bar, until the call ends."""
         for job in jobs:
-            with scheduler.blamed(job.label):
+            with blamed(job.label):
                 if job.checkpoint is not None:
                     opened = job.checkpoint.opened(self.cluster, self.evaluator(job.plan))
                     job.saved = self._opened.enter_context(opened)
@@ -135,7 +135,7 @@ class Supervisor:
         """Between steps in the caller's thread: save what is due, and call back."""
         for job in self._jobs:
             if job.checkpoint and job.checkpoint.due():
-                with self.stop.held(), scheduler.blamed(job.label):
+                with self.stop.held(), blamed(job.label):
                     job.save()
             if job.watch and job.watch():
                 self.stop.set()

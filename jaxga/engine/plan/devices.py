@@ -9,7 +9,10 @@ import numpy as np
 
 from jaxga import checks
 from jaxga.engine.plan import memory
-from jaxga.target import default_device
+from jaxga.kernels.host import Host
+from jaxga.kernels.ir import Unsupported
+from jaxga.kernels.launcher import Device
+from jaxga.target import default_device, layout_by_choice
 
 _USABLE_SHARE = 0.9  # of a device's memory; the rest is for fragmentation and the programs
 
@@ -27,6 +30,20 @@ def local_devices() -> list[Any]:
     if chosen is None or isinstance(chosen, str):
         return jax.local_devices(backend=chosen)
     return [chosen]
+
+
+def for_kernels(device: Any) -> Device:
+    """What runs kernels in place of one of JAX's devices, or else `Unsupported`."""
+    if device.platform == "cpu" and layout_by_choice() == "kernel":
+        return Host(cores())
+    if "cuda" not in device.client.platform_version.lower():
+        raise Unsupported(f"the device {device.device_kind} is no NVIDIA GPU")
+    try:
+        from jaxga.kernels.cuda import gpu
+
+        return gpu(device.local_hardware_id)
+    except (ImportError, RuntimeError) as error:
+        raise Unsupported(f'NVRTC is not ready ({error}): install jaxga with ".[cuda]"') from error
 
 
 def require_dtype(device: Any, dtype: np.dtype) -> None:

@@ -1,19 +1,22 @@
 """How many runs lie side by side on a device, and how many points the objective takes at once."""
 
 import math
-from collections.abc import Sequence
 
 from jaxga.engine.compiled.layout import Layout
 from jaxga.engine.plan.memory import LANE_COPIES
 from jaxga.engine.plan.shapes import Shapes, size_of
+from jaxga.kernels.ir import WARP
+from jaxga.kernels.memory import LARGEST_TEAM
 from jaxga.objective.tracing.cost import Cost
 
 # A CPU wants just enough genes in a step to hide the cost of launching its kernels, and so stays
 # in cache: 32 lanes for SPC, and 1 for a GGA of 200. A step from Python takes more to hide.
 _CPU_GENES, _STEPWISE_GENES, _CPU_LANES = 2**10, 2**14, 32
-_ACCELERATOR_GENES, _ACCELERATOR_LANES = 2**23, 2**14  # enough to fill the device
+_ACCELERATOR_GENES, ACCELERATOR_LANES = 2**23, 2**14  # enough to fill the device
 # Enough reserves to keep a segment of short runs busy, while their outputs stay cheap to copy.
 _RESERVES_PER_LANE, _RESERVE_BYTES = 32, 2**20
+# A run's shared memory grows with its genes, and its threads keep a multiprocessor as busy.
+_THREAD_BYTES, _SMALLEST_TEAM = 128, 8
 
 # Work is counted in additions, of which a core does a few in a nanosecond.
 COSTLY_POINT = 4e3
@@ -58,23 +61,29 @@ def cpu_block(shapes: Shapes, cost: Cost, room: int) -> int:
 
 
 def accelerator_layout(
-    shapes: Shapes, lanes: int | None, runs: int, costs: Sequence[Cost], room: int
+    shapes: Shapes, lanes: int | None, runs: int, cost: Cost, room: int
 ) -> Layout:
-    """The layout of a device's `runs` on each problem, of which there is one for each cost.
-
-    Lanes are a power of two, so that studies share programs.
-    """
-    fit = min(accelerator_lanes(shapes), room // (2 * _lane_bytes(shapes))) // len(costs)
+    """The layout of a device's `runs`. Lanes are a power of two, so that studies share programs."""
+    fit = min(accelerator_lanes(shapes), room // (2 * _lane_bytes(shapes)))
     lanes = lanes or min(_power_below(fit), _power_above(runs))
-    hungriest = max(costs, key=lambda cost: cost.scratch)
-    return _within(
-        Layout(lanes, 0, shapes.candidates, False), shapes, hungriest, room // len(costs)
-    )
+    return _within(Layout(lanes, 0, shapes.candidates, False), shapes, cost, room)
+
+
+def kernel_layout(shapes: Shapes, lanes: int | None, runs: int) -> Layout:
+    """Its lanes are only the most runs of a launch: no run depends on them."""
+    return Layout(lanes or min(runs, ACCELERATOR_LANES), 0, shapes.candidates, False)
+
+
+def team_for(shapes: Shapes) -> int:
+    """The threads for one run of a kernel: a warp, unless a generation is very small or large."""
+    genes = shapes.asked[".x"]
+    team = max(min(_power_below(genes.size), WARP), _power_above(size_of(genes) // _THREAD_BYTES))
+    return min(max(team, _SMALLEST_TEAM), LARGEST_TEAM)
 
 
 def accelerator_lanes(shapes: Shapes) -> int:
     """How many fill a device."""
-    return max(min(_ACCELERATOR_GENES // shapes.asked[".x"].size, _ACCELERATOR_LANES), 1)
+    return max(min(_ACCELERATOR_GENES // shapes.asked[".x"].size, ACCELERATOR_LANES), 1)
 
 
 def for_tail(layout: Layout, running: int, generations: int, work: float) -> Layout:

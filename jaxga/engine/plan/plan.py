@@ -25,10 +25,10 @@ from jaxga.engine.plan.context import context_of, marks, most_evals, with_optima
 from jaxga.engine.plan.shapes import Shapes, shapes_of, size_of, zeros
 from jaxga.engine.plan.streams import seed_words
 from jaxga.engine.plan.study import Study
+from jaxga.kernels.translation import Kernel
 from jaxga.objective.digests import digest_of_data
 from jaxga.objective.evaluator import Evaluator
 from jaxga.objective.objective import Objective
-from jaxga.objective.tracing.cost import Cost
 from jaxga.objective.tracing.fidelity import same_contents
 from jaxga.objective.tracing.traced import Traced, trace
 from jaxga.space import Space
@@ -50,6 +50,8 @@ class Group:
     program: Program
     observers: dict[str, Traced]
     """The user's `record` and `watch`, by those names."""
+    kernel: Kernel | None = None
+    """If it has one, that evolves its runs, and XLA compiles nothing."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -66,8 +68,8 @@ class Plan:
     devices: list[Any]
     reason_for_cpu: str | None = None
     """Why an accelerator is left unused, if the planner has decided that."""
-    bundle: int | None = None
-    """The plans of a comparison that have the same number here run side by side."""
+    reason_for_xla: str | None = None
+    """Why its groups have no kernels, if they were wanted."""
 
     @classmethod
     def of(cls, study: Study, objective: Objective) -> "Plan":
@@ -87,29 +89,30 @@ class Plan:
 
     def on_the_cpu(self, reason: str) -> "Plan":
         """The same study, kept from the accelerator for this reason."""
-        return dataclasses.replace(self._laid_out([calling_cpu()], None), reason_for_cpu=reason)
+        return dataclasses.replace(self._laid_out([calling_cpu()]), reason_for_cpu=reason)
 
-    def on_accelerators(self, places: list[Any], costs: Sequence[Cost]) -> "Plan":
-        """The same study on these devices, in one program with objectives of all these costs."""
-        return dataclasses.replace(self._laid_out(places, costs), reason_for_cpu=None)
+    def on_accelerators(self, places: list[Any]) -> "Plan":
+        """The same study, through XLA on these devices."""
+        return dataclasses.replace(self._laid_out(places, on_cpu=False), reason_for_cpu=None)
+
+    def loads(self, work: Sequence[float]) -> list[estimates.Load]:
+        """Of its groups, on objectives whose points cost so much work each."""
+        return [estimates.Load(self.study, g.shapes, self.count(g), work) for g in self.groups]
 
     def _placed(self) -> "Plan":
-        """On the devices that suit this study alone."""
+        """On the devices that suit this study alone, if XLA compiles it."""
         places, traced = devices.local_devices(), self.objective.traced
         if self.study.is_external:
-            return self._laid_out([calling_cpu()], None)
+            return self._laid_out([calling_cpu()])
         if traced is None or not for_accelerator():
-            return self._laid_out(places, None)
-        loads = [
-            estimates.Load(self.study, group.shapes, self._count(group), [traced.cost.work])
-            for group in self.groups
-        ]
+            return self._laid_out(places)
+        loads = self.loads([traced.cost.work])
         if reason := None if is_chosen() else estimates.reason_for_cpu(loads, len(places)):
             return self.on_the_cpu(reason)
-        return self.on_accelerators(places, [traced.cost])
+        return self.on_accelerators(places)
 
-    def _laid_out(self, places: list[Any], costs: Sequence[Cost] | None) -> "Plan":
-        """With a layout for each group: a CPU's, or with `costs` an accelerator's."""
+    def _laid_out(self, places: list[Any], on_cpu: bool = True) -> "Plan":
+        """With a layout for each group: a CPU's or an accelerator's."""
         study, traced = self.study, self.objective.traced
         lanes, cpu_lanes = study.lanes, study.algorithm.cpu_lanes
         fewest = min(group.shapes.candidates for group in self.groups)
@@ -120,9 +123,7 @@ class Plan:
                 room = memory.require_room_for(
                     self.objective, places[0], devices.room_on(places[0])
                 )
-            is_stepwise |= costs is None and layout.is_shared(
-                traced.cost.work, fewest, study.problem.dim
-            )
+            is_stepwise |= on_cpu and layout.is_shared(traced.cost.work, fewest, study.problem.dim)
 
         def laid_out(group: Group) -> Group:
             shapes, needed = group.shapes, memory.LANE_COPIES * size_of(group.shapes.lane)
@@ -130,11 +131,11 @@ class Plan:
                 raise memory.too_large("a single run", needed, room)
             if is_stepwise or traced is None:
                 chosen = layout.stepwise_layout(shapes, cpu_lanes, lanes)
-            elif costs is None:
+            elif on_cpu:
                 chosen = layout.cpu_layout(shapes, cpu_lanes, lanes, traced.cost, room)
             else:
-                share = -(-self._count(group) // (len(places) * jax.process_count()))
-                chosen = layout.accelerator_layout(shapes, lanes, share, costs, room)
+                share = -(-self.count(group) // (len(places) * jax.process_count()))
+                chosen = layout.accelerator_layout(shapes, lanes, share, traced.cost, room)
             program = dataclasses.replace(group.program, layout=chosen)
             return dataclasses.replace(group, program=program)
 
@@ -147,7 +148,8 @@ class Plan:
             devices=[calling_cpu()] if is_stepwise else places,
         )
 
-    def _count(self, group: Group) -> int:
+    def count(self, group: Group) -> int:
+        """Of a group's runs."""
         return len(group.settings) * self.study.size // self.study.sweep.count
 
     @property
@@ -158,6 +160,10 @@ class Plan:
     @property
     def on_cpu(self) -> bool:
         return self.groups[0].program.layout.on_cpu
+
+    @property
+    def has_kernels(self) -> bool:
+        return self.groups[0].kernel is not None
 
     def evaluator(self) -> Evaluator:
         """What evaluates the runs' candidates if Python steps them, and any other points."""
@@ -189,8 +195,7 @@ class Plan:
         chosen = chosen or group.program.layout
         runs, zero = self.inputs(group, np.full(chosen.lanes + chosen.reserves, IDLE)), np.int32(0)
         request = Request(runs, zero, np.zeros(chosen.lanes, bool), zero, zero)
-        codes = (self.code,) if self.code else ()
-        program = dataclasses.replace(group.program, layout=chosen, objectives=codes)
+        program = dataclasses.replace(group.program, layout=chosen, objective=self.code)
         return program, (self.context, request, zeros(group.shapes.lane, chosen.lanes))
 
     def runs(self, group: Group) -> np.ndarray:

@@ -1,7 +1,6 @@
 """One program for an algorithm on many cheap problems, which a `lax.switch` tells apart.
 
 A comparison on a suite would otherwise spend most of its time compiling the same algorithm again.
-This is for a CPU: on an accelerator a switch would stop for the host in every generation.
 """
 
 import dataclasses
@@ -22,24 +21,30 @@ _MOST_BYTES = 2**20  # each problem carries blanks for the others' data
 _MOST_FUNCTIONS = 32  # in one program, which holds BBOB's 24 and bounds the time to compile
 
 
-def with_shared_programs(plans: Sequence[Plan]) -> list[Plan]:
-    """The same plans. Those that differ only in their objective now share one program."""
+def bundles(plans: Sequence[Plan]) -> list[list[int]]:
+    """The indices of the plans, in lists of those that differ only in their objective."""
     families: dict[Any, list[int]] = defaultdict(list)
+    keys = [plan.code and plan.code.key for plan in plans]
     for index, plan in enumerate(plans):
         code = plan.code
         is_known = code and code.callbacks is None and code.revision is None
-        if code and is_known and plan.on_cpu and size_of(code.data) <= _MOST_BYTES:
-            families[_all_but_objective(plan)].append(index)
-    shared = list(plans)
-    for family in families.values():
-        codes = [plans[index].code for index in family]
-        distinct = list({code.key: code for code in codes if code}.values())
-        for start in range(0, len(distinct) * (len(distinct) > 1), _MOST_FUNCTIONS):
-            switch = _Switch(distinct[start : start + _MOST_FUNCTIONS])
-            for index, code in zip(family, codes, strict=True):
-                if code and code.key in switch.keys:
-                    shared[index] = _with_code(plans[index], switch.set_to(code))
-    return shared
+        is_small = code and size_of(code.data) <= _MOST_BYTES
+        families[_all_but_objective(plan) if is_known and is_small else index].append(index)
+    found: dict[Any, list[int]] = defaultdict(list)
+    for number, family in enumerate(families.values()):
+        distinct = list(dict.fromkeys(keys[index] for index in family))
+        for index in family:
+            found[number, distinct.index(keys[index]) // _MOST_FUNCTIONS].append(index)
+    return list(found.values())
+
+
+def with_one_program(bundle: Sequence[Plan]) -> list[Plan]:
+    """The same plans, each with a switch among all their objectives that is set to its own."""
+    distinct = {plan.code.key: plan.code for plan in bundle if plan.code}
+    if len(distinct) < 2:
+        return list(bundle)
+    switch = _Switch(list(distinct.values()))
+    return [_with_code(plan, switch.set_to(plan.code)) for plan in bundle if plan.code]
 
 
 class _Switch:

@@ -1,4 +1,4 @@
-"""The accelerator's layout, executed on the CPU."""
+"""A run's account is the same in every layout."""
 
 import jax
 import jax.numpy as jnp
@@ -39,7 +39,7 @@ def terraces(x, generation=0):
     ("algorithm", "dynamic", "lanes"),
     [(jaxga.GGA(population_size=6, p_mut=0.3), False, 4), (Darts(), True, 1)],
 )
-def test_strides_note_what_single_generations_do(algorithm, dynamic, lanes, monkeypatch):
+def test_every_layout_notes_what_a_cpu_does(algorithm, dynamic, lanes, monkeypatch):
     problem = jaxga.Problem(terraces, BOUNDS, dynamic=dynamic)
 
     def studies(layout):
@@ -48,8 +48,9 @@ def test_strides_note_what_single_generations_do(algorithm, dynamic, lanes, monk
         ends = [{"max_evals": 50}, {"max_evals": 2999}, {"max_generations": 333, "target": 5}]
         return [jaxga.run(algorithm, problem, **options, **end) for end in ends]
 
-    for strided, single in zip(studies("accelerator"), studies(""), strict=True):
-        xr.testing.assert_allclose(strided, single, rtol=0, atol=1e-5)
+    for layout in ("accelerator", "kernel"):
+        for found, expected in zip(studies(layout), studies(""), strict=True):
+            xr.testing.assert_allclose(found, expected, rtol=0, atol=1e-5)
 
 
 @pytest.mark.exhaustive
