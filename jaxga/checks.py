@@ -42,6 +42,15 @@ def real(
     return float(value)
 
 
+def reals(name: str, values: Any) -> list[float]:
+    """A list of finite numbers. A suite's targets are thousands, so floats are checked at once."""
+    items = listed(name, values)
+    are_floats = all(issubclass(kind, float) for kind in {*map(type, items)})
+    if are_floats and all(map(math.isfinite, items)):
+        return items
+    return [real(name, item) for item in items]
+
+
 def whole(name: str, value: Any, low: float = 0, high: float = math.inf) -> int:
     """A whole number in `[low, high]`; `1e6` counts as one."""
     value = plain(value)

@@ -67,13 +67,18 @@ def friedman(places: np.ndarray) -> float:
             is_large = np.count_nonzero(np.ptp(rows, axis=1)) >= _MANY_ROWS
             return _by_chi_squared(places) if is_large else _by_shuffling(rows, observed)
         reached = np.sort(sums[:, None] + _arrangements(tuple(sorted(row)))).reshape(-1, len(row))
-        sums, where = np.unique(reached, axis=0, return_inverse=True)
-        chances = np.bincount(where.ravel(), chances.repeat(ways) / ways)
+        order = np.lexsort(reached.T)  # `np.unique` of rows takes ten times as long
+        starts = np.flatnonzero(np.diff(reached[order], axis=0, prepend=-1).any(axis=1))
+        sums = reached[order[starts]]
+        chances = np.add.reduceat(chances.repeat(ways)[order] / ways, starts)
     return min(float(chances[(sums**2).sum(axis=1) >= observed].sum()), 1.0)
 
 
 def _by_chi_squared(places: np.ndarray) -> float:
-    return float(scipy.stats.friedmanchisquare(*places.T).pvalue)
+    """As `scipy.stats.friedmanchisquare`, whose import takes longer than a small comparison."""
+    freedom, offsets = places.shape[1] - 1, places - places.mean()
+    statistic = freedom * np.sum(offsets.sum(axis=0) ** 2) / np.sum(offsets**2)
+    return float(scipy.special.chdtrc(freedom, statistic))
 
 
 def _by_shuffling(rows: np.ndarray, observed: int) -> float:

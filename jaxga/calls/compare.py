@@ -20,7 +20,9 @@ from jaxga.engine.plan.streams import streams_of
 from jaxga.engine.plan.study import Study
 from jaxga.engine.plan.sweep import require_storable
 from jaxga.names import as_text, safe_name
-from jaxga.problem.problem import Problem
+from jaxga.objective.tracing import traced
+from jaxga.problem.problem import Problem, is_built_in
+from jaxga.results.labels import problem_labels, require_free_names, require_same_instances
 from jaxga.results.table import variable_names
 
 if TYPE_CHECKING:
@@ -62,13 +64,13 @@ def compare(
         >>> runs.best_f.dims
         ('algorithm', 'problem', 'seed')
     """
-    from jaxga.results import joining
-
     options = _read_options(run_options)
     with Supervisor(options.max_seconds).watching() as supervisor:
         jobs = _jobs(supervisor, algorithms, problems, options)
 
         def dataset() -> "xarray.Dataset":
+            from jaxga.results import joining
+
             parts: dict[str, dict[str, Any]] = defaultdict(dict)
             for (rival, task), job in jobs.items():
                 runs = job.results.dataset()
@@ -102,8 +104,6 @@ def _jobs(
     supervisor: Supervisor, algorithms: Any, problems: Any, given: Options
 ) -> dict[Pair, Job]:
     """A job for each pair. Each problem is traced once, and so is each of the user's algorithms."""
-    from jaxga.results.joining import require_free_names, require_same_instances
-
     rivals, tasks = _labelled("algorithms", algorithms), _labelled("problems", problems)
     options = {label: _options_for(label, given, tasks) for label in tasks}
     has_external = any(isinstance(rival, External) for rival in rivals.values())
@@ -111,6 +111,7 @@ def _jobs(
         require_storable(problem)
     require_same_instances({label: problem.instances for label, problem in tasks.items()})
     planned, objectives, revision = {}, {}, fresh.new_revision()
+    scope = traced.fresh_scope() if sum(map(is_built_in, tasks.values())) > 1 else None
     for pair in itertools.product(rivals, tasks):
         rival, task = pair
         with blamed(_note(pair)):
@@ -127,7 +128,8 @@ def _jobs(
             if task not in objectives:
                 # An External's workers take whole runs, so they move no objective to the host.
                 alone = dataclasses.replace(study, workers=None) if has_external else study
-                objectives[task] = supervisor.objective(alone)
+                with traced.sharing(scope if is_built_in(study.problem) else None):
+                    objectives[task] = supervisor.objective(alone)
             planned[pair] = supervisor.plan(study, objectives[task])
             require_free_names(variable_names(planned[pair][0]))
     jobs = {}
@@ -151,8 +153,6 @@ def _read_options(given: dict[str, Any]) -> Options:
 
 
 def _labelled(kind: str, given: Any) -> dict[str, Any]:
-    from jaxga.results.joining import problem_labels
-
     if isinstance(given, Algorithm | Problem | str):
         given = [given]
     items = checks.listed(kind, given.values() if isinstance(given, Mapping) else given)

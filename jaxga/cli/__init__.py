@@ -1,6 +1,8 @@
 """The `jaxga` command. Each subcommand is a module that imports what is heavy only when it runs."""
 
 import argparse
+import atexit
+import gc
 import importlib
 import os
 import re
@@ -31,6 +33,7 @@ _NEGATIVE = re.compile(r"-(\.?\d|inf)", re.IGNORECASE)
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Carry out a command line, and return its exit code."""
+    atexit.register(gc.freeze)  # Python would spend half a second on JAX's objects as it exits
     # argparse takes -1e-3 and -5,5 for options, unless they begin with a space.
     words = [f" {w}" if _NEGATIVE.match(w) else w for w in (sys.argv[1:] if argv is None else argv)]
     try:

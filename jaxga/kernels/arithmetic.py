@@ -77,6 +77,10 @@ def has_rule(op: Op) -> bool:
     return op.name == "select_n" or any(source.kind in kinds for kinds in _RULES[op.name])
 
 
+def is_a_function(op: Op) -> bool:
+    return op.name in _FUNCTIONS or op.name == "pow"
+
+
 def cost(op: Op) -> int:
     """Roughly, the instructions for one element."""
     return _COSTS.get(op.name, 1)

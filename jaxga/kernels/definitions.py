@@ -12,7 +12,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.random import threefry_prng_impl as threefry
 
 from jaxga.compat import jaxprs
 from jaxga.eager import relaxed
@@ -227,21 +226,28 @@ def _for_each(fn: Callable[..., Array], *arrays: Array) -> Array:
     return fn(*(jnp.broadcast_to(x, shape) for x in arrays))
 
 
+def _threefry() -> Any:
+    """JAX's own functions from the words of one key to bits and to further keys."""
+    from jax.extend.random import threefry_prng_impl
+
+    return threefry_prng_impl
+
+
 def _as_keys(words: Array) -> Array:
-    return jax.random.wrap_key_data(words, impl=threefry)
+    return jax.random.wrap_key_data(words, impl="threefry2x32")
 
 
 def _random_seed(seeds: Array, *, impl: Any) -> Array:
-    return _as_keys(_for_each(threefry.seed, seeds))
+    return _as_keys(_for_each(_threefry().seed, seeds))
 
 
 def _random_split(keys: Array, *, shape: tuple[int, ...]) -> Array:
-    return _as_keys(_for_each(lambda key: threefry.split(jax.random.key_data(key), shape), keys))
+    return _as_keys(_for_each(lambda key: _threefry().split(jax.random.key_data(key), shape), keys))
 
 
 def _random_fold_in(keys: Array, numbers: Array) -> Array:
     def folded(key: Array, number: Array) -> Array:
-        return threefry.fold_in(jax.random.key_data(key), number)
+        return _threefry().fold_in(jax.random.key_data(key), number)
 
     return _as_keys(_for_each(folded, keys, numbers))
 
@@ -252,7 +258,7 @@ def _random_bits(
     """With several streams the primitive has more results than this, and so is refused."""
 
     def bits(key: Array) -> Array:
-        return threefry.random_bits(jax.random.key_data(key), bit_width, shape)
+        return _threefry().random_bits(jax.random.key_data(key), bit_width, shape)
 
     return _for_each(bits, keys)
 

@@ -1,4 +1,4 @@
-// What the text of every kernel may use. TEAM and SHARED are defined before it.
+// What the text of every kernel may use. TEAM, SHARED and IS_LONG are defined before it.
 // Only the first part is CUDA's own: `host.h` stands in for it on a CPU.
 
 typedef signed char i8;
@@ -45,6 +45,18 @@ FUNCTION f32 minimum(f32 a, f32 b) {
   asm("min.NaN.f32 %0, %0, %1;" : "+f"(a) : "f"(b));
   return a;
 }
+#endif
+
+// A long kernel, such as that of a whole suite, compiles three times as fast with one copy of each
+// of these functions and with its folds left as loops. It also needs half the registers.
+#if IS_LONG
+#define APART(f) template <class... T> __device__ __noinline__ auto f##_apart(T... x) { return f(x...); }
+APART(sin) APART(cos) APART(exp) APART(log) APART(pow)
+#define sin sin_apart
+#define cos cos_apart
+#define exp exp_apart
+#define log log_apart
+#define pow pow_apart
 #endif
 #endif
 
@@ -129,6 +141,9 @@ FUNCTION u64 threefry(u32 first, u32 second, u32 x, u32 y) {
 // A reduction by one thread, in the order of its terms.
 template <int COUNT, class T, class Term, class Combine>
 FUNCTION T fold(int, T total, Term term, Combine combine) {
+#if IS_LONG
+#pragma unroll 1
+#endif
   for (int k = 0; k < COUNT; k++) total = combine(total, term(k));
   return total;
 }

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxga.kernels import memory, overwriting, records, storage
+from jaxga.kernels import arithmetic, memory, overwriting, records, storage
 from jaxga.kernels.arithmetic import type_name
 from jaxga.kernels.flatten import flatten
 from jaxga.kernels.ir import Var
@@ -18,6 +18,8 @@ from jaxga.kernels.team import Team
 from jaxga.kernels.writer import Writer
 
 Arrays = Mapping[str, Any]
+
+_MOST_INLINED = 48  # calls of functions such as the sine
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -81,7 +83,9 @@ def translate(fn: Callable[..., Sequence[Arrays]], args: Sequence[Arrays], team:
     for base, offsets in (("shared", shared), ("scratch", scratch)):
         pointers += [_pointer(buffer, base, offset) for buffer, offset in offsets.items()]
     sizes = memory.size(shared) | 8, memory.size(scratch)  # neighbouring teams use other banks
+    is_long = sum(map(arithmetic.is_a_function, function.walk())) > _MOST_INLINED
     source = _source(sizes[1], inputs, outputs, [*pointers, *writer.code.lines])
+    source = f"#define IS_LONG {is_long:d}\n{source}"
     private = sum(buffer.nbytes for buffer in writer.code.private)
     return Kernel(
         source, tables, inputs, outputs, memory.filling_team(team, sizes[0]), *sizes, private

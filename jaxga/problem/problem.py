@@ -276,7 +276,7 @@ def for_instances(name: str, given: Any, problem: Problem) -> Any:
     """A checked number, or an array with one for each of the problem's instances."""
     if problem.instances is None or np.ndim(given) == 0:
         return checks.real(name, given)
-    values = np.array([checks.real(name, value) for value in checks.listed(name, given)])
+    values = np.array(checks.reals(name, given))
     if len(values) != len(problem.instances):
         raise ValueError(
             f"{name} has {len(values)} values for {len(problem.instances)} instances: "

@@ -7,7 +7,7 @@ release of JAX can change them. A key is two uint32 words; further axes in front
 import math
 
 import numpy as np
-from scipy.special import erfinv
+import scipy
 
 _ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
 
@@ -32,7 +32,7 @@ def uniform(key: np.ndarray, *shape: int) -> np.ndarray:
 
 
 def normal(key: np.ndarray, *shape: int) -> np.ndarray:
-    return math.sqrt(2) * erfinv(2 * uniform(key, *shape) + np.nextafter(-1, 0))
+    return math.sqrt(2) * scipy.special.erfinv(2 * uniform(key, *shape) + np.nextafter(-1, 0))
 
 
 def permutation(key: np.ndarray, count: int) -> np.ndarray:

@@ -1,35 +1,14 @@
 """The results of several studies, of any shapes, as one Dataset."""
 
 import json
-import reprlib
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from jaxga import checks
-
-_FACTS = ("dim", "maximize", "optimum", "target", "max_evals", "max_generations")
-_LABELS = ("algorithm", "problem")
-
-
-def require_free_names(names: Iterable[str]) -> None:
-    for name in {*_FACTS, *_LABELS}.intersection(names):
-        raise ValueError(f"a comparison has a {name!r} of its own: rename that parameter or record")
-
-
-def require_same_instances(instances: dict[str, Sequence[Any] | None]) -> None:
-    """The dimension `instance` is one for all problems."""
-    (first, labels), *others = (
-        (name, None if own is None else list(own)) for name, own in instances.items()
-    )
-    for name, own in others:
-        if own != labels:
-            raise ValueError(
-                f"the problem {name!r} has the instances {reprlib.repr(own)} and {first!r} has "
-                f"{reprlib.repr(labels)}: give all problems the same, or compare them in two calls"
-            )
+from jaxga.results.labels import FACTS, LABELS
 
 
 def joined(studies: dict[tuple[str, str], xr.Dataset]) -> xr.Dataset:
@@ -42,7 +21,7 @@ def joined(studies: dict[tuple[str, str], xr.Dataset]) -> xr.Dataset:
 
     leading = (len(algorithms), len(problems))
     variables = {
-        name: _stacked([part.get(name) for part in parts], leading, _LABELS)
+        name: _stacked([part.get(name) for part in parts], leading, LABELS)
         for name in dict.fromkeys(name for part in parts for name in part.data_vars)
     }
     coords: dict[Hashable, Any] = {"algorithm": algorithms, "problem": problems}
@@ -53,11 +32,11 @@ def joined(studies: dict[tuple[str, str], xr.Dataset]) -> xr.Dataset:
         coords["variable"] = np.arange(max(map(len, names)))
     if "targets" in coords:
         ladders = [part.coords.get("targets") for part in by_problem]
-        coords["targets"] = _stacked(_alike(ladders), leading[1:], _LABELS[1:])
-    for name in _FACTS:
+        coords["targets"] = _stacked(_alike(ladders), leading[1:], LABELS[1:])
+    for name in FACTS:
         if any(name in part.coords for part in by_problem):  # which has one for each instance
             own = [p.coords.get(name, xr.DataArray(p.attrs.get(name, np.nan))) for p in by_problem]
-            coords[name] = _stacked(_alike(own), leading[1:], _LABELS[1:])
+            coords[name] = _stacked(_alike(own), leading[1:], LABELS[1:])
         elif any(name in part.attrs for part in by_problem):
             coords[name] = "problem", [part.attrs.get(name, np.nan) for part in by_problem]
     return xr.Dataset(
@@ -76,14 +55,6 @@ def by_setting(label: str, part: xr.Dataset) -> dict[str, xr.Dataset]:
         key = ", ".join([label, *(f"{name}={value}" for name, value in setting.items())])
         found[key] = own.drop_vars({*dims, *names}).assign_attrs(sweep="[]", parameters=fixed)
     return found
-
-
-def problem_labels(problems: Sequence[tuple[str, int]]) -> list[str]:
-    """From names and dimensions. A function that comes in several is "sphere@2", and so on."""
-    is_sized = {
-        name for name, dim in problems for other in problems if other[0] == name and other[1] != dim
-    }
-    return [f"{name}@{dim}" if name in is_sized else name for name, dim in problems]
 
 
 def _alike(arrays: list[Any]) -> list[Any]:
@@ -134,6 +105,6 @@ def attributes(studies: Mapping[tuple[str, str], Mapping[Any, Any]]) -> dict[str
     shared = {
         name: value
         for name, value in own.items()
-        if name not in _LABELS and all(facts.get(name) == value for facts in studies.values())
+        if name not in LABELS and all(facts.get(name) == value for facts in studies.values())
     }
     return shared | {"studies": json.dumps(each)}

@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 
 from jaxga.results import joining, netcdf
+from jaxga.results.labels import problem_labels
 from jaxga.results.union import Union
 
 _OF_MACHINE = {"lanes", "block", "layout", "device", "devices", "device_runtime", "xla_flags"}
@@ -84,7 +85,7 @@ def _part(item: Any) -> xr.Dataset:
 def _as_comparisons(parts: list[xr.Dataset]) -> list[xr.Dataset]:
     """A result of `run` gets the labels that `compare` would have given it."""
     single = [part for part in parts if "studies" not in part.attrs]
-    labels = iter(joining.problem_labels([(p.attrs["problem"], p.attrs["dim"]) for p in single]))
+    labels = iter(problem_labels([(p.attrs["problem"], p.attrs["dim"]) for p in single]))
     return [
         part
         if "studies" in part.attrs

@@ -122,11 +122,9 @@ class Results:
             if column.size:
                 dims = (*sizes, *_own_dims(key, column.ndim - 1))
                 variables[name] = dims, column.reshape(*sizes.values(), *column.shape[1:])
-        runs = xarray.Dataset(variables, attrs=_attributes(plan, self.notes))
-        coords = _coords(plan).items()
-        return runs.assign_coords(
-            {name: coord for name, coord in coords if {*np.atleast_1d(coord[0])} <= {*runs.dims}}
-        )
+        used = {dim for own, _ in variables.values() for dim in own}
+        coords = {name: c for name, c in _coords(plan).items() if {*np.atleast_1d(c[0])} <= used}
+        return xarray.Dataset(variables, coords, _attributes(plan, self.notes))
 
 
 def require_free_names(plan: Plan) -> None:

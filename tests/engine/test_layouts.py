@@ -185,7 +185,7 @@ def test_a_device_without_float64_says_so():
 
 
 def test_the_data_go_to_a_device_once_however_many_cores_share_it(monkeypatch):
-    data, put, sent = np.ones(1000), jax.device_put, []
+    data, put, sent = np.ones(200_000), jax.device_put, []
 
     def counting(tree, *args, **options):
         sent.extend(leaf for leaf in jax.tree.leaves(tree) if np.shape(leaf) == data.shape)

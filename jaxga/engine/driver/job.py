@@ -13,12 +13,15 @@ from jaxga.algorithms.contract import stack
 from jaxga.engine.compiled.lane import Context
 from jaxga.engine.driver.queue import Queue
 from jaxga.engine.plan.plan import Group, Plan
+from jaxga.engine.plan.shapes import size_of
 from jaxga.objective import equalities
 from jaxga.objective.evaluator import Evaluator
 from jaxga.objective.log import EvaluationLog
 from jaxga.results.checkpoint import Checkpoint
 from jaxga.results.snapshots import Snapshot
 from jaxga.results.table import Results
+
+_FEW_BYTES = 2**20
 
 
 class Job:
@@ -66,6 +69,8 @@ class Job:
 
     def context_on(self, device: Any) -> Context:
         """The objective's data go to each device once, however many cores share it."""
+        if self.plan.on_cpu and size_of(self.context) < _FEW_BYTES:  # a call places it sooner
+            return self.context
         with self._lock:
             if device not in self._contexts:
                 with self.plan.scope():

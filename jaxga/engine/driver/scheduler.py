@@ -4,10 +4,12 @@ import concurrent.futures
 import contextlib
 import importlib
 import sys
+import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxga.engine.driver.external import ExternalWorker
@@ -32,6 +34,8 @@ class _Task(NamedTuple):
     shares: list[Share]
     devices: Sequence[Any]
     """Those that may take its runs."""
+    workers: set[int]
+    """The threads that have taken it up."""
 
     @property
     def job(self) -> Job:
@@ -60,7 +64,9 @@ def tasks_of(jobs: Sequence[Job], runs: Sequence[np.ndarray]) -> list[_Task]:
         job.queues = []
         for group in job.plan.groups:
             for places, queue in _queues(job, group, own):
-                task = tasks.setdefault((group.kernel or group, places[0]), _Task([], places))
+                task = tasks.setdefault(
+                    (group.kernel or group, places[0]), _Task([], places, set())
+                )
                 task.shares.append(Share(job, group, queue))
                 job.queues.append((group, queue))
     return list(tasks.values())
@@ -142,16 +148,27 @@ def work(
 
 @contextlib.contextmanager
 def _ahead(tasks: list[_Task]) -> Iterator[None]:
-    """Compile the tasks' kernels on all cores. What goes wrong will do so again for a worker."""
-    pool = concurrent.futures.ThreadPoolExecutor(devices.cores(), "jaxga")
-    for task in tasks:
-        if task.job.plan.has_kernels:
-            for prepare in preparations(task.shares, task.devices[0]):
-                pool.submit(prepare)
+    """Load or compile programs while the workers run others. A fault will recur for a worker.
+
+    Kernels get all cores. XLA loads one program at a time, and idle workers compile its others.
+    """
+    kernels = [task for task in tasks if task.job.plan.has_kernels]
+    programs = {_program_of(task): task for task in tasks if not task.job.plan.has_kernels}
+    pool = concurrent.futures.ThreadPoolExecutor(devices.cores() if kernels else 1, "jaxga")
+    for task in kernels:
+        for prepare in preparations(task.shares, task.devices[0]):
+            pool.submit(prepare)
+    for task in programs.values() if len(programs) > 1 else ():
+        pool.submit(_prepare, task)
     try:
         yield
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def _program_of(task: _Task) -> Hashable:
+    program, code = task.shares[0].group.program, task.job.plan.code
+    return program.key, jax.tree.structure(task.shares[0].group.algorithms), code and code.key
 
 
 def _prepare(task: _Task) -> None:
@@ -166,11 +183,15 @@ def _prepare(task: _Task) -> None:
 
 
 def _drain(tasks: list[_Task], device: Any, stop: Stop, between: Callable[[], None]) -> None:
-    """Take the first task that has runs, and whose program no other worker is compiling."""
+    """Take the first task that has runs, and whose program no other worker is compiling.
+
+    One that no worker has taken up comes first, since each worker adds a fixed cost to it.
+    """
     has_worked = False
     while not (stop.is_set or (has_worked and stop.is_due())):
         tasks = [task for task in tasks if task.runs and device in task.devices]
         waiting = [task for task in tasks if any(share.queue.waiting for share in task.shares)]
+        waiting.sort(key=lambda task: bool(task.workers))
         if not tasks:
             return
         if not waiting:
@@ -183,6 +204,7 @@ def _drain(tasks: list[_Task], device: Any, stop: Stop, between: Callable[[], No
             with blamed(task.label), task.job.plan.scope():
                 worker = task.worker(device)
                 if worker.prepare(wait):
+                    task.workers.add(threading.get_ident())
                     try:
                         worker.work(stop, between)
                     finally:

@@ -24,6 +24,7 @@ from jaxga.objective.tracing.cost import Cost
 from jaxga.results.snapshots import Snapshot
 
 SEGMENT_SECONDS = 0.1
+_SURE_WORK_PER_SECOND = 1e9  # a third of what a core does
 _WATCHED_GENERATIONS = 10
 _REFILL_SHARE = 1 / 8  # of the lanes may lie idle before a segment stops for more runs
 _FALLBACK_SECONDS = 30  # between copies of an accelerator's lanes, if no checkpoint wants them
@@ -60,6 +61,7 @@ class SegmentWorker:
 
     def work(self, stop: Stop, between: Callable[[], None]) -> None:
         """Until the queue and the lanes are empty, or it is time to stop."""
+        self._length = self._first_length(min(SEGMENT_SECONDS, stop.seconds_left()))
         while self._queue.waiting or (self._runs != IDLE).any():
             self.prepare(wait=True)
             with stop.held():
@@ -147,7 +149,8 @@ class SegmentWorker:
         runs[slots], wanted[slots] = taken, True
         lanes, resumed = self._queue.restored(runs, slots, self._lanes)
         wanted[resumed] = False
-        if any(isinstance(leaf, np.ndarray) for leaf in lanes.values()):
+        is_donated = not self._layout.on_cpu
+        if is_donated and any(isinstance(leaf, np.ndarray) for leaf in lanes.values()):
             lanes = jax.device_put(lanes, self._device, may_alias=False)
         return runs, lanes, wanted
 
@@ -158,6 +161,14 @@ class SegmentWorker:
             return max(going - int((lanes if self._layout.on_cpu else going) * _REFILL_SHARE), 1)
         marks = [lanes // 4**power + 1 for power in range(1, 8) if going > lanes // 4**power]
         return 1 if self._layout.on_cpu else max(marks, default=1)
+
+    def _first_length(self, seconds: float) -> int:
+        """Generations that surely fit into this time, so that a short study takes one segment."""
+        if self._job.watch or self._cost.is_a_guess:
+            return 1
+        work = self._cost.work + WORK_PER_GENE * self._job.plan.study.problem.dim
+        points = self._layout.lanes * self._layout.candidates
+        return int(max(seconds * _SURE_WORK_PER_SECOND / (work * points), 1))
 
     def _pace(self, generations: int, seconds: float) -> None:
         most = _WATCHED_GENERATIONS if self._job.watch else 2**30

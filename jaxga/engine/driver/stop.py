@@ -54,6 +54,9 @@ class Stop:
     def is_due(self) -> bool:
         return self.is_set or time.monotonic() > self.deadline
 
+    def seconds_left(self) -> float:
+        return max(self.deadline - time.monotonic(), 0)
+
     @contextlib.contextmanager
     def held(self) -> Iterator[None]:
         """A block that a first signal does not interrupt."""

@@ -1,6 +1,7 @@
 """Refuses a study that cannot fit in memory, before anything is allocated."""
 
 import contextlib
+import functools
 from pathlib import Path
 from typing import Any
 
@@ -74,13 +75,19 @@ def available() -> int:
     return _limited(psutil.virtual_memory().available)
 
 
+@functools.cache
 def total() -> int:
     return _limited(psutil.virtual_memory().total)
 
 
 def _limited(size: int, root: Path = Path("/")) -> int:
     """`size`, or the lower limit that a container or a cluster job has set by a control group."""
-    limits = [size]
+    return min([size, *_limits(root)])
+
+
+@functools.cache
+def _limits(root: Path) -> list[int]:
+    limits = []
     with contextlib.suppress(OSError):
         for line in (root / "proc/self/cgroup").read_text().splitlines():
             _, controllers, group = line.split(":", 2)
@@ -92,7 +99,7 @@ def _limited(size: int, root: Path = Path("/")) -> int:
                 with contextlib.suppress(OSError, ValueError):  # no such file, or the word "max"
                     path = root / "sys/fs/cgroup" / controllers / level.relative_to("/") / name
                     limits.append(int(path.read_text()))
-    return min(limits)
+    return limits
 
 
 def _gigabytes(size: int) -> str:

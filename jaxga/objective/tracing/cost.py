@@ -19,6 +19,8 @@ class Cost(NamedTuple):
     """In additions, of which a core does a few in a nanosecond."""
     scratch: int
     """The most bytes that it holds at once, if the compiler fuses nothing."""
+    is_a_guess: bool = False
+    """Whether it has a `while_loop` or a callback, whose work could be any amount."""
 
 
 def cost_of(jaxpr: Any) -> Cost:
@@ -30,18 +32,20 @@ def cost_of(jaxpr: Any) -> Cost:
         for atom in equation.invars
         if not jaxprs.is_literal(atom)
     }
-    work, held, peak = 0.0, 0, 0
+    work, held, peak, is_a_guess = 0.0, 0, 0, False
     freed = [0] * (len(body.eqns) + 1)
     for step, equation in enumerate(body.eqns):
         called = [cost_of(inner) for inner in jaxprs.inner(equation)]
         work += _work(equation, sum(cost.work for cost in called))
+        is_a_guess |= equation.primitive.name == "while" or "callback" in equation.primitive.name
+        is_a_guess |= any(cost.is_a_guess for cost in called)
         for variable in equation.outvars:
             size = _size(variable) * getattr(getattr(variable.aval, "dtype", None), "itemsize", 0)
             held += size
             freed[last_use.get(variable, -1)] += size
         peak = max(peak, held + max((cost.scratch for cost in called), default=0))
         held -= freed[step]
-    return Cost(work, peak)
+    return Cost(work, peak, is_a_guess)
 
 
 def _work(equation: jaxprs.Equation, called: float) -> float:

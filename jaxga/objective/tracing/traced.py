@@ -1,8 +1,10 @@
 """A function traced afresh, into code that can be compiled once and the data that it reads."""
 
+import contextlib
 import dataclasses
 import hashlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextvars import ContextVar
 from typing import Any
 
 import jax
@@ -16,6 +18,7 @@ from jaxga.objective.tracing.cost import Cost, cost_of
 from jaxga.objective.tracing.indexing import require_in_range
 
 _MOST_NUMBERS = 256  # beyond this, a function is mostly numbers, and better compiled with them
+_shared_scope: ContextVar[str | None] = ContextVar("shared_scope", default=None)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -85,6 +88,22 @@ def trace(
     )
 
 
+def fresh_scope() -> str:
+    """A scope in which JAX reuses no earlier trace, and no earlier conversion of an array."""
+    conversions.forget()
+    return fresh.new_revision()
+
+
+@contextlib.contextmanager
+def sharing(scope: str | None) -> Iterator[None]:
+    """A block whose traces take this `fresh_scope`, which is for code that changes no array."""
+    token = _shared_scope.set(scope)
+    try:
+        yield
+    finally:
+        _shared_scope.reset(token)
+
+
 def _like(array: Any) -> jax.ShapeDtypeStruct:
     if isinstance(array, jax.Array | jax.ShapeDtypeStruct):
         return jax.ShapeDtypeStruct(array.shape, _dtype(array), weak_type=array.weak_type)
@@ -108,13 +127,12 @@ def detached(make: Callable[[], tuple[Any, Any]], scope: str | None) -> tuple[An
 
     It also returns the trace's outputs and its scope, which is a new one unless one is given.
     """
-    found = None
+    found, scope = None, scope or _shared_scope.get()
     if scope is None:  # forgetting takes a while, so first see whether it is needed
         scope = fresh.new_revision()
         found = _unless_stale(make, scope)
         if found is None:
-            conversions.forget()
-            scope = fresh.new_revision()
+            scope = fresh_scope()
     with fresh.tracing(scope):
         jaxpr, outputs = found or make()
     originals: list[Any] = []
