@@ -1,7 +1,7 @@
 """The rules for primitives that only move elements: where each element of a result comes from."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Protocol
 
 import numpy as np
@@ -115,21 +115,24 @@ def _row(reader: Elements, op: Op, index: Index) -> str:
 @_rule("dimension")
 def _concatenate(reader: Elements, op: Op, index: Index) -> str:
     code, axis = reader.code, op.params["dimension"]
-    parts = [part for part in op.inputs if part.size]
-    starts = np.cumsum([0] + [part.shape[axis] for part in parts]).tolist()
-
-    def of_part(k: int) -> str:
-        position = code.affine(index[axis], 1, -starts[k])
-        return reader.element(parts[k], (*index[:axis], position, *index[axis + 1 :]))
-
-    if isinstance(index[axis], int):
-        return of_part(int(np.searchsorted(starts[1:-1], index[axis], "right")))
     result = code.variable(type_name(op.outputs[0].dtype), "0")
-    for k in range(len(parts)):
-        test = f"if ({index[axis]} < {starts[k + 1]})" if k < len(parts) - 1 else ""
-        with code.block(f"{'else ' * bool(k)}{test}"):
-            code.line(f"{result} = {of_part(k)};")
+    for part, position in parts_at(code, op, index[axis]):
+        value = reader.element(part, (*index[:axis], position, *index[axis + 1 :]))
+        code.line(f"{result} = {value};")
     return result
+
+
+def parts_at(code: Code, op: Op, position: Position) -> Iterator[tuple[Var, Position]]:
+    """The parts of a concatenation, each within the branch in which a position lies in it."""
+    parts = [part for part in op.inputs if part.size]
+    starts = np.cumsum([0] + [part.shape[op.params["dimension"]] for part in parts]).tolist()
+    for k, part in enumerate(parts):
+        if not isinstance(position, int):
+            test = f"if ({position} < {starts[k + 1]})" if k < len(parts) - 1 else ""
+            with code.block(f"{'else ' * bool(k)}{test}"):
+                yield part, code.affine(position, 1, -starts[k])
+        elif starts[k] <= position < starts[k + 1]:
+            yield part, position - starts[k]
 
 
 @_rule("padding_config")

@@ -81,7 +81,8 @@ template <class T> FUNCTION T minimum(T a, T b) {
 
 // The nearest index from 0 to `last`.
 template <class T> FUNCTION int within(T index, int last) {
-  return index <= 0 ? 0 : index < last ? (int)index : last;
+  const T natural = index > 0 ? index : 0;
+  return natural < last ? (int)natural : last;
 }
 
 // Division by 0 and by -1, which C++ may leave undefined.

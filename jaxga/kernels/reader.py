@@ -42,6 +42,10 @@ class Reader:
             return self.code.once((var, own), lambda: self.loaded(held, own))
         return self.code.once((var, own), lambda: self._computed(var, own))
 
+    def knows(self, var: Var, index: Index, text: str) -> None:
+        """Within the open block, this text is that element."""
+        self.code.once((var, index), lambda: self.code.constant(type_name(var.dtype), text))
+
     def elements(self, var: Var) -> Registers:
         return [self.element(var, index) for index in np.ndindex(*var.shape)]
 

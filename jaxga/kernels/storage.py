@@ -81,7 +81,7 @@ class _Planner:
             dict(self._exclusive(var.op)) if self._users[var] == {op} and self._is_lazy(var) else {}
             for var in op.inputs[1:]
         ]
-        costs = [sum(_cost(part) * count for part, count in parts.items()) for parts in own]
+        costs = [sum(cost_of(part) * count for part, count in parts.items()) for parts in own]
         case = costs.index(max(costs))
         if costs[case] < _WORTH_A_BRANCH:
             return None
@@ -122,13 +122,13 @@ class _Planner:
 
     def _pays(self, op: Op, demand: Demand, times: float, team: int) -> bool:
         result, reads = op.outputs[0], sum(demand.values())
-        is_view = not _cost(op) and op.name in indexing.RULES
+        is_view = not cost_of(op) and op.name in indexing.RULES
         if len(demand) > _MOST_SITES and not is_view:
             return True
         writes = times * slots(result.size, team)
         if reads <= writes:
             return False
-        cost = sum(_cost(part) * count for part, count in self._exclusive(op))
+        cost = sum(cost_of(part) * count for part, count in self._exclusive(op))
         write = _BULKY_WRITE if result.size * result.dtype.itemsize > _BULKY_BYTES else _WRITE
         barrier = _BARRIER * team * times if team > 1 else 0
         return reads * cost > writes * (cost + write) + reads * _READ + barrier
@@ -169,7 +169,8 @@ def _reads(op: Op, var: Var) -> float:
     return 1
 
 
-def _cost(op: Op) -> float:
+def cost_of(op: Op) -> float:
+    """Roughly, the instructions for one element of its result."""
     if op.name == "reduce":
         return _reads(op, op.inputs[0]) * (_READ + len(op.regions[0].ops))
     return arithmetic.cost(op) if arithmetic.is_elementwise(op) else indexing.cost(op)

@@ -1,7 +1,7 @@
 """Writes a function's statements: the loops that store arrays, scatters, loops and branches."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from jax.lax import GatherScatterMode as Mode
@@ -13,11 +13,12 @@ from jaxga.kernels.ir import SCATTERS, Op, Region, Shape, Var
 from jaxga.kernels.memory import Buffer
 from jaxga.kernels.overwriting import Overwriting
 from jaxga.kernels.reader import Reader, Registers
-from jaxga.kernels.storage import Guard, slots
+from jaxga.kernels.storage import Guard, cost_of, slots
 from jaxga.kernels.team import Team
 
 _LONGEST_ROW = 16  # that a thread computes in its registers
-_ROW_GAIN = 1.3  # a thread that takes a whole row finds its index, its parents and so on once
+# Instructions: to move an element, to find its place in a loop, and to find that of a source.
+_ELEMENT, _TURN, _SOURCE = 4, 12, 4
 _BRANCH_SHARE = 0.5  # the costly branches are mostly the rare ones
 
 Place = Buffer | Registers
@@ -48,32 +49,74 @@ class Writer(Reader):
         All are read at an index before any is written there.
         """
         code, shape = self.code, arrays[0].shape
-        if not self._goes_by_rows(shape):
-            with code.spread(shape) as index:
-                values = [self.element(var, index) for var in arrays]
-                for buffer, value in zip(buffers, values, strict=True):
-                    code.line(f"{code.slot(buffer, (*first, *index))} = {value};")
+        if self._goes_by_rows(arrays):
+            with code.spread(shape[:-1]) as row, code.repeated(shape[-1]):
+                self._fill_row(buffers, arrays, first, row)
             return
-        # With no write among its reads, the C++ compiler sees what the row's elements share.
-        with code.spread(shape[:-1]) as row, code.repeated(shape[-1]):
-            rows = [code.name("r") for _ in arrays]
-            for name, var in zip(rows, arrays, strict=True):
-                code.line(f"{type_name(var.dtype)} {name}[{shape[-1]}];")
-            with code.loop(shape[-1], unrolled=True) as column:
-                for name, var in zip(rows, arrays, strict=True):
-                    code.line(f"{name}[{column}] = {self.element(var, (*row, column))};")
-            with code.loop(shape[-1], unrolled=True) as column:
-                for name, buffer in zip(rows, buffers, strict=True):
-                    code.line(f"{code.slot(buffer, (*first, *row, column))} = {name}[{column}];")
+        with code.spread(shape) as index:
+            values = [self.element(var, index) for var in arrays]
+            for buffer, value in zip(buffers, values, strict=True):
+                code.line(f"{code.slot(buffer, (*first, *index))} = {value};")
 
-    def _goes_by_rows(self, shape: Shape) -> bool:
-        """Only arrays that threads go through again and again are worth the longer text."""
-        if self.code.is_alone or len(shape) < 2 or not 1 < shape[-1] <= _LONGEST_ROW:
+    def _goes_by_rows(self, arrays: Sequence[Var]) -> bool:
+        """Whether a thread should take a whole row, and so find its place and its sources once.
+
+        That leaves more threads idle, and its longer text pays only in a loop.
+        """
+        code, shape = self.code, arrays[0].shape
+        if code.is_alone or len(shape) < 2 or not 1 < shape[-1] <= _LONGEST_ROW:
             return False
-        rows, team = math.prod(shape[:-1]), self.code.size
-        is_even = -(-rows // team) * shape[-1] <= _ROW_GAIN * -(-rows * shape[-1] // team)
-        is_full = slots(rows, team) * shape[-1] <= _ROW_GAIN * slots(rows * shape[-1], team)
-        return (is_even or is_full) and rows >= team and self.code.is_in_loop
+        formulas = self._formulas(arrays, lambda op, var: var.size >= arrays[0].size)
+        each = sum(map(cost_of, formulas)) + _ELEMENT * len(arrays)
+        once = _TURN + _SOURCE * sum(op.name in ("gather", "broadcast_in_dim") for op in formulas)
+        by_rows = slots(math.prod(shape[:-1]), code.size) * (shape[-1] * each + once)
+        return code.is_in_loop and by_rows < slots(math.prod(shape), code.size) * (each + once)
+
+    def _fill_row(
+        self, buffers: Sequence[Buffer], arrays: Sequence[Var], first: Index, row: Index
+    ) -> None:
+        """The C++ compiler sees what its elements share if no write or branch lies among them."""
+        code, shape = self.code, arrays[0].shape
+        aligned = self._formulas(
+            arrays, lambda op, var: arithmetic.is_elementwise(op) and var.shape == shape
+        )
+        joins = [op for op in aligned if op.name == "concatenate"]
+        joined = {
+            op.outputs[0]: self._joined_row(op, row)
+            for op in joins
+            if op.params["dimension"] < len(row)
+        }
+        rows = [self._blank_row(var) for var in arrays]
+        with code.loop(shape[-1], unrolled=True) as column:
+            for var, name in joined.items():
+                self.knows(var, (*row, column), f"{name}[{column}]")
+            for name, var in zip(rows, arrays, strict=True):
+                code.line(f"{name}[{column}] = {self.element(var, (*row, column))};")
+        with code.loop(shape[-1], unrolled=True) as column:
+            for name, buffer in zip(rows, buffers, strict=True):
+                code.line(f"{code.slot(buffer, (*first, *row, column))} = {name}[{column}];")
+
+    def _joined_row(self, op: Op, row: Index) -> str:
+        """A row of a concatenation, with one branch for all its elements."""
+        name, axis = self._blank_row(op.outputs[0]), op.params["dimension"]
+        for part, position in indexing.parts_at(self.code, op, row[axis]):
+            with self.code.loop(part.shape[-1], unrolled=True) as column:
+                index = *row[:axis], position, *row[axis + 1 :], column
+                self.code.line(f"{name}[{column}] = {self.element(part, index)};")
+        return name
+
+    def _blank_row(self, var: Var) -> str:
+        name = self.code.name("r")
+        self.code.line(f"{type_name(var.dtype)} {name}[{var.shape[-1]}];")
+        return name
+
+    def _formulas(self, arrays: Sequence[Var], follows: Callable[[Op, Var], bool]) -> list[Op]:
+        """The operations behind some arrays, as far as one `follows` each to its inputs."""
+        found = list(arrays)
+        for var in found:
+            if var.op and var not in self.held:
+                found += [v for v in var.op.inputs if follows(var.op, v) and v not in found]
+        return [var.op for var in found if var.op and var not in self.held]
 
     def _store(self, arrays: list[Var]) -> None:
         buffers = [self.code.buffer(var.shape, var.dtype) for var in arrays]

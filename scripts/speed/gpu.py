@@ -58,6 +58,19 @@ def rows(earlier):
         yield {"study": label, "first call s": f"{seconds:.1f}"}
 
 
+def by_team():
+    """The compiler may still enlarge a team that takes much shared memory."""
+    from jaxga.algorithms import BUILT_IN
+
+    seeds, scale = (16_384, 1) if has_accelerator() else (4, 0.05)
+    cases = [(n, "float32", seeds, int(scale * (5000 if n in SLOW else 20_000))) for n in BUILT_IN]
+    teams = None, 8, 16, 32, 64, 128
+    times = {team: _times("jaxga_study", cases, {"cache": "off"}, team=team) for team in teams}
+    for case in cases:
+        rates = {f"{team or 'usual'}": f"{times[team][case][1] / 1e6:,.1f}" for team in teams}
+        yield {"algorithm": case[0]} | rates
+
+
 def _compile_side_by_side(cases, rivals):
     """XLA's programs go into their caches on all cores, since they are not what is timed."""
 
@@ -88,7 +101,7 @@ def _time(study, algorithm, dtype, seeds, evals, least=_LEAST_SECONDS, **options
     began = time.perf_counter()
     named = {} if algorithm is None else {"algorithm": algorithm}
     call = getattr(gpu_studies, study)(seeds=seeds, dtype=dtype, **named, **options)
-    call(1 if options else evals)  # XLA's first call is not reported, and need only load
+    call(1 if "layout" in options else evals)  # XLA's program need only be loaded
     first, rates = time.perf_counter() - began, []
     while time.perf_counter() < began + first + least:
         rates.append(_rate(call, evals))

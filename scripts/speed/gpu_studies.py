@@ -16,12 +16,16 @@ def rastrigin(x, xp):
     return xp.sum(x**2 + 20 * xp.sin(np.pi * x) ** 2, -1)
 
 
-def jaxga_study(algorithm, seeds, dtype="float32", layout="kernel"):
+def jaxga_study(algorithm, seeds, dtype="float32", layout="kernel", team=None):
     import jax.numpy as jnp
 
     import jaxga
     from jaxga.algorithms import BUILT_IN
 
+    if team is not None:
+        from jaxga.engine.plan import layout as layouts
+
+        layouts.team_for = lambda shapes: team
     method = _users_algorithm() if algorithm == "a user's" else BUILT_IN[algorithm]()
     problem = jaxga.Problem(lambda x: rastrigin(x, jnp), [(-REACH, REACH)] * DIM)
 

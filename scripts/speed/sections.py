@@ -9,6 +9,7 @@ import sys
 import tempfile
 from importlib import metadata, util
 
+from gpu import by_team
 from gpu import rows as gpu_rows
 from timing import CAN_PIN, end_on_signals, has_accelerator, process_seconds, timed
 
@@ -252,6 +253,11 @@ def gpu():
     return gpu_rows(earlier)
 
 
+def teams():
+    """Million evaluations a second in kernels, with so many threads planned for each run"""
+    return by_team()
+
+
 SECTIONS = {
     f.__name__: f
     for f in (
@@ -270,6 +276,7 @@ SECTIONS = {
         host,
         scale,
         gpu,
+        teams,
     )
 }
 
@@ -285,12 +292,12 @@ def print_table(rows):
 def main():
     parser = argparse.ArgumentParser(prog="scripts/benchmark", description=__doc__)
     parser.add_argument(
-        "sections", nargs="*", help=f"of {', '.join(SECTIONS)} (default: all but gpu)"
+        "sections", nargs="*", help=f"of {', '.join(SECTIONS)} (default: all but gpu and teams)"
     )
     parser.add_argument("--against", metavar="FOLDER", help="time this other checkout too")
     options = parser.parse_args()
     end_on_signals()
-    names = options.sections or [name for name in SECTIONS if name != "gpu"]
+    names = options.sections or [name for name in SECTIONS if name not in ("gpu", "teams")]
     if options.against:
         earlier["source"] = os.path.abspath(options.against)
     for name in set(names) - set(SECTIONS):

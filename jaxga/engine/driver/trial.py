@@ -7,7 +7,7 @@ an edge of the objective, where rounding decides the value.
 import numpy as np
 
 from jaxga.cache import store
-from jaxga.cache.executables import calling_cpu, memoized
+from jaxga.cache.executables import calling_cpu
 from jaxga.engine.compiled.lane import Arrays, by_path
 from jaxga.engine.compiled.whole_run import Turn
 from jaxga.engine.plan.plan import Group, Plan
@@ -22,10 +22,14 @@ _RUNS = 5
 _NUDGES, _TOLERANCE = np.array([0, -1e-6, 1e-6]), 1e-4
 _SENSITIVITIES = 16  # a value may differ by so many times what a nudge of its point does to it
 
+_passed: set[str] = set()
+
 
 def has_passed(plan: Plan, kernel: Kernel, device: Device) -> bool:
-    """In an earlier process."""
-    return store.read(_words(plan, kernel, device)) is not None
+    words = _words(plan, kernel, device)
+    if words not in _passed and store.read(words):
+        _passed.add(words)
+    return words in _passed
 
 
 def reference(plan: Plan) -> InBlocks:
@@ -37,15 +41,10 @@ def require_passing(plan: Plan, group: Group, device: Device) -> None:
     """Raise an error if most runs' values are wrong. Each objective and kernel is tried once."""
     kernel = group.kernel
     assert kernel is not None
-    words = _words(plan, kernel, device)
-
-    def tried() -> bool:
-        if not has_passed(plan, kernel, device):
-            _compare(plan, group, *_first_generation(plan, group, kernel, device))
-            store.write(words, {})
-        return True
-
-    memoized(words, tried)
+    if not has_passed(plan, kernel, device):
+        _compare(plan, group, *_first_generation(plan, group, kernel, device))
+        _passed.add(words := _words(plan, kernel, device))
+        store.write(words, {})
 
 
 def _words(plan: Plan, kernel: Kernel, device: Device) -> str:
