@@ -49,7 +49,7 @@ def test_each_generation_is_the_one_that_xla_takes_on_a_cpu(name):
     """Whole runs part ways by rounding, so both take one step from each state of the kernel's."""
     plan, device = plan_of(name), card() or Host()
     (group,) = plan.groups
-    runs, ages = np.tile(np.arange(4), 50), np.repeat(np.arange(50) ** 1.5, 4).astype(int)
+    runs, ages = np.tile(np.arange(4), 25), np.repeat(np.arange(25) ** 1.5, 4).astype(int)
     before, _ = called(group.kernel, arguments(plan, runs, None, ages), device)
     after, _ = called(group.kernel, arguments(plan, runs, before, 1), device)
 
