@@ -74,7 +74,7 @@ def _stamps() -> dict[str, tuple[int, int, int]]:
     stamps = {}
     for folder, subfolders, names in os.walk(_ROOT):
         subfolders[:] = set(subfolders) - {"__pycache__"}
-        for path in (os.path.join(folder, name) for name in names if name.endswith(".py")):
+        for path in (os.path.join(folder, n) for n in names if n.endswith((".py", ".h"))):
             try:
                 status = os.stat(path)
             except OSError:

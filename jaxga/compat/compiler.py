@@ -37,8 +37,7 @@ def gpu_options(jaxpr: Any) -> Options:
 def _is_large_product(equation: jaxprs.Equation) -> bool:
     if equation.primitive.name != "dot_general":
         return equation.primitive.name == "conv_general_dilated"
-    summed = equation.params["dimension_numbers"][0][0]
-    terms = math.prod(jaxprs.shape_of(equation.invars[0])[axis] for axis in summed)
+    terms = jaxprs.terms_of_product(equation)
     products = terms * math.prod(jaxprs.shape_of(equation.outvars[0]))
     return terms >= _LONG_SUM and products >= _MANY_PRODUCTS
 

@@ -8,6 +8,7 @@ cannot read one is skipped, each with a warning. `JAXGA_INTERNALS` does not turn
 
 import contextlib
 import functools
+import math
 import re
 import sys
 from collections.abc import Callable, Iterator
@@ -206,3 +207,9 @@ def _is_jaxpr(value: Any) -> bool:
 
 def _listed(value: Any) -> Any:
     return value if isinstance(value, tuple | list) else (value,)
+
+
+def terms_of_product(equation: Equation) -> int:
+    """How many terms each element of a `dot_general` sums."""
+    summed = equation.params["dimension_numbers"][0][0]
+    return math.prod(shape_of(equation.invars[0])[axis] for axis in summed)

@@ -18,8 +18,6 @@ from jaxga.eager import relaxed
 from jaxga.kernels import ordering
 from jaxga.kernels.ir import Unsupported
 
-LARGE_PRODUCT = 2**15
-"""From so many multiplications on, a matrix product is better left to a GPU's libraries."""
 _FEW_TERMS = 16  # of a cumulative sum; each of its elements can then add them up for itself
 
 
@@ -140,8 +138,6 @@ def _dot_general(
     batches, rows, columns = len(batched[0]), len(free[0]), len(free[1])
     a = lax.expand_dims(a, range(batches + rows, batches + rows + columns))
     b = lax.expand_dims(b, range(batches, batches + rows))
-    if (size := math.prod(np.broadcast_shapes(a.shape, b.shape))) >= LARGE_PRODUCT:
-        raise Unsupported(f"the primitive dot_general has a product of {size:,} multiplications")
     axes = tuple(range(batches + rows + columns, a.ndim))
     return jnp.any(a & b, axes) if dtype == np.bool_ else jnp.sum(a * b, axes, dtype)
 

@@ -26,6 +26,8 @@ _WITHOUT_EFFECT |= {"indices_are_sorted", "is_stable", "update_consts", "computa
 _WITHOUT_EFFECT |= {"new_dtype", "out_dtype", "new_sizes"}
 _IN_ORDER = {"dimensions": None}
 _MOST_ELEMENTS = 2**30  # indices are 32-bit integers
+# From so many multiplications on, a matrix product is better left to a GPU's libraries.
+_LARGE_FOR_A_THREAD, _LARGE_FOR_A_TEAM = 2**15, 2**19
 _LONGEST_SERIAL_FOLD = 16  # for more terms, a warp's exchanges take less time than they save
 
 
@@ -90,6 +92,10 @@ class _Builder:
         if name == "gather" and is_key(equation.outvars[0].aval) and params["fill_value"]:
             params["fill_value"] = np.uint64(params["fill_value"]) * np.uint64(2**32 + 1)
         results = [_var_like(atom.aval) for atom in equation.outvars]
+        if name == "dot_general":
+            size = results[0].size * jaxprs.terms_of_product(equation)
+            if size >= (_LARGE_FOR_A_THREAD if self._is_alone else _LARGE_FOR_A_TEAM):
+                raise Unsupported(f"dot_general has a product of {size:,} multiplications")
         op = Op(name, args, results, params)
         if arithmetic.has_rule(op) or indexing.has_rule(op):
             return self._emit(op)

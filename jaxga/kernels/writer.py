@@ -9,7 +9,7 @@ from jax.lax import GatherScatterMode as Mode
 from jaxga.kernels import arithmetic, indexing
 from jaxga.kernels.arithmetic import type_name
 from jaxga.kernels.code import Index, Position
-from jaxga.kernels.ir import SCATTERS, Op, Region, Shape, Var
+from jaxga.kernels.ir import SCATTERS, Op, Region, Var
 from jaxga.kernels.memory import Buffer
 from jaxga.kernels.overwriting import Overwriting
 from jaxga.kernels.reader import Reader, Registers

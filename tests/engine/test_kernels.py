@@ -14,6 +14,7 @@ import jaxga
 from jaxga.cache import executables
 from jaxga.calls.compare import jobs_of
 from jaxga.calls.run import job_of
+from jaxga.compat import compiler
 from jaxga.engine.compiled import whole_run
 from jaxga.engine.plan import devices
 from jaxga.kernels import arithmetic
@@ -267,3 +268,10 @@ def test_a_missing_compiler_is_named(monkeypatch):
     kernel = job_of(DE, BOWL, max_evals=9).plan.groups[0].kernel
     with pytest.raises(RuntimeError, match=r"needs the C\+\+ compiler 'no-such-compiler'"):
         Host().compile(kernel)
+
+
+@pytest.mark.parametrize(("size", "is_tuned"), [(10, False), (512, True)])
+def test_xla_tunes_only_a_program_with_a_large_product(size, is_tuned):
+    matrix = jax.ShapeDtypeStruct((size, size), "float32")
+    loop = jax.make_jaxpr(lambda a: jax.lax.fori_loop(0, 3, lambda _, b: b @ a, a))(matrix)
+    assert compiler.gpu_options(loop) == ({} if is_tuned else {"xla_gpu_autotune_level": 0})

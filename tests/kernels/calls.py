@@ -1,5 +1,6 @@
 """Calls a JAX function as a kernel, and compares it with JAX."""
 
+import importlib.util
 import subprocess
 from typing import NamedTuple
 
@@ -89,9 +90,11 @@ def by_jax(fn, arrays):
     return {name: np.stack([records.as_stored(row[name]) for row in rows]) for name in rows[0]}
 
 
-def assert_agrees(fn, *arrays, team=8, threads=1, ulps=0):
+def assert_agrees(fn, *arrays, team=8, threads=1, ulps=0, for_cuda=True):
     """Real numbers may differ by so many units in the last place, or of the last place of 1."""
     kernel, inputs = kernel_of(fn, arrays, team)
+    if for_cuda and importlib.util.find_spec("cuda"):  # its C++ is stricter than the host's
+        importlib.import_module("jaxga.kernels.cuda").cubin(kernel, 90)
     ours = records.unpacked(*called(kernel, [inputs], card() or Host(team=threads)))
     for name, theirs in by_jax(fn, arrays).items():
         assert (ours[name].shape, ours[name].dtype) == (theirs.shape, theirs.dtype), name

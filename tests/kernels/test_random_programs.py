@@ -132,7 +132,7 @@ def program(seed):
 @pytest.mark.parametrize("seed", range(PROGRAMS))
 def test_a_random_program_gives_what_jax_gives(seed):
     fn, arrays = program(seed)
-    assert_agrees(fn, *arrays, team=2 ** (seed % 7), threads=(1, 4, 8)[seed % 3])
+    assert_agrees(fn, *arrays, team=2 ** (seed % 7), threads=(1, 4, 8)[seed % 3], for_cuda=False)
 
 
 @pytest.mark.parametrize("seed", range(PROGRAMS // 4))
