@@ -5,6 +5,9 @@ import re
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
+OPTIONAL_OUTCOMES = {"violation", "best_f_se", "failures", "offline_error", "error_before_change"}
+"""The variables that only some results have, and that bear on a run's score."""
+
 _LONGEST = 40
 _ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
 _UNSTORABLE = re.compile("[\0\ud800-\udfff]")
@@ -23,6 +26,12 @@ class BbobLabel(NamedTuple):
 def bbob_label(label: object) -> BbobLabel | None:
     parts = _BBOB_LABEL.fullmatch(str(label))
     return parts and BbobLabel(parts[1], int(parts[2]), int(parts[3] or 1), parts[4] or "")
+
+
+def function_label(label: str, dim: int) -> str:
+    """A problem's label without its instance and its dimension."""
+    bbob = bbob_label(label)
+    return f"{bbob.suite}-f{bbob.function}" if bbob else label.removesuffix(f"@{dim}")
 
 
 def safe_name(label: str) -> str:

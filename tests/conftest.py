@@ -2,6 +2,7 @@ import collections
 import gc
 import os
 import shutil
+import signal
 import sys
 import tempfile
 
@@ -126,3 +127,11 @@ def short_trials(monkeypatch):
 def x64():
     with jax.enable_x64(True):
         yield
+
+
+@pytest.fixture
+def ctrl_c():
+    """A background job ignores it."""
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield lambda: signal.raise_signal(signal.SIGINT)
+    signal.signal(signal.SIGINT, inherited)

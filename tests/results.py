@@ -59,10 +59,20 @@ def comparison():
     )
 
 
+def mirrored():
+    """The comparison, in which the maximised problem has the other's runs, negated."""
+    runs = comparison().copy(deep=True)
+    for name, variable in runs.data_vars.items():
+        own = variable.values[:, 0]
+        variable.values[:, 1] = -own if name in ("best_f", "history", "hit_f") else own
+    return runs
+
+
 def cut_short():
     runs = grid().copy(deep=True)
     lost = (runs.n_delta == 80) | (runs.seed >= 15)
     runs["status"] = runs.status.where(~lost, "unfinished")
+    runs["evals"] = runs.evals.where(~lost, 0)  # they had not begun
     return runs
 
 

@@ -26,3 +26,8 @@ def assert_mean_agrees(sample, mean, deviation, count):
     error = deviation * np.sqrt(1 / count + 1 / len(sample))
     assert abs(sample.mean() - mean) < 4 * error
     assert 0.5 < sample.std(ddof=1) / deviation < 2
+
+
+def seeds_for_run(pair):
+    """The seeds with which `run` repeats a comparison's runs on one plain problem."""
+    return pair.seed.values ^ int(pair.random_stream.max())

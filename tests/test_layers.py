@@ -5,7 +5,7 @@ import jaxga
 
 ROOT = Path(jaxga.__file__).parent
 LAYERS = [
-    "version provenance checks names files target keys",
+    "version provenance checks names precision files target keys",
     "compat",
     "arrays eager",
     "draws parameters cache",

@@ -10,7 +10,8 @@ import xarray as xr
 from jaxga import checks
 from jaxga.analysis import estimates, instances
 from jaxga.analysis.cautions import warns_once
-from jaxga.analysis.ensemble import Dims, Ensemble
+from jaxga.analysis.ensemble import Ensemble
+from jaxga.analysis.matrices import Dims
 from jaxga.analysis.summary import ert_columns, success_columns
 
 _POINTS = 200
@@ -57,8 +58,6 @@ def fixed_target(runs: xr.Dataset, *, confidence: float = 0.95) -> pd.DataFrame:
     if ensemble.offset.any():
         is_common = np.isclose(levels, levels[:, :1], 1e-12, 0, True).all(axis=(1, 2))
         targets = np.where(is_common[:, None], targets, _less(targets, ensemble.offset[:, :1]))
-        if not is_common.all():
-            ensemble.announce_offset()
     table = ensemble.table(columns | {"target": targets}, pd.RangeIndex(len(by_level)))
     return table.dropna(subset="target").droplevel(-1).set_index("target", append=True)
 
@@ -112,7 +111,6 @@ def fixed_budget(
     levels = [checks.real("quantiles", q, 0, 1) for q in checks.listed("quantiles", quantiles)]
     ensemble = Ensemble(runs)
     marks, history = ensemble.history()
-    ensemble.announce_offset()
     found = estimates.quantiles(history, ensemble.finished, ensemble.sign, levels)
     columns = {f"q{100 * level:g}": column for level, column in zip(levels, found, strict=True)}
     table = ensemble.table(columns, pd.Index(marks, name="evaluation"))

@@ -1,12 +1,13 @@
 """Results in the format of COCO's `bbob` logger, which cocopp reads."""
 
 import os
+from collections import defaultdict
 from collections.abc import Iterator
 
 import numpy as np
 import xarray as xr
 
-from jaxga.analysis import export
+from jaxga.analysis import export, facts
 from jaxga.analysis.cautions import caution, warns_once
 from jaxga.analysis.ensemble import Ensemble
 from jaxga.names import bbob_label, safe_name
@@ -29,7 +30,7 @@ def to_coco(runs: xr.Dataset, folder: str | os.PathLike[str]) -> None:
         folder: A new or empty folder, which is filled whole or not at all.
     """
     rivals, cells = export.cells_of(runs)
-    for problem in export.problem_names(cells):
+    for problem in (study["problem"] for study in facts.of_problems(cells.runs)):
         if (parts := bbob_label(problem)) is None or parts.suite != "coco":
             raise ValueError(
                 f"{problem} is not one of COCO's problems, so cocopp would misread it: "
@@ -44,35 +45,39 @@ def to_coco(runs: xr.Dataset, folder: str | os.PathLike[str]) -> None:
 
 
 def _files(rivals: Ensemble, cells: Ensemble) -> Iterator[tuple[str, str]]:
-    problems, names = export.problem_names(cells), export.algorithm_names(rivals)
+    problems, names = facts.of_problems(cells.runs), export.algorithm_names(rivals)
     counts, values = export.milestones(cells)
-    numbers, evals = export.instance_numbers(cells, problems), cells.matrix("evals")
+    numbers, evals = export.instance_numbers(cells), cells.matrix("evals")
     optima, dims = cells.fact("optimum"), cells.fact("dim")[:, 0].astype(int)
-    errors = values - (optima - cells.offset)[..., None]
+    errors = values - cells.optimum[..., None]
     # An error that equals a target but for the rounding of the optimum has reached it.
     errors = np.where(np.abs(errors - errors.round(11)) < 3e-13, errors.round(11), errors)
-    for row in np.flatnonzero(cells.finished.any(axis=1)):
-        rival, place = divmod(int(row), len(problems))
-        parts = bbob_label(problems[place])
+    by_file = defaultdict(list)  # which holds all the runs on a function in one dimension
+    for row, run in np.argwhere(cells.finished).tolist():
+        rival, place = divmod(row, len(problems))
+        parts = bbob_label(problems[place]["problem"])
         assert parts is not None
+        by_file[rival, parts.function, dims[row]].append((row, run))
+    for (rival, function, dim), runs in by_file.items():
         lines, ends = [], []
-        for run in np.flatnonzero(cells.finished[row]):
+        for row, run in runs:
             optimum, spent = optima[row, run], int(evals[row, run])
             trace = export.trace(counts[row, run], errors[row, run].clip(min=0), spent)
             trace = [(count, error) for count, error in trace if error < export.NO_VALUE]
+            trace = trace or [(spent, export.NO_VALUE)]
             lines.append(_HEAD.format(optimum))
             for count, error in trace:
                 lines.append(
                     f"{count} 0 {error:+.15e} {error + optimum:+.9e} {error + optimum:+.9e}"
                 )
             ends.append(f"{numbers[row, run]}:{spent}|{trace[-1][1]:.1e}")
-        home, stem = safe_name(names[rival]), f"bbobexp_f{parts.function}_DIM{dims[row]}"
-        data = f"data_f{parts.function}/{stem}"
+        home, stem = safe_name(names[rival]), f"bbobexp_f{function}_DIM{dim}"
+        data = f"data_f{function}/{stem}"
         # cocopp splits this line at commas and equals signs, and typesets the name.
         name = "".join(c if c.isalnum() or c in "-.+" else "-" for c in names[rival])
         yield (
             f"{home}/{stem}.info",
-            f"suite = 'bbob', funcId = {parts.function}, DIM = {dims[row]}, Precision = 1.000e-08, "
+            f"suite = 'bbob', funcId = {function}, DIM = {dim}, Precision = 1.000e-08, "
             f"algId = '{name}', logger = 'bbob', data_format = 'bbob-new2'\n"
             f"% written by jaxga\n{data}.dat, {', '.join(ends)}\n",
         )

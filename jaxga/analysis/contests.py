@@ -12,7 +12,8 @@ import xarray as xr
 from jaxga import checks
 from jaxga.analysis import estimates, metrics, rank_tests, repeats
 from jaxga.analysis.cautions import warns_once
-from jaxga.analysis.ensemble import Dims, Ensemble, distinct
+from jaxga.analysis.ensemble import Ensemble
+from jaxga.analysis.matrices import Dims, distinct
 
 _MOST_PAIRS = 100_000
 

@@ -1,92 +1,64 @@
-"""A result as matrices, with a row for each setting and a column for each of its runs."""
+"""What each run of a result scores. Every table, test, figure and export reads it from here."""
 
-import math
-from collections.abc import Iterable, Mapping
-from functools import cached_property, reduce
+from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxga import checks
-from jaxga.analysis import instances, labels, repeats
+from jaxga import checks, precision
+from jaxga.analysis import instances, repeats, samples
 from jaxga.analysis.cautions import caution
+from jaxga.analysis.matrices import Matrices
+from jaxga.results.union import has_ended
 
-Dims = str | Iterable[str] | None
-
-_NEEDED = ("best_f", "evals", "evals_to_target", "status")
+_ON_THEIR_OWN = ("converged", "failed")
 
 
-class Ensemble:
-    """The rows are the combinations of the dimensions `by`. The others are pooled, as seeds are.
+class Ensemble(Matrices):
+    """A result's matrices, with the runs that count and what they are worth.
 
-    Attributes:
-        runs: The result as it was `given`, without repeats and with instances joined.
-        dims: The dimensions that get rows by default: not `seed`, and `instance` only on request.
-        arenas: Those of them that tell problems apart, as opposed to rivals.
+    A *value* is in the objective's own sign, less the run's `offset`. A *loss* is a number of which
+    less is better.
     """
 
-    def __init__(self, runs: xr.Dataset, by: Dims = None) -> None:
-        require_result(runs)
-        by = by if by is None or isinstance(by, str) else list(by)
-        self.given, self.runs = runs, instances.pooled(repeats.merged(with_dim(runs, by)))
-        self._every = [str(dim) for dim in self.runs.best_f.dims if dim != "seed"]
-        self.dims = [dim for dim in self._every if dim != "instance" or instances.is_split(runs)]
-        kinds = ("problem", "instance", "dim") if "problem" in runs.coords else ("instance",)
-        self.arenas = [dim for dim in self.dims if dim in kinds]
-        self.by = self.dims if by is None else self.dimensions(by)
-        self.order = [*self.by, *(dim for dim in self._every if dim not in self.by), "seed"]
-        self.count = math.prod(self.runs.sizes[dim] for dim in self.by)
+    meets_rivals = True
+    """Whether a row must have all the problems and instances that other rows have."""
 
-    @classmethod
-    def of_rivals(cls, runs: xr.Dataset, by: Dims = None) -> "Ensemble":
-        """By default with a row for each algorithm and setting, and the problems pooled."""
-        by = by if by is None or isinstance(by, str) else list(by)
-        whole = cls(with_dim(runs, by))
-        return cls(whole.runs, whole.dimensions(by))
-
-    def dimensions(self, names: Dims) -> list[str]:
-        """Checked names of dimensions; by default those of the rivals."""
-        if names is None:
-            return [dim for dim in self.dims if dim not in self.arenas]
-        names = [names] if isinstance(names, str) else names
-        found = [checks.known("dimension", name, self._every) for name in names]
-        checks.distinct("the list of dimensions", found)
-        return found
-
-    def matrix(self, values: str | xr.DataArray, *own_dims: str) -> np.ndarray:
-        """A variable or a coordinate with the shape `(settings, runs, *own_dims)`."""
-        variable = (self.runs[values] if isinstance(values, str) else values).variable
-        # A selection may have removed a dimension.
-        sizes = {dim: self.runs.sizes.get(dim, 1) for dim in (*self.order, *own_dims)}
-        own_shape = [sizes[dim] for dim in own_dims]
-        return variable.set_dims(sizes).values.reshape(self.count, -1, *own_shape)
-
-    def labelled(self, matrix: np.ndarray) -> xr.DataArray:
-        """The inverse of `matrix`, for one value per run."""
-        shape = [self.runs.sizes.get(dim, 1) for dim in self.order]
-        return xr.DataArray(matrix.reshape(shape), dims=self.order)
-
-    def fact(self, name: str) -> np.ndarray:
-        """For each run, an attribute of its study (in a comparison, a coordinate), or NaN."""
-        value = self.runs.coords.get(name, self.runs.attrs.get(name, np.nan))
-        return self.matrix(xr.DataArray(value).astype(float))
+    # Which runs count.
 
     @cached_property
     def ended(self) -> np.ndarray:
         """Whether each run has ended."""
-        return self.matrix(xr.DataArray(repeats.has_ended(self.runs)))
+        return self.matrix(xr.DataArray(self._ended))
+
+    @cached_property
+    def fair(self) -> np.ndarray:
+        """Whether each run has ended, and not because the quick ones end first."""
+        return self.matrix(xr.DataArray(self._unselected))
+
+    @cached_property
+    def left_out(self) -> np.ndarray:
+        """The runs that have ended, but would flatter their row, since others are absent."""
+        rivals = [dim for dim in self.by if dim not in ("problem", "instance", "dim")]
+        pooled, rivals = self.order[len(self.by) : -1], rivals if self.meets_rivals else []
+        counts = samples.balanced(self.runs, self._unselected, pooled, rivals)
+        return self.ended & ~self.matrix(xr.DataArray(counts))
 
     @cached_property
     def finished(self) -> np.ndarray:
-        """Whether each run has ended, and is no copy of another in its row.
-
-        Every statistic counts just these runs, so this is where their independence is checked.
-        """
+        """The runs that a row's statistics count: a fair sample of independent runs, each once."""
         self.check_independence()
+        if self.left_out.any():
+            caution(
+                "some runs are unfinished or missing, and those beside them are left out too, "
+                "since they would be only the quick or the easy ones: resume or complete the "
+                "study, or select the problems and instances that every setting has finished"
+            )
         again = repeats.copies(self.runs, self.order[len(self.by) :])
-        return self.ended & ~self.matrix(xr.DataArray(again))
+        return self.ended & ~self.left_out & ~self.matrix(xr.DataArray(again))
 
     def check_independence(self) -> None:
         """Warn if a row pools instances whose runs shared their random numbers."""
@@ -97,6 +69,21 @@ class Ensemble:
     def unfinished(self) -> np.ndarray:
         """Whether each run has yet to end. A problem may lack an instance, which is no such run."""
         return ~self.ended & ~np.isnan(self.matrix("evals"))
+
+    @cached_property
+    def _unselected(self) -> xr.Variable:
+        return samples.unselected(self.runs, self._ended)
+
+    @cached_property
+    def _ended(self) -> xr.Variable:
+        return has_ended(self.runs)
+
+    # The problem of each run.
+
+    @cached_property
+    def sign(self) -> np.ndarray:
+        """What turns each run's values into losses, of which less is better."""
+        return np.where(self.fact("maximize") == 1, -1.0, 1.0)
 
     @cached_property
     def offset(self) -> np.ndarray:
@@ -113,14 +100,28 @@ class Ensemble:
         differs = is_known & (optimum.min("instance") < optimum.max("instance"))
         return self.matrix(optimum.where(differs, 0))
 
-    def announce_offset(self) -> None:
-        """Warn that the values about to be shown are not the objective's own, if they are not."""
-        if self.offset.any():
-            caution(
-                "where the instances of a problem have different optima, each value is given less "
-                "its instance's optimum. For the values as they stand, use "
-                "jaxga.analysis.by_instance"
-            )
+    @cached_property
+    def optimum(self) -> np.ndarray:
+        """The best value that there is, or NaN."""
+        return self.less_offset(self.fact("optimum"))
+
+    @cached_property
+    def is_noisy(self) -> np.ndarray:
+        return self.noted(lambda study: bool(study.get("noisy")))
+
+    @cached_property
+    def dtype(self) -> np.dtype:
+        """The study's precision."""
+        is_single = self.noted(lambda study: study.get("dtype") == "float32").any()
+        return np.dtype(np.float32 if is_single else np.float64)
+
+    def least_difference(self, values: np.ndarray) -> np.ndarray:
+        """By how much values must differ to mean anything: their rounding, and a suite's cut."""
+        cut = self.noted(lambda study: precision.cut_of(study["problem"]))
+        own = values + self.offset if self.offset.any() else values
+        return cut + precision.resolution(own, self.dtype)
+
+    # The values of the runs.
 
     @cached_property
     def violation(self) -> np.ndarray:
@@ -133,25 +134,100 @@ class Ensemble:
 
     @cached_property
     def best(self) -> np.ndarray:
-        """Each run's best value, less its `offset`. That of an infeasible run is infinitely bad."""
-        values = self.matrix("best_f")
-        values = values - self.offset if self.offset.any() else values
+        """Each run's best value as it was found. That of an infeasible run is infinitely bad."""
+        values = self.less_offset(self.outcome("best_f"))
         return np.where((self.violation > 0) & ~np.isnan(values), self.sign * np.inf, values)
 
     @cached_property
-    def sign(self) -> np.ndarray:
-        """What turns each run's values into losses, of which less is better."""
-        return np.where(self.fact("maximize") == 1, -1.0, 1.0)
+    def floor(self) -> np.ndarray:
+        """The value at which a run was stopped, or NaN. How far it overshot says nothing."""
+        return np.where(self.is_noisy, np.nan, self.less_offset(self.fact("target")))
+
+    def settled(self, values: np.ndarray) -> np.ndarray:
+        """Values, with the `floor` for those past it, and the optimum for those as good as that."""
+        values = np.where(self.sign * values < self.sign * self.floor, self.floor, values)
+        if np.isnan(self.optimum).all():
+            return values
+        is_optimal = np.abs(values - self.optimum) <= self.least_difference(self.optimum)
+        return np.where(is_optimal, self.optimum, values)
+
+    def comparable(self, values: np.ndarray) -> np.ndarray:
+        """`settled` values, of which those on a problem are equal unless they truly differ."""
+        values = self.settled(values)
+        problems = np.zeros(values.shape, int)
+        for dim in {"problem", "dim"} & self.runs.sizes.keys():
+            size = self.runs.sizes[dim]
+            problems = problems * size + self.matrix(xr.DataArray(np.arange(size), dims=dim))
+        return self.sign * _tied(self.sign * values, self.least_difference(values), problems)
 
     @cached_property
-    def error(self) -> np.ndarray:
-        """How far each run's best value falls short of the optimum, or NaN if that is unknown."""
-        return self.sign * (self.best - (self.fact("optimum") - self.offset))
+    def score(self) -> np.ndarray:
+        """The loss by which runs compare: by the best value, or if it moves, the offline error."""
+        losses = self.sign * self.comparable(self.best)
+        if "offline_error" not in self.runs:
+            return losses
+        return np.where(self.is_tracked, self.outcome("offline_error"), losses)
 
     @cached_property
-    def loss(self) -> np.ndarray:
-        """The best value of each run as a loss; NaN if it saw no number or has not ended."""
-        return np.where(self.finished, self.sign * self.best, np.nan)
+    def is_tracked(self) -> np.ndarray:
+        """Whether each run's problem has an offline error."""
+        if "offline_error" not in self.runs:
+            return np.zeros((1, 1), bool)
+        errors = self.runs.offline_error
+        return self.matrix(errors.notnull().any([dim for dim in errors.dims if dim != "problem"]))
+
+    def errors(self, values: np.ndarray) -> np.ndarray:
+        """How far values fall short of the optimum, or NaN if that is unknown."""
+        return self.sign * (values - self.optimum) + 0.0  # which has no negative zero
+
+    def outcome(self, name: str) -> np.ndarray:
+        """A variable that tells how well a run did. It is NaN if the run quit a moving problem."""
+        values = self.matrix(name)
+        return np.where(self._has_quit, np.nan, values) if self._has_quit.any() else values
+
+    def less_offset(self, values: np.ndarray) -> np.ndarray:
+        """An objective's own numbers as values. They may have a further axis."""
+        if not self.offset.any():
+            return values
+        return values - (self.offset if values.ndim == 2 else self.offset[..., None])
+
+    def history(self) -> tuple[np.ndarray, np.ndarray]:
+        """The evaluation counts at which `best` was noted, and each run's values there."""
+        if "history" not in self.runs:
+            raise ValueError("the study noted no history: run it without history=0")
+        values = self.less_offset(self.matrix("history", "evaluation"))
+        if self.violation.any():  # a comparison carries `best_f` on past a run's last count
+            values = np.where(self.violation[..., None] > 0, np.nan, values)
+        if self.is_noisy.any():
+            values = self.without_luck(values)
+        return np.atleast_1d(self.runs.evaluation), values
+
+    def without_luck(self, values: np.ndarray) -> np.ndarray:
+        """A noisy run's values along a further axis, of which none beats its answer's mean."""
+        is_raced = self.is_noisy & ~self._moves
+        is_raced, sign, best = (a[..., None] for a in (is_raced, self.sign, self.best))
+        return np.where(is_raced & (sign * values < sign * best), best, values)
+
+    @cached_property
+    def _moves(self) -> np.ndarray:
+        return self.noted(lambda study: bool(study.get("dynamic")))
+
+    @cached_property
+    def _has_quit(self) -> np.ndarray:
+        """Whether a run ended by itself, and so was spared a change of its problem."""
+        if not self._moves.any():
+            return self._moves
+        period = self.noted(lambda study: study.get("period", 1))
+        is_short = ~(self.matrix("evals") > self.fact("max_evals") - period)
+        return self._moves & is_short & np.isin(self.matrix("status"), _ON_THEIR_OWN)
+
+    # The first hits of targets.
+
+    @cached_property
+    def hits(self) -> np.ndarray:
+        """The evaluation at which each run reached the study's target, whether it counts or not."""
+        hits = self.matrix("evals_to_target")[..., None]
+        return self._resolved(self.fact("target")[..., None], hits)[..., 0]
 
     @cached_property
     def has_target(self) -> bool:
@@ -159,7 +235,7 @@ class Ensemble:
 
     def first_hits(self, target: float | None = None) -> np.ndarray:
         """The evaluation at which each run reached `target`, or else the study's own; or NaN."""
-        hits = self.matrix("evals_to_target")
+        hits = self.hits
         if target is not None:
             levels, level_hits = self.ladder()
             levels = np.concatenate([levels, self.fact("target")[..., None]], axis=2)
@@ -184,125 +260,64 @@ class Ensemble:
         if "hit_evals" not in self.runs:
             return self.fact("target")[..., None], self.first_hits()[..., None]
         levels, hits = self.matrix("targets", "level"), self.matrix("hit_evals", "level")
-        return levels, np.where(self.finished[..., None], hits, np.nan)
-
-    def history(self) -> tuple[np.ndarray, np.ndarray]:
-        """The evaluation counts at which `best` was noted, and each run's values there."""
-        if "history" not in self.runs:
-            raise ValueError("the study noted no history: run it without history=0")
-        values = self.matrix("history", "evaluation")
-        values = values - self.offset[..., None] if self.offset.any() else values
-        if self.violation.any():  # a comparison carries `best_f` on past a run's last count
-            values = np.where(self.violation[..., None] > 0, np.nan, values)
-        return np.atleast_1d(self.runs.evaluation), values
+        if self.is_noisy.any():  # a single value may be luck, so only the answer's mean is a hit
+            sign, mean = self.sign[..., None], np.where(self._moves, np.nan, self.best)[..., None]
+            is_hit = sign * mean <= sign * self.less_offset(levels)
+            at_end = np.where(is_hit, self.matrix("evals")[..., None], np.nan)
+            hits = np.where(self.is_noisy[..., None], at_end, hits)
+        return levels, np.where(self.finished[..., None], self._resolved(levels, hits), np.nan)
 
     def require_target(self) -> None:
         if not self.has_target:
             remedy = "give one of its targets as target=" if "hit_evals" in self.runs else ""
             raise ValueError(f"the study has no target: {remedy or 'run it with target='}")
 
-    @cached_property
-    def index(self) -> pd.Index:
-        """The settings. A study with only one is known by its algorithm."""
-        if not self.by:
-            return pd.Index([self.name("algorithm")], name="algorithm")
-        axes = (pd.Index(self.runs[dim].values, name=dim) for dim in self.by)
-        return reduce(_product, axes)
-
-    @cached_property
-    def parameters(self) -> dict[str, np.ndarray]:
-        """The columns of a sweep that was given as a table."""
-        return {
-            str(name): self.matrix(coord)[:, 0]
-            for name, coord in self.runs.coords.items()
-            if "config" in self.by and coord.dims == ("config",) and name != "config"
-        }
-
-    def name(self, kind: str) -> str:
-        """What the study's only "algorithm" or "problem" is called."""
-        coord = self.runs.coords.get(kind)
-        if coord is not None and coord.size == 1:
-            return str(coord.item())
-        return str(self.runs.attrs.get(kind, f"all {kind}s"))
-
-    def problems(self) -> str:
-        """What the runs were run on, for a title."""
-        count, sizes = self.runs.sizes.get("problem", 1), np.unique(self.fact("dim"))
-        words = self.name("problem") if count == 1 else f"{count} problems"
-        words += f" in {sizes[0]:.0f}-D" * bool(len(sizes) == 1 and sizes[0] > 0)
-        if "instance" in self.runs.coords:
-            numbers = self.runs.instance
-            words += (
-                f", {numbers.size} instances"
-                if numbers.size > 1
-                else f", instance {numbers.item()}"
-            )
-        return words
-
-    def settings(self, rows: Any = slice(None)) -> dict[Any, Any]:
-        """Each parameter's values in some rows."""
-        columns = dict(self.index[rows].to_frame().items())
-        if self.parameters:
-            del columns["config"]
-            columns |= {name: values[rows] for name, values in self.parameters.items()}
-        return columns
-
-    def labels(self, rows: Any = slice(None), digits: int = labels.FULL) -> list[str]:
-        """Settings in a few words each."""
-        return labels.told_apart(self.settings(rows), digits)
+    def _resolved(self, levels: np.ndarray, hits: np.ndarray) -> np.ndarray:
+        """Without the hits that rounding may have made. Only stored results have such targets."""
+        if np.isnan(self.optimum).all():
+            return hits
+        is_false = precision.is_unresolved(levels, self.fact("optimum")[..., None], self.dtype)
+        if not is_false.any():
+            return hits
+        caution(
+            f"{self.dtype} cannot tell some targets from the optimum, so no run counts as having "
+            "reached those: run the study again with easier targets, or in float64"
+        )
+        return np.where(is_false, np.nan, hits)
 
     def table(self, columns: Mapping[str, Any], inner: pd.Index | None = None) -> pd.DataFrame:
-        """A row for each setting, or for each setting and entry of `inner`."""
-        index = self.index if inner is None else _product(self.index, inner)
-        each = len(index) // self.count
-        parameters = {name: values.repeat(each) for name, values in self.parameters.items()}
-        table = pd.DataFrame(parameters | {k: np.ravel(v) for k, v in columns.items()}, index)
-        table.attrs["maximize"] = self._senses()
+        """With the attributes by which `to_latex` knows the best of some values."""
+        table = super().table(columns, inner)
+        least = self.least_difference(np.nan_to_num(self.optimum[:, :1]))
+        table.attrs["maximize"] = self._by_problem(self.sign < 0)
+        table.attrs["floor"] = self._by_problem(self.floor)
+        table.attrs["least_difference"] = self._by_problem(least)
         return table
 
-    def _senses(self) -> bool | dict[str, bool]:
-        """Whether more is better; by problem, if they differ."""
-        if (self.sign == self.sign[0, 0]).all():
-            return bool(self.sign[0, 0] < 0)
-        problems = self.matrix("problem")[:, 0].tolist()
-        return dict(zip(problems, (self.sign[:, 0] < 0).tolist(), strict=True))
+    def _by_problem(self, facts: np.ndarray) -> Any:
+        """What holds for the first run of each row; by problem, if they differ in it."""
+        firsts = np.broadcast_to(facts[:, 0], self.count)
+        if "problem" not in self.by or len(np.unique(firsts)) == 1:
+            return firsts[0].item()
+        return dict(zip(self.matrix("problem")[:, 0].tolist(), firsts.tolist(), strict=True))
 
 
-def _product(outer: pd.Index, inner: pd.Index) -> pd.MultiIndex:
-    """Levels keep the study's order. Sorted ones would make pandas warn of slow look-ups."""
-    codes, levels = zip(
-        *(outer.get_level_values(i).factorize() for i in range(outer.nlevels)), strict=True
-    )
-    inner_codes, inner_level = inner.factorize()
-    codes = (*(code.repeat(len(inner)) for code in codes), np.tile(inner_codes, len(outer)))
-    return pd.MultiIndex([*levels, inner_level], codes, names=[*outer.names, inner.name])
+def _tied(losses: np.ndarray, steps: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    """Within a group, losses that lie a step apart or less all become the least of them.
 
+    A chain of such neighbours is cut every two steps, or many close values would all become one.
+    """
+    order = np.lexsort((losses.ravel(), groups.ravel()))
+    sorted_, steps = losses.ravel()[order], np.where(np.isfinite(steps), steps, 0).ravel()[order]
 
-def with_dim(runs: xr.Dataset, names: Any) -> xr.Dataset:
-    """With `dim` as a dimension of its own, if it is among the `names`."""
-    names = [names] if isinstance(names, str) else names or ()
-    if "dim" not in names or "dim" in runs.dims:
-        return runs
-    return instances.by_dim(Ensemble(runs).runs)
+    def firsts(begins: np.ndarray) -> np.ndarray:
+        return np.maximum.accumulate(np.where(begins, np.arange(len(begins)), 0))
 
-
-def distinct(runs: xr.Dataset) -> xr.Dataset:
-    """The result without the repeated rows of a sweep, which a test would count as rivals."""
-    return repeats.distinct(Ensemble(runs).runs, "config")
-
-
-def require_result(runs: Any) -> None:
-    if not isinstance(runs, xr.Dataset):
-        raise TypeError(
-            f"runs is a {type(runs).__name__}: "
-            "give the Dataset that jaxga.run, jaxga.compare or jaxga.load returned"
-        )
-    for name in _NEEDED:
-        if name not in runs:
-            raise ValueError(
-                f"runs has no variable {name!r}: give the whole result, or a selection"
-            )
-    if "studies" in runs.attrs and "maximize" not in {*runs.attrs, *runs.coords}:
-        raise ValueError("runs has lost its coordinate 'maximize': select without drop=True")
-    if not runs.best_f.size:
-        raise ValueError("runs is empty: give a selection with at least one run")
+    with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
+        begins = ~(np.diff(sorted_, prepend=np.nan) <= steps)
+        begins |= np.diff(groups.ravel()[order], prepend=-1) != 0
+        first = firsts(begins)
+        links = np.nan_to_num((sorted_ - sorted_[first]) // (2 * steps[first]))
+    tied = np.empty(losses.size)
+    tied[order] = sorted_[firsts(begins | (np.diff(links, prepend=0) != 0))]
+    return tied.reshape(losses.shape)

@@ -8,6 +8,7 @@ import re
 import shutil
 import sys
 import uuid
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -16,14 +17,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxga import checks, files
-from jaxga.analysis import instances
-from jaxga.analysis.cautions import warns_once
+from jaxga import checks, files, precision
+from jaxga.analysis import facts, instances
+from jaxga.analysis.cautions import caution, warns_once
 from jaxga.analysis.ensemble import Ensemble
-from jaxga.names import safe_name
+from jaxga.names import bbob_label, function_label, safe_name
 from jaxga.problem.variables import are_numbers
 
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
+_OWN_IDS = range(101, 2**16)  # past COCO's numbers, and within iohinspector's 16 bits
 NO_VALUE = sys.float_info.max  # JSON has neither NaN nor infinity
 
 
@@ -73,8 +75,8 @@ def to_iohprofiler(runs: xr.Dataset, folder: str | os.PathLike[str]) -> None:
     the first hits of `targets`, which are thus exact. The first hit of `target` is exact too, and
     has the target for its value unless a better one is known there. As `ioh` does, `raw_y` of a
     built-in problem that is minimised is the value less the optimum. So it is for instances whose
-    optima differ. The functions of `problems.coco` keep their numbers, and all others count from
-    101, so that they do not pass for COCO's. An infeasible run has no value.
+    optima differ. The functions of `problems.coco` keep their numbers, and any other has a large
+    one that follows from its name alone. An infeasible run has no value.
 
     Args:
         runs: A result, or a selection from one.
@@ -87,8 +89,9 @@ def cells_of(runs: xr.Dataset) -> tuple[Ensemble, Ensemble]:
     """With a row for each setting, and with one for each setting and problem."""
     rivals = Ensemble.of_rivals(Ensemble(runs).runs.assign_attrs(by_instance=0))
     cells = Ensemble(rivals.runs, [*rivals.by, *(dim for dim in rivals.dims if dim == "problem")])
+    cells.meets_rivals = False
     if not cells.finished.any():
-        raise ValueError("no run has finished, so there is nothing to export: resume the study")
+        raise ValueError("too few runs have finished to export any: resume the study")
     return rivals, cells
 
 
@@ -150,9 +153,8 @@ def _ioh_files(rivals: Ensemble, cells: Ensemble) -> Iterator[tuple[str, str]]:
     labels = algorithm_names(rivals)
     counts, losses = milestones(cells)
     seeds, evals = cells.matrix("seed"), cells.matrix("evals")
-    dims, signs, optima = cells.fact("dim")[:, 0], cells.sign[:, 0], cells.fact("optimum")
-    optima = optima - cells.offset
-    numbers = instance_numbers(cells, problems)
+    dims, signs, optima = cells.fact("dim")[:, 0], cells.sign[:, 0], cells.optimum
+    numbers, functions = instance_numbers(cells), _function_ids(cells)
     points = cells.matrix("best_x", "variable")
 
     for row in np.flatnonzero(cells.finished.any(axis=1)):
@@ -168,7 +170,7 @@ def _ioh_files(rivals: Ensemble, cells: Ensemble) -> Iterator[tuple[str, str]]:
             best = {"evals": found_at, "y": y, "x": np.nan_to_num(points[row, run, :dim]).tolist()}
             entry = {"instance": int(numbers[row, run]), "evals": steps[-1][0], "best": best}
             entries.append(entry | {"seed": int(seeds[row, run])})
-        number = _function_id(problems[place], place)
+        number = functions[place]
         home, stem = safe_name(labels[rival]), f"f{number}_{safe_name(problems[place])}"
         data = f"data_{stem}/IOHprofiler_f{number}_DIM{dim}.dat"
         index = {
@@ -198,18 +200,31 @@ def algorithm_names(rivals: Ensemble) -> list[str]:
     return names
 
 
-def _function_id(name: str, place: int) -> int:
-    """COCO's own number, so that published runs line up with ours; other problems from 101."""
-    parts = instances.bbob_label(name)
-    return parts.function if parts and parts.suite == "coco" else 101 + place
+def _function_ids(cells: Ensemble) -> list[int]:
+    """COCO's own numbers, so that published runs line up with ours, or else from the names."""
+    numbers: list[int] = []
+    owners: dict[int, str] = {}
+    for label, study in zip(problem_names(cells), facts.of_problems(cells.runs), strict=True):
+        parts = bbob_label(study["problem"])
+        if parts and parts.suite == "coco":
+            numbers.append(parts.function)
+            continue
+        name = study["problem"] if parts or study.get("built_in") else label
+        name = function_label(name, study.get("dim", 0))
+        place = zlib.crc32(name.encode(errors="backslashreplace"))
+        while owners.setdefault(number := _OWN_IDS[place % len(_OWN_IDS)], name) != name:
+            caution(f"{name} has the number of {owners[number]}, so it gets another: relabel one")
+            place += 1
+        numbers.append(number)
+    return numbers
 
 
-def instance_numbers(cells: Ensemble, problems: list[str]) -> np.ndarray:
+def instance_numbers(cells: Ensemble) -> np.ndarray:
     """For each run. Instances that are labelled with text count from 1."""
     labels = cells.runs.coords.get("instance")
     if labels is None:
-        own = [bbob.instance if (bbob := instances.bbob_label(name)) else 1 for name in problems]
-        return np.broadcast_to(np.resize(own, cells.count)[:, None], cells.finished.shape)
+        own = cells.noted(lambda study: getattr(bbob_label(study["problem"]), "instance", 1))
+        return np.broadcast_to(own, cells.finished.shape)
     if labels.dtype.kind not in "iu":
         labels = xr.DataArray(1 + np.arange(labels.size).reshape(labels.shape), dims=labels.dims)
     return cells.matrix(labels)
@@ -219,18 +234,24 @@ def milestones(cells: Ensemble) -> tuple[np.ndarray, np.ndarray]:
     """For each run, evaluation counts in any order, and a loss that it had reached by each."""
     known = [
         (cells.matrix("evals"), cells.best),
-        (cells.first_hits(), cells.fact("target") - cells.offset),
+        (cells.first_hits(), cells.less_offset(cells.fact("target"))),
     ]
     known = [(counts[..., None], values[..., None]) for counts, values in known]
     if "hit_evals" in cells.runs:
-        known.append((cells.ladder()[1], cells.matrix("hit_f", "level") - cells.offset[..., None]))
+        known.append((cells.ladder()[1], cells.less_offset(cells.matrix("hit_f", "level"))))
     if "history" in cells.runs:
         marks, history = cells.history()
         known.append((np.broadcast_to(marks, history.shape), history))
     counts, values = (
         np.concatenate(part, axis=2, dtype=float) for part in zip(*known, strict=True)
     )
-    return counts, cells.sign[..., None] * values
+    values[..., 1:] = np.where(cells.is_noisy[..., None], np.nan, values[..., 1:])  # mere luck
+    losses = cells.sign[..., None] * values
+    if cells.dtype == np.float32:  # whose rounding would pass for the hardest targets
+        reach = precision.resolution(cells.fact("optimum"), cells.dtype)
+        least = (cells.sign * cells.optimum + reach)[..., None]
+        losses = np.where(losses < least, least, losses)
+    return counts, losses
 
 
 def trace(counts: np.ndarray, losses: np.ndarray, evals: int) -> list[tuple[int, float]]:

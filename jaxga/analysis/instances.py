@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxga.names import bbob_label
+from jaxga.names import bbob_label, function_label
 
 _BBOB_GROUPS = {
     "separable": range(1, 6),
@@ -48,12 +48,15 @@ def pooled(runs: xr.Dataset) -> xr.Dataset:
     functions: dict[tuple[str, Any], dict[int, int]] = defaultdict(dict)
     for place, (label, dim) in enumerate(zip(labels, dims, strict=True)):
         bbob = bbob_label(label)
-        name = f"{bbob.suite}-f{bbob.function}{bbob.size}" if bbob else label
+        name = function_label(label, int(dim)) if bbob else label
         functions[name, dim][bbob.instance if bbob else 1] = place
     if len(functions) == len(labels) or sum(map(len, functions.values())) < len(labels):
         return runs
     names = [name for name, _ in functions]
-    names = [f"{name}@{dim}" if names.count(name) > 1 else name for name, dim in functions]
+    names = [
+        f"{name}@{dim}" if names.count(name) > 1 or f"{name}@{dim}" in labels else name
+        for name, dim in functions
+    ]
     return _gridded(runs, dict(zip(names, functions.values(), strict=True)), "instance")
 
 

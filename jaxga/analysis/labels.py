@@ -1,5 +1,6 @@
-"""Settings in words."""
+"""Settings and numbers in words."""
 
+import math
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -43,3 +44,18 @@ def told_apart(
 def texts(values: Iterable[Any], digits: int = BRIEF) -> list[str]:
     """The values of one parameter, told apart."""
     return told_apart({"": values}, digits, named=False)
+
+
+def decimals_for(share: float, least: int) -> int:
+    """The decimal places, `least` or more, with which a share prints as neither 0 nor 1."""
+    gap = min(share, 1 - share)
+    return max(least, math.ceil(-math.log10(gap) - 1e-9)) if gap > 0 else least
+
+
+def percent(share: float, decimals: int = 1) -> str:
+    return "" if np.isnan(share) else f"{share:.{decimals_for(share, decimals + 2) - 2}%}"
+
+
+def significant(value: float, digits: int) -> str:
+    """With more digits where a number below 1, such as a rate, would be rounded up to that."""
+    return f"{value:.{decimals_for(value, digits) if 0.5 < value < 1 else digits}g}"

@@ -28,6 +28,7 @@ _LESS_IS_BETTER = (
     "offline_error_mean",
     "error_before_change_mean",
 )
+_ROUNDING = 2e-15  # relative, of a mean
 _LEVEL = r"\approx"
 _MORE_IS_BETTER = ("success_rate", "feasible_rate", "fraction", "peak_ratio", "precision")
 _VALUES = re.compile(r"f_(best|median|worst|q\d+)|q[\d.]+")
@@ -107,23 +108,23 @@ def _means(
     metric = metrics.metric_name(cells, metric or usual)
     found = mean_columns(cells, metric, metrics.measured(cells, metric)).values()
     means, deviations = (column.reshape(-1, len(names)) for column in found)
-    signs = (
-        cells.sign[:: len(names), :1] if metric == "best_f" else -1 if metric == "success" else 1
-    )
-    losses, marks = np.nan_to_num(signs * means, nan=np.inf), np.full(means.shape, "", object)
+    signs = metrics.sign_of(cells, metric)[:: len(names), :1]
+    losses = np.where(np.isnan(means), np.inf, signs * means)
+    marks = np.full(means.shape, "", object)
+    is_whole = cells.finished.sum(axis=1).reshape(means.shape).min(axis=1) > 0
     if baseline is not None:
         tests = pairwise(runs, metric=metric, baseline=baseline).reset_index()
         for place, test in enumerate(tests.itertuples()):
             other = test.b
             mark = _LEVEL if pd.isna(test.winner) else "+" if test.winner == other else "-"
-            marks[place // (len(names) - 1), names.index(other)] = mark
+            marks[place // (len(names) - 1), names.index(other)] = mark * (not np.isnan(test.p))
     lines = [f"\\begin{{tabular}}{{l{'r' * len(names)}}}", r"\toprule"]
     lines += [_line([_escaped(metric), *map(_escaped, names)]), r"\midrule"]
     problems = (
         Ensemble(rivals.runs, rivals.arenas).labels() if rivals.arenas else [cells.name("problem")]
     )
     for row, problem in enumerate(problems):
-        is_best = bold & (losses[row] == losses[row].min()) & (losses[row] < losses[row].max())
+        is_best = bold & is_whole[row] & _are_best(losses[row], 0)
         entries = (
             rf"{_cell(mean, digits, best)} $\pm$ {_cell(sd, digits, False)}"
             + f" ${mark}$" * bool(mark)
@@ -152,6 +153,7 @@ def _written(lines: list[str], path: str | os.PathLike[str] | None) -> str:
 def _best_cells(frame: pd.DataFrame, best: str | bool) -> Iterator[tuple[int, int]]:
     """The row and the column of each cell that none of its rivals beats, and that beats some."""
     contests: dict[Any, list[Any]] = defaultdict(list)
+    steps: dict[Any, float] = {}
     rows, columns = (
         [dict(zip(axis.names, _parts(key), strict=True)) for key in axis] for axis in frame.axes
     )
@@ -161,24 +163,38 @@ def _best_cells(frame: pd.DataFrame, best: str | bool) -> Iterator[tuple[int, in
             where, score = rows[row] | columns[column], columns[column].get(None)
             sign = {"min": 1, "max": -1, True: int(is_ranks)}[best] or _sign(frame, score, where)
             contest = score, *(where.get(name) for name in _CONTEXTS)
+            if sign and (_VALUES.fullmatch(str(score)) or score == "error_mean"):
+                steps[contest] = _fact(frame, "least_difference", where) or 0
+            if sign and _VALUES.fullmatch(str(score)) and _fact(frame, "floor", where) is not None:
+                cell = sign * np.fmax(sign * cell, sign * _fact(frame, "floor", where))
             contests[contest] += [(sign * cell, row, column)] if sign else []
     if best is True and None not in frame.columns.names:
         checks.warn(
             "the table does not say what its numbers are, so none is bold: "
             "give best='min' or best='max'"
         )
-    for cells in filter(None, contests.values()):
-        least, most = min(cells)[0], max(cells)[0]
-        yield from ((row, column) for loss, row, column in cells if loss == least < most)
+    for contest, cells in contests.items():
+        are_best = _are_best(np.array([cell[0] for cell in cells], float), steps.get(contest, 0))
+        yield from (cell[1:] for cell, is_best in zip(cells, are_best, strict=True) if is_best)
+
+
+def _are_best(losses: np.ndarray, least_difference: float) -> np.ndarray:
+    """Whether each is as good as any, while some are worse."""
+    ties = np.isclose(losses, losses.min(initial=np.inf), _ROUNDING, least_difference)
+    return ties & ~ties.all()
+
+
+def _fact(frame: pd.DataFrame, name: str, where: dict[Any, Any]) -> Any:
+    """What `Ensemble.table` has noted of a cell's problem, or `None`."""
+    fact = frame.attrs.get(name)
+    return fact.get(where.get("problem")) if isinstance(fact, dict) else fact
 
 
 def _sign(frame: pd.DataFrame, score: Any, where: dict[Any, Any]) -> int:
     """1 if less is better, -1 if more is, and 0 if that is not known."""
     if not _VALUES.fullmatch(str(score)):
         return (score in _LESS_IS_BETTER) - (score in _MORE_IS_BETTER)
-    maximize = frame.attrs.get("maximize")
-    if isinstance(maximize, dict):
-        maximize = maximize.get(where.get("problem"))
+    maximize = _fact(frame, "maximize", where)
     return 0 if maximize is None else -1 if maximize else 1
 
 
@@ -218,7 +234,7 @@ def _cell(value: Any, digits: int, is_bold: bool) -> str:
     elif isinstance(value, numbers.Integral) or 10 ** (digits - 1) <= abs(value) < 1e6:
         spelt = f"{round(value):,}".replace(",", "{,}")
     else:
-        spelt = re.sub(r"e\+?(-?)0?(\d+)", r"\\times10^{\1\2}", f"{value:.{digits}g}")
+        spelt = re.sub(r"e\+?(-?)0?(\d+)", r"\\times10^{\1\2}", labels.significant(value, digits))
     return f"\\textbf{{\\boldmath${spelt}$}}" if is_bold else f"${spelt}$"
 
 

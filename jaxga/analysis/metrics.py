@@ -7,37 +7,57 @@ import numpy as np
 import xarray as xr
 
 from jaxga import checks
-from jaxga.analysis.ensemble import Ensemble, require_result
+from jaxga.analysis.ensemble import Ensemble
+from jaxga.analysis.matrices import require_result
 
 Metric = str | xr.DataArray | Callable[[xr.Dataset], xr.DataArray]
 
 AIMED = ("success", "evals_to_target")
+TRACKING = ("offline_error", "error_before_change")
+_VALUES = ("best_f", "history", "hit_f", "mean_f", "top_f")  # in the objective's units
 _OWN = "own_metric"
 STANDARD = ("rank", "best_f", "evals", "generations", *AIMED)
 
 
 def measured(ensemble: Ensemble, metric: Metric) -> np.ndarray:
-    """A metric as a matrix of floats, with NaN for the runs that have not ended."""
+    """A metric as a matrix of floats, with NaN for the runs that do not count."""
     if isinstance(metric, str):
-        name = metric_name(ensemble, metric)
-        if name in AIMED:
-            ensemble.require_target()
-        if name == "best_f":
-            values = ensemble.best
-        elif name == "error" and not _is_per_run(ensemble, name):
-            values = ensemble.error
-        else:
-            values = ensemble.matrix(_rank(ensemble) if name == "rank" else name)
+        values = _named(ensemble, metric_name(ensemble, metric))
     else:
         values = Ensemble(attached(ensemble.given, metric)[0], ensemble.by).matrix(_OWN)
     return np.where(ensemble.finished, values.astype(float), np.nan)
 
 
+def _named(ensemble: Ensemble, name: str) -> np.ndarray:
+    if name in AIMED:
+        ensemble.require_target()
+        return np.isfinite(ensemble.hits) if name == "success" else ensemble.hits
+    if name == "best_f":
+        return ensemble.comparable(ensemble.best)
+    if name in _VALUES:  # which are one for each run after a selection
+        values = ensemble.less_offset(ensemble.matrix(name))
+        if name != "mean_f":
+            values = ensemble.without_luck(values[..., None])[..., 0]
+        return ensemble.comparable(values)
+    if name == "error" and not _is_per_run(ensemble, name):
+        return ensemble.errors(ensemble.comparable(ensemble.best))
+    if name in TRACKING:
+        return ensemble.outcome(name)
+    return ensemble.matrix(_rank(ensemble) if name == "rank" else name)
+
+
+def sign_of(ensemble: Ensemble, metric: Metric) -> np.ndarray:
+    """What turns a metric into a loss."""
+    name = metric_name(ensemble, metric) if isinstance(metric, str) else None
+    if name in _VALUES:
+        return ensemble.sign
+    return np.full((ensemble.count, 1), -1.0 if name == "success" else 1.0)
+
+
 def losses(ensemble: Ensemble, metric: Metric) -> np.ndarray:
     """Numbers in a metric's order, best first. NaN, as in a failed run's time, is the worst."""
     name = metric_name(ensemble, metric) if isinstance(metric, str) else None
-    sign = ensemble.sign if name == "best_f" else -1 if name == "success" else 1
-    values = sign * measured(ensemble, metric)
+    values = sign_of(ensemble, metric) * measured(ensemble, metric)
     values = np.where(np.isnan(values), np.inf, values)
     if name != "success" and ensemble.violation.any():
         values = places(ensemble.violation.ravel(), values.ravel()).reshape(values.shape)
@@ -61,16 +81,6 @@ def _is_per_run(ensemble: Ensemble, name: Any) -> bool:
     return set(runs[name].dims) == set(runs.best_f.dims) and runs[name].dtype.kind in "biuf"
 
 
-def judged_values(ensemble: Ensemble) -> np.ndarray:
-    """What ranks runs: their best values, or where the optimum moves, their offline errors."""
-    if "offline_error" not in ensemble.runs:
-        return ensemble.best
-    errors = ensemble.matrix("offline_error")
-    return np.where(
-        np.isnan(errors).all(axis=1, keepdims=True), ensemble.best, ensemble.sign * errors
-    )
-
-
 def best_first(ensemble: Ensemble) -> np.ndarray:
     """The rows in the order of their runs' mean rank."""
     return np.argsort(means(measured(ensemble, "rank")), kind="stable")
@@ -91,17 +101,18 @@ def places(*keys: np.ndarray) -> np.ndarray:
     return (sizes.cumsum() - (sizes - 1) / 2)[group]
 
 
-def run_ranks(ensemble: Ensemble, groups: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Each run's rank among those with the same number in `groups`; NaN if it has not ended.
+def run_ranks(ensemble: Ensemble, groups: np.ndarray) -> np.ndarray:
+    """Each run's rank among those with the same number in `groups`; NaN if it does not count.
 
-    As in COCO, successes come first, by their evaluations, and failures follow by their `values`.
+    As in COCO, successes come first, by their evaluations, and failures follow by their `score`.
     Infeasible runs come last, by their violation.
     """
-    ended, hits = ensemble.ended, ensemble.matrix("evals_to_target")
-    keys = groups, ensemble.violation, hits, np.where(np.isnan(hits), ensemble.sign * values, 0)
-    in_earlier_groups = np.sort(groups[ended]).searchsorted(groups[ended])
-    ranks = np.full(ended.shape, np.nan)
-    ranks[ended] = places(*(key[ended] for key in keys)) - in_earlier_groups
+    fair, hits = ensemble.fair, ensemble.hits
+    scores = np.where(np.isnan(hits) | ensemble.is_noisy, ensemble.score, 0)
+    keys = groups, ensemble.violation, hits, scores
+    in_earlier_groups = np.sort(groups[fair]).searchsorted(groups[fair])
+    ranks = np.full(fair.shape, np.nan)
+    ranks[fair] = places(*(key[fair] for key in keys)) - in_earlier_groups
     return ranks
 
 
@@ -124,5 +135,5 @@ def _rank(ensemble: Ensemble) -> xr.DataArray:
     """The share of the runs on its problem that beat each run."""
     problems = Ensemble(ensemble.runs, ensemble.arenas)
     rows = np.broadcast_to(np.arange(problems.count)[:, None], problems.ended.shape)
-    ranks = run_ranks(problems, rows, judged_values(problems))
-    return problems.labelled((ranks - 0.5) / problems.ended.sum(axis=1, keepdims=True))
+    ranks = run_ranks(problems, rows)
+    return problems.labelled((ranks - 0.5) / problems.fair.sum(axis=1, keepdims=True))

@@ -7,10 +7,11 @@ import xarray as xr
 
 from jaxga import checks
 from jaxga.analysis import metrics, repeats
-from jaxga.analysis.cautions import warns_once
-from jaxga.analysis.ensemble import Ensemble, distinct
+from jaxga.analysis.cautions import caution, warns_once
+from jaxga.analysis.ensemble import Ensemble
+from jaxga.analysis.matrices import distinct
 from jaxga.analysis.rank_tests import friedman
-from jaxga.analysis.summary import ert_estimate, feasibility_columns, value_columns
+from jaxga.analysis.summary import ert_estimate, feasibility_columns, median
 
 
 @warns_once
@@ -21,11 +22,13 @@ def ranks(runs: xr.Dataset, *, metric: str = "ert") -> pd.DataFrame:
         runs: A result of `compare`.
         metric: "ert" or "success_rate", with ties settled by the median best value, which so
             decides alone where there is no target or no success. Or "best_f", for that median.
+            Where the optimum moves, the median offline error settles the ties.
             With constraints, the share of feasible runs counts before the median.
 
     Returns:
         A row for each setting, best first. With three settings and two problems or more,
-        `attrs["friedman_p"]` is the p-value of Friedman's test that all do equally well.
+        `attrs["friedman_p"]` is the p-value of Friedman's test that all do equally well, or NaN
+        if the problems shared their random numbers.
     """
     rivals, places = placed(runs, metric)
     arenas = Ensemble(rivals.runs, rivals.arenas)
@@ -33,7 +36,7 @@ def ranks(runs: xr.Dataset, *, metric: str = "ert") -> pd.DataFrame:
     table.insert(0, "mean_rank", places.mean(axis=0), allow_duplicates=True)
     table = table.iloc[places.mean(axis=0).argsort(kind="stable")]
     if rivals.count > 2 and len(places) > 1:
-        table.attrs["friedman_p"] = friedman(places)
+        table.attrs["friedman_p"] = friedman_p(rivals, places)
     return table
 
 
@@ -66,11 +69,24 @@ def nemenyi(runs: xr.Dataset, *, metric: str = "ert", alpha: float = 0.05) -> pd
     a, b = np.triu_indices(count, 1)
     gaps, where = np.unique(np.abs(means[a] - means[b]), return_inverse=True)
     table = pd.DataFrame({"a": names[a], "b": names[b], "rank_a": means[a], "rank_b": means[b]})
-    table["p"], overall = law.sf(gaps / unit)[where], friedman(places)
+    overall = friedman_p(rivals, places)
+    table["p"] = np.nan if np.isnan(overall) else law.sf(gaps / unit)[where]
     decided = (table.p <= alpha) & (overall <= alpha)
     table["winner"] = table.a.where(table.rank_a < table.rank_b, table.b).where(decided)
     table.attrs = {"friedman_p": overall, "critical_difference": float(law.isf(alpha) * unit)}
     return table.set_index(["a", "b"])
+
+
+def friedman_p(rivals: Ensemble, places: np.ndarray) -> float:
+    """It is NaN if the problems' ranks are not independent, as the test needs them to be."""
+    # Only jaxga's own results say which random numbers their runs had.
+    if "jaxga_version" in rivals.runs.attrs and repeats.share_numbers(rivals.runs, rivals.arenas):
+        caution(
+            "the problems shared their random numbers, so Friedman's test would find differences "
+            "too readily, and has no p-value: run them afresh in one jaxga.compare, or use wins"
+        )
+        return np.nan
+    return friedman(places)
 
 
 def placed(runs: xr.Dataset, metric: str) -> tuple[Ensemble, np.ndarray]:
@@ -85,7 +101,7 @@ def placed(runs: xr.Dataset, metric: str) -> tuple[Ensemble, np.ndarray]:
     hits, counted = cells.first_hits(), cells.finished.sum(axis=1)
     if not counted.all():
         raise ValueError(
-            "some settings have no finished run: resume the comparison, or select what it finished"
+            "some settings lack finished runs: resume the comparison, or select what it finished"
         )
     first = {
         "ert": ert_estimate(cells, hits),
@@ -93,7 +109,8 @@ def placed(runs: xr.Dataset, metric: str) -> tuple[Ensemble, np.ndarray]:
         "best_f": 0 * counted,
     }[metric]
     feasible, violation = feasibility_columns(cells).values()
-    keys = first, -feasible, cells.sign[:, 0] * value_columns(cells)["f_median"], violation
+    losses = cells.sign * cells.comparable(cells.best) if metric == "best_f" else cells.score
+    keys = first, -feasible, median(cells, losses), violation
     return rivals, np.array(
         list(map(metrics.places, *(key.reshape(-1, rivals.count) for key in keys)))
     )

@@ -1,7 +1,6 @@
 """Finds runs that a result holds more than once, and runs that shared their random numbers."""
 
 import json
-from collections import defaultdict
 from collections.abc import Hashable, Iterable
 from typing import Any
 
@@ -10,22 +9,13 @@ import pandas as pd
 import xarray as xr
 
 from jaxga.analysis.cautions import caution
+from jaxga.results.union import OUTCOME, Union, has_ended
 
-_OUTCOME = ("best_f", "evals", "evals_to_target", "violation", "best_x")
 _IDENTIFYING = ("seed", "instance", "dim")
-_ENDINGS_TO_COME = ("unfinished", "running")
 _REPEATED = (
     "this result holds some runs more than once, and each is counted once. For more runs, give "
     "each part of a study its own seeds, as in seeds=range(10, 20)"
 )
-
-
-def has_ended(runs: xr.Dataset) -> xr.Variable:
-    """Whether each run has ended. `where` and outer joins leave holes, which are no runs."""
-    ended = runs.evals.variable.notnull()
-    for status in _ENDINGS_TO_COME:
-        ended = ended & (runs.status.variable != status)
-    return ended
 
 
 def merged(runs: xr.Dataset) -> xr.Dataset:
@@ -75,19 +65,25 @@ def copies(runs: xr.Dataset, pooled: Iterable[Hashable]) -> xr.Variable:
     return again
 
 
-def check_independence(runs: xr.Dataset) -> None:
-    """Warn if two instances of a problem have runs with the same seed and `random_stream`."""
-    if runs.sizes.get("instance", 1) == 1:
-        return
+def share_numbers(runs: xr.Dataset, dims: Iterable[str]) -> bool:
+    """Whether runs that differ along some dimensions have the same seed and `random_stream`."""
+    dims = [dim for dim in dims if runs.sizes.get(dim, 1) > 1]
+    if not dims:
+        return False
     seeds = runs.seed.variable if "seed" in runs.variables or "seed" in runs.dims else 0
-    pooled = [dim for dim in ("instance", "seed") if dim in runs.best_f.dims]
+    pooled = [dim for dim in dict.fromkeys([*dims, "instance", "seed"]) if dim in runs.best_f.dims]
     counted = has_ended(runs) & ~copies(runs, ["instance"])
     numbers = _hashed([xr.as_variable(seeds), _streams(runs)], counted.sizes)
     rows, present = (
         part.transpose(..., *pooled).values.reshape(-1, np.prod([runs.sizes[d] for d in pooled]))
         for part in (numbers, counted)
     )
-    if ((_firsts(rows, present) != np.arange(rows.shape[1])) & present).any():
+    return bool(((_firsts(rows, present) != np.arange(rows.shape[1])) & present).any())
+
+
+def check_independence(runs: xr.Dataset) -> None:
+    """Warn if two instances of a problem shared their random numbers."""
+    if share_numbers(runs, ["instance"]):
         caution(
             "runs on different instances shared their random numbers, so they are not independent: "
             "tests name winners too readily, and intervals are too narrow. Run the study afresh, "
@@ -102,34 +98,15 @@ def _unswept(runs: xr.Dataset, dims: Iterable[Hashable]) -> list[Hashable]:
 
 
 def _merged_along(runs: xr.Dataset, dim: Hashable) -> xr.Dataset:
-    places = defaultdict(list)
-    for place, label in enumerate(_labels(runs, dim)):
-        places[label].append(place)
-    if len(places) == runs.sizes[dim]:
+    """The first copies of its labels are one part, the second ones another, and so on."""
+    labels = pd.Series(map(repr, _labels(runs, dim)))
+    turns = labels.groupby(labels).cumcount()
+    if not turns.any():
         return runs
-    ended = has_ended(runs).transpose(dim, ...)
-    outcomes = _outcomes(runs, ended.sizes).values
-    # Of a run's copies, one that has ended is best, and then one that has got furthest.
-    merit = np.where(ended, np.inf, runs.evals.variable.set_dims(ended.sizes).fillna(-1))
-    picks = []
-    for label, own in places.items():
-        picks.append(np.array(own)[merit[own].argmax(axis=0)])
-        chosen = np.take_along_axis(outcomes, picks[-1][None], axis=0)
-        if (ended.values[own] & (outcomes[own] != chosen)).any():
-            raise ValueError(
-                f"runs has {dim}={label[0]!r} more than once, with different outcomes, so its "
-                "parts are not of one study: give them different labels, or join them along a "
-                "new dimension"
-            )
-    single = runs.isel({dim: [own[0] for own in places.values()]})
-    index = {dim: xr.Variable(ended.dims, np.array(picks))}
-    return single.assign(
-        {
-            name: values.variable.isel(index).transpose(*values.dims)
-            for name, values in runs.data_vars.items()
-            if set(values.dims) >= set(ended.dims)
-        }
-    )
+    places = [np.flatnonzero(turns == turn) for turn in turns.unique()]
+    parts = [runs.isel({dim: own}) for own in places]
+    whole = Union(parts, {dim: [labels[own].tolist() for own in places]}).dataset()
+    return whole.assign_coords(parts[0].coords).assign_attrs(runs.attrs)
 
 
 def _labels(runs: xr.Dataset, dim: Hashable) -> list[tuple[Any, ...]]:
@@ -183,7 +160,7 @@ def _streams(runs: xr.Dataset) -> xr.Variable:
 
 def _outcomes(runs: xr.Dataset, sizes: Any, *others: xr.Variable) -> xr.Variable:
     """A hash of what each run found, of its stream and of the `others`."""
-    found = [runs[name].variable.astype(float) for name in _OUTCOME if name in runs]
+    found = [runs[name].variable.astype(float) for name in OUTCOME if name in runs]
     return _hashed([*found, _streams(runs), *others], sizes)
 
 

@@ -91,7 +91,9 @@ def sobol_indices(
     Returns:
         For each `parameter`, the share of variance that it explains alone (`first`) and with all
         its interactions (`total`), and the ends of their bootstrap intervals, as `first_low` and so
-        on. What is left of the seeds' noise looks like interaction, and raises `total`.
+        on. They are those of the mean over endless seeds. The last row, `noise`, is the share of
+        the variance among the settings that was only their seeds' luck. With one seed it is NaN,
+        and the luck stays in the indices.
     """
     ensemble, tail = Ensemble(runs), estimates.tail(confidence)
     if not is_sobol_design(ensemble):
@@ -100,18 +102,20 @@ def sobol_indices(
             "or use variance_shares on a grid"
         )
     names = list(ensemble.parameters)
-    blocks = standardised(ensemble, metric).mean(axis=1).reshape(len(names) + 2, -1)
-    samples = blocks.shape[1]
+    samples = ensemble.count // (len(names) + 2)
+    terms = _terms(standardised(ensemble, metric).reshape(len(names) + 2, samples, -1))
     draws = np.random.default_rng(0).integers(samples, size=(_RESAMPLES, samples))
     batches = np.split(draws, _RESAMPLES // _RESAMPLES_AT_ONCE)
-    resampled = np.concatenate([_indices(blocks[:, batch]) for batch in batches], axis=1)
+    resampled = np.concatenate([_indices(terms[:, batch]) for batch in batches], axis=1)
     columns: dict[str, np.ndarray] = {}
     for order, estimate, spread in zip(
-        ("first", "total"), _indices(blocks[:, None])[:, 0], resampled, strict=True
+        ("first", "total"), _indices(terms[:, None])[:, 0], resampled, strict=True
     ):
         low, high = np.quantile(spread, [tail, 1 - tail], axis=0)
         columns |= {order: estimate, f"{order}_low": low, f"{order}_high": high}
-    table = pd.DataFrame(columns, pd.Index(names, name="parameter"))
+    table = pd.DataFrame(columns, pd.Index([*names, "noise"], name="parameter"))
+    if ensemble.finished.shape[1] == 1:
+        table.iloc[-1] = np.nan
     table.attrs = subject(ensemble, metric)
     return table
 
@@ -135,13 +139,34 @@ def _blocks(a: np.ndarray, b: np.ndarray, place: int, count: int) -> np.ndarray:
     return np.concatenate([a, b, *(b if other == place else a for other in range(count))])
 
 
-def _indices(blocks: np.ndarray) -> np.ndarray:
-    """From `(blocks, resamples, samples)` to `(2, resamples, parameters)`."""
-    outputs = {"f_A": blocks[0], "f_B": blocks[1], "f_AB": blocks[2:]}
-    if blocks.shape[1] == 1:  # SciPy cannot take one output of one parameter
-        return _indices(blocks.repeat(2, axis=1))[:, :1]
-    found = scipy.stats.sobol_indices(func=outputs, n=blocks.shape[2])
-    return np.reshape([found.first_order, found.total_order], (2, blocks.shape[1], -1))
+def _terms(blocks: np.ndarray) -> np.ndarray:
+    """From `(blocks, samples, seeds)` to what each sample adds to the estimators' sums.
+
+    The rows are the variance without noise and with it, then each parameter's first-order term
+    (Saltelli), then its total one (Jansen).
+    """
+    blocks = blocks - blocks[:2].mean(axis=(0, 1))
+    a, b, mixed = blocks[0], blocks[1], blocks[2:]
+    variances = _product(blocks[:2], blocks[:2]), blocks[:2].mean(axis=-1) ** 2
+    first, total = _product(b, mixed - a), _product(mixed - a, mixed - a) / 2
+    return np.vstack([np.mean(variances, axis=1), first, total])
+
+
+def _product(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """The product of two means over the seeds. Only different seeds meet, so noise adds nothing."""
+    seeds, same = x.shape[-1], np.sum(x * y, axis=-1)
+    return same if seeds == 1 else (x.sum(axis=-1) * y.sum(axis=-1) - same) / (seeds * (seeds - 1))
+
+
+def _indices(terms: np.ndarray) -> np.ndarray:
+    """From `(terms, resamples, samples)` to `(2, resamples, parameters and noise)`."""
+    signal, observed, *effects = terms.mean(axis=-1)
+    noise = (observed - signal).clip(0, observed)
+    # A variance within the error of its estimate would make any index as large as it likes.
+    variance = np.maximum(signal, noise / np.sqrt(terms.shape[-1]))
+    shares = np.reshape(estimates.ratio(np.array(effects), variance), (2, -1, len(variance)))
+    luck = np.broadcast_to(estimates.ratio(noise, observed), shares[:, :1].shape)
+    return np.nan_to_num(np.concatenate([shares, luck], axis=1).swapaxes(1, 2), posinf=1, neginf=0)
 
 
 def _design(algorithm: "Algorithm", ranges: Any, samples: int) -> dict[str, list[Any]]:

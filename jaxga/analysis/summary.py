@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxga.analysis import estimates
+from jaxga.analysis import estimates, metrics
 from jaxga.analysis.cautions import warns_once
 from jaxga.analysis.ensemble import Ensemble
 
@@ -23,17 +23,19 @@ def summary(
         confidence: The level of the intervals.
 
     Returns:
-        The number of `runs` that ended. With a target, the columns of `analysis.success_rate` and
+        The number of `runs` that count. With a target, the columns of `analysis.success_rate` and
         `analysis.ert`. The runs' best values, as `f_best`, `f_q25`, `f_median`, `f_q75` and
         `f_worst`, with NaN as the worst of all. With a known optimum, `error_mean` and `error_sd`
         of the distance from it, and where it moves, those of `offline_error` and
         `error_before_change`. `mean_evals`, the evaluations of a run. If there are any, the numbers
         of runs that saw `only_nan`, of an `External`'s that `failed`, and of `unfinished` ones,
-        which no other column counts.
+        which no other column counts. Nor do they count the runs `left_out`, which ended but would
+        be only the quick or the easy ones.
         With constraints, `feasible_rate` and `violation_median`, and an infeasible
         run's value is infinitely bad. With noise, `f_se`, the median standard error of a run's
         value. If evaluations failed, the number of `failures`. Where pooled instances have
-        different optima, each value is given less its optimum, and a warning says so.
+        different optima, each value is given less its optimum. An error stops at the target that
+        ended its run, and is 0 within a suite's cut or the precision's resolution.
 
     Example:
         >>> import jaxga
@@ -43,6 +45,7 @@ def summary(
         [{'runs': 4, 'mean_evals': 400.0}]
     """
     ensemble = Ensemble(runs)
+    runs = ensemble.runs
     estimates.tail(confidence)
     counted = ensemble.finished.sum(axis=1)
     columns = {"runs": counted}
@@ -56,20 +59,20 @@ def summary(
         columns |= reached
     if "violation" in runs:
         columns |= feasibility_columns(ensemble)
-    ensemble.announce_offset()
-    columns |= value_columns(ensemble)
+    columns |= value_columns(ensemble, ensemble.best)
     if not np.isnan(ensemble.fact("optimum")).all():
-        columns |= mean_columns(ensemble, "error", ensemble.error)
-    for name in (name for name in ("offline_error", "error_before_change") if name in runs):
-        columns |= mean_columns(ensemble, name, ensemble.matrix(name))
+        columns |= mean_columns(ensemble, "error", ensemble.errors(ensemble.settled(ensemble.best)))
+    for name in (name for name in metrics.TRACKING if name in runs):
+        columns |= mean_columns(ensemble, name, ensemble.outcome(name))
     if "best_f_se" in runs:
-        columns["f_se"] = _median(ensemble, ensemble.matrix("best_f_se"))
+        columns["f_se"] = median(ensemble, ensemble.matrix("best_f_se"))
     spent = np.where(ensemble.finished, ensemble.matrix("evals"), 0)
     columns["mean_evals"] = estimates.ratio(spent.sum(axis=1), counted)
     troubled = {
-        "only_nan": (ensemble.finished & np.isnan(ensemble.loss)).sum(axis=1),
+        "only_nan": (ensemble.finished & np.isnan(ensemble.matrix("best_f"))).sum(axis=1),
         "failed": (ensemble.finished & (ensemble.matrix("status") == "failed")).sum(axis=1),
         "unfinished": ensemble.unfinished.sum(axis=1),
+        "left_out": ensemble.left_out.sum(axis=1),
     }
     if "failures" in runs:
         failed = np.where(ensemble.finished, ensemble.matrix("failures"), 0)
@@ -123,12 +126,12 @@ def ert_columns(ensemble: Ensemble, hits: np.ndarray, confidence: float) -> Colu
     return {"ert": time, "ert_low": low, "ert_high": high}
 
 
-def value_columns(ensemble: Ensemble) -> Columns:
-    least, q25, median, q75, most = estimates.quantiles(
-        ensemble.best, ensemble.finished, ensemble.sign, (0, 0.25, 0.5, 0.75, 1)
+def value_columns(ensemble: Ensemble, values: np.ndarray) -> Columns:
+    least, q25, q50, q75, most = estimates.quantiles(
+        values, ensemble.finished, ensemble.sign, (0, 0.25, 0.5, 0.75, 1)
     )
     best, worst = np.where(ensemble.sign[:, 0] > 0, (least, most), (most, least))
-    return {"f_best": best, "f_q25": q25, "f_median": median, "f_q75": q75, "f_worst": worst}
+    return {"f_best": best, "f_q25": q25, "f_median": q50, "f_q75": q75, "f_worst": worst}
 
 
 def mean_columns(ensemble: Ensemble, name: str, values: np.ndarray) -> Columns:
@@ -145,7 +148,7 @@ def feasibility_columns(ensemble: Ensemble) -> Columns:
     feasible = (ensemble.finished & (ensemble.violation == 0)).sum(axis=1)
     return {
         "feasible_rate": estimates.ratio(feasible, ensemble.finished.sum(axis=1)),
-        "violation_median": _median(ensemble, ensemble.violation),
+        "violation_median": median(ensemble, ensemble.violation),
     }
 
 
@@ -159,7 +162,7 @@ def _costs(ensemble: Ensemble, hits: np.ndarray) -> np.ndarray:
     return np.where(np.isnan(hits), np.where(ensemble.finished, ensemble.matrix("evals"), 0), hits)
 
 
-def _median(ensemble: Ensemble, values: np.ndarray) -> np.ndarray:
+def median(ensemble: Ensemble, values: np.ndarray) -> np.ndarray:
     return estimates.quantiles(values, ensemble.finished, np.ones((len(values), 1)), [0.5])[0]
 
 

@@ -15,7 +15,7 @@ import xarray as xr
 
 from jaxga import checks
 from jaxga.algorithms import Algorithm
-from jaxga.analysis import metrics, repeats
+from jaxga.analysis import metrics
 from jaxga.analysis.ensemble import Ensemble
 from jaxga.analysis.instances import by_instance
 from jaxga.analysis.ranges import announce_programs, drawn, spreads
@@ -23,13 +23,15 @@ from jaxga.analysis.summary import ert_estimate, feasibility_columns, value_colu
 from jaxga.calls.compare import compare
 from jaxga.engine.driver.stop import Stop
 from jaxga.engine.plan.sweep import labels
+from jaxga.names import OPTIONAL_OUTCOMES
 from jaxga.problem.problem import Problem
+from jaxga.results.union import has_ended
 
 _ONE_IN = 3  # so many settings for each that goes on; as the seeds double, rounds get cheaper
 _FINALISTS = 2  # the last rounds must still have something to decide
 _FIRST_RUNS = 16  # few settings start with several seeds, so that one unlucky run drops none
 _LARGEST_GRID, _SAMPLES = 256, 128  # these keep the first round to a few hundred runs
-_OUTCOMES = ("best_f", "evals", "evals_to_target", "status", "violation", "random_stream")
+_OUTCOMES = {"best_f", "evals", "evals_to_target", "status", "random_stream", *OPTIONAL_OUTCOMES}
 _NO_ROWS = pd.MultiIndex.from_tuples([], names=["setting", "problem"])
 
 
@@ -55,7 +57,7 @@ def tune(
     Every setting runs one seed, or a few if the settings are few. Then the best third goes on and
     the seeds double, again and again. The runs that share a problem, an instance and a seed are
     ranked: feasible ones first, successes by their evaluations, and the others by their best
-    value. The mean rank decides.
+    value, or by their offline error where the optimum moves. The mean rank decides.
 
     Args:
         algorithm: The default setting. It supplies the parameters that are not tuned.
@@ -110,10 +112,10 @@ def tune(
             options["max_seconds"] = max(stop.deadline - time.monotonic(), 0)
         sweep = pd.DataFrame(_columns(settings, allowed), dtype=object)
         runs = compare([algorithm], tasks, sweep=sweep, seeds=on, **options)
-        if not repeats.has_ended(runs).all():
+        if not has_ended(runs).all():
             return None
         runs = runs.drop_vars(list(allowed), errors="ignore").assign_coords(config=list(settings))
-        return by_instance(runs[[name for name in _OUTCOMES if name in runs]])
+        return by_instance(runs[[name for name in runs.data_vars if name in _OUTCOMES]])
 
     alive, rounds, done = starters, [], 0
     best, race = algorithm, pd.DataFrame(index=_NO_ROWS)
@@ -196,7 +198,7 @@ def _scored(runs: xr.Dataset) -> tuple[np.ndarray, pd.DataFrame]:
     cells, settings = Ensemble(runs, ["config", "problem"]), runs.sizes["config"]
     # Runs meet if they share a problem, an instance and a seed.
     groups = np.arange(cells.ended.size).reshape(cells.ended.shape) % (cells.ended.size // settings)
-    ranks = metrics.run_ranks(cells, groups, cells.matrix("best_f"))
+    ranks = metrics.run_ranks(cells, groups)
     count, hits = cells.finished.sum(axis=1), cells.first_hits()
     scores = {"runs": count, "mean_rank": metrics.means(ranks)}
     if "target" in runs.coords:
@@ -205,7 +207,7 @@ def _scored(runs: xr.Dataset) -> tuple[np.ndarray, pd.DataFrame]:
         scores["ert"] = np.where(has_target, ert_estimate(cells, hits), np.nan)
     if "violation" in runs:
         scores["feasible_rate"] = feasibility_columns(cells)["feasible_rate"]
-    median = value_columns(cells)["f_median"]
+    median = value_columns(cells, cells.best)["f_median"]
     scores["f_median"] = np.where(np.isnan(median), cells.sign[:, 0] * np.inf, median)
     scores["evals"] = np.nansum(cells.matrix("evals"), axis=1)
     table = pd.DataFrame(scores, cells.index.rename(["setting", "problem"]))

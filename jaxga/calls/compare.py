@@ -16,12 +16,13 @@ from jaxga.engine.driver.progress import ProgressBar
 from jaxga.engine.driver.supervisor import Supervisor
 from jaxga.engine.plan.options import Options
 from jaxga.engine.plan.placement import placed
-from jaxga.engine.plan.streams import streams_of
+from jaxga.engine.plan.streams import in_comparison, streams_of
 from jaxga.engine.plan.study import Study
 from jaxga.engine.plan.sweep import require_storable
 from jaxga.names import as_text, safe_name
 from jaxga.objective.tracing import traced
 from jaxga.problem.problem import Problem, is_built_in
+from jaxga.results.checkpoint import begun_in
 from jaxga.results.labels import problem_labels, require_free_names, require_same_instances
 from jaxga.results.table import variable_names
 
@@ -118,11 +119,10 @@ def _jobs(
             study = Study.of(
                 rivals[rival], tasks[task], _for_rival(rival, options[task], rivals, tasks, task)
             )
+            folder = study.checkpoint and Path(study.checkpoint, *map(safe_name, pair))
+            streams = _streams(study.problem, task, folder)
             study = dataclasses.replace(
-                study,
-                checkpoint=study.checkpoint and Path(study.checkpoint, *map(safe_name, pair)),
-                streams=streams_of(study.problem, task),
-                revision=revision,
+                study, checkpoint=folder, streams=streams, revision=revision
             )
             require_free_names(study.sweep.values)
             if task not in objectives:
@@ -138,6 +138,14 @@ def _jobs(
         with blamed(_note(pair)):
             jobs[pair] = Job(plan, planned[pair][1], _note(pair))
     return jobs
+
+
+def _streams(problem: Problem, label: str, folder: Path | None) -> tuple[int, ...]:
+    """A checkpoint whose problems shared their random numbers goes on with those."""
+    shared, begun = streams_of(problem, label), begun_in(folder)
+    if begun is not None and begun.streams == shared:
+        return shared
+    return in_comparison(shared, label, problem.dim)
 
 
 def _note(pair: Pair) -> str:

@@ -7,9 +7,9 @@ from typing import Any
 import jaxga
 from jaxga import checks
 from jaxga.cli import arguments, studies, suites, values
+from jaxga.precision import cut_of
 from jaxga.results import netcdf
 
-_COCO_PRECISION = 1e-8
 _MOST_COLUMNS = 10
 
 
@@ -42,7 +42,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=values.number,
         metavar="F",
         help="aim this close to each built-in problem's optimum, and note first hits on the way "
-        "(default for the suites coco and bbob: 1e-8)",
+        "(default for the suites coco, bbob and cec2022: 1e-8)",
     )
     arguments.add_problem_options(parser)
     studies.add_options(parser)
@@ -93,10 +93,9 @@ def _aims(options: argparse.Namespace) -> dict[str, Any]:
     """The target and the targets that `--precision` stands for, as functions of the problem."""
     precision = options.precision
     if precision is None:
-        is_coco = all(suites.suite(text) in ("bbob", "coco") for text in options.problems)
-        if not is_coco or options.target is not None:
+        precision = min(cut_of(f"{suites.suite(text)}-f1") for text in options.problems)
+        if not precision or options.target is not None:
             return {}
-        precision = _COCO_PRECISION
     if options.target is not None:
         raise ValueError("--precision and --target both set the target: give one of them")
     precision = checks.real("--precision", precision, above=0)

@@ -122,6 +122,8 @@ def _save_and_print(runs: "xarray.Dataset", options: argparse.Namespace) -> None
         table = jaxga.summary(runs)
         labelled = any(table.index.names)
         print(table.reset_index(drop=not labelled).to_string(index=False, float_format=_number))
+    if "optimum" in runs.coords and runs.optimum.sizes.get("instance", 1) > 1:
+        print("Where instances have different optima, each value is given less its optimum.")
     if cut := int((runs.status == "unfinished").sum()):
         print(f"The table leaves out {cut:,} unfinished run{'s' * (cut > 1)}.{_best_so_far(runs)}")
     sys.stdout.flush()
@@ -139,7 +141,9 @@ def _best_so_far(runs: "xarray.Dataset") -> str:
 
 
 def _number(number: float) -> str:
-    return f"{number:.0f}" if 1e3 <= abs(number) < 1e9 else f"{number:.3g}"
+    from jaxga.analysis.labels import significant
+
+    return f"{number:.0f}" if 1e3 <= abs(number) < 1e9 else significant(number, 3)
 
 
 def _join(options: argparse.Namespace) -> None:

@@ -44,6 +44,13 @@ class Objective:
 
         return InProcesses(*common, workers, self.problem.eval_timeout)
 
+    def isolated(self) -> Evaluator:
+        """One worker process for a host objective, so that a crash is only a failed evaluation."""
+        from jaxga.objective.host.pool import InProcesses
+
+        problem = self.problem
+        return InProcesses(self.function, self.settings, problem.on_error, 1, problem.eval_timeout)
+
     def peak_bytes(self, device: Any) -> int:
         """What the compiler needs for one point."""
         assert self.traced is not None

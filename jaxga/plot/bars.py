@@ -58,7 +58,7 @@ def _variance_bars(ax: Axes, table: pd.DataFrame) -> None:
 
 
 def _sobol_bars(ax: Axes, table: pd.DataFrame) -> None:
-    table, bars = table.sort_values("total", ascending=False), []
+    table, bars = table.dropna(subset="total").sort_values("total", ascending=False), []
     for order, shift, colour in (("first", -0.19, 0), ("total", 0.19, 4)):
         places = np.arange(len(table)) + shift
         bars.append(ax.barh(places, table[order], 0.38, color=style.COLOURS[colour]))

@@ -38,7 +38,7 @@ def convergence(runs: Any, *, band: float = 0.5, ax: Axes | None = None) -> Axes
     optimum, target = ensemble.fact("optimum")[rows], ensemble.fact("target")[0, 0]
     is_known = not np.isnan(optimum).any()
     if is_known:  # each instance may have its own
-        history = history - (optimum - ensemble.offset[rows])[..., None]
+        history = history - ensemble.optimum[rows, :, None]
         target = abs(target - optimum[0, 0])
     levels = 0.5 - band / 2, 0.5, 0.5 + band / 2
     curves = np.array(estimates.quantiles(history, ensemble.finished[rows], sign, levels))

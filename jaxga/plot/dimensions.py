@@ -8,7 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxga.analysis.cautions import warns_once
-from jaxga.analysis.ensemble import Ensemble, with_dim
+from jaxga.analysis.ensemble import Ensemble
+from jaxga.analysis.matrices import with_dim
 from jaxga.analysis.summary import ert_estimate
 from jaxga.plot import runtimes, style
 

@@ -56,7 +56,11 @@ def critical_difference(
         + (", so none are told apart." if np.isinf(reach) else ".")
         + f"\nSettings: {heading}." * bool(heading)
     )
+    if np.isnan(verdict["friedman_p"]):
+        legend = "The problems shared their random numbers, so no test can tell ranks apart."
     measure = _MEASURES.get(metric, metric) if rivals.has_target else _MEASURES["best_f"]
+    if metric != "best_f" and not rivals.has_target and rivals.is_tracked.any():
+        measure = "median offline error"
     style.name_axes(ax, legend, "", f"{style.problem_name(rivals)}: mean rank by {measure}")
     ax.xaxis.label.set(fontsize="small", color=style.GREY)
     return ax

@@ -13,7 +13,8 @@ from matplotlib.ticker import LogLocator, PercentFormatter
 from jaxga import checks
 from jaxga.analysis import anytime, instances
 from jaxga.analysis.cautions import warns_once
-from jaxga.analysis.ensemble import Dims, Ensemble, with_dim
+from jaxga.analysis.ensemble import Ensemble
+from jaxga.analysis.matrices import Dims, with_dim
 from jaxga.plot import style
 
 _POINTS, _PANEL_POINTS = 1000, 200

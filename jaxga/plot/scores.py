@@ -38,18 +38,21 @@ def scored(ensemble: Ensemble, metric: str | xr.DataArray | None) -> Score:
             return _fixed_target(ensemble, is_time=metric == "ert")
         if metric == "best_f":
             style.require_one_problem(ensemble)
-            _, q25, median, q75, _ = value_columns(ensemble).values()
+            values = metrics.measured(ensemble, metric)
+            _, q25, median, q75, _ = value_columns(ensemble, values).values()
             minimised = bool(ensemble.sign[0, 0] > 0)
-            ensemble.announce_offset()
             title = "median best value" + " less the optimum" * bool(ensemble.offset.any())
             return Score(title, median, np.array([q25, q75]), "quartiles", minimised)
     values = metrics.measured(ensemble, metric)
+    if isinstance(metric, str) and metric in metrics.TRACKING:  # a run that quit is the worst
+        values = np.where(ensemble.finished & np.isnan(values), np.inf, values)
     means, ones = metrics.means(values), np.ones((len(values), 1))
     quartiles = np.array(estimates.quantiles(values, ~np.isnan(values), ones, (0.25, 0.75)))
     if isinstance(metric, str) and metric == "rank":
         return Score("share of all runs that do better", means, quartiles, "quartiles", True, True)
     name = metric if isinstance(metric, str) else metric.name or "value"
-    return Score(f"mean {style.short(name)}", means, quartiles, "quartiles")
+    less_is_better = bool(metrics.sign_of(ensemble, metric)[0, 0] > 0)
+    return Score(f"mean {style.short(name)}", means, quartiles, "quartiles", less_is_better)
 
 
 def most_telling(ensemble: Ensemble) -> str:
@@ -62,9 +65,8 @@ def most_telling(ensemble: Ensemble) -> str:
         return "rank"
     if successes.any():
         return "ert" if successes.all() or ensemble.finished.shape[1] == 1 else "success_rate"
-    if several_problems or not np.isfinite(value_columns(ensemble)["f_median"]).any():
-        return "rank"
-    return "best_f"
+    medians = value_columns(ensemble, ensemble.best)["f_median"]
+    return "rank" if several_problems or not np.isfinite(medians).any() else "best_f"
 
 
 def _fixed_target(ensemble: Ensemble, is_time: bool) -> Score:

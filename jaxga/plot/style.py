@@ -150,7 +150,7 @@ def chosen(ensemble: Ensemble, most: int, losses: Any = None) -> tuple[np.ndarra
     """
     rows = np.flatnonzero(ensemble.finished.any(axis=1))
     if not len(rows):
-        raise ValueError("no run has finished, so there is nothing to draw: resume the study")
+        raise ValueError("too few runs have finished to draw anything: resume the study")
     if losses is not None or len(rows) > most:
         rows = metrics.best_first(ensemble)[: len(rows)]
     if losses is not None:

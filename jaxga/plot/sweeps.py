@@ -12,8 +12,9 @@ from matplotlib.ticker import PercentFormatter
 
 from jaxga import checks
 from jaxga.analysis.cautions import warns_once
-from jaxga.analysis.ensemble import Ensemble, with_dim
-from jaxga.analysis.labels import texts
+from jaxga.analysis.ensemble import Ensemble
+from jaxga.analysis.labels import percent, texts
+from jaxga.analysis.matrices import with_dim
 from jaxga.plot import scores, style
 
 _MOST_ROWS, _MOST_TICKS = 24, 24
@@ -239,7 +240,7 @@ def _number(value: float, is_share: bool) -> str:
     if not np.isfinite(value):
         return {"inf": "∞", "-inf": "-∞"}.get(str(value), "NaN")
     if is_share:
-        return f"{value:.1%}" if 0 < min(value, 1 - value) < 0.01 else f"{value:.0%}"
+        return percent(value, 0)
     return f"{value:,.0f}" if 1e3 <= abs(value) < 1e6 else f"{value:.3g}"
 
 

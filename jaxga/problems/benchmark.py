@@ -9,6 +9,8 @@ import numpy as np
 from jaxga import checks
 from jaxga.problem.problem import Problem
 
+_MOST_VARIABLES, _MOST_ROTATED = 10**7, 5000
+
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Benchmark(Problem):
@@ -42,6 +44,11 @@ class Entry(NamedTuple):
     source: str
     min_dim: int | None = None
     """The lowest dimension allowed, or `None` where `dim` is the only one."""
+
+
+def dimension(dim: Any, least: int, has_rotations: bool = False) -> int:
+    """A number of variables for which a problem can be built in minutes, and in memory."""
+    return checks.whole("dim", dim, least, _MOST_ROTATED if has_rotations else _MOST_VARIABLES)
 
 
 def instance_numbers(given: Any, most: int) -> list[int]:

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from jaxga import checks
+from jaxga.names import bbob_label
 from jaxga.problem.problem import Problem
 from jaxga.problems import (
     ballester,
@@ -19,7 +20,7 @@ from jaxga.problems import (
     salah,
     tsutsui,
 )
-from jaxga.problems.benchmark import Benchmark, Entry, instance_numbers
+from jaxga.problems.benchmark import Benchmark, Entry, dimension, instance_numbers
 
 CATALOGUE: dict[str, Entry] = {
     **chaquet.ENTRIES,
@@ -58,7 +59,7 @@ def get(name: str, dim: int | None = None) -> Benchmark:
         return moving.moving_peaks(5 if dim is None else dim, **arguments)
     name = checks.known("problem", name, CATALOGUE)
     entry = CATALOGUE[name]
-    dim = entry.dim if dim is None else checks.whole("dim", dim, low=entry.min_dim or 1)
+    dim = entry.dim if dim is None else dimension(dim, entry.min_dim or 1, _has_rotations(name))
     if entry.min_dim is None and dim != entry.dim:
         raise ValueError(f"dim={dim} does not fit {name}, which has {entry.dim}: leave dim out")
     if (name, dim) not in _BUILT:
@@ -100,13 +101,18 @@ def coco(function: int, dim: int = 5, *, instance: int | Iterable[int] = 1) -> B
 
 def _of_suite(suite: Any, most: int, function: int, dim: int, instance: Any) -> Benchmark:
     function = checks.whole("function", function, 1, bbob_suite.COUNT)
-    dim = checks.whole("dim", dim, low=2)
+    dim = dimension(dim, 2, _has_rotations(suite.label(function, 1)))
     if isinstance(checks.plain(instance), Iterable) and not isinstance(instance, str):
         return suite.drawn_instances(function, dim, instance_numbers(instance, most))
     instance = checks.whole("instance", instance, 1, most)
     if instance == 1:
         return get(suite.label(function, 1), dim)
     return suite.drawn_instance(function, dim, instance)
+
+
+def _has_rotations(name: str) -> bool:
+    parts = bbob_label(name)
+    return bool(parts and (parts.suite == "bbob" or parts.function not in coco_instances.UNROTATED))
 
 
 def cec2022(function: int, dim: int = 10) -> Benchmark:

@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxga import checks
 from jaxga.problem.problem import Problem
-from jaxga.problems.benchmark import Benchmark, Entry
+from jaxga.problems.benchmark import Benchmark, Entry, dimension
 from jaxga.problems.local_minima import polished
 from jaxga.problems.salah import foxholes
 
@@ -69,7 +69,7 @@ def random_peaks(count: int = 5, *, dim: int = 2, seed: int = 0, bounds: Any = N
     """
     count, seed = checks.whole("count", count, low=1), checks.whole("seed", seed)
     if bounds is None:
-        bounds = [(0, _SIDE)] * checks.whole("dim", dim, low=1)
+        bounds = [(0, _SIDE)] * dimension(dim, 1)
     box = Problem(_height, bounds).bounds
     scale = float(np.ptp(box, axis=1).mean()) / _SIDE or 1.0
     rng = np.random.default_rng(seed)

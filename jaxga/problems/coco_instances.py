@@ -15,7 +15,7 @@ _MODULUS, _MULTIPLIER, _TABLE, _WARM_UP = 2**31 - 1, 16807, 32, 40
 _SEED_OF = {4: 3, 18: 17}  # these functions are variants of others, and share their instances
 _OTHER_SEED = 1_000_000
 _CONDITION = {6: 10, 7: 10, 13: 10, 15: 10, 16: 0.01, 17: 10, 18: 1000, 23: 100, 24: 100}
-_UNROTATED = (1, 2, 3, 4, 5, 8, 20)
+UNROTATED = (1, 2, 3, 4, 5, 8, 20)
 
 
 def drawn(function: int, dim: int, instance: int) -> dict[str, Any]:
@@ -24,7 +24,7 @@ def drawn(function: int, dim: int, instance: int) -> dict[str, Any]:
     arrays = {"f_opt": np.array(_optimal_value(seed)), "x_opt": _optimum(function, dim, seed)}
     if function in PEAKS:
         return arrays | _peaks(PEAKS[function], dim, seed)
-    if function in _UNROTATED:
+    if function in UNROTATED:
         return arrays
     outer, inner = _rotation(seed + _OTHER_SEED, dim), _rotation(seed, dim)
     if function in (9, 19):  # not shifted: the optimum is where the scaled point is one half

@@ -95,9 +95,7 @@ def bent_cigar(x: Array, at: Instance) -> Array:
 
 def sharp_ridge(x: Array, at: Instance) -> Array:
     z = _mixed(_shifted(x, at), at)
-    along = math.ceil(len(x) / 40)  # so that the ridge widens in more than 40 variables
-    share = max(len(x) / 40, 1)
-    return jnp.sum(z[:along] ** 2) / share + 100 * jnp.sqrt(jnp.sum(z[along:] ** 2) / share)
+    return z[0] ** 2 + 100 * jnp.sqrt(jnp.sum(z[1:] ** 2))
 
 
 def different_powers(x: Array, at: Instance) -> Array:

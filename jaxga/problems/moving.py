@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxga import checks
 from jaxga.problem.kinds import Each
-from jaxga.problems.benchmark import Benchmark, Entry, instance_numbers
+from jaxga.problems.benchmark import Benchmark, Entry, dimension, instance_numbers
 
 NAME = "moving-peaks"
 _BOX, _HEIGHTS, _WIDTHS = (0.0, 100.0), (30.0, 70.0), (1.0, 12.0)
@@ -52,7 +52,7 @@ def moving_peaks(
         >>> jaxga.problems.moving_peaks(shift=3).label
         'moving-peaks-shift3'
     """
-    dim, period = checks.whole("dim", dim, low=1), checks.whole("period", period, low=1)
+    dim, period = dimension(dim, 1), checks.whole("period", period, low=1)
     walk: dict[str, Any] = {
         "peaks": checks.whole("peaks", peaks, 1, 10_000),
         "shift": checks.real("shift", shift, 0, _BOX[1]),

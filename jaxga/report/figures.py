@@ -14,12 +14,12 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from jaxga import plot
-from jaxga.analysis import instances, labels, metrics
-from jaxga.analysis.ensemble import Ensemble, with_dim
+from jaxga.analysis import facts, instances, labels, metrics
+from jaxga.analysis.ensemble import Ensemble
+from jaxga.analysis.matrices import with_dim
 from jaxga.analysis.saltelli import is_sobol_design, sobol_indices
 from jaxga.analysis.variance import variance_shares
 from jaxga.plot import curves, dimensions, ranks, runtimes, scores, sweeps
-from jaxga.report import recipe
 from jaxga.report.markup import Html, note, tag
 
 _WIDTH, _HEIGHT = 10.5, 4.4
@@ -62,7 +62,7 @@ def settings(runs: xr.Dataset) -> Iterator[Picture | str]:
     if "config" in factors:
         factors = list(ensemble.parameters)
     if shares is not None:
-        weight = shares["total" if "total" in shares else "share"]
+        weight = shares["total" if "total" in shares else "share"].groupby(level=0).first()
         factors.sort(key=lambda name: -weight[name])
 
     if shares is not None and "total" in shares:
@@ -166,7 +166,7 @@ def courses(runs: xr.Dataset) -> Iterator[Picture | str]:
     """How the best value improves, on each problem."""
     if "history" not in runs:
         return
-    problems = recipe.listed(runs.problem) if "problem" in runs.dims else [None]
+    problems = facts.listed(runs.problem) if "problem" in runs.dims else [None]
     for label in problems[:_MOST_PROBLEMS]:
         part = runs if label is None else runs.sel(problem=label)
         if Ensemble(part).finished.any():
@@ -190,7 +190,7 @@ def _has_hits(runs: xr.Dataset) -> bool:
 def populations(runs: xr.Dataset) -> Iterator[Picture | str]:
     """Where the organisms of the best setting are."""
     ensemble = Ensemble(runs)
-    studies = next(iter(recipe.studies(runs).values()))
+    studies = next(iter(facts.studies(runs).values()))
     study = next(iter(studies.values()))
     is_drawable = study.get("built_in") and study["dim"] <= 2 and not study["dynamic"]
     if (

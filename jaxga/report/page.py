@@ -7,8 +7,9 @@ from importlib import resources
 import xarray as xr
 
 from jaxga import files
-from jaxga.analysis import cautions, repeats
-from jaxga.analysis.ensemble import Ensemble, distinct
+from jaxga.analysis import cautions, facts, repeats
+from jaxga.analysis.ensemble import Ensemble
+from jaxga.analysis.matrices import distinct
 from jaxga.analysis.saltelli import is_sobol_design
 from jaxga.report import figures, recipe, tables, verdicts
 from jaxga.report.markup import Html, folded, note, section, tag
@@ -61,7 +62,7 @@ def write_report(
 
 
 def _title(runs: xr.Dataset) -> str:
-    algorithms = recipe.studies(runs)
+    algorithms = facts.studies(runs)
     sides = {"algorithms": list(algorithms), "problems": list(next(iter(algorithms.values())))}
     return " on ".join(
         " and ".join(labels) if len(labels) <= 2 else f"{len(labels)} {kind}"
@@ -73,25 +74,22 @@ def _sections(ensemble: Ensemble, script: str) -> Iterator[Html]:
     runs, finished, unfinished = ensemble.runs, ensemble.finished, ensemble.unfinished.sum()
     rivals = Ensemble.of_rivals(runs)
     problems = ensemble.count // rivals.count
-    spent = int(ensemble.matrix("evals").sum(where=finished))
-    counts = {"run": finished.sum() + unfinished, "setting": rivals.count}
+    spent = int(ensemble.matrix("evals").sum(where=ensemble.ended))
+    counts = {"run": ensemble.ended.sum() + unfinished, "setting": rivals.count}
     counts |= {dim: runs.sizes[dim] for dim in ("problem", "instance") if dim in runs.dims}
     counts["evaluation"] = spent
     yield note(", ".join(f"{n:,} {noun}{'s' * bool(n != 1)}" for noun, n in counts.items()))
     if unfinished:
-        warning = (
-            f"This study was cut short: {unfinished:,} runs are unfinished and are left "
-            "out. Short runs finish first, so the rest may look better than the whole would."
-        )
+        warning = f"This study was cut short: {unfinished:,} runs are unfinished and are left out."
         yield tag("p", warning, class_="warning")
 
-    is_whole = bool(finished.any(axis=1).all())
+    is_whole = bool(finished.any(axis=1).all() and rivals.finished.any(axis=1).all())
     if rivals.count > 1 and is_whole:
         if problems > 1:
             yield from section("Ranking", *verdicts.ranking(rivals))
         elif finished.shape[1] > 1 and not is_sobol_design(ensemble):
             yield from section("Which is best", *verdicts.duels(rivals))
-    if finished.any():
+    if rivals.finished.any():
         yield from _pictures(runs, problems, is_whole)
     short = section if ensemble.count <= _MOST_OPEN_ROWS else folded
     yield from short("Results", *tables.results(runs))

@@ -4,45 +4,19 @@ import ast
 import dataclasses
 import json
 import math
-import re
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from jaxga.analysis import instances
+from jaxga.analysis.facts import Studies, listed, studies
 from jaxga.problem.problem import Problem
 from jaxga.results.arguments import decoded
-
-Studies = dict[str, dict[str, dict[str, Any]]]
 
 _LONGEST_LIST = 40
 _SIGNS = {"violation": "constraints=your_constraints", "best_f_se": "noisy=True"}
 _FLAGS = ("maximize", "dynamic", "host", "vectorized", "residuals")
-
-
-def studies(runs: xr.Dataset) -> Studies:
-    """The attributes of each study that is left in `runs`, by algorithm and problem."""
-    if "studies" not in runs.attrs:
-        names = runs.attrs.get("algorithm", "unknown"), runs.attrs.get("problem", "unknown")
-        return {names[0]: {names[1]: dict(runs.attrs)}}
-    stored = json.loads(runs.attrs["studies"])
-    return {
-        algorithm: {
-            problem: _study(stored.get(algorithm, {}), problem) for problem in listed(runs.problem)
-        }
-        for algorithm in listed(runs.algorithm)
-    }
-
-
-def _study(by_problem: dict[str, Any], label: str) -> dict[str, Any]:
-    """A function whose instances were pooled goes by the first of them."""
-    akin = (study for key, study in by_problem.items() if re.sub(r"-i\d+", "", key) == label)
-    return by_problem.get(label) or next(akin, {})
-
-
-def listed(values: Any) -> list[Any]:
-    return np.atleast_1d(values).tolist()
 
 
 def swept(runs: xr.Dataset) -> list[str]:

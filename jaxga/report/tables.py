@@ -1,15 +1,15 @@
 """The report's tables. Each function returns the elements of a section."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxga.analysis import metrics, ranking
+from jaxga.analysis import facts, metrics, ranking
 from jaxga.analysis.ensemble import Ensemble
-from jaxga.analysis.labels import BRIEF, text, texts
+from jaxga.analysis.labels import BRIEF, decimals_for, percent, text, texts
 from jaxga.analysis.niching import peak_ratio
 from jaxga.analysis.summary import summary
 from jaxga.report import recipe
@@ -22,26 +22,26 @@ _LIMITS = {"max_evals": "evaluations", "max_generations": "generations"}
 
 def what_was_run(ensemble: Ensemble) -> Iterator[Html]:
     runs = ensemble.runs
-    studies = recipe.studies(runs)
-    facts = []
+    studies = facts.studies(runs)
+    lines = []
     for label, row in studies.items():
         study = next(iter(row.values()))
         call = f"{study.get('algorithm', '')}({', '.join(recipe.parameters(study))})"
-        facts.append(("Algorithm", call if label == study.get("algorithm") else f"{label}: {call}"))
-    facts += [
+        lines.append(("Algorithm", call if label == study.get("algorithm") else f"{label}: {call}"))
+    lines += [
         ("Problem", _problem(label, study, "target" in runs.coords)) for label, study in row.items()
     ]
-    facts += [("Swept", f"{name}: {_values(runs[name])}") for name in recipe.swept(runs)]
-    facts += [("Instances", _values(runs.instance))] if "instance" in runs.coords else []
-    facts.append(("Seeds", _values(runs.seed)))
+    lines += [("Swept", f"{name}: {_values(runs[name])}") for name in recipe.swept(runs)]
+    lines += [("Instances", _values(runs.instance))] if "instance" in runs.coords else []
+    lines.append(("Seeds", _values(runs.seed)))
     endings = pd.Series(
         ensemble.matrix("status")[ensemble.finished | ensemble.unfinished]
     ).value_counts()
-    facts.append(("Runs ended by", ", ".join(f"{word}: {n:,}" for word, n in endings.items())))
+    lines.append(("Runs ended by", ", ".join(f"{word}: {n:,}" for word, n in endings.items())))
     machine = {"jaxga_version": "jaxga ", "jax_version": "JAX ", "dtype": "", "device": "on "}
-    facts.append(("With", ", ".join(f"{machine[k]}{study[k]}" for k in machine if k in study)))
+    lines.append(("With", ", ".join(f"{machine[k]}{study[k]}" for k in machine if k in study)))
     entries, previous = [], None
-    for term, fact in facts:
+    for term, fact in lines:
         entries += [tag("dt", term)] * (term != previous) + [tag("dd", fact)]
         previous = term
     yield tag("dl", *entries)
@@ -55,6 +55,8 @@ def results(runs: xr.Dataset) -> Iterator[Html]:
         found = found.iloc[metrics.best_first(ensemble)[:_MOST_ROWS]]
         yield note(f"The best {_MOST_ROWS} of {ensemble.count:,} settings; jaxga.summary has all.")
     found = found.reset_index()
+    if "successes" in found and (found.successes < found.runs).any():
+        found["unsuccessful"] = found.runs - found.successes
     columns: list[Any] = [(name, "label", texts(found[name], _DIGITS)) for name in labels]
     for name, (title, spelt) in _COLUMNS.items():
         if name not in found:
@@ -69,6 +71,7 @@ def results(runs: xr.Dataset) -> Iterator[Html]:
     timed = "ERT is the expected number of evaluations to the target, failed runs included. "
     since = " since the last change" * ("offline_error" in runs)
     value = f"A run's value is the best that it found{since}."
+    value += " It is given less the optimum of the run's instance." * bool(ensemble.offset.any())
     value += " Without a feasible point, it is infinitely bad." * ("feasible_rate" in found)
     yield note(timed * ("ert" in found) + value)
 
@@ -84,7 +87,7 @@ def ranks(runs: xr.Dataset) -> Iterator[Html]:
 
 def peak_ratios(runs: xr.Dataset) -> Iterator[Html]:
     """For the problems of CEC 2013, a row each, with a column for each of the best settings."""
-    studies = next(iter(recipe.studies(runs).values()))
+    studies = next(iter(facts.studies(runs).values()))
     niching = {
         label: study["problem"]
         for label, study in studies.items()
@@ -112,7 +115,7 @@ def peak_ratios(runs: xr.Dataset) -> Iterator[Html]:
         rows[label] = np.where(has_members, ratios.mean(axis=1), np.nan)[order]
     rows |= {"mean": np.mean(list(rows.values()), axis=0)} if len(rows) > 1 else {}
     cells = (
-        [label, *(f"{ratio:.3f}".replace("nan", "") for ratio in row)]
+        [label, *(f"{ratio:.{decimals_for(ratio, 3)}f}".replace("nan", "") for ratio in row)]
         for label, row in rows.items()
     )
     yield table(["problem", *rivals.labels(order, BRIEF)], cells)
@@ -130,16 +133,12 @@ def _problem(label: str, study: dict[str, Any], has_targets: bool) -> str:
 
 
 def _values(coord: xr.DataArray) -> str:
-    values = list(dict.fromkeys(recipe.listed(coord)))
+    values = list(dict.fromkeys(facts.listed(coord)))
     if len(values) <= _MOST_VALUES:
         return ", ".join(texts(values, _DIGITS))
     return (
         f"{len(values):,} values from {text(min(values), _DIGITS)} to {text(max(values), _DIGITS)}"
     )
-
-
-def percent(share: float) -> str:
-    return "" if np.isnan(share) else f"{share:.1%}"
 
 
 def number(value: float) -> str:
@@ -153,9 +152,10 @@ def _value(value: float) -> str:
     return f"{value:.6g}" if 1 <= abs(value) < 1e6 else number(value)
 
 
-_COLUMNS = {
+_COLUMNS: dict[str, tuple[str, Callable[[float], str]]] = {
     "runs": ("runs", number),
     "success_rate": ("success", percent),
+    "unsuccessful": ("failures", lambda count: "" if np.isnan(count) else number(count)),
     "ert": ("ERT", number),
     "feasible_rate": ("feasible", percent),
     "violation_median": ("median violation", number),
@@ -169,6 +169,7 @@ _COLUMNS = {
     "failed": ("failed", number),
     "only_nan": ("only NaN", number),
     "unfinished": ("unfinished", number),
+    "left_out": ("left out", number),
 }
 _SPREADS = {
     "success_rate": ("95% interval", "success_low", "success_high"),

@@ -8,12 +8,10 @@ import numpy as np
 
 from jaxga.analysis import contests, metrics
 from jaxga.analysis.ensemble import Ensemble
-from jaxga.analysis.labels import BRIEF
-from jaxga.analysis.rank_tests import friedman
-from jaxga.analysis.ranking import placed
+from jaxga.analysis.labels import BRIEF, percent
+from jaxga.analysis.ranking import friedman_p, placed
 from jaxga.analysis.summary import ert_estimate, feasibility_columns
 from jaxga.report.markup import Html, note, table, tag
-from jaxga.report.tables import percent
 
 _ALPHA = 0.05
 _MOST_RIVALS = 12
@@ -43,11 +41,8 @@ def ranking(rivals: Ensemble) -> Iterator[Html]:
     yield _table(", ".join(rivals.by), labels, order, columns)
     measure = "ERT, and then by " * rivals.has_target
     measure += "the share of feasible runs, and then by " * ("violation" in rivals.runs)
-    overall = (
-        f" Friedman's test that all do equally well: p = {friedman(places):.2g}."
-        if rivals.count > 2
-        else ""
-    )
+    chance = friedman_p(rivals, places) if rivals.count > 2 else np.nan
+    overall = f" Friedman's test that all do equally well: p = {chance:.2g}." * bool(chance >= 0)
     yield note(f"On each problem, ranks go by {measure}the median {_judged(rivals)}.{overall}")
     yield from _method(rivals, rivals.finished.shape[1] // len(places))
 
@@ -91,11 +86,10 @@ def _against(rivals: Ensemble, best: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _judged(rivals: Ensemble) -> str:
-    """The name of what `metrics.judged_values` gives."""
-    if "offline_error" not in rivals.runs:
+    """The name of what a run's `score` is."""
+    if not rivals.is_tracked.any():
         return "best value"
-    is_static = np.isnan(rivals.matrix("offline_error")).all(axis=1).any()
-    return "offline error" + " (or best value, where nothing moves)" * bool(is_static)
+    return "offline error" + " (or best value, where nothing moves)" * (not rivals.is_tracked.all())
 
 
 def _tests_all(rivals: Ensemble) -> bool:

@@ -29,7 +29,8 @@ from jaxga.algorithms.stored_names import ADDED_LATER
 from jaxga.engine.plan.plan import Group, Plan
 from jaxga.engine.plan.study import Study
 from jaxga.objective.evaluator import Evaluator
-from jaxga.results import code_identity, growth, identity
+from jaxga.results import code_identity, identity
+from jaxga.results.places import places_of, settings_of
 from jaxga.results.snapshots import Snapshot
 from jaxga.results.table import Results, Rows
 
@@ -149,7 +150,11 @@ class Checkpoint:
 
     def _grown(self, stored: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
         """The stored study with the given sweep, if that has all the stored settings."""
-        places = growth.places(stored["study"], given["study"])
+        before, after = (
+            settings_of(dict(study["sweep"]), study["sweep dimensions"] == ["config"])
+            for study in (stored["study"], given["study"])
+        )
+        places = places_of(before, after)
         if places is None:
             return stored
         sweep = {name: given["study"][name] for name in ("sweep", "sweep dimensions")}
@@ -301,6 +306,7 @@ class Begun(NamedTuple):
     algorithm: str
     max_evals: int | None
     call: dict[str, Any]
+    streams: tuple[int, ...]
 
 
 def begun_in(folder: Any) -> Begun | None:
@@ -308,7 +314,8 @@ def begun_in(folder: Any) -> Begun | None:
     with contextlib.suppress(OSError, ValueError, TypeError, KeyError):
         stored = _read_study(Path(folder, "study.json").expanduser())
         study = stored["study"]
-        return Begun(study["algorithm"], study["max_evals"], stored.get("call") or {})
+        streams = tuple(study.get("random streams") or ())
+        return Begun(study["algorithm"], study["max_evals"], stored.get("call") or {}, streams)
     return None
 
 

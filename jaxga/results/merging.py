@@ -12,7 +12,7 @@ import xarray as xr
 
 from jaxga.results import joining, netcdf
 from jaxga.results.labels import problem_labels
-from jaxga.results.union import Union
+from jaxga.results.union import Union, labels_of
 
 _OF_MACHINE = {"lanes", "block", "layout", "device", "devices", "device_runtime", "xla_flags"}
 _MAY_DIFFER = _OF_MACHINE | {
@@ -153,4 +153,10 @@ def _combined(parts: list[xr.Dataset]) -> xr.Dataset:
 
     for part in parts:
         _require_same(frame(parts[0]), frame(part), "the parts")
-    return Union(parts).dataset()
+    axes = parts[0].best_f.dims
+    whole = Union(parts, {axis: [labels_of(part, axis) for part in parts] for axis in axes})
+    runs = whole.dataset()
+    numbered = {"config"} & runs.coords.keys()
+    if len({tuple(part.variables["variable"].values) for part in parts}) > 1:
+        numbered.add("variable")
+    return runs.assign_coords({name: np.arange(runs.sizes[name]) for name in numbered})

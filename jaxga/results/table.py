@@ -12,7 +12,7 @@ from jaxga.engine.compiled.account import Status, require_no_breach
 from jaxga.engine.compiled.guards import TAKES_MASKED
 from jaxga.engine.plan.plan import Plan
 from jaxga.engine.plan.sweep import labels
-from jaxga.names import as_text
+from jaxga.names import OPTIONAL_OUTCOMES, as_text
 from jaxga.objective.digests import digest_of_code, digest_of_data
 from jaxga.problem.problem import is_built_in
 from jaxga.problems import catalogue
@@ -133,6 +133,8 @@ def require_free_names(plan: Plan) -> None:
     taken |= {dim for dims in _OWN_DIMS.values() for dim in dims}
     taken |= {"config"} if plan.study.sweep.is_table else set()
     taken |= {"targets"} if plan.study.targets else set()
+    outputs = {key for group in plan.groups for key in group.shapes.outputs}
+    taken |= set() if plan.study.is_begun else OPTIONAL_OUTCOMES - outputs
     for name in [*plan.study.sweep.values, *variable_names(plan)]:
         if name in taken or "/" in name or as_text("the result's variables", name) in ("", "."):
             raise ValueError(f"the result cannot have a further variable {name!r}: rename it")

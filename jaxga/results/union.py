@@ -1,71 +1,104 @@
 """The runs of several results in one Dataset, each in the place of its labels."""
 
 import json
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-_SAME_RUN = ("best_f", "evals", "status")
+from jaxga.results.places import places_of, settings_of, union_of
+
+OUTCOME = ("best_f", "evals", "evals_to_target", "violation", "best_x")
+"""The variables by which a run is known."""
+
+_ENDINGS_TO_COME = ("unfinished", "running")
+
+
+def has_ended(runs: xr.Dataset) -> xr.Variable:
+    """Whether each run has ended. `where` and outer joins leave holes, which are no runs."""
+    ended = runs.evals.variable.notnull()
+    for status in _ENDINGS_TO_COME:
+        ended = ended & (runs.status.variable != status)
+    return ended
+
+
+def labels_of(part: xr.Dataset, axis: Hashable) -> list[Any]:
+    """A row of a sweep's table is known by its values."""
+    if axis != "config":
+        return part[axis].values.tolist()
+    names = json.loads(part.attrs["sweep"])
+    return settings_of({name: part[name].values.tolist() for name in names}, is_table=True)
 
 
 class Union:
-    """Of a run's copies it keeps the one that got furthest. Finished ones must agree."""
+    """Of a run's copies it keeps the one that got furthest. Finished ones must agree.
 
-    def __init__(self, parts: list[xr.Dataset]) -> None:
+    `labels` has, for each dimension along which the parts differ, the labels of each part.
+    """
+
+    def __init__(
+        self, parts: Sequence[xr.Dataset], labels: Mapping[Hashable, Sequence[Sequence[Any]]]
+    ) -> None:
         self._parts, self._axes = parts, parts[0].best_f.dims
-        labels = {axis: _union([_labels(part, axis) for part in parts]) for axis in self._axes}
-        self._places = [
-            {axis: labels[axis].get_indexer(_labels(part, axis)) for axis in labels}
-            for part in parts
+        self._labels = {axis: union_of(each) for axis, each in labels.items()}
+        self._places: list[dict[Hashable, Any]] = [
+            {axis: places_of(labels[axis][index], self._labels[axis]) for axis in labels}
+            for index in range(len(parts))
         ]
         dims = {dim for part in parts for dim in part.dims}
         self._sizes = {dim: max(part.sizes.get(dim, 0) for part in parts) for dim in dims}
-        self._sizes |= {axis: len(own) for axis, own in labels.items()}
+        self._sizes |= {axis: len(own) for axis, own in self._labels.items()}
         self._source = self._sources()
         """For each run, the part that it is taken from, or -1."""
 
     def dataset(self) -> xr.Dataset:
-        parts = self._parts
-        variables = {name: None for part in parts for name in part.data_vars}
-        coords = {name: None for part in parts for name in part.coords}
-        numbered = {"config"} & coords.keys()
-        if len({tuple(part.variables["variable"].values) for part in parts}) > 1:
-            numbered.add("variable")
+        variables = {name: None for part in self._parts for name in part.data_vars}
+        coords = {name: None for part in self._parts for name in part.coords}
         return xr.Dataset(
             {name: self._gathered(name, is_coord=False) for name in variables},
-            {
-                name: np.arange(self._sizes[name])
-                if name in numbered
-                else self._gathered(name, is_coord=True)
-                for name in coords
-            },
+            {name: self._gathered(name, is_coord=True) for name in coords},
         )
 
-    def _sources(self) -> np.ndarray:
+    def _sources(self) -> xr.Variable:
         shape = [self._sizes[axis] for axis in self._axes]
         source, progress = np.full(shape, -1), np.full(shape, -np.inf)
-        kept = {name: np.empty(shape, object) for name in _SAME_RUN}
         for index, part in enumerate(self._parts):
-            at, evals = self._index(index, part.evals.variable), part.evals.values
-            has_ended = ~np.isnan(evals) & (part.status.values != "unfinished")
-            merit = np.where(has_ended, np.inf, evals)
-            is_repeat, wins = has_ended & (progress[at] == np.inf), merit > progress[at]
-            for name, whole in kept.items():
-                old, new = whole[at], part[name].values
-                if not pd.Series(old[is_repeat]).equals(pd.Series(new[is_repeat].astype(object))):
-                    raise ValueError(
-                        f"two parts hold the same run with different {name}, so their code, data "
-                        "or devices differed: leave one out, or give them different labels or seeds"
-                    )
-                whole[at] = np.where(wins, new.astype(object), old)
-            source[at], progress[at] = (
-                np.where(wins, index, source[at]),
-                np.fmax(merit, progress[at]),
+            sizes = {axis: part.sizes[axis] for axis in self._axes}
+            evals = part.evals.variable.set_dims(sizes)
+            at, ended = self._index(index, evals), has_ended(part).set_dims(sizes).values
+            merit = np.where(ended, np.inf, evals.values)
+            is_repeat = ended & (progress[at] == np.inf)
+            for earlier in np.unique(source[at][is_repeat]):
+                self._require_same(index, earlier, is_repeat & (source[at] == earlier))
+            source[at] = np.where(merit > progress[at], index, source[at])
+            progress[at] = np.fmax(merit, progress[at])
+        return xr.Variable(self._axes, source)
+
+    def _require_same(self, index: int, earlier: int, is_repeat: np.ndarray) -> None:
+        """`is_repeat` marks the runs of the part `index` that the `earlier` one has too."""
+        own = dict(zip(self._axes, is_repeat.nonzero(), strict=True))
+        theirs = dict(own)
+        for axis, places in self._places[index].items():
+            theirs[axis] = pd.Index(self._places[earlier][axis]).get_indexer(places)[own[axis]]
+        for name in (name for name in OUTCOME if name in self._parts[index]):
+            a, b = (
+                _picked(self._parts[part][name].variable, where)
+                for part, where in ((index, own), (earlier, theirs))
             )
-        return source
+            width = min(a.shape[1], b.shape[1])  # a comparison pads to its most variables
+            a, b = a[:, :width], b[:, :width]
+            for run in np.flatnonzero(((a != b) & ~(np.isnan(a) & np.isnan(b))).any(axis=1)):
+                where = ", ".join(
+                    f"{axis}={self._parts[index][axis].values.tolist()[own[axis][run]]!r}"
+                    for axis in self._labels
+                )
+                raise ValueError(
+                    f"{where} is there more than once, with different outcomes. So the same run "
+                    f"with different {name} had other code, data or devices: leave one part out, "
+                    "give the parts different labels or seeds, or join them along a new dimension"
+                )
 
     def _gathered(self, name: Hashable, is_coord: bool) -> xr.Variable:
         """In its own type, unless it has gaps that this cannot hold."""
@@ -78,12 +111,11 @@ class Union:
         is_filled = np.zeros(shape, bool)
         for index, own in owners.items():
             own = own.set_dims({dim: own.sizes.get(dim, self._sizes[dim]) for dim in dims})
-            at, part = self._index(index, own), self._parts[index]
-            if is_coord:
+            at = self._index(index, own)
+            if is_coord or not set(dims) >= set(self._axes):
                 takes = own.notnull().values
             else:
-                takes = self._source[self._index(index, part.evals.variable)] == index
-                takes = takes.reshape(takes.shape + (1,) * (own.ndim - takes.ndim))
+                takes = (self._source.isel(self._places[index]) == index).set_dims(own.sizes).values
             whole[at] = np.where(takes, own.values, whole[at])
             is_filled[at] |= takes
         if not is_filled.all() and name != "random_stream":
@@ -97,16 +129,7 @@ class Union:
         return np.ix_(*(places.get(dim, np.arange(size)) for dim, size in variable.sizes.items()))
 
 
-def _labels(part: xr.Dataset, axis: Hashable) -> pd.Index:
-    """A row of a sweep's table is known by its values."""
-    if axis != "config":
-        return part.indexes[axis]
-    columns = [part[name].values.tolist() for name in sorted(json.loads(part.attrs["sweep"]))]
-    return pd.Index(list(map(repr, zip(*columns, strict=True))))
-
-
-def _union(indexes: list[pd.Index]) -> pd.Index:
-    """Numbers that ascend in every part ascend in the whole. Others come as they first appear."""
-    union = indexes[0].append(indexes[1:]).unique()
-    ascends = union.dtype.kind in "iuf" and all(own.is_monotonic_increasing for own in indexes)
-    return union.sort_values() if ascends else union
+def _picked(variable: xr.Variable, where: Mapping[Hashable, np.ndarray]) -> np.ndarray:
+    """A row of numbers for each of some runs."""
+    picked = variable.isel({axis: xr.Variable("run", at) for axis, at in where.items()})
+    return picked.transpose("run", ...).values.astype(float).reshape(picked.sizes["run"], -1)

@@ -282,3 +282,25 @@ def test_evolve_answers_nan_for_candidates_that_are_all_nan():
     outcome = jaxga.evolve(jax.random.key(0), Failing(start=3), PROBLEM, max_evals=99)
     assert np.isnan(outcome.best_f)
     assert outcome.evals == 12
+
+
+class SometimesNan(jaxga.RandomSearch):
+    def first_population(self, key, space):
+        return space.sample(key, self.population_size).at[0].set(jnp.nan)
+
+    def ask(self, key, state, space):
+        return jaxga.Candidates.all(space.clip(self.first_population(key, space)))
+
+
+@pytest.mark.parametrize("host", [False, True])
+def test_a_candidate_with_nan_is_a_failed_evaluation_and_no_corner(host):
+    def corner(x):
+        assert not host or x.all()
+        return x.sum()
+
+    problem = jaxga.Problem(corner, [(0, 5)] * 4, host=host)
+    study = {"seeds": 4, "max_evals": 80, "keep_population": True}
+    runs = jaxga.run(SometimesNan(population_size=8), problem, **study)
+    assert (runs.evals == 80).all()
+    assert (runs.best_f > 0).all()
+    assert (runs.population > 0).all()

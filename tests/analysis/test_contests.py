@@ -7,7 +7,7 @@ from statsmodels.stats.contingency_tables import mcnemar
 from statsmodels.stats.multitest import multipletests
 
 from jaxga import analysis
-from tests.results import HOSTILE, comparison, cut_short, grid, made_up
+from tests.results import HOSTILE, cut_short, grid, made_up, mirrored
 
 NAN = np.nan
 TOO_FEW = pytest.mark.filterwarnings("ignore:no result could be significant")
@@ -94,7 +94,7 @@ def test_a_baseline_meets_all_others():
 
 @TOO_FEW
 def test_algorithms_meet_on_each_problem():
-    table = analysis.pairwise(comparison())
+    table = analysis.pairwise(mirrored())
     assert table.index.names == ["problem", "a", "b"]
     assert table.loc[HOSTILE[0]].equals(table.loc[HOSTILE[1]])  # they are mirror images
 

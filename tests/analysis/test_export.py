@@ -78,7 +78,7 @@ def test_values_are_relative_to_a_known_minimum(tmp_path):
     runs = grid().isel(n_delta=0, p_mut=0).assign_attrs(optimum=-2.0, problem="bbob-f7")
     overview = inspected(runs, tmp_path)[0].overview
     np.testing.assert_allclose(overview["best_y"], runs.best_f + 2)
-    assert set(overview["function_id"]) == {101}  # it is not COCO's instance
+    assert min(overview["function_id"]) > 100  # it is not COCO's instance
 
 
 def test_labels_stay_text_and_out_of_file_names(tmp_path):

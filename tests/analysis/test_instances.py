@@ -77,7 +77,7 @@ def test_the_export_keeps_the_instances_numbers(form, numbers, tmp_path):
     runs = small().isel(algorithm=[0]).sel(instance=numbers)
     analysis.to_iohprofiler(form(runs), tmp_path / "ioh")
     indices = [json.loads(path.read_text()) for path in tmp_path.glob("ioh/*/*.json")]
-    assert sorted(index["function_id"] for index in indices) == [101, 102, 103]
+    assert len({index["function_id"] for index in indices} - set(range(101))) == len(indices) == 3
     for index in indices:
         for run in index["scenarios"][0]["runs"]:
             place = {"instance": run["instance"], "seed": run["seed"]}

@@ -54,7 +54,7 @@ def test_a_minimised_problem_scores_like_its_mirror_image():
 
 
 def test_unfinished_and_empty_runs():
-    table = peak_ratio(result(RUNS, status=["unfinished", "target"]), TWINS)
+    table = peak_ratio(result(RUNS, status=["unfinished", "max_evals"]), TWINS)
     assert (table.runs.iloc[0], table.peak_ratio.iloc[0]) == (1, 0.5)
     assert peak_ratio(result(RUNS, status="unfinished"), TWINS).peak_ratio.isna().all()
     empty = peak_ratio(result([[(NAN, NAN)]]), TWINS)

@@ -136,8 +136,7 @@ def test_values_count_from_each_instances_optimum(table):
     found, messages = warned(table, shifted(small()))
     unshifted = small().assign_attrs(target=1e-8, optimum=0.0)
     pd.testing.assert_frame_equal(found, table(unshifted), atol=1e-12)
-    shows_values = table in (jaxga.summary, analysis.fixed_budget, analysis.fixed_target)
-    assert ["different optima" in message for message in messages] == [True] * shows_values
+    assert not messages
 
 
 def test_targets_curves_and_exports_count_from_the_optimum_too(tmp_path):
@@ -157,9 +156,9 @@ def test_the_report_says_all_three_on_the_page(tmp_path):
     runs = xr.concat([old] * 2, "seed").assign_attrs(studies="{}", maximize=0)
     messages = warned(jaxga.write_report, runs, tmp_path / "runs.html")[1]
     page = (tmp_path / "runs.html").read_text()
-    assert len(messages) == 3
+    assert len(messages) == 2
     assert "24 runs" in page
-    for words in "shared their random numbers", "more than once", "different optima":
+    for words in "shared their random numbers", "more than once", "less the optimum of":
         assert page.count(words) == 1
 
 

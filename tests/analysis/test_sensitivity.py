@@ -102,7 +102,7 @@ def ishigami_study():
 
 @pytest.mark.parametrize("order", KNOWN)
 def test_sobol_indices_of_the_ishigami_function(order):
-    table = ishigami_study().indices
+    table = ishigami_study().indices.drop("noise")
     np.testing.assert_allclose(table[order], KNOWN[order], atol=0.01)
     assert (table[f"{order}_low"] <= KNOWN[order]).all()
     assert (table[f"{order}_high"] >= KNOWN[order]).all()
@@ -117,7 +117,7 @@ def sobol_coverage(studies, samples):
         x = [saltelli._blocks(a[place], b[place], place, 3) for place in range(3)]
         runs = made_up(ishigami(x, np.sin)[:, None]).rename(u="config")
         runs = runs.assign_coords({name: ("config", x[place]) for place, name in enumerate("abc")})
-        table = analysis.sobol_indices(runs, metric="best_f")
+        table = analysis.sobol_indices(runs, metric="best_f").drop("noise")
         covered.append(
             [
                 (table[f"{order}_low"] <= known[:3]) & (known[:3] <= table[f"{order}_high"])
@@ -129,6 +129,17 @@ def sobol_coverage(studies, samples):
 
 def test_sobol_intervals_cover_the_truth():
     assert 0.87 < sobol_coverage(40, 128).mean() < 1
+
+
+def test_the_seeds_noise_is_taken_out_of_the_indices_and_reported():
+    runs = ishigami_study().runs.drop_vars("best_x").isel(seed=[0] * 4).assign_coords(seed=range(4))
+    deviation = np.sqrt(4 * (V1 + V2 + V13))  # so half of a mean's variance is noise
+    noise = np.random.default_rng(0).normal(0, deviation, runs.best_f.shape)
+    table = analysis.sobol_indices(runs.assign(best_f=runs.best_f + noise), metric="best_f")
+    for order, known in KNOWN.items():
+        np.testing.assert_allclose(table[order], [*known, 0.5], atol=0.08)
+    assert table.total_low["idle"] < 0 < table.total_high["idle"]
+    assert ishigami_study().indices.loc["noise"].isna().all()
 
 
 def test_whole_numbers_are_drawn_evenly_with_both_ends():
@@ -154,8 +165,8 @@ def test_distributions_and_ranges_of_a_real_algorithm():
     indices, runs = small_sobol({"p_mut": stats.loguniform(1e-3, 1), "n_delta": range(10, 41, 10)})
     assert set(runs.n_delta.values) == {10, 20, 30, 40}
     assert np.median(runs.p_mut) == pytest.approx(10**-1.5, rel=0.3)
-    assert indices.total.idxmax() == "p_mut"
-    assert small_sobol({"p_mut": (0, 1)}).indices.total.item() > 0.3
+    assert indices.total.drop("noise").idxmax() == "p_mut"
+    assert small_sobol({"p_mut": (0, 1)}).indices.total["p_mut"] > 0.3
 
 
 def test_runs_survive_a_metric_that_fails():
@@ -188,7 +199,7 @@ def test_categories_are_drawn_evenly():
     indices, runs = small_sobol({"p_mut": [0, 0.1, 0.2, 0.9], "p_cross": {0.5, 0.6}})
     assert np.unique(runs.p_mut, return_counts=True)[1].tolist() == [16] * 4
     assert set(runs.p_cross.values) == {0.5, 0.6}
-    assert indices.total.idxmax() == "p_mut"
+    assert indices.total.drop("noise").idxmax() == "p_mut"
 
 
 def test_a_design_of_many_programs_warns_before_it_runs():

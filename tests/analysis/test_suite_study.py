@@ -10,7 +10,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import jaxga
-from jaxga import analysis, plot
+from jaxga import analysis, plot, summary
 
 READER = """
 import json, sys, urllib.request
@@ -33,11 +33,6 @@ def runs():
     return jaxga.compare(rivals, problems, max_evals=600, **aims)
 
 
-def summary(runs, **options):
-    with pytest.warns(UserWarning, match="different optima"):
-        return jaxga.summary(runs, **options)
-
-
 def test_cocopp_computes_our_running_times(runs, tmp_path):
     analysis.to_coco(runs.sel(algorithm=["DE"]), tmp_path / "out")
     command = [sys.executable, "-c", READER, str(tmp_path / "out")]
@@ -54,7 +49,7 @@ def test_other_instances_do_not_pass_for_cocos(runs, tmp_path):
     others = runs.assign_coords(problem=[f"bbob{label[4:]}" for label in runs.problem.values])
     with pytest.raises(ValueError, match="bbob-f1@2 is not one of COCO's"):
         analysis.to_coco(others, tmp_path / "out")
-    for name, own, numbers in (("a", runs, {1, 3}), ("b", others, {101, 102, 103, 104})):
+    for name, own, numbers in (("a", runs, {1, 3}), ("b", others, {20664, 32806})):
         analysis.to_iohprofiler(own, tmp_path / name)
         files = (tmp_path / name).glob("*/*.json")
         assert {json.loads(path.read_text())["function_id"] for path in files} == numbers

@@ -8,7 +8,7 @@ from scipy import stats
 
 import jaxga
 from jaxga import analysis
-from tests.results import AWKWARD, LEVELS, comparison, cut_short, grid, made_up
+from tests.results import AWKWARD, LEVELS, cut_short, grid, made_up, mirrored
 
 NAN = np.nan
 
@@ -117,7 +117,7 @@ def test_a_row_depends_on_its_runs_alone(tmp_path):
 
 
 def test_each_problem_of_a_comparison_keeps_its_sign():
-    table = jaxga.summary(comparison()).to_xarray()
+    table = jaxga.summary(mirrored()).to_xarray()
     np.testing.assert_array_equal(table.f_best[:, 0], -table.f_best[:, 1])
     np.testing.assert_array_equal(table.f_q25[:, 0], -table.f_q75[:, 1])
 

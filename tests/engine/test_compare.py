@@ -7,6 +7,7 @@ import xarray as xr
 
 import jaxga
 from tests.results import BUDGET, GA, HOSTILE, LEVELS, comparison, problem
+from tests.studies import seeds_for_run
 
 OPTIONS = {"seeds": 3, "max_evals": BUDGET, "targets": LEVELS}
 
@@ -39,7 +40,12 @@ def uneven():
     shared = {"seeds": [4, 9], "sweep": {"p_mut": [0.1, 0.3]}}
     runs = jaxga.compare([GA], tasks, **options, **shared | {"seeds": iter([4, 9])})
     alone = {
-        label: jaxga.run(GA, task, **shared, **{name: options[name][label] for name in options})
+        label: jaxga.run(
+            GA,
+            task,
+            **shared | {"seeds": seeds_for_run(runs.sel(problem=label))},
+            **{name: options[name][label] for name in options},
+        )
         for label, task in tasks.items()
     }
     return runs, alone

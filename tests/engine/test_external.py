@@ -1,9 +1,14 @@
 """Optimisers in ordinary Python, held to jaxga's account."""
 
 import concurrent.futures
+import functools
+import multiprocessing.pool
+import os
+import time
 
 import cma
 import ioh
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import xarray as xr
@@ -60,7 +65,7 @@ def crashes(f, *_):
 
 
 def strays(f, *_):
-    f([99, np.nan])
+    f([99, -np.inf])
 
 
 def swallows(f, *_):
@@ -125,3 +130,77 @@ def test_workers_and_a_checkpoint_change_nothing(tmp_path):
     edited = {"darts": jaxga.External(lambda *given: darts(*given))}
     with pytest.raises(ValueError, match="different study"):
         jaxga.compare(edited, [BOWL], max_evals=60, checkpoint=tmp_path)
+
+
+def test_a_point_with_nan_is_a_failed_evaluation():
+    rival = jaxga.External(lambda f, *_: [f([np.nan, 0]), f([1, 1])])
+    with pytest.warns(UserWarning, match="NaN"):
+        run = jaxga.run(rival, on_host(lambda x, _: x[0]), max_evals=9).sel(seed=0)
+    assert (run.evals, run.best_f) == (2, 1)
+
+
+@pytest.mark.parametrize("host", [False, True])
+def test_threads_share_one_budget_and_precision(host):
+    values = []
+
+    def threaded(f, *_):
+        with multiprocessing.pool.ThreadPool(4) as pool:
+            pool.map(lambda _: values.append(f([0.1, 0.2])), range(500), 1)
+
+    problem = jaxga.Problem(lambda x: 100 + jnp.asarray(x).sum(), BOUNDS, host=host)
+    runs = jaxga.run(jaxga.External(threaded), problem, max_evals=50)
+    assert (runs.evals.item(), runs.status.item()) == (50, "max_evals")
+    assert values == [pytest.approx(100.3, 1e-14)] * 50
+
+
+def test_a_run_outlasts_its_objective_and_keeps_its_best_point_when_its_worker_dies():
+    def fragile(x, _):
+        return os._exit(1) if x[0] > 4 else x @ x
+
+    def rival(f, *_):
+        for point in [2, 2], [4.5, 0], [1, 1]:
+            f(point)
+        os._exit(3)
+
+    with pytest.warns(UserWarning, match="lost a run, .* exit code 3"):
+        runs = jaxga.run(
+            jaxga.External(rival), on_host(fragile, on_error="nan"), max_evals=9, workers=2
+        )
+    run = runs.sel(seed=0)
+    assert (run.status, run.evals, run.failures, run.best_f) == ("failed", 3, 1, 2)
+
+
+def test_an_error_in_a_worker_is_raised():
+    with pytest.raises(ZeroDivisionError):
+        jaxga.run(jaxga.External(lambda *_: 1 / 0), on_host(), max_evals=9, workers=2)
+
+
+@pytest.mark.parametrize("in_threads", [False, True])
+def test_workers_end_with_the_study_and_keep_their_best_points(in_threads, tmp_path, ctrl_c):
+    log = tmp_path / "calls"
+
+    def slow(x, _):
+        with log.open("a") as file:
+            file.write(".")
+        time.sleep(0.01)
+        return x @ x
+
+    def interrupt():
+        while not (log.exists() and log.stat().st_size > 20):
+            time.sleep(0.05)
+        ctrl_c()
+
+    study = functools.partial(jaxga.run, jaxga.External(darts), on_host(slow), max_evals=1e6)
+    with concurrent.futures.ThreadPoolExecutor(2) as threads:
+        if in_threads:
+            runs = study(workers=threads, max_seconds=2)
+        else:
+            threads.submit(interrupt)
+            with pytest.raises(KeyboardInterrupt) as caught:
+                study(workers=2)
+            runs = caught.value.jaxga_runs
+        calls = log.stat().st_size
+        time.sleep(0.2)
+    assert log.stat().st_size == calls
+    assert runs.status.item() == "unfinished"
+    assert runs.best_f.item() == pytest.approx(np.sum(runs.best_x.values**2))

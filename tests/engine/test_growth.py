@@ -7,7 +7,7 @@ import xarray as xr
 
 import jaxga
 from jaxga.cli import main
-from tests.studies import BOUNDS, BOWL, CENTRE, SMALL_GGA, bowl, on_host
+from tests.studies import BOUNDS, BOWL, CENTRE, SMALL_GGA, bowl, on_host, seeds_for_run
 
 STUDY = {"max_evals": 120, "target": 0.02, "targets": [1, 0.1]}
 SAMPLING = jaxga.RandomSearch(population_size=12)
@@ -76,6 +76,13 @@ def test_merged_algorithms_and_problems_are_the_comparison():
     whole = jaxga.compare(algorithms, problems, seeds=2, **aims)
     assert whole.problem.values.tolist() == ["coco-f1@2", "coco-f1@3"]
     parts = [jaxga.run(a, p, seeds=2, **options(p)) for a in algorithms for p in problems]
+    xr.testing.assert_equal(jaxga.merge(parts).coords.to_dataset(), whole.coords.to_dataset())
+    labelled = dict(zip(whole.problem.values, problems, strict=True))
+    parts = [
+        jaxga.compare([a], {label: p}, seeds=2, **aims)
+        for a in algorithms
+        for label, p in labelled.items()
+    ]
     xr.testing.assert_equal(jaxga.merge(parts), whole)
     xr.testing.assert_identical(jaxga.merge([whole.isel(seed=0), whole.isel(seed=[1])]), whole)
 
@@ -99,7 +106,8 @@ def test_each_algorithm_may_have_a_sweep_and_a_watch_of_its_own():
     own = {"sweep": {"GGA": {"p_mut": [0.1, 0.3]}}, "watch": {"RandomSearch": True}}
     runs = jaxga.compare([SMALL_GGA, SAMPLING], [BOWL], seeds=3, **own, **STUDY)
     assert runs.algorithm.values.tolist() == ["GGA, p_mut=0.1", "GGA, p_mut=0.3", "RandomSearch"]
-    np.testing.assert_array_equal(runs.history[:2, 0], swept([0.1, 0.3]).history)
+    alone = swept([0.1, 0.3], seeds_for_run(runs))
+    np.testing.assert_array_equal(runs.history[:2, 0], alone.history)
     assert runs.spread.notnull().all(["problem", "seed", "evaluation"]).values.tolist() == [0, 0, 1]
     with pytest.raises(ValueError, match="DE"):
         jaxga.compare([SMALL_GGA], [BOWL], sweep={"DE": {"mutation": [1]}}, max_evals=9)

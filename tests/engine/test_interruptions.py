@@ -1,6 +1,5 @@
 """No work is lost, however a study ends."""
 
-import signal
 import subprocess
 import sys
 import time
@@ -32,14 +31,6 @@ def test_the_best_point_survives_from_a_half_evaluated_generation(calls, kind):
     runs = caught.value.jaxga_runs
     assert (runs.evals.sum(), runs.best_f.min()) == (calls, min(values))
     assert (runs.status == "unfinished").all()
-
-
-@pytest.fixture
-def ctrl_c():
-    """A background job ignores it."""
-    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
-    yield lambda: signal.raise_signal(signal.SIGINT)
-    signal.signal(signal.SIGINT, inherited)
 
 
 def test_ctrl_c_ends_a_study_whose_objective_swallows_it(ctrl_c):

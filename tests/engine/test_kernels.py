@@ -1,7 +1,6 @@
 """Studies that run as kernels: on a GPU if there is one, and otherwise through the C++ compiler."""
 
 import json
-import signal
 import time
 
 import jax
@@ -131,7 +130,7 @@ def test_a_checkpoint_passes_among_the_engines(layouts, monkeypatch, tmp_path):
     xr.testing.assert_allclose(jaxga.run(DE, BOWL, **study), expected, atol=1e-9)
 
 
-def test_a_deadline_and_a_signal_end_a_long_study_with_its_runs_so_far(monkeypatch):
+def test_a_deadline_and_a_signal_end_a_long_study_with_its_runs_so_far(monkeypatch, ctrl_c):
     study = {"seeds": 3, "max_evals": 1e13}
     jaxga.run(DE, BOWL, seeds=3, max_evals=20)
     began = time.monotonic()
@@ -141,9 +140,7 @@ def test_a_deadline_and_a_signal_end_a_long_study_with_its_runs_so_far(monkeypat
     assert (runs.evals > 1000).all()
 
     launch = Launcher.__call__
-    monkeypatch.setattr(
-        Launcher, "__call__", lambda *args: (signal.raise_signal(signal.SIGINT), launch(*args))
-    )
+    monkeypatch.setattr(Launcher, "__call__", lambda *args: (ctrl_c(), launch(*args)))
     with pytest.raises(KeyboardInterrupt) as caught:
         jaxga.run(DE, BOWL, **study)
     assert (caught.value.jaxga_runs.evals == 16).all()

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxga
-from tests.studies import BOUNDS, CENTRE, bowl
+from tests.studies import BOUNDS, CENTRE, bowl, seeds_for_run
 
 SEARCH = jaxga.RandomSearch(population_size=4)
 
@@ -29,13 +29,16 @@ def test_an_instance_runs_alike_in_any_company():
 
 
 def test_separate_problems_run_as_the_instances_that_their_labels_name():
-    together = jaxga.run(SEARCH, copies([1, 2, 3]), seeds=4, max_evals=1, lanes=1)
+    study = {"seeds": 4, "max_evals": 1, "lanes": 1}
+    together = jaxga.compare([SEARCH], {"bbob-f1": copies([1, 2, 3])}, **study).squeeze()
     problem = jaxga.Problem(bowl, BOUNDS, args=(CENTRE,))
     suite = dict.fromkeys(["bbob-f1", "bbob-f1-i2", "bbob-f1-i3@2", "other"], problem)
-    apart = jaxga.compare([SEARCH], suite, seeds=4, max_evals=1, lanes=1).squeeze("algorithm")
+    apart = jaxga.compare([SEARCH], suite, **study).squeeze("algorithm")
     np.testing.assert_array_equal(apart.best_x[:3], together.best_x)
     np.testing.assert_array_equal(apart.random_stream[:3].fillna(0), together.random_stream)
-    np.testing.assert_array_equal(apart.best_x[3], first_points(problem))
+    alone = jaxga.run(SEARCH, problem, **study | {"seeds": seeds_for_run(apart.isel(problem=3))})
+    np.testing.assert_array_equal(apart.best_x[3], alone.best_x)
+    assert len(np.unique(apart.best_x)) == apart.best_x.size
 
 
 @pytest.mark.parametrize(

@@ -57,3 +57,19 @@ def test_each_instance_is_held_to_its_own_targets(layout, monkeypatch):
         assert (own.optimum, own.target) == (alone.optimum, alone.target)
     with pytest.raises(ValueError, match="target has 2 values for 3 instances"):
         jaxga.run(search, problems.coco(1, 2, instance=[1, 2, 3]), max_evals=9, target=[0, 1])
+
+
+@pytest.mark.parametrize("dim", [40, 41, 50])
+def test_the_ridge_has_one_variable_in_any_dimension(dim):
+    ours, theirs = jaxga.problems.coco(13, dim), cocoex.BareProblem("bbob", 13, dim, 1)
+    x = np.random.default_rng(0).uniform(-4, 4, dim)
+    with jax.enable_x64(True):
+        assert float(ours.fn(x, *ours.args)) == pytest.approx(theirs(x), 1e-9)
+
+
+@pytest.mark.parametrize(
+    ("name", "dim"), [("coco-f10", 10**6), ("bbob-f1-i2", 10**5), ("sphere", 10**12)]
+)
+def test_an_absurd_dimension_is_refused(name, dim):
+    with pytest.raises(ValueError, match=f"dim={dim} .* at most"):
+        jaxga.problems.get(name, dim)

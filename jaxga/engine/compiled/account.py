@@ -64,6 +64,8 @@ class Batch(NamedTuple):
     notes: Any = None
     all_exist: Any = None
     """A mask of ones, if the algorithm's own is known to be that while tracing."""
+    is_nan: Any = None
+    """Which of a user's candidates had NaN in them. Their evaluations count as failed."""
 
 
 class Milestones(NamedTuple):

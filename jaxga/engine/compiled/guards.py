@@ -33,9 +33,24 @@ def after_first(lane: Lane, x: Array, space: Space) -> Lane:
 
 
 def after_ask(lane: Lane, asked: Candidates, batch: Batch, space: Space) -> Batch:
-    """Mask a batch that was all NaN before it was clipped, and restore its NaN for `after_tell`."""
-    is_nan = lane.account.running & _are_all_nan(asked.x, asked.mask, space)
-    return batch._replace(x=jnp.where(is_nan, jnp.nan, batch.x), mask=batch.mask & ~is_nan)
+    """Mark the candidates that had NaN. If all had, mask them and leave NaN for `after_tell`.
+
+    The run's best point stands in for such a candidate, so that no objective is given NaN.
+    """
+    is_nan = has_nan(asked.x, space)
+    x = jnp.where(is_nan[:, None], space.clip(lane.account.best_x)[None], batch.x)
+    ends = lane.account.running & _are_all_nan(asked.x, asked.mask, space)
+    return batch._replace(x=jnp.where(ends, jnp.nan, x), mask=batch.mask & ~ends, is_nan=is_nan)
+
+
+def has_nan(x: Array, space: Space) -> Array:
+    """Whether each point has NaN in a variable that is not fixed."""
+    return (jnp.isnan(x) & (space.width > 0)[None]).any(axis=1)
+
+
+def failed(values: Array, is_nan: Array | None) -> Array:
+    """A batch's values, with NaN for the candidates that had it."""
+    return values if is_nan is None else jnp.where(is_nan[:, None], jnp.nan, values)
 
 
 def after_tell(lane: Lane, batch: Batch) -> Lane:
@@ -76,11 +91,10 @@ def takes_masked(
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class _RevealingSpace(Space):
-    """Its `clip` does not disguise a whole generation of NaN as the lower corner."""
+    """Its `clip` does not disguise NaN as the lower bound."""
 
     def clip(self, x: Array) -> Array:
-        clipped = super().clip(x)
-        return jnp.where(jnp.isnan(x).all(), jnp.nan, clipped) if jnp.ndim(x) == 2 else clipped
+        return jnp.where(jnp.isnan(x), jnp.nan, super().clip(x))
 
 
 def _is_ours(step: Callable[..., Any]) -> bool:
@@ -88,9 +102,7 @@ def _is_ours(step: Callable[..., Any]) -> bool:
 
 
 def _are_all_nan(x: Array, mask: Array, space: Space) -> Array:
-    """Whether some candidates exist, and each has NaN in a variable that is not fixed."""
-    has_nan = (jnp.isnan(x) & (space.width > 0)[None]).any(axis=1)
-    return jnp.any(mask) & jnp.all(has_nan | jnp.logical_not(mask))
+    return jnp.any(mask) & jnp.all(has_nan(x, space) | jnp.logical_not(mask))
 
 
 def _ended(lane: Lane, ends: Array, reason: Status) -> Lane:

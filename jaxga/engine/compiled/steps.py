@@ -43,12 +43,15 @@ class Steps:
     watcher: Callable[[Algorithm, Any], Any] | None = None
 
     def first(self, context: Context, run: Run, wanted: Array) -> Batch:
-        x, space = _first_population(context, run), context.space
-        if space.guess is not None:
-            x = _around(space.guess, run.key(-1, 0), x, space)
+        x, space = _first_points(context, run), context.space
+        if not is_built_in(run.algorithm):  # a random point stands in for one with NaN
+            x = jnp.where(guards.has_nan(x, space)[:, None], space.sample(run.key(-1, 1), 1), x)
         return _admitted(context, Candidates.all(x), jnp.zeros((), int), wanted)
 
     def begin(self, context: Context, run: Run, first: Batch, values: Array) -> Lane:
+        if not is_built_in(run.algorithm):
+            is_nan = guards.has_nan(_first_points(context, run), context.space)
+            values = guards.failed(values, is_nan)
         values, score = _scored(context, values)
         fitness = _fitness(first, score)
         state = rules.init(run.algorithm, run.key(0, 1), first.x, fitness, context.space)
@@ -91,10 +94,11 @@ class Steps:
         entrants = race.asked(lane.race, len(batch.x))
         entrants = entrants._replace(x=context.space.clip(entrants.x))
         finals = admitted(entrants, context.limits, account.evals, account.running)
-        return Batch(*choose(lane.race.is_on, finals[:3], batch[:3]), batch.notes)
+        is_nan = None if batch.is_nan is None else batch.is_nan & ~lane.race.is_on
+        return Batch(*choose(lane.race.is_on, finals[:3], batch[:3]), batch.notes, is_nan=is_nan)
 
     def tell(self, context: Context, run: Run, lane: Lane, batch: Batch, values: Array) -> Lane:
-        values, score = _scored(context, values)
+        values, score = _scored(context, guards.failed(values, batch.is_nan))
         own = batch if lane.race is None else batch._replace(mask=batch.mask & ~lane.race.is_on)
         # The engine masks only as a run ends. If nobody reads the state after that, the algorithm
         # need not know, which saves it a pass over its population in every generation.
@@ -114,12 +118,15 @@ class Steps:
         has_ended = account.status > Status.RUNNING.value
         x, best, success_at = account.best_x, account.best_f[None], milestones.hit_evals[0]
         best = best if lane.best_values is None else lane.best_values
-        outputs = {}
+        outputs, hit_evals, hit_f = {}, milestones.hit_evals[1:], milestones.hit_f[1:]
         if lane.race is not None and context.race_budget is not None:
             x, best = choose(lane.race.has_answer, (lane.race.x[0], lane.race.means[0]), (x, best))
             x = jnp.where(lane.race.has_answer, context.space.clip(x), x)
-            is_hit = has_ended & (best[0] <= context.race_budget.target) & (best[1:] <= 0).all()
-            success_at = jnp.where(is_hit, account.evals, 0)
+            # A single value may be luck, so only the answer's mean can hit a target.
+            mean = jnp.where(has_ended & (best[1:] <= 0).all(), best[0], jnp.nan)
+            success_at = jnp.where(mean <= context.race_budget.target, account.evals, 0)
+            is_hit = mean <= context.of_instance(run.instance).limits.levels[1:]
+            hit_evals, hit_f = jnp.where(is_hit, account.evals, 0), jnp.where(is_hit, mean, jnp.nan)
             outputs["best_f_se"] = lane.race.standard_error
         if context.space.constraints:
             excess = jnp.maximum(best[1:], 0)
@@ -149,8 +156,8 @@ class Steps:
             "generations": account.generations,
             "history": _shown(context, history),
             "evals_to_target": success_at,
-            "hit_evals": milestones.hit_evals[1:],
-            "hit_f": _shown(context, milestones.hit_f[1:]),
+            "hit_evals": hit_evals,
+            "hit_f": _shown(context, hit_f),
         }
         if self.keep_population:
             outputs["population"], outputs["fitness"] = _members(context, run, lane)
@@ -353,6 +360,11 @@ def _dry_run(context: Context, run: Run, steps: Steps) -> tuple[Batch, Batch, La
 def _first_population(context: Context, run: Run) -> Array:
     space = guards.space_for(run.algorithm.first_population, context.space)
     return rules.first_population(run.algorithm, run.key(0, 0), space)
+
+
+def _first_points(context: Context, run: Run) -> Array:
+    x, space = _first_population(context, run), context.space
+    return x if space.guess is None else _around(space.guess, run.key(-1, 0), x, space)
 
 
 def _asked(context: Context, run: Run, lane: Lane) -> Candidates:

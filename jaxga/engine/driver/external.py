@@ -2,28 +2,24 @@
 
 import concurrent.futures
 import contextlib
-import dataclasses
 import functools
-import os
-import pickle
-from collections.abc import Callable, Iterator
+import math
+import time
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from jaxga import checks
-from jaxga.cache.executables import calling_cpu
-from jaxga.engine.driver.external_run import ExternalRun, Report
+from jaxga.engine.driver import external_workers
+from jaxga.engine.driver.external_run import ExternalRun, Report, evaluator_for
 from jaxga.engine.driver.job import Job
 from jaxga.engine.driver.queue import Queue
 from jaxga.engine.driver.stop import Stop
-from jaxga.engine.plan.plan import Plan
-from jaxga.objective.evaluator import POLL_SECONDS, Evaluator
-from jaxga.objective.host.pool import exit_with_parent
-from jaxga.objective.objective import objective_of
-from jaxga.objective.tracing.evaluators import OneByOne
+from jaxga.objective.evaluator import POLL_SECONDS
 
 _BACKLOG = 64  # runs that an executor of unknown size is given at a time
+_GRACE_SECONDS, _GRACE_AT_DEADLINE = 1, 30  # for an executor's runs to end their evaluations
 
 
 class ExternalWorker:
@@ -31,19 +27,22 @@ class ExternalWorker:
 
     def __init__(self, stop: Stop, between: Callable[[], None]) -> None:
         self._stop, self._between = stop, between
-        self._out: dict[concurrent.futures.Future[Report], tuple[Job, int]] = {}
-        self._pool: Any = None
+        self._out: dict[concurrent.futures.Future[Report | None], tuple[Job, int]] = {}
+        self._deadline = external_workers.Deadline(time.time() + stop.seconds_left())
+        self._opened = contextlib.ExitStack()
+        self._in_processes: Callable[..., Any] | None = None
         self._said: set[tuple[int, str]] = set()
 
     def work(self, job: Job, queue: Queue) -> None:
         """Make the queue's runs, or hand them to the workers. `finish` waits for those."""
         if job.plan.study.workers in (None, 1):
             return self._in_thread(job, queue)
-        executor, parcel = self._executor(job.plan.study.workers), _parcel(job.plan)
+        submit = self._submit(job.plan.study.workers)
+        parcel = external_workers.parcel_of(job.plan)
         while queue and not self._stop.is_due():
             if len(self._out) < _BACKLOG:
                 run = int(queue.take(1)[0])
-                self._out[executor.submit(_carried_out, parcel, run)] = job, run
+                self._out[submit(parcel, run, self._deadline)] = job, run
             else:
                 self._collect()
         return None
@@ -53,13 +52,17 @@ class ExternalWorker:
             self._collect()
 
     def close(self) -> None:
-        for future in self._out:
-            future.cancel()
-        if self._pool is not None:
-            self._pool.shutdown(kill_workers=True)
+        """End the runs that are out, and keep what they have found."""
+        self._deadline.moment = -math.inf
+        with self._opened:
+            begun = [future for future in self._out if not future.cancel()]
+            grace = _GRACE_SECONDS if self._stop.seconds_left() else _GRACE_AT_DEADLINE
+            for future in concurrent.futures.wait(begun, grace).done:
+                if future.exception() is None:
+                    self._store(*self._out[future], future.result())
 
     def _in_thread(self, job: Job, queue: Queue) -> None:
-        with _evaluator(job.plan) as evaluator:
+        with contextlib.closing(evaluator_for(job.plan)) as evaluator:
             while queue:
                 number = int(queue.take(1)[0])
                 run = ExternalRun(job.plan, number, evaluator, self._stop.is_due)
@@ -73,18 +76,15 @@ class ExternalWorker:
                 if self._stop.is_due():
                     break
 
-    def _executor(self, workers: Any) -> Any:
-        if isinstance(workers, int) and self._pool is None:
-            import loky
-
-            self._pool = loky.ProcessPoolExecutor(
-                workers,
-                initializer=exit_with_parent,
-                initargs=(os.getpid(),),
-                # Each takes a core, and leaves any GPU to the study's own process.
-                env={"JAX_PLATFORMS": "cpu", "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"},
-            )
-        return self._pool if isinstance(workers, int) else workers
+    def _submit(self, workers: Any) -> Callable[..., concurrent.futures.Future[Report | None]]:
+        if not isinstance(workers, int):
+            return functools.partial(workers.submit, external_workers.in_executor)
+        if self._in_processes is None:  # a thread looks after each process
+            processes = self._opened.enter_context(contextlib.closing(external_workers.Processes()))
+            threads = concurrent.futures.ThreadPoolExecutor(workers, "jaxga")
+            self._opened.enter_context(threads)
+            self._in_processes = lambda *task: threads.submit(processes.carried_out, *task)
+        return self._in_processes
 
     def _collect(self) -> None:
         first = concurrent.futures.FIRST_COMPLETED
@@ -92,7 +92,9 @@ class ExternalWorker:
             self._store(*self._out.pop(future), future.result())
         self._between()
 
-    def _store(self, job: Job, run: int, report: Report) -> None:
+    def _store(self, job: Job, run: int, report: Report | None) -> None:
+        if report is None:
+            return
         with self._stop.held():
             rows = {name: np.array([value]) for name, value in report.outputs.items()}
             job.results.store(np.array([run]), rows)
@@ -101,38 +103,3 @@ class ExternalWorker:
             if (id(algorithm), kind) not in self._said:
                 self._said.add((id(algorithm), kind))
                 checks.warn(f"on {job.plan.study.problem.label}, {algorithm.label} {remark}")
-
-
-@contextlib.contextmanager
-def _evaluator(plan: Plan) -> Iterator[Evaluator]:
-    objective, cpu = plan.objective, calling_cpu()
-    if objective.traced is None or objective.problem.dynamic or objective.settings.checks_values:
-        evaluator = objective.evaluator(cpu)
-    else:
-        evaluator = OneByOne(objective.traced, objective.settings, cpu)
-    with contextlib.closing(evaluator), evaluator.settings.applied():
-        yield evaluator
-
-
-def _parcel(plan: Plan) -> bytes:
-    import cloudpickle
-
-    study = dataclasses.replace(plan.study, workers=None, checkpoint=None)
-    try:
-        return cloudpickle.dumps((study, plan.objective.traced is None))
-    except Exception as error:
-        raise TypeError(
-            f"the External optimiser or the problem cannot be sent to a worker ({error}): "
-            "open files and connections inside the functions, or leave workers out"
-        ) from error
-
-
-@functools.lru_cache(maxsize=4)
-def _plan(parcel: bytes) -> Plan:
-    study, on_host = pickle.loads(parcel)
-    return Plan.of(study, objective_of(study.problem, study.dtype, on_host))
-
-
-def _carried_out(parcel: bytes, run: int) -> Report:
-    with _evaluator(plan := _plan(parcel)) as evaluator:
-        return ExternalRun(plan, run, evaluator, lambda: False).carried_out()

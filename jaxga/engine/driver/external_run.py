@@ -2,13 +2,16 @@
 
 import math
 import sys
+import threading
+import time
 import zlib
 from collections.abc import Callable
 from types import FrameType
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
+from jaxga.cache.executables import calling_cpu
 from jaxga.engine.compiled.account import Status
 from jaxga.engine.plan.plan import Plan
 from jaxga.objective.evaluator import Evaluator
@@ -17,11 +20,16 @@ from jaxga.objective.points import Tags
 from jaxga.objective.tracing.evaluators import OneByOne
 
 _PATIENCE = 100  # calls after the end, before an optimiser that swallows it is thrown out by force
+_REPORT_SECONDS = 0.1
 _SEEDS = 2**31 - 1
 
 
 class _Ended(BaseException):
     """Out of `f`. Like Ctrl-C, it passes an optimiser's `except Exception`."""
+
+
+class _EndedInThread(Exception):
+    """Out of `f` in another thread, whose pool may pass on only ordinary exceptions."""
 
 
 class Report(NamedTuple):
@@ -46,7 +54,7 @@ class _Account:
         self._at_marks: dict[int, Any] = dict.fromkeys(self.marks)
         self._next_level = np.nanmax(self.levels, initial=-np.inf)
 
-    def add(self, row: np.ndarray, f: float) -> None:
+    def add(self, row: Any, f: float) -> None:
         if self.period and self.evals % self.period == 0:
             self.best_f = math.nan
         self.evals += 1
@@ -86,12 +94,29 @@ class _Account:
         return self.best_f, self.total_error / (self.evals or math.nan)
 
 
+def evaluator_for(plan: Plan) -> Evaluator:
+    objective, cpu = plan.objective, calling_cpu()
+    if objective.traced is None or objective.problem.dynamic or objective.settings.checks_values:
+        return objective.evaluator(cpu)
+    return OneByOne(objective.traced, objective.settings, cpu)
+
+
 class ExternalRun:
-    """Calling it is the optimiser's `f`."""
+    """Calling it is the optimiser's `f`. Calls from several threads take turns.
+
+    `send` gets the report so far with each better point, and else now and then.
+    """
 
     def __init__(
-        self, plan: Plan, run: int, evaluator: Evaluator, is_over: Callable[[], bool]
+        self,
+        plan: Plan,
+        run: int,
+        evaluator: Evaluator,
+        is_over: Callable[[], bool],
+        send: Callable[[Report], None] | None = None,
     ) -> None:
+        self._send, self._sent_at = send, 0.0
+        self._lock, self._thread = threading.Lock(), threading.get_ident()
         self._plan, self._evaluator, self._is_over = plan, evaluator, is_over
         inputs = plan.inputs(plan.groups[0], np.array([run]))
         self._instance, self._words = np.int32(inputs.instance[0]), inputs.seed[0]
@@ -102,10 +127,31 @@ class ExternalRun:
         if isinstance(evaluator, OneByOne) and not plan.study.problem.dynamic:
             self._direct = evaluator.of_instance(self._instance)
         self._ending: Status | BaseException | None = None
-        self._outside = self._failures = self._late_calls = 0
+        self._outside = self._nans = self._failures = self._late_calls = 0
 
     def carried_out(self) -> Report:
         """It raises the objective's exceptions, and the optimiser's before its first point."""
+        with self._evaluator.settings.applied():
+            remarks = self._optimised()
+            with self._lock:  # threads that the optimiser has left behind get no more values
+                self._ending = Status.CONVERGED if self._ending is None else self._ending
+                if self._ending in (Status.CONVERGED, Status.FAILED):
+                    self._stay()
+        if isinstance(self._ending, BaseException):
+            raise self._ending
+        if self._outside:
+            remarks["outside"] = (
+                "asked for points outside the bounds. They were moved onto the bounds, and the "
+                "result's `out_of_bounds` counts them"
+            )
+        if self._nans:
+            remarks["nan"] = "asked for points with NaN in them. Each counts as a failed evaluation"
+        if self._late_calls > 1:
+            remarks["late"] = "caught the exception that ends a run. Its later calls did not count"
+        return Report(self.outputs(), remarks)
+
+    def _optimised(self) -> dict[str, str]:
+        """Call the optimiser, and give any remark on its failure."""
         algorithm: Any = self._plan.study.algorithm
         bounds = list(zip(self._space.low.tolist(), self._space.high.tolist(), strict=True))
         remarks, tracer = {}, sys.gettrace()
@@ -127,45 +173,66 @@ class ExternalRun:
                 )
         finally:
             sys.settrace(tracer)
-        if isinstance(self._ending, BaseException):
-            raise self._ending
-        if self._outside:
-            remarks["outside"] = (
-                "asked for points outside the bounds. They were moved onto the bounds, and the "
-                "result's `out_of_bounds` counts them"
-            )
-        if self._late_calls > 1:
-            remarks["late"] = "caught the exception that ends a run. Its later calls did not count"
-        return Report(self.outputs(), remarks)
+        return remarks
 
     def outputs(self) -> dict[str, Any]:
-        status = Status.CONVERGED if self._ending is None else self._ending
-        status = status if isinstance(status, Status) else Status.UNFINISHED
+        status = self._ending if isinstance(self._ending, Status) else Status.UNFINISHED
         if status in (Status.CONVERGED, Status.MAX_EVALS) and math.isnan(self._account.best_f):
             status = Status.ONLY_NAN
-        own = {"failures": self._failures, "diagnostic/out_of_bounds": self._outside}
+        own = {"failures": self._failures + self._nans, "diagnostic/out_of_bounds": self._outside}
         return self._account.outputs(self._sign) | own | {"status": status.value}
 
     def __call__(self, x: Any) -> float:
-        if self._ending is None and self._account.evals and self._is_over():
+        with self._lock:
+            if threading.get_ident() == self._thread:
+                f = self._answer(x)
+                return self._end() if f is None else f
+            with self._evaluator.settings.applied():
+                if (f := self._answer(x)) is None:
+                    raise _EndedInThread("jaxga has ended this run")
+                return f
+
+    def __reduce__(self) -> NoReturn:
+        raise TypeError(
+            "an External's f keeps its account in one process, so it cannot be sent to another: "
+            "let the optimiser use threads, or give the study workers="
+        )
+
+    def _answer(self, x: Any) -> float | None:
+        """The value of a point, or `None` if the run has ended."""
+        account = self._account
+        if self._ending is None and account.evals and self._is_over():
             self._ending = Status.UNFINISHED
         if self._ending is not None:
-            self._end()
+            return None
         try:
             row = self._row(x)
-            f = self._sign * self._value(row)
+            f = math.nan if row is None else self._sign * self._value(row)
         except BaseException as error:  # ours to raise, whatever the optimiser makes of it
             self._ending = error
-            raise _Ended from None
-        account = self._account
+            return None
         account.add(row, f)
+        if self._send and (f == account.best_f or time.time() > self._sent_at + _REPORT_SECONDS):
+            self._send(Report(self.outputs(), {}))
+            self._sent_at = time.time()
         if account.hit_evals[0]:
             self._ending = Status.TARGET
         elif account.evals == account.most:
             self._ending = Status.MAX_EVALS
         return f
 
-    def _row(self, x: Any) -> np.ndarray:
+    def _stay(self) -> None:
+        """On a moving problem, an optimiser that has quit stays at its best point to the end."""
+        account, row = self._account, self._account.best_x
+        if self._plan.study.problem.dynamic and not np.isnan(row).any():
+            while account.evals < account.most and not account.hit_evals[0]:
+                if self._is_over():
+                    self._ending = Status.UNFINISHED
+                    return
+                account.add(row, self._sign * self._value(row))
+
+    def _row(self, x: Any) -> np.ndarray | None:
+        """`None` for a point with NaN in it."""
         space, coding = self._space, self._plan.context.coding
         asked = np.asarray(x, space.dtype)
         if asked.shape != space.low.shape:
@@ -174,7 +241,11 @@ class ExternalRun:
                 f"give it one point of {space.dim} numbers at a time"
             )
         genes = np.fmin(np.fmax(asked, space.low), space.high)
-        self._outside += genes.tobytes() != asked.tobytes() and not np.array_equal(genes, asked)
+        if genes.tobytes() != asked.tobytes():
+            if np.isnan(asked[space.low < space.high]).any():
+                self._nans += 1
+                return None
+            self._outside += not np.array_equal(genes, asked)
         return genes if coding is None else coding.rows(genes, np).astype(space.dtype)
 
     def _value(self, row: np.ndarray) -> float:
@@ -194,7 +265,7 @@ class ExternalRun:
         offset = zlib.crc32(f"{problem.label.partition('-i')[0]} {problem.dim}".encode())
         return 1 + (int(self._words[0]) * 2**32 + int(self._words[1]) + offset) % _SEEDS
 
-    def _end(self) -> None:
+    def _end(self) -> NoReturn:
         """A bare `except` in a loop would never let go, so then its next line raises too."""
 
         def eject(frame: FrameType, event: str, _: Any) -> Any:

@@ -1,4 +1,4 @@
-"""Gives each instance of a problem its own random numbers, which follow from its label alone."""
+"""Gives each instance, and each problem of a comparison, random numbers from its label alone."""
 
 import hashlib
 from collections.abc import Sequence
@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxga.engine.plan.sweep import labels
-from jaxga.names import bbob_label
+from jaxga.names import bbob_label, function_label
 from jaxga.problem.problem import Problem
 
 _STREAM_BYTES = 6  # a float64 holds these exactly, as it must where a comparison has gaps
@@ -22,6 +22,12 @@ def streams_of(problem: Problem, label: str | None = None) -> tuple[int, ...]:
         return tuple(map(_stream, labels(list(problem.instances)).tolist()))
     bbob = bbob_label(label) or bbob_label(problem.label)
     return (_stream(bbob.instance) if bbob else 0,)
+
+
+def in_comparison(streams: Sequence[int], label: str, dim: int) -> tuple[int, ...]:
+    """A problem's streams, made its own. Tests over problems need their runs to be independent."""
+    function = _stream(f"{function_label(label, dim)} in {dim} variables")
+    return tuple(stream ^ function for stream in streams)
 
 
 def seed_words(seeds: Any, streams: Sequence[int] | None, instances: Any) -> np.ndarray:

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxga import checks
+from jaxga import checks, precision
 from jaxga.algorithms import Algorithm, External
 from jaxga.cache import fresh
 from jaxga.compat.forks import require_unforked
@@ -67,10 +67,11 @@ class Study:
         require_storable(problem)
         if options.max_evals is None and options.max_generations is None:
             raise ValueError("the runs would never end: give max_evals or max_generations")
-        if problem.noisy and problem.dynamic and options.target is not None:
+        has_aims = options.target is not None or options.targets is not None
+        if problem.noisy and problem.dynamic and has_aims:
             raise ValueError(
                 "one value of a noisy, dynamic problem does not show that a target is reached: "
-                "leave target out"
+                "leave target and targets out"
             )
         dtype = float_dtype(options.dtype)
         largest = np.iinfo(counter_dtype(dtype)).max // 2
@@ -112,6 +113,18 @@ class Study:
     def size(self) -> int:
         """The number of runs."""
         return math.prod(self.shape)
+
+    @property
+    def is_begun(self) -> bool:
+        """Whether its checkpoint exists. Then it goes on, though it might be refused if new."""
+        return self.checkpoint is not None and (self.checkpoint / "study.json").exists()
+
+    def require_resolved_targets(self) -> None:
+        target = math.nan if self.target is None else self.target
+        levels = self.instance_levels
+        levels = np.array([[target, *self.targets]]) if levels is None else levels
+        optimum = None if callable(self.problem.optimum) else self.problem.optimum
+        precision.require_resolved(levels, optimum, self.dtype)
 
     @property
     def is_external(self) -> bool:

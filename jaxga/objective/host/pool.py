@@ -1,54 +1,31 @@
-"""jaxga's own worker processes. Unlike an executor's, each can be watched, ended and replaced."""
+"""The evaluator that hands points to jaxga's own worker processes."""
 
 import contextlib
 import os
-import signal
-import sys
-import threading
 import time
 from collections.abc import Callable
 from multiprocessing.connection import wait
 from typing import Any
 
-import psutil
-
-from jaxga.compat.workers import process_context
 from jaxga.objective.evaluator import POLL_SECONDS
 from jaxga.objective.host import remote
 from jaxga.objective.host.evaluator import HostEvaluator
+from jaxga.objective.host.process import Process, flush
 from jaxga.objective.points import Points
 from jaxga.objective.settings import Settings
 from jaxga.problem.function import Function
 
-_WATCH_SECONDS = 0.5  # how long a worker may outlive its study
 _MOST_STARTING = max(os.cpu_count() or 1, 8)  # the work may be done before more have started
 
 
-class _Worker:
+class _Worker(Process):
     """A process that reports on each point as it is done, so the one that kills it is known."""
 
     def __init__(self) -> None:
-        context = process_context()
-        self.pipe, theirs = context.Pipe()
-        self.process = context.Process(target=_serve, args=(theirs, os.getpid()))
-        self.process.start()
-        theirs.close()
+        super().__init__(_serve, {})
         self.has_objective = self.is_ready = False
         self.task: Points | None = None
         self.since = 0.0
-
-    def end(self) -> None:
-        """Kill the process, and any that the objective has started."""
-        family = []
-        with contextlib.suppress(psutil.Error):
-            family = [own := psutil.Process(self.process.pid), *own.children(recursive=True)]
-        with contextlib.suppress(OSError, AttributeError):
-            os.killpg(self.process.pid, signal.SIGKILL)
-        for process in family:
-            with contextlib.suppress(psutil.Error):
-                process.kill()
-        self.process.join()
-        self.pipe.close()
 
 
 class InProcesses(HostEvaluator):
@@ -111,10 +88,7 @@ class InProcesses(HostEvaluator):
                 return
             self._record(worker, message)
         if not is_alive:
-            worker.process.join(1)
-            self._discard(
-                worker, RuntimeError(f"a worker process {_cause_of_death(worker.process.exitcode)}")
-            )
+            self._discard(worker, RuntimeError(worker.cause_of_death()))
         elif worker.task and self._timeout and time.monotonic() > worker.since + self._timeout:
             self._time_out(worker)
 
@@ -147,59 +121,21 @@ class InProcesses(HostEvaluator):
             raise error
 
 
-def _cause_of_death(code: int | None) -> str:
-    if code is not None and code < 0:
-        with contextlib.suppress(ValueError):
-            return f"was killed by {signal.Signals(-code).name}"
-    return f"ended with the exit code {code}"
-
-
-def _serve(pipe: Any, parent: int) -> None:
+def _serve(pipe: Any) -> None:
     """A worker's main function: receive the objective, then evaluate one task after another."""
-    # JAX would otherwise take three quarters of a GPU's memory for each worker that uses it.
-    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
-    exit_with_parent(parent)
-    with contextlib.suppress(EOFError, OSError):
-        pipe.send(None)
-        try:
-            caller, settings = remote.unpacked(pipe.recv_bytes(), is_ours=True)
-        except TypeError as error:
-            pipe.send(remote.Report((), 0, remote.Failure.of(error)))
-            return
-        pipe.send(remote.Report((), 0, None))
-        while True:
-            points = pipe.recv()
-            step = len(points) if caller.function.vectorized else 1
-            for start in range(0, len(points), step):
-                report = remote.evaluated(caller, settings, points[start : start + step])
-                _flush()
-                pipe.send(report)
-                if report.failure:
-                    break
-
-
-def _flush() -> None:
-    """Write out what the objective has printed, which would be lost when the worker is killed."""
-    for stream in (sys.stdout, sys.stderr):
-        with contextlib.suppress(Exception):
-            stream.flush()
-
-
-def exit_with_parent(parent: int) -> None:
-    """Leave Ctrl-C to the study's process, and end when that does."""
-    if hasattr(os, "setsid"):
-        os.setsid()  # so all that the objective starts can be ended too
-    else:
-        signal.signal(signal.SIGINT, signal.SIG_IGN)
-    threading.Thread(target=_watch_parent, args=(parent,), daemon=True).start()
-
-
-def _watch_parent(parent: int) -> None:
-    """Kill this worker and its children once the study's process has ended."""
-    with contextlib.suppress(psutil.Error):
-        study = psutil.Process(parent)
-        while study.is_running() and study.status() != psutil.STATUS_ZOMBIE:
-            time.sleep(_WATCH_SECONDS)
-    if hasattr(os, "killpg"):
-        os.killpg(os.getpid(), signal.SIGKILL)
-    os._exit(1)
+    pipe.send(None)
+    try:
+        caller, settings = remote.unpacked(pipe.recv_bytes(), is_ours=True)
+    except TypeError as error:
+        pipe.send(remote.Report((), 0, remote.Failure.of(error)))
+        return
+    pipe.send(remote.Report((), 0, None))
+    while True:
+        points = pipe.recv()
+        step = len(points) if caller.function.vectorized else 1
+        for start in range(0, len(points), step):
+            report = remote.evaluated(caller, settings, points[start : start + step])
+            flush()
+            pipe.send(report)
+            if report.failure:
+                break
