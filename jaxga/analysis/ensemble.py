@@ -292,6 +292,7 @@ class Ensemble(Matrices):
         table.attrs["maximize"] = self._by_problem(self.sign < 0)
         table.attrs["floor"] = self._by_problem(self.floor)
         table.attrs["least_difference"] = self._by_problem(least)
+        table.attrs["resolution"] = float(precision.resolution(1, self.dtype))
         return table
 
     def _by_problem(self, facts: np.ndarray) -> Any:

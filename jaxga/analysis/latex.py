@@ -164,7 +164,8 @@ def _best_cells(frame: pd.DataFrame, best: str | bool) -> Iterator[tuple[int, in
             sign = {"min": 1, "max": -1, True: int(is_ranks)}[best] or _sign(frame, score, where)
             contest = score, *(where.get(name) for name in _CONTEXTS)
             if sign and (_VALUES.fullmatch(str(score)) or score == "error_mean"):
-                steps[contest] = _fact(frame, "least_difference", where) or 0
+                rounding = frame.attrs.get("resolution", 0) * np.nan_to_num(abs(cell), posinf=0)
+                steps[contest] = max(rounding, _fact(frame, "least_difference", where) or 0)
             if sign and _VALUES.fullmatch(str(score)) and _fact(frame, "floor", where) is not None:
                 cell = sign * np.fmax(sign * cell, sign * _fact(frame, "floor", where))
             contests[contest] += [(sign * cell, row, column)] if sign else []

@@ -132,6 +132,8 @@ class Optimizer:
         `add`. There are fewer if the search needs those values first.
         """
         count, ledger = None if n is None else checks.whole("n", n), self._ledger
+        if not ledger.evals:  # a search that was saved later on may go on
+            self._study.require_true_targets()
         ledger.propose(count)
         if ledger.models is None and self._genes is None:
             self._ask_first()

@@ -20,6 +20,7 @@ class Walker(jaxga.Algorithm):
 
     population_size: int = parameters.size(8)
     step: float = parameters.real(0.15, above=0)
+    idle: float = parameters.real(0.0)
     follows_change = True
 
     def ask(self, key, state, space):
@@ -40,7 +41,7 @@ def bowl(x, centre, sign, offset):
 
 
 def noisy(x, centre, sign, offset, key):
-    return bowl(x, centre, sign, offset) + 0.01 * jax.random.normal(key)
+    return bowl(x, centre, sign, offset) + sign * 0.01 * jax.random.normal(key)
 
 
 def moving(x, t, centre, sign, offset):
@@ -106,12 +107,15 @@ def test_every_function_names_the_better_algorithm(kind, tmp_path):
     if kind in ("moving", "noisy"):
         ranges = {"step": [0.15, 1.2, 5]}
         assert jaxga.tune(Walker(), problems["p0"], ranges, seeds=8, **options)[0].step == 0.15
+        ranges = {"step": (0.1, 5), "idle": (0, 1)}
+        total = analysis.sobol(Walker(), problems["p0"], ranges, samples=32, **options)[0].total
+        assert abs(total["idle"]) < 0.01 < 0.5 < total["step"]
         jaxga.write_report(runs.isel(problem=[0, 1]), tmp_path / "page.html")
         assert "<strong>good</strong> has the best" in (tmp_path / "page.html").read_text()
 
 
 @LEFT_OUT
-@pytest.mark.parametrize("kind", [kind for kind in KINDS if kind not in ("float32", "noisy")])
+@pytest.mark.parametrize("kind", [kind for kind in KINDS if kind != "float32"])
 def test_an_offset_and_the_sign_change_no_conclusion(kind):
     assert verdicts(study_of(kind, 1, 0.0)[0]) == verdicts(study_of(kind, -1, 100.0)[0])
 
@@ -133,7 +137,7 @@ def false_findings(studies):
 
 
 def test_equal_algorithms_seldom_differ():
-    # At a level of 5%, more than 9 of 60 has a chance of 0.1%. Shared numbers gave 90%.
+    # At a level of 5%, more than 9 of 60 has a chance of 0.1%.
     assert (false_findings(60) <= 0.15).all()
 
 

@@ -8,7 +8,7 @@ from scipy import stats
 
 import jaxga
 from jaxga import analysis
-from tests.results import AWKWARD, LEVELS, cut_short, grid, made_up, mirrored
+from tests.results import AWKWARD, LEVELS, comparison, cut_short, grid, made_up, mirrored
 
 NAN = np.nan
 

@@ -67,7 +67,7 @@ class Supervisor:
     def plan(self, study: Study, objective: Objective) -> tuple[Plan, EvaluationLog]:
         """The plan, and the evaluations that were needed to make it."""
         if not study.is_begun:
-            study.require_resolved_targets()
+            study.require_true_targets()
         study, prepaid = as_begun(study), EvaluationLog()
         if objective.constraints is None:
             count = self._count_constraints(study, objective, prepaid)

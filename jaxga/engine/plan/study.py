@@ -67,12 +67,6 @@ class Study:
         require_storable(problem)
         if options.max_evals is None and options.max_generations is None:
             raise ValueError("the runs would never end: give max_evals or max_generations")
-        has_aims = options.target is not None or options.targets is not None
-        if problem.noisy and problem.dynamic and has_aims:
-            raise ValueError(
-                "one value of a noisy, dynamic problem does not show that a target is reached: "
-                "leave target and targets out"
-            )
         dtype = float_dtype(options.dtype)
         largest = np.iinfo(counter_dtype(dtype)).max // 2
         generations = _given(checks.whole, "max_generations", options.max_generations, 0, largest)
@@ -119,11 +113,18 @@ class Study:
         """Whether its checkpoint exists. Then it goes on, though it might be refused if new."""
         return self.checkpoint is not None and (self.checkpoint / "study.json").exists()
 
-    def require_resolved_targets(self) -> None:
+    def require_true_targets(self) -> None:
+        """Refuse targets that luck or rounding alone could reach."""
+        problem = self.problem
+        if problem.noisy and problem.dynamic and (self.target is not None or self.targets):
+            raise ValueError(
+                "one value of a noisy, dynamic problem does not show that a target is reached: "
+                "leave target and targets out"
+            )
         target = math.nan if self.target is None else self.target
         levels = self.instance_levels
         levels = np.array([[target, *self.targets]]) if levels is None else levels
-        optimum = None if callable(self.problem.optimum) else self.problem.optimum
+        optimum = None if callable(problem.optimum) else problem.optimum
         precision.require_resolved(levels, optimum, self.dtype)
 
     @property
