@@ -7,7 +7,6 @@ from typing import Any
 import jaxga
 from jaxga import checks
 from jaxga.cli import arguments, studies, suites, values
-from jaxga.precision import cut_of
 from jaxga.results import netcdf
 
 _MOST_COLUMNS = 10
@@ -91,6 +90,8 @@ def _budget(problem: "jaxga.Problem") -> int:
 
 def _aims(options: argparse.Namespace) -> dict[str, Any]:
     """The target and the targets that `--precision` stands for, as functions of the problem."""
+    from jaxga.precision import cut_of  # `--help` should not wait for NumPy
+
     precision = options.precision
     if precision is None:
         precision = min(cut_of(f"{suites.suite(text)}-f1") for text in options.problems)

@@ -24,16 +24,18 @@ def rastrigin(x, period):
 def test_it_finds_the_grid_of_another_period_at_a_fifth_of_the_cost(period):
     problem = jaxga.Problem(rastrigin, [(-10, 10)] * 6, args=(np.float64(period),))
     study, values = {"max_evals": 12_000, "target": 0.1}, range(5, 45)
-    best, table = jaxga.tune(GA, problem, {"n_delta": (5, 44)}, **study)
+    # Each label has random numbers of its own.
+    races = [jaxga.tune(GA, {label: problem}, {"n_delta": (5, 44)}, **study) for label in "abcde"]
     grid = jaxga.run(
         GA, problem, sweep={"n_delta": values}, seeds=range(100, 116), history=0, **study
     )
     rates = grid.success.mean("seed")
     assert rates.median() == 0
-    assert rates.sel(n_delta=best.n_delta) >= rates.max() - 2 * np.sqrt(0.25 / 16) > 0
-    assert table.evals.sum() <= grid.evals.sum() / 5
-    tuned, default = table.loc["test"].success_rate
-    assert tuned > default
+    chosen = rates.sel(n_delta=[best.n_delta for best, _ in races])
+    assert chosen.median() >= rates.max() - 2 * np.sqrt(0.25 / 16) > 0
+    assert max(table.evals.sum() for _, table in races) <= grid.evals.sum() / 5
+    tuned, default = np.mean([table.loc["test"].success_rate for _, table in races], axis=0)
+    assert tuned > default + 0.3
 
 
 @pytest.mark.core

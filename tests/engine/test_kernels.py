@@ -19,7 +19,7 @@ from jaxga.engine.plan import devices
 from jaxga.kernels import arithmetic
 from jaxga.kernels.host import Host
 from jaxga.kernels.launcher import Launcher
-from tests.studies import BOUNDS, BOWL, CENTRE, SMALL_GGA, bowl, on_host
+from tests.studies import BOUNDS, BOWL, CENTRE, SMALL_GGA, bowl, on_host, seeds_for_run
 
 pytestmark = pytest.mark.gpu
 
@@ -195,8 +195,9 @@ def test_a_comparison_has_one_kernel_for_all_its_problems_but_those_that_xla_nee
     engines = [own["engine"] for own in json.loads(runs.attrs["studies"])["DE"].values()]
     assert engines == ["kernel", "kernel", "kernel", "xla"]
     assert max(sizes) == 9
-    alone = jaxga.run(DE, problems["bbob-f21"], **study)
-    np.testing.assert_array_equal(runs.history.sel(problem="bbob-f21").squeeze(), alone.history)
+    pair = runs.sel(problem="bbob-f21").squeeze()
+    alone = jaxga.run(DE, problems["bbob-f21"], **study | {"seeds": seeds_for_run(pair)})
+    np.testing.assert_array_equal(pair.history, alone.history)
 
 
 def test_a_later_process_neither_translates_nor_compiles(monkeypatch, counts):

@@ -13,9 +13,10 @@ from jaxga.cache.executables import Executable
 from jaxga.calls.compare import jobs_of
 from jaxga.calls.run import job_of
 from jaxga.engine.compiled.layout import Layout
+from jaxga.engine.driver.segments import SegmentWorker
 from jaxga.engine.plan import devices, layout, memory
 from jaxga.engine.plan.plan import Plan
-from tests.studies import BOUNDS, BOWL, SMALL_GGA, bowl
+from tests.studies import BOUNDS, BOWL, SMALL_GGA, bowl, seeds_for_run
 
 SAMPLING = jaxga.RandomSearch(population_size=12)  # which compiles in half the time
 
@@ -104,6 +105,7 @@ def test_a_device_that_runs_out_of_memory_goes_on_with_less(keeps_its_lanes, mon
         return call(self, *args)
 
     monkeypatch.setattr(Executable, "__call__", failing)
+    monkeypatch.setattr(SegmentWorker, "_first_length", lambda *_: 1)  # or there is no second call
     runs = jaxga.run(SMALL_GGA, BOWL, **study)
     assert '"lanes": 4' in runs.attrs["shrunk_to"]
     np.testing.assert_allclose(runs.history, unbroken.history, rtol=1e-5)
@@ -208,8 +210,9 @@ def test_a_comparison_compiles_an_algorithm_once_for_all_its_problems(counts, mo
     problems = [jaxga.problems.get(f"bbob-f{number}", 3) for number in (1, 3, 10, 21)]
     runs = jaxga.compare([SAMPLING], problems, seeds=3, max_evals=240)
     assert counts.compiles == 1
-    alone = jaxga.run(SAMPLING, problems[2], seeds=3, max_evals=240)
-    np.testing.assert_array_equal(runs.history.sel(problem="bbob-f10").squeeze(), alone.history)
+    pair = runs.sel(problem="bbob-f10").squeeze()
+    alone = jaxga.run(SAMPLING, problems[2], seeds=seeds_for_run(pair), max_evals=240)
+    np.testing.assert_array_equal(pair.history, alone.history)
 
 
 @pytest.mark.parametrize(
