@@ -83,7 +83,8 @@ class Ensemble(Matrices):
     @cached_property
     def sign(self) -> np.ndarray:
         """What turns each run's values into losses, of which less is better."""
-        return np.where(self.fact("maximize") == 1, -1.0, 1.0)
+        maximize = self.fact("maximize")
+        return np.broadcast_to(np.where(_once(maximize) == 1, -1.0, 1.0), maximize.shape)
 
     @cached_property
     def offset(self) -> np.ndarray:
@@ -136,20 +137,20 @@ class Ensemble(Matrices):
     def best(self) -> np.ndarray:
         """Each run's best value as it was found. That of an infeasible run is infinitely bad."""
         values = self.less_offset(self.outcome("best_f"))
+        if "violation" not in self.runs:
+            return values.astype(float, copy=False)
         return np.where((self.violation > 0) & ~np.isnan(values), self.sign * np.inf, values)
 
     @cached_property
     def floor(self) -> np.ndarray:
         """The value at which a run was stopped, or NaN. How far it overshot says nothing."""
-        return np.where(self.is_noisy, np.nan, self.less_offset(self.fact("target")))
+        return np.where(self.is_noisy, np.nan, self.less_offset(_once(self.fact("target"))))
 
     def settled(self, values: np.ndarray) -> np.ndarray:
         """Values, with the `floor` for those past it, and the optimum for those as good as that."""
-        values = np.where(self.sign * values < self.sign * self.floor, self.floor, values)
-        if np.isnan(self.optimum).all():
-            return values
-        is_optimal = np.abs(values - self.optimum) <= self.least_difference(self.optimum)
-        return np.where(is_optimal, self.optimum, values)
+        sign, optimum = _once(self.sign), _once(self.optimum)
+        values = sign * np.maximum(sign * values, np.fmax(sign * self.floor, -np.inf))
+        return np.where(np.abs(values - optimum) <= self.least_difference(optimum), optimum, values)
 
     def comparable(self, values: np.ndarray) -> np.ndarray:
         """`settled` values, of which those on a problem are equal unless they truly differ."""
@@ -274,9 +275,8 @@ class Ensemble(Matrices):
 
     def _resolved(self, levels: np.ndarray, hits: np.ndarray) -> np.ndarray:
         """Without the hits that rounding may have made. Only stored results have such targets."""
-        if np.isnan(self.optimum).all():
-            return hits
-        is_false = precision.is_unresolved(levels, self.fact("optimum")[..., None], self.dtype)
+        optimum = _once(self.fact("optimum"))[..., None]
+        is_false = precision.is_unresolved(_once(levels), optimum, self.dtype)
         if not is_false.any():
             return hits
         caution(
@@ -301,6 +301,11 @@ class Ensemble(Matrices):
         if "problem" not in self.by or len(np.unique(firsts)) == 1:
             return firsts[0].item()
         return dict(zip(self.matrix("problem")[:, 0].tolist(), firsts.tolist(), strict=True))
+
+
+def _once(facts: np.ndarray) -> np.ndarray:
+    """Without the repeats that broadcasting has made, which would slow a million runs down."""
+    return facts[tuple(slice(None if stride else 1) for stride in facts.strides)]
 
 
 def _tied(losses: np.ndarray, steps: np.ndarray, groups: np.ndarray) -> np.ndarray:
