@@ -1,10 +1,13 @@
 import errno
 import os
 
+import numpy as np
 import pytest
 import xarray
+import xarray as xr
 
 import jaxga
+from tests.results import grid
 from tests.studies import BOWL, SMALL_GGA
 
 pytestmark = [pytest.mark.core, pytest.mark.xdist_group("engine")]
@@ -41,3 +44,20 @@ def test_other_files_are_refused(runs, tmp_path):
     path.write_bytes(path.read_bytes()[:500])
     with pytest.raises(ValueError, match="truncated"):
         jaxga.load(path)
+
+
+def test_a_flipped_bit_never_loads_as_other_numbers(tmp_path):
+    runs, path = grid(), tmp_path / "runs.nc"
+    jaxga.save(runs, path)
+    good = path.read_bytes()
+    for place in np.linspace(0, len(good) - 50, 20).astype(int):
+        path.write_bytes(good[:place] + bytes([good[place] ^ 64]) + good[place + 1 :])
+        with pytest.raises(ValueError, match=r"runs\.nc is damaged"):
+            jaxga.load(path)
+
+
+def test_a_file_that_xarray_has_added_to_loads(tmp_path):
+    path = tmp_path / "runs.nc"
+    jaxga.save(grid(), path)
+    xr.Dataset(attrs={"note": "mine"}).to_netcdf(path, mode="a", engine="h5netcdf")
+    assert jaxga.load(path).note == "mine"

@@ -6,7 +6,6 @@ by getting them from the log again.
 
 import array
 import collections
-import contextlib
 import hashlib
 import struct
 import zlib
@@ -16,12 +15,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxga import checks
 from jaxga.objective.evaluator import Evaluator
 from jaxga.objective.points import Points
 
 # A record is a head and a body of float64. The head has the key, and the body's size and checksum.
 # The body has the values and a flag for failure, and from format 3 on the instance and the point.
 _HEAD = struct.Struct("<16sII")
+_WORD = 8  # bytes; every record begins at a multiple of this
 _FILE, _FILE_OF_FORMAT_2 = "evaluations.bin", "descents.bin"
 MOST_BYTES = 2**28
 """In memory. Past this, the log keeps no further points."""
@@ -117,12 +118,11 @@ class EvaluationLog:
         )
 
     def clear(self) -> None:
+        """Forget the entries in memory. No file is touched."""
         self.entries.clear()
         self._by_hash.clear()
         self.paid.clear()
         self.failures = self._bytes = 0
-        for name in (_FILE_OF_FORMAT_2, _FILE) if self._folder else ():
-            (self._folder / name).unlink(missing_ok=True)  # type: ignore[operator]
 
     def _add(self, key: Key, entry: Entry) -> bool:
         (instance, row), (values, failed), count = key, entry, self.constraints
@@ -228,16 +228,19 @@ def _digest(key: Key, width: int) -> bytes:
 
 
 def _read(path: Path, may_write: bool) -> Iterator[tuple[bytes, np.ndarray]]:
-    """A file's records. One that was cut off while it was written is removed."""
-    content, end = path.read_bytes() if path.exists() else b"", 0
-    with contextlib.suppress(struct.error):
-        while True:
-            digest, size, checksum = _HEAD.unpack_from(content, end)
-            body = content[end + _HEAD.size : end + _HEAD.size + size]
-            if not body or zlib.crc32(body) != checksum:
-                break
-            end += _HEAD.size + size
-            yield digest, np.frombuffer(body, "<f8")
+    """A file's sound records. A last one that was cut off while it was written is removed."""
+    content, start, end = path.read_bytes() if path.exists() else b"", 0, 0
+    while start + _HEAD.size < len(content):
+        digest, size, checksum = _HEAD.unpack_from(content, start)
+        first, last = start + _HEAD.size, start + _HEAD.size + size
+        is_plausible = size and not size % _WORD and last <= len(content)
+        if not (is_plausible and zlib.crc32(memoryview(content)[first:last]) == checksum):
+            start += _WORD
+            continue
+        if start > end:
+            checks.warn(f"{path} is damaged near byte {end:,}, so what it held there is repeated")
+        start = end = last
+        yield digest, np.frombuffer(content[first:last], "<f8")
     if end < len(content) and may_write:
         with path.open("ab") as file:
             file.truncate(end)

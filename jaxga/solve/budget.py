@@ -19,6 +19,7 @@ from jaxga.solve.threads import one_blas_thread
 from jaxga.solve.tolerance import Tolerance
 
 _MOST_LOGGED = 2000  # values; JAX computes a larger Jacobian again more quickly than it is written
+_MOST_REPEATS, _JITTERS = 4, 10  # a logged value may lie so many of the repeats' ranges away
 
 
 class Exhausted(Exception):
@@ -164,11 +165,27 @@ class Budget:
         doubts = self.doubts_log and self._caller.is_resuming
         for place in np.flatnonzero(np.isfinite(buffer.values).all(axis=1))[:1] if doubts else ():
             self.doubts_log = False
-            again = self._points(points.rows[place][None], buffer.values.shape[1])
+            self._require_same(points.rows[place], buffer.values[place])
+
+    def _require_same(self, row: np.ndarray, logged: np.ndarray) -> None:
+        """Refuse a host objective that no longer gives a logged value, but for its own jitter."""
+        study, count = self._caller.plan.study, 1 + self.constraints
+        seen, old = np.empty((0, count)), logged[:count]
+        for _ in range(_MOST_REPEATS):
+            again = self._points(row[None], len(logged))
             self._caller.evaluator().complete(again)
-            if not np.allclose(again.buffer.values, buffer.values[place], self.eps**0.5, 0):
-                log.clear()
-                buffer.values[:], buffer.known[:], buffer.failed[:] = np.nan, False, False
+            seen = np.vstack([seen, again.buffer.values[:, :count]])
+            jitter = np.ptp(seen, axis=0)
+            if np.allclose(seen[-1], old, self.eps**0.5, _JITTERS * np.nan_to_num(jitter)):
+                return
+            if len(seen) > 1 and not (jitter > 0).any():
+                break
+        raise ValueError(
+            f"the checkpoint {study.checkpoint} holds evaluations that {study.problem.label} does "
+            f"not repeat: it gives {seen[-1].tolist()} where it gave {old.tolist()}. If it has "
+            "failed, repeat the call once it works. Otherwise choose another folder, or pass "
+            "trust_objective=True if it computes what it did"
+        )
 
     def _count(self, rows: np.ndarray, values: np.ndarray, buffer: Buffer) -> Point:
         """Count the rows that have their values, and return the best of them."""

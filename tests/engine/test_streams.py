@@ -58,3 +58,14 @@ def test_noise_follows_the_label_and_not_the_place(noise):
 def test_evolve_has_the_numbers_of_run(x64):
     found = jaxga.evolve(jax.random.key(3), SEARCH, copies("abc"), max_evals=1)
     np.testing.assert_allclose(found.best_x, first_points(copies("abc")).sel(seed=3))
+
+
+def test_a_comparison_that_began_with_shared_numbers_goes_on_with_them(tmp_path, monkeypatch):
+    problem, study = jaxga.Problem(bowl, BOUNDS, args=(CENTRE,)), {"max_evals": 1, "lanes": 1}
+    with monkeypatch.context() as patch:
+        patch.setattr("jaxga.calls.compare.in_comparison", lambda streams, *_: streams)
+        jaxga.compare([SEARCH], {"old": problem}, seeds=2, checkpoint=tmp_path, **study)
+    problems = {"old": problem, "new": problem}
+    runs = jaxga.compare([SEARCH], problems, seeds=4, checkpoint=tmp_path, **study).squeeze()
+    np.testing.assert_array_equal(runs.best_x[0], first_points(problem))
+    assert (runs.best_x[0] != runs.best_x[1]).all()
