@@ -158,7 +158,9 @@ class Optimizer:
         """Give the values of any points, asked for or not, in any order. All count in `max_evals`.
 
         `points` is a list in the form that `ask` gives, or a table with a column for each variable.
+        Values with that table's labels go to their own rows.
         """
+        values, constraints = (evaluations.in_order_of(points, v) for v in (values, constraints))
         self._take(evaluations.rows_of(self._problem, points, "points"), values, constraints)
 
     def result(self) -> "OptimizeResult":

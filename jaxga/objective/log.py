@@ -29,7 +29,7 @@ MOST_BYTES = 2**28
 _BYTES_PER_ENTRY = 300  # of Python's own objects
 
 Key = tuple[int, bytes]
-"""A point's instance, and the bytes of its row."""
+"""A point's instance, and the bytes of its row plus 0, which has no negative zero."""
 
 
 class Entry(NamedTuple):
@@ -72,6 +72,7 @@ class EvaluationLog:
                         numbers[-dim:].astype(dtype).tobytes(),
                     )
                 if width > 0 and digest == _digest(key, width):
+                    key = key[0], (np.frombuffer(key[1], dtype) + 0).tobytes()
                     self._add(key, Entry(numbers[:width].tolist(), bool(numbers[width])))
                 else:
                     self._by_hash[digest] = numbers
@@ -106,7 +107,7 @@ class EvaluationLog:
     def take_known(self, rows: np.ndarray, values: np.ndarray) -> None:
         """Add evaluations of the first instance that were paid for before the call."""
         for row, own in zip(rows, values.tolist(), strict=True):
-            self.entries.setdefault((0, row.tobytes()), Entry(own))
+            self.entries.setdefault((0, (row + 0).tobytes()), Entry(own))
 
     def take_from(self, other: "EvaluationLog") -> None:
         self._write(
@@ -220,7 +221,7 @@ def _unknown(batches: list[Points]) -> list[Points]:
 
 def _keys(points: Points) -> list[Key]:
     instances = points.tags.instance.tolist() if points.tags else [0] * len(points)
-    return list(zip(instances, map(np.ndarray.tobytes, points.rows), strict=True))
+    return list(zip(instances, map(np.ndarray.tobytes, points.rows + 0), strict=True))
 
 
 def _digest(key: Key, width: int) -> bytes:

@@ -123,7 +123,8 @@ class Checkpoint:
         except filelock.Timeout:
             raise RuntimeError(
                 f"the checkpoint {self.folder} is in use by another running study: "
-                "wait for that one, or choose another folder"
+                "wait for that one, or choose another folder. If it was killed on a file system "
+                f"without locks, delete {lock.lock_file}"
             ) from None
         except OSError as error:
             raise files.unwritable(self.folder, error) from error

@@ -66,14 +66,21 @@ def errors_at(budget: Budget, best: Point) -> Errors:
 
 
 def _jacobian(budget: Budget, genes: np.ndarray) -> np.ndarray:
+    """With a row for each datum. A residual that is 0 and stays so is only padding."""
+    residuals, jacobian = _linearised(budget, genes)
+    return jacobian[(residuals != 0) | (jacobian != 0).any(axis=1)]
+
+
+def _linearised(budget: Budget, genes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The residuals at or beside a point, and their Jacobian."""
     scaling, free = budget.scaling, budget.scaling.free
     if budget.has_gradients:
-        jacobian = budget.evaluate(genes[None])[2]
+        _, values, jacobian = budget.evaluate(genes[None])
         assert jacobian is not None
-        return jacobian[1:, free]
+        return values[0, 1:], jacobian[1:, free]
     lengths = scaling.lengths(genes)
     sizes = np.where(scaling.variables.log, 1, np.abs(genes).clip(_SMALLEST * lengths, lengths))
     steps = np.diag(budget.eps**0.3 * sizes)[free]
     ends = scaling.clip(genes + np.vstack([steps, -steps])).astype(scaling.dtype).astype(float)
     above, below = np.split(budget.evaluate(ends)[1][:, 1:], 2)
-    return (above - below).T / np.subtract(*np.split(ends, 2)).sum(axis=1)
+    return above[0], (above - below).T / np.subtract(*np.split(ends, 2)).sum(axis=1)

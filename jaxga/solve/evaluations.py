@@ -89,7 +89,7 @@ def known(problem: Problem, given: Any, dtype: np.dtype) -> Known:
     if not (isinstance(given, tuple | list) and len(given) in (2, 3)):
         raise TypeError("known is neither an earlier result nor a pair: give (points, values)")
     rows, function = rows_of(problem, given[0], "known"), function_of(problem)
-    parts = [real_array(part, np) for part in given[1:]]
+    parts = [real_array(in_order_of(given[0], part), np) for part in given[1:]]
     if any(part is None or np.shape(part)[:1] != (len(rows),) for part in parts) or parts[
         0
     ].size != len(rows):
@@ -133,6 +133,22 @@ def rows_of(problem: Problem, points: Any, title: str) -> np.ndarray:
     return np.reshape(
         [variables.checked(row, title) for row in np.transpose(columns)], (-1, problem.dim)
     )
+
+
+def in_order_of(points: Any, values: Any) -> Any:
+    """Values that pandas has labelled as it has the points, as a list in the points' order."""
+    if not (hasattr(points, "iloc") and hasattr(values, "iloc")):
+        return values
+    if not points.index.equals(values.index):
+        if set(points.index) != set(values.index):
+            return values
+        if points.index.has_duplicates or values.index.has_duplicates:
+            raise ValueError(
+                "the points and their values have the same labels in different orders, and some "
+                "more than once: put both in one table, and give its columns"
+            )
+        values = values.loc[points.index]
+    return np.where(values.isna(), np.nan, values.to_numpy(object)).tolist()
 
 
 def _names(problem: Problem) -> list[str]:

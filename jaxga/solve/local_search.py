@@ -22,6 +22,7 @@ _RESTARTS, _CONSTRAINED_RESTARTS = 100, 10  # at most; one without a gain is the
 _POLISH_STEP = 1e-3  # in the scaling's lengths, and short, so that a point stays in its own basin
 _LEAST_GRADIENTS = 5  # for each point that is polished, since fewer would gain nothing
 FIT_WINDOW = 8  # iterations over which a fit's progress is judged
+_NUDGE = 1e-9
 _WALL = 1e3  # what a method is told where there is no value, in its own units
 _HUGE = 1e100  # its square is still finite
 _ENDLESS = 10**9  # iterations, since the budget is what ends a method
@@ -179,22 +180,27 @@ class LocalSearch:
         zero, trail = np.zeros(len(self._free)), []
         size = math.sqrt(self._at(zero)[0]) or 1
 
+        # SciPy nudges a start off its bounds, and the start's norm is then the first trust radius.
+        is_on_bound = np.minimum(-bounds.lb, bounds.ub).min() < _NUDGE
+        start = zero + is_on_bound / math.sqrt(len(zero))
+        bounds = bounds.lb + start, bounds.ub + start
+
         def residuals(u: np.ndarray) -> np.ndarray:
-            values = self._at(u)[1:] / size
+            values = self._at(u - start)[1:] / size
             return np.where(np.abs(values) < _WALL, values, _WALL)
 
         def jacobian(u: np.ndarray) -> np.ndarray:
             trail.append(self.best.f)
             if len(trail) > FIT_WINDOW and self._has_stalled(trail[-1 - FIT_WINDOW] - trail[-1]):
                 raise _Restart
-            return self._jacobian_at(u)[1:] / size
+            return self._jacobian_at(u - start)[1:] / size
 
         # Only the polish needs every digit.
         ends = dict.fromkeys(
             ("ftol", "xtol", "gtol"), self.budget.eps ** (0.55 if self.fineness else 0.95)
         )
         with np.errstate(all="ignore"):
-            least_squares(residuals, zero, jacobian, bounds, max_nfev=_ENDLESS, **ends)
+            least_squares(residuals, start, jacobian, bounds, max_nfev=_ENDLESS, **ends)
 
     def _constraints(self, norms: np.ndarray, inside: np.ndarray) -> dict[str, Any]:
         """The constraints as SLSQP takes them."""

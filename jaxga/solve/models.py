@@ -94,10 +94,11 @@ class ModelSearch:
         rng = np.random.default_rng([self._seed, self.region.draws])
         self.region.draws += 1
         taken, model = np.vstack([self.x, pending]), None
+        has_model = len(self.x) > max(self.region.first, 1)  # a slope takes two values
         for _ in range(count):
             number = len(taken) - self.region.first
             for attempt in range(_TRIES):
-                if number <= 2 * len(self._start) or len(self.x) == self.region.first:
+                if number <= 2 * len(self._start) or not has_model:
                     point = self._surveying(number, taken, attempt, rng)
                 else:
                     model = model or _Model(self.x, self.f, self._best(), self._radii)

@@ -148,3 +148,32 @@ def test_a_gradient_may_have_the_form_of_a_point():
 def test_what_does_not_fit_is_refused(fn, options, words):
     with pytest.raises(ValueError, match=words):
         jaxga.minimize(fn, [(0, 1)] * 2, host=True, stop_after=1, **options)
+
+
+def test_padding_is_no_data():
+    t = np.linspace(0, 5, 8)
+    y = 3 * np.exp(-0.7 * t) + np.random.default_rng(0).normal(0, 0.05, 8)
+    options = {"residuals": True, "host": True, "stop_after": 2, "max_evals": 1000}
+    plain, padded = (
+        jaxga.minimize(
+            lambda p, n=n: np.pad(p[0] * np.exp(-p[1] * t) - y, (0, n)), [(0, 9), (0, 5)], **options
+        )
+        for n in (0, 32)
+    )
+    np.testing.assert_allclose(padded.x_se, plain.x_se, rtol=1e-4)
+
+
+def test_a_fit_may_start_on_a_bound():
+    t = np.linspace(0, 10, 200)
+
+    def wave(x):
+        return x[0] * np.exp(-x[1] * t) * np.sin(x[2] * t + x[3]) + x[4]
+
+    data = wave([2, 0.1, 31, 0.5, -0.05]) + 0.05 * np.random.default_rng(0).normal(size=800)[600:]
+    bounds = [(0, 10), (0, 2), (1, 60), (-4, 4), (0, 5)]
+    options = {"residuals": True, "host": True, "max_evals": 100}
+    inside, on_it = (
+        jaxga.minimize(lambda x: wave(x) - data, bounds, x0=[1.5, 0.1, 31.05, 0.3, last], **options)
+        for last in (1e-6, 0)
+    )
+    assert on_it.fun == pytest.approx(inside.fun, rel=1e-3)

@@ -1,6 +1,7 @@
-"""No call erases the evaluations that a checkpoint holds."""
+"""No evaluation is erased, paid for twice, or given to another point."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxga
@@ -53,3 +54,34 @@ def test_a_damaged_record_costs_only_itself(place, tmp_path):
     with pytest.warns(UserWarning, match=r"evaluations\.bin is damaged"):
         assert (simulator.minimized(), simulator.calls < 10) == (first, True)
     assert simulator.log.read_bytes().startswith(log)
+
+
+def test_zero_is_paid_for_once_whatever_its_sign():
+    calls = []
+
+    def cost(x):
+        calls.append(tuple(x))
+        return (x[0] - 0.2) ** 2 + np.sin(3 * x[1])
+
+    jaxga.minimize(cost, [jaxga.Integer(-5, 5), (-5, 5)], host=True, max_evals=2000)
+    assert len(set(calls)) == len(calls)
+
+
+def test_values_go_to_the_points_with_their_labels():
+    box, points = [(-5, 5)] * 2, pd.DataFrame({"x0": [3.0, 0, 2], "x1": [1.0, 0, -2]})
+    values = (points**2).sum(axis=1)
+    search = jaxga.Optimizer(box, max_evals=80)
+    search.add(points.sort_values("x0"), values)
+    options = {"known": (points, values.sort_values()), "host": True, "max_evals": 1}
+    for best in search.result(), jaxga.minimize(lambda x: x @ x, box, **options):
+        assert (best.fun, best.x.tolist()) == (0, [0, 0])
+
+
+def test_further_points_can_be_asked_for_after_a_single_value():
+    search = jaxga.Optimizer([(-5, 5)] * 2, max_evals=30)
+    out = search.ask(6)
+    while out:
+        point = out.pop(0)
+        search.add([point], [point @ point])
+        out += search.ask(6 - len(out))
+    assert search.result().nfev == 30
