@@ -146,7 +146,8 @@ def test_an_exception_carries_the_result_and_a_checkpoint_resumes(max_evals, bre
 def test_descents_are_not_resumed_with_another_objective(tmp_path, monkeypatch):
     on_host("bowl", stop_after=2, checkpoint=tmp_path)
     monkeypatch.setitem(SHAPES, "bowl", lambda x: 5 + x @ x)
-    assert on_host("bowl", stop_after=2, checkpoint=tmp_path).fun == pytest.approx(5)
+    with pytest.raises(ValueError, match="does not repeat"):
+        on_host("bowl", stop_after=2, checkpoint=tmp_path)
 
 
 @pytest.mark.parametrize("after", [30, 1500])
