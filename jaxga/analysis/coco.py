@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 import xarray as xr
 
-from jaxga.analysis import export, facts
+from jaxga.analysis import export
 from jaxga.analysis.cautions import caution, warns_once
 from jaxga.analysis.ensemble import Ensemble
 from jaxga.names import bbob_label, safe_name
@@ -30,7 +30,7 @@ def to_coco(runs: xr.Dataset, folder: str | os.PathLike[str]) -> None:
         folder: A new or empty folder, which is filled whole or not at all.
     """
     rivals, cells = export.cells_of(runs)
-    for problem in (study["problem"] for study in facts.of_problems(cells.runs)):
+    for problem in (study["problem"] for study in cells.studies):
         if (parts := bbob_label(problem)) is None or parts.suite != "coco":
             raise ValueError(
                 f"{problem} is not one of COCO's problems, so cocopp would misread it: "
@@ -45,7 +45,7 @@ def to_coco(runs: xr.Dataset, folder: str | os.PathLike[str]) -> None:
 
 
 def _files(rivals: Ensemble, cells: Ensemble) -> Iterator[tuple[str, str]]:
-    problems, names = facts.of_problems(cells.runs), export.algorithm_names(rivals)
+    problems, names = cells.studies, export.algorithm_names(rivals)
     counts, values = export.milestones(cells)
     numbers, evals = export.instance_numbers(cells), cells.matrix("evals")
     optima, dims = cells.fact("optimum"), cells.fact("dim")[:, 0].astype(int)

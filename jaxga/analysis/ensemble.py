@@ -130,8 +130,7 @@ class Ensemble(Matrices):
         if "violation" not in self.runs:
             return np.zeros(self.ended.shape)
         violation = self.runs.violation
-        constrained = violation.notnull().any([dim for dim in violation.dims if dim != "problem"])
-        return self.matrix(violation.fillna(np.inf).where(constrained, 0))
+        return self.matrix(violation.fillna(np.inf).where(_problem_has(violation), 0))
 
     @cached_property
     def best(self) -> np.ndarray:
@@ -174,8 +173,7 @@ class Ensemble(Matrices):
         """Whether each run's problem has an offline error."""
         if "offline_error" not in self.runs:
             return np.zeros((1, 1), bool)
-        errors = self.runs.offline_error
-        return self.matrix(errors.notnull().any([dim for dim in errors.dims if dim != "problem"]))
+        return self.matrix(_problem_has(self.runs.offline_error))
 
     def errors(self, values: np.ndarray) -> np.ndarray:
         """How far values fall short of the optimum, or NaN if that is unknown."""
@@ -301,6 +299,11 @@ class Ensemble(Matrices):
         if "problem" not in self.by or len(np.unique(firsts)) == 1:
             return firsts[0].item()
         return dict(zip(self.matrix("problem")[:, 0].tolist(), firsts.tolist(), strict=True))
+
+
+def _problem_has(variable: xr.DataArray) -> xr.DataArray:
+    """Whether each problem has it. A comparison holds NaN for those that do not."""
+    return variable.notnull().any([dim for dim in variable.dims if dim != "problem"])
 
 
 def _once(facts: np.ndarray) -> np.ndarray:

@@ -18,7 +18,7 @@ import pandas as pd
 import xarray as xr
 
 from jaxga import checks, files, precision
-from jaxga.analysis import facts, instances
+from jaxga.analysis import instances
 from jaxga.analysis.cautions import caution, warns_once
 from jaxga.analysis.ensemble import Ensemble
 from jaxga.names import bbob_label, function_label, safe_name
@@ -204,7 +204,7 @@ def _function_ids(cells: Ensemble) -> list[int]:
     """COCO's own numbers, so that published runs line up with ours, or else from the names."""
     numbers: list[int] = []
     owners: dict[int, str] = {}
-    for label, study in zip(problem_names(cells), facts.of_problems(cells.runs), strict=True):
+    for label, study in zip(problem_names(cells), cells.studies, strict=True):
         parts = bbob_label(study["problem"])
         if parts and parts.suite == "coco":
             numbers.append(parts.function)

@@ -73,9 +73,14 @@ class Matrices:
         value = self.runs.coords.get(name, self.runs.attrs.get(name, np.nan))
         return self.matrix(xr.DataArray(value).astype(float))
 
+    @cached_property
+    def studies(self) -> list[facts.Study]:
+        """For each problem, the attributes of a study on it."""
+        return facts.of_problems(self.runs)
+
     def noted(self, read: Callable[[Mapping[str, Any]], Any]) -> np.ndarray:
         """For each run, what a function reads from the attributes of its problem's study."""
-        found = np.array([read(study) for study in facts.of_problems(self.runs)])
+        found = np.array([read(study) for study in self.studies])
         if (found == found[0]).all():
             return np.full((1, 1), found[0])
         return self.matrix(xr.DataArray(found, dims="problem"))

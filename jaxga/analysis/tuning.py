@@ -3,7 +3,6 @@
 import dataclasses
 import itertools
 import math
-import time
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -109,7 +108,7 @@ def tune(
         if options.get("checkpoint") is not None:
             options["checkpoint"] = Path(options["checkpoint"], f"seeds-{on.start}-{on.stop}")
         if options.get("max_seconds") is not None:
-            options["max_seconds"] = max(stop.deadline - time.monotonic(), 0)
+            options["max_seconds"] = stop.seconds_left()
         sweep = pd.DataFrame(_columns(settings, allowed), dtype=object)
         runs = compare([algorithm], tasks, sweep=sweep, seeds=on, **options)
         if not has_ended(runs).all():

@@ -181,7 +181,7 @@ class Ledger:
         return places[: int(min(self._room, len(places)))]
 
     def _note(self, rows: np.ndarray, table: np.ndarray) -> None:
-        points = Points.of(rows + 0)  # which has no negative zero
+        points = Points.of(rows)
         points.buffer.fill(points.places, table)
         self.log.record(points)
         self._told.append((rows, table))

@@ -40,16 +40,14 @@ class Objective:
             return InBlocks(self.traced, self.settings, block, device, workers)
         if workers == 1 and self.problem.eval_timeout is None:
             return InThread(*common, self.notices)
+        return self.isolated(workers)
+
+    def isolated(self, workers: int = 1) -> Evaluator:
+        """Worker processes for a host objective, in which a crash is only a failed evaluation."""
         from jaxga.objective.host.pool import InProcesses
 
-        return InProcesses(*common, workers, self.problem.eval_timeout)
-
-    def isolated(self) -> Evaluator:
-        """One worker process for a host objective, so that a crash is only a failed evaluation."""
-        from jaxga.objective.host.pool import InProcesses
-
-        problem = self.problem
-        return InProcesses(self.function, self.settings, problem.on_error, 1, problem.eval_timeout)
+        on_error, timeout = self.problem.on_error, self.problem.eval_timeout
+        return InProcesses(self.function, self.settings, on_error, workers, timeout)
 
     def peak_bytes(self, device: Any) -> int:
         """What the compiler needs for one point."""

@@ -212,7 +212,7 @@ class ExternalRun:
             self._ending = error
             return None
         account.add(row, f)
-        if self._send and (f == account.best_f or time.time() > self._sent_at + _REPORT_SECONDS):
+        if self._send and (account.best_x is row or time.time() > self._sent_at + _REPORT_SECONDS):
             self._send(Report(self.outputs(), {}))
             self._sent_at = time.time()
         if account.hit_evals[0]:

@@ -16,8 +16,8 @@ from jaxga.engine.compiled.account import Status
 from jaxga.engine.driver.external_run import ExternalRun, Report, evaluator_for
 from jaxga.engine.plan.plan import Plan
 from jaxga.objective.evaluator import POLL_SECONDS, Evaluator
-from jaxga.objective.host import remote
 from jaxga.objective.host.process import Process, flush
+from jaxga.objective.host.remote import Failure
 from jaxga.objective.objective import objective_of
 
 # Each takes a core, and leaves any GPU to the study's own process.
@@ -69,7 +69,7 @@ class Processes:
         except queue.Empty:
             with self._starting:
                 worker = Process(_serve, _ENVIRONMENT)
-        latest: Report | None = None
+        latest: Any = None
         with contextlib.ExitStack() as stack:
             stack.callback(worker.end)
             with contextlib.suppress(EOFError, OSError):
@@ -77,13 +77,13 @@ class Processes:
                 while not deadline.is_due() and (worker.process.is_alive() or worker.pipe.poll()):
                     if worker.pipe.poll(POLL_SECONDS):
                         latest = worker.pipe.recv()
-                        if not isinstance(latest, Report):
+                        if isinstance(latest, Failure):
                             break
                         if latest.outputs["status"] != Status.UNFINISHED:
                             stack.pop_all()
                             self._idle.put(worker)
                             return latest
-            if isinstance(latest, remote.Report):
+            if isinstance(latest, Failure):
                 raise latest.error()
             return latest if deadline.is_due() else _lost(latest, worker.cause_of_death())
 
@@ -117,7 +117,7 @@ def _serve(pipe: Any) -> None:
         try:
             report: Any = carried_out(_plan(parcel), run, pipe.send)
         except BaseException as error:
-            report = remote.Report((), 0, remote.Failure.of(error))
+            report = Failure.of(error)
         flush()
         pipe.send(report)
 
