@@ -82,14 +82,14 @@ class Union:
         theirs = dict(own)
         for axis, places in self._places[index].items():
             theirs[axis] = pd.Index(self._places[earlier][axis]).get_indexer(places)[own[axis]]
-        for name in (name for name in OUTCOME if name in self._parts[index]):
+        for name in (name for name in (*OUTCOME, "status") if name in self._parts[index]):
             a, b = (
                 _picked(self._parts[part][name].variable, where)
                 for part, where in ((index, own), (earlier, theirs))
             )
             width = min(a.shape[1], b.shape[1])  # a comparison pads to its most variables
             a, b = a[:, :width], b[:, :width]
-            for run in np.flatnonzero(((a != b) & ~(np.isnan(a) & np.isnan(b))).any(axis=1)):
+            for run in np.flatnonzero(((a != b) & ~(pd.isna(a) & pd.isna(b))).any(axis=1)):
                 where = ", ".join(
                     f"{axis}={self._parts[index][axis].values.tolist()[own[axis][run]]!r}"
                     for axis in self._labels
@@ -130,6 +130,6 @@ class Union:
 
 
 def _picked(variable: xr.Variable, where: Mapping[Hashable, np.ndarray]) -> np.ndarray:
-    """A row of numbers for each of some runs."""
+    """A row of values for each of some runs."""
     picked = variable.isel({axis: xr.Variable("run", at) for axis, at in where.items()})
-    return picked.transpose("run", ...).values.astype(float).reshape(picked.sizes["run"], -1)
+    return picked.transpose("run", ...).values.reshape(picked.sizes["run"], -1)

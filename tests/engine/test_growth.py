@@ -97,6 +97,7 @@ def test_parts_that_differ_in_anything_else_are_refused_by_name():
         "code or data": swept([0.3], [5], other),
         "sigma_alpha": jaxga.run(wider, BOWL, sweep={"p_mut": [0.3]}, **STUDY),
         "same run with different best_f": first.assign(best_f=first.best_f + 1),
+        "same run with different status": first.assign(status=first.status.str.upper()),
     }.items():
         with pytest.raises(ValueError, match=name):
             jaxga.merge([first, part])
