@@ -1,6 +1,7 @@
 """Calls a JAX function as a kernel, and compares it with JAX."""
 
 import importlib.util
+import os
 import subprocess
 from typing import NamedTuple
 
@@ -77,7 +78,9 @@ def under_sanitizer(kernel, arguments, folder, team=64):
     build(source_for(kernel, team) + _MAIN, folder / "program", "-fsanitize=thread")
     # ThreadSanitizer needs its memory at fixed addresses.
     command = ["setarch", "-R", folder / "program", str(len(table)), *files]
-    ended = subprocess.run(command, capture_output=True, text=True, timeout=300)
+    # After a race the threads may disagree on a branch, and then wait for each other for ever.
+    environment = os.environ | {"TSAN_OPTIONS": "halt_on_error=1"}
+    ended = subprocess.run(command, capture_output=True, text=True, timeout=300, env=environment)
     report = ended.stderr or (f"status {ended.returncode}" if ended.returncode else "")
     written = zip(files[-1 - len(results) : -1], results, strict=True)
     return Sanitized(report, [np.fromfile(file, like.dtype) for file, like in written])
