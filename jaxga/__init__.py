@@ -18,11 +18,11 @@ if TYPE_CHECKING:  # editors and type checkers cannot read the table below
     from jaxga.analysis.tuning import tune as tune
     from jaxga.calls.compare import compare as compare
     from jaxga.calls.evolve import evolve as evolve
-    from jaxga.calls.optimize import find_optima as find_optima
-    from jaxga.calls.optimize import minimize as minimize
-    from jaxga.calls.optimizer import Optimizer as Optimizer
     from jaxga.calls.run import run as run
     from jaxga.conformance.check import check_algorithm as check_algorithm
+    from jaxga.optimize.calls import find_optima as find_optima
+    from jaxga.optimize.calls import minimize as minimize
+    from jaxga.optimize.optimizer import Optimizer as Optimizer
     from jaxga.problem.kinds import Choice as Choice
     from jaxga.problem.kinds import Each as Each
     from jaxga.problem.kinds import Integer as Integer
@@ -46,8 +46,8 @@ _NAMES_BY_MODULE = {
     "analysis.tuning": "tune",
     "calls.compare": "compare",
     "calls.evolve": "evolve",
-    "calls.optimize": "find_optima minimize",
-    "calls.optimizer": "Optimizer",
+    "optimize.calls": "find_optima minimize",
+    "optimize.optimizer": "Optimizer",
     "calls.run": "run",
     "conformance.check": "check_algorithm",
     "problem.kinds": "Choice Each Integer Real",

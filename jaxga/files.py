@@ -1,7 +1,8 @@
-"""Writing files whole or not at all."""
+"""Writing files whole or not at all, and noticing damage to them."""
 
 import contextlib
 import errno
+import hashlib
 import os
 import tempfile
 import uuid
@@ -10,6 +11,8 @@ from pathlib import Path
 
 _USUALLY_OPEN = 256
 _LONGEST_STEM = 56  # characters, which keep a draft's name within 255 bytes
+# A checksum follows the end of a file's own format, where readers of HDF5 and zip do not look.
+_SEAL, _DIGEST_BYTES = b"jaxga sha256", 32
 
 
 @contextlib.contextmanager
@@ -28,6 +31,23 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
     finally:
         with contextlib.suppress(OSError):
             draft.unlink()
+
+
+def write_sealed(path: str | os.PathLike[str], content: bytes | memoryview) -> None:
+    """Write a file whole, with a checksum."""
+    with replacing(path) as draft, draft.open("wb") as file:
+        file.writelines([content, _SEAL, hashlib.sha256(content).digest()])
+
+
+def read_sealed(path: str | os.PathLike[str]) -> memoryview:
+    """A file's content, unless it is damaged. One that has no checksum is taken as it is."""
+    content = memoryview(Path(path).expanduser().read_bytes())
+    end = len(content) - len(_SEAL) - _DIGEST_BYTES
+    if content[end:-_DIGEST_BYTES] != _SEAL:
+        return content
+    if hashlib.sha256(content[:end]).digest() != content[-_DIGEST_BYTES:]:
+        raise ValueError(f"{path} is damaged, since its checksum is wrong: restore it from a copy")
+    return content[:end]
 
 
 def remove_drafts(folder: Path, pattern: str) -> None:

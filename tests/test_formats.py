@@ -50,7 +50,7 @@ def test_a_checkpoint_of_format_1_resumes(folder):
 def test_its_runs_in_flight_go_on_from_where_they_were(folder):
     job = job_of(**STUDY, checkpoint=folder)
     with job.checkpoint.opened(Cluster(), job.plan.evaluator()) as snapshots:
-        (snapshot,) = snapshots.values()
+        (snapshot,) = snapshots
     assert dict(zip(snapshot.runs, snapshot.lanes[".account.evals"], strict=True)) == {2: 24, 5: 24}
 
 
@@ -159,7 +159,7 @@ def test_minimize_resumes_from_the_evaluation_log_of_format_3(tmp_path):
     options = {"host": True, "max_evals": 3000, "trust_objective": True}
     CALLS.clear()
     found = jaxga.minimize(valley, [(-4, 4)] * 2, checkpoint=folder, **options)
-    assert (found.nfev, found.success) == (3000, True)
+    assert (found.nfev, found.success) == (min(len(CALLS) + 40, 3000), True)
     assert [2.5061619136021793, 3.3020446182217738] not in CALLS
     assert 2900 <= len(CALLS) <= 3000 - 3  # a point that comes again is not called for
 

@@ -17,8 +17,7 @@ LAYERS = [
     "engine.plan",
     "results",
     "engine.driver",
-    "solve",
-    "calls",
+    "optimize calls",
     "analysis",
     "plot",
     "report",
@@ -45,3 +44,9 @@ def test_imports_point_one_way():
         others = set(imported_parts(path)) - {own}
         upward += [(path, other) for other in others if LEVEL[other] >= LEVEL[own]]
     assert upward == []
+
+
+def test_optimize_has_one_door_into_the_engine():
+    paths = (ROOT / "optimize").glob("*.py")
+    doors = {path.name for path in paths for own in imported_parts(path) if "engine" in own}
+    assert doors == {"gateway.py"}

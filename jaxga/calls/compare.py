@@ -22,7 +22,8 @@ from jaxga.engine.plan.sweep import require_storable
 from jaxga.names import as_text, safe_name
 from jaxga.objective.tracing import traced
 from jaxga.problem.problem import Problem, is_built_in
-from jaxga.results.checkpoint import begun_in
+from jaxga.results.header import options_in
+from jaxga.results.identity import STREAM
 from jaxga.results.labels import problem_labels, require_free_names, require_same_instances
 from jaxga.results.table import variable_names
 
@@ -142,10 +143,10 @@ def _jobs(
 
 def _streams(problem: Problem, label: str, folder: Path | None) -> tuple[int, ...]:
     """A checkpoint whose problems shared their random numbers goes on with those."""
-    shared, begun = streams_of(problem, label), begun_in(folder)
-    if begun is not None and begun.streams == shared:
-        return shared
-    return in_comparison(shared, label, problem.dim)
+    shared, begun = streams_of(problem, label), options_in(folder) or {}
+    stored = [own for name, own in begun.items() if name.startswith(STREAM)]
+    is_shared = not set(shared).isdisjoint(begun.get("random streams") or stored)
+    return shared if is_shared else in_comparison(shared, label, problem.dim)
 
 
 def _note(pair: Pair) -> str:

@@ -99,7 +99,7 @@ def _state(value: Any) -> list[Any]:
     if isinstance(value, (type, types.ModuleType, *_GENERATORS)):
         return []
     if inspect.isfunction(value):
-        return [digest_of_code(value), value.__defaults__, *_closure(value)]
+        return [digest_of_code(value), value.__defaults__, *closure_of(value).values()]
     try:
         reduced = value.__reduce_ex__(4)
         return (
@@ -134,23 +134,24 @@ def _code_parts(value: Any) -> Iterable[Any]:
     if not inspect.isfunction(value):
         return [value.__name__]
     named = [
-        value.__globals__[name] for name in _names(value.__code__) if name in value.__globals__
+        value.__globals__[name] for name in names_in(value.__code__) if name in value.__globals__
     ]
-    named += [*_closure(value), *(value.__defaults__ or ())]
+    named += [*closure_of(value).values(), *(value.__defaults__ or ())]
     helpers = [
         item for item in named if callable(item) and getattr(item, "__module__", None) == module
     ]
     return value.__code__, *helpers, digest_of_data([])  # as stored checkpoints have it
 
 
-def _names(code: types.CodeType) -> list[str]:
-    inner = (name for item in code.co_consts if inspect.iscode(item) for name in _names(item))
+def names_in(code: types.CodeType) -> list[str]:
+    """The globals and attributes that some code names."""
+    inner = (name for item in code.co_consts if inspect.iscode(item) for name in names_in(item))
     return [*code.co_names, *inner]
 
 
-def _closure(fn: types.FunctionType) -> list[Any]:
-    contents = []
-    for cell in fn.__closure__ or ():
+def closure_of(fn: types.FunctionType) -> dict[str, Any]:
+    contents = {}
+    for name, cell in zip(fn.__code__.co_freevars, fn.__closure__ or (), strict=True):
         with contextlib.suppress(ValueError):  # not yet assigned
-            contents.append(cell.cell_contents)
+            contents[name] = cell.cell_contents
     return contents

@@ -19,11 +19,13 @@ class Evaluator(abc.ABC):
         settings: The settings of JAX that must hold around `wait`.
         size: How many calls it makes at once.
         keeps_batches: Whether a batch shares one stream of noise, and so must not be split.
+        is_in_thread: Whether `wait` itself makes the calls, in Python.
     """
 
     settings: Settings
     size = 1
     keeps_batches = False
+    is_in_thread = False
     first_failure: str | None = None
 
     @abc.abstractmethod

@@ -7,12 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from jaxga.objective.captures import Captures
 from jaxga.objective.evaluator import Evaluator
 from jaxga.objective.host.evaluator import InThread
 from jaxga.objective.host.executor import InExecutor
 from jaxga.objective.settings import Settings
 from jaxga.objective.tracing.evaluators import InBlocks
 from jaxga.objective.tracing.faithful import CHECKED_POINTS, Unfaithful, faithful_trace
+from jaxga.objective.tracing.fidelity import VARIES
 from jaxga.objective.tracing.traced import Traced
 from jaxga.problem.coding import Coding
 from jaxga.problem.function import Function
@@ -30,6 +32,10 @@ class Objective:
     """How many values they have. `None` if only a call of a host objective can tell."""
     notices: list[str] = dataclasses.field(default_factory=list)
     """Why it runs on the host. The warning waits until it has worked there, and so has no bug."""
+    captures: Captures | None = None
+    """Those of the user's problem before any of its functions was called."""
+    has_varied: bool = False
+    """Whether two traces of it have differed, as they do if it draws random numbers."""
 
     def evaluator(self, device: Any, block: int = 1, workers: int | Executor = 1) -> Evaluator:
         """In JAX it takes a `block` of points at a time, and its `workers` are threads."""
@@ -68,6 +74,7 @@ def objective_of(
     function, settings = function_of(problem), Settings.current(dtype == np.float64)
     wants_key = not problem.noisy or function.takes("key") or problem.host is False
     notices: list[str] = []
+    has_varied = False
 
     def in_jax(traced: Traced) -> Objective:
         return Objective(problem, function, settings, traced, traced.outputs.shape[0] - 1)
@@ -85,13 +92,20 @@ def objective_of(
                         f"JAX cannot compute {problem.label} faithfully, since {reason}: "
                         "pass host=True"
                     ) from None
+                has_varied = str(reason) == VARIES
                 notices.append(
                     f"JAX cannot trace {problem.label} ({reason}), so it runs as ordinary Python, "
                     "which is slower: write it with jax.numpy, or pass host=True to silence this"
                 )
         count = None if counts_by_call(problem) else constraints_at(problem, rows).shape[-1]
     own = dataclasses.replace(function, narrowed={})
-    return Objective(problem, own, settings, None, count, notices)
+    return Objective(problem, own, settings, None, count, notices, has_varied=has_varied)
+
+
+def captures_of(problem: Problem) -> Captures:
+    """What the problem's functions can reach, as it is now."""
+    constraints = [(c.fn, c.args, c.low, c.high) for c in function_of(problem).constraints]
+    return Captures.of({"fn": problem.fn, "constraints": constraints}, problem.args)
 
 
 def probe_rows(problem: Problem, dtype: np.dtype, count: int) -> np.ndarray:

@@ -54,8 +54,8 @@ class Buffer:
         except ValueError:
             other = next(size for size in map(np.size, values) if size != self.width)
             raise ValueError(
-                f"the constraints gave {self.width - 1} values at one point and {other - 1} at "
-                "another: make them return as many at every point"
+                f"the constraints or the residuals gave {self.width - 1} values at one point and "
+                f"{other - 1} at another: make them return as many at every point"
             ) from None
 
 

@@ -33,6 +33,8 @@ def real_array(result: Any, xp: Any) -> Any:
 def residual_values(result: Any, batch: tuple[int, ...], xp: Any) -> Any:
     """A vector, or with a `batch` of `(n,)` points, one for each."""
     values = real_array(result, xp)
+    if values is None:
+        _require_real_rows(result)
     if values is None or values.ndim <= len(batch) or values.shape[: len(batch)] != batch:
         found = reprlib.repr(result) if values is None else f"shape {values.shape}"
         raise BadReturnError(
@@ -40,6 +42,20 @@ def residual_values(result: Any, batch: tuple[int, ...], xp: Any) -> Any:
             f"them{' for each point' * bool(batch)}, and not their sum of squares"
         )
     return values.reshape(*batch, -1)
+
+
+def _require_real_rows(residuals: Any) -> None:
+    parts = residuals if isinstance(residuals, list | tuple) else [residuals]
+    if any(np.iscomplexobj(part) for part in parts if not isinstance(part, list | tuple)):
+        raise BadReturnError(
+            "the residuals are complex: return their real and imaginary parts, "
+            "as in concatenate([r.real, r.imag])"
+        )
+    if len(shapes := {getattr(part, "shape", None) or np.shape(part) for part in parts}) > 1:
+        raise BadReturnError(
+            f"the residuals are arrays of different lengths, with the shapes {sorted(shapes)}: "
+            "join them into one with concatenate"
+        )
 
 
 def objective_values(result: Any, batch: tuple[int, ...], dim: int, xp: Any) -> Any:

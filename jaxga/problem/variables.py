@@ -21,6 +21,7 @@ from jaxga import checks
 from jaxga.problem import trees
 
 _LARGEST = sys.float_info.max
+_ROUNDING, _MOST_ROUNDING = 2**-23, 1e-4  # shares of a value, and of its range
 
 
 @dataclasses.dataclass(frozen=True)
@@ -143,7 +144,13 @@ class Variables:
         return np.array([np.ravel(_row_entries(slot, value, place))[0] for value in values], float)
 
     def checked(self, row: np.ndarray, title: str) -> np.ndarray:
-        """The row, if it lies within the bounds and has allowed values."""
+        """The row, if it lies within the bounds and has allowed values, or rounds to that."""
+        allowed = row.clip(*self.bounds.T)
+        for place, slot in self.choices.items():
+            allowed[place] = slot.numbers[np.abs(slot.numbers - row[place]).argmin()]
+        slack = np.fmin(_ROUNDING * np.abs(allowed), _MOST_ROUNDING * np.ptp(self.bounds, axis=1))
+        with np.errstate(invalid="ignore"):
+            row = np.where(np.abs(row - allowed) <= slack, allowed, row)
         for place, slot in self.choices.items():
             if row[place] not in slot.numbers:
                 raise ValueError(

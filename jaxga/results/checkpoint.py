@@ -4,38 +4,39 @@
     runs-*.npz     finished runs; such a file is written once and never changed
     lanes-*.npz    the runs that one process of one call had in flight
 
-`minimize` and `find_optima` also keep their evaluation log there.
-
-A run is known by its setting, instance and seed, so other seeds and process counts reuse the files.
-If the sweep has grown, `study.json` lists where each setting of the files now lies in it.
-Since a run depends on nothing else, any subset of the `.npz` files is a valid checkpoint.
+A run is known by its setting, instance and seed, so a call with more or fewer of them, or with
+another number of processes, reuses the files. Since a run depends on nothing else, any subset of
+the `.npz` files is a valid checkpoint.
 """
 
 import contextlib
 import dataclasses
-import json
+import io
 import time
 import uuid
 import zipfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
 import filelock
 import numpy as np
 
-from jaxga import checks, files
+from jaxga import files
 from jaxga.algorithms.stored_names import ADDED_LATER
-from jaxga.engine.plan.plan import Group, Plan
-from jaxga.engine.plan.study import Study
+from jaxga.engine.plan.plan import Group
+from jaxga.objective import witnesses
 from jaxga.objective.evaluator import Evaluator
-from jaxga.results import code_identity, identity
-from jaxga.results.places import places_of, settings_of
+from jaxga.objective.witnesses import Witness
+from jaxga.results import header, identity, migration
+from jaxga.results.fingerprint import OBJECTIVE, Difference, Evidence, Fingerprint, refusal
+from jaxga.results.header import Header
+from jaxga.results.register import Register
 from jaxga.results.snapshots import Snapshot
 from jaxga.results.table import Results, Rows
 
-FORMAT = 3
 _RUNS_FILE_BYTES = 2**26
+_LABELS = "setting", "instance", "seed"
 
 
 class Processes(Protocol):
@@ -50,38 +51,48 @@ class Processes(Protocol):
 
 
 class Checkpoint:
-    """`call` holds any arguments of `minimize` or `find_optima` that its study does not show."""
+    """The folder of one study's results.
 
-    def __init__(self, folder: Path, results: Results, call: dict[str, Any] | None) -> None:
-        self.folder, self.results, self._call = folder, results, call
-        self.plan = plan = results.plan
-        self._every, self._trust_objective = plan.study.checkpoint_every, plan.study.trust_objective
+    Args:
+        options: Those of the call that its study does not show.
+        further_witnesses: Gives those of any evaluations that the caller keeps in the folder.
+    """
+
+    _header: Header
+
+    def __init__(
+        self,
+        results: Results,
+        options: dict[str, Any] | None = None,
+        further_witnesses: Callable[[], Sequence[Witness]] = tuple,
+    ) -> None:
+        self.results, self.plan = results, results.plan
+        assert self.plan.study.checkpoint is not None
+        self.folder = self.plan.study.checkpoint
+        self._options, self._further_witnesses = options or {}, further_witnesses
+        self._path = self.folder / header.NAME
         self._began = self._saved_at = time.monotonic()
         self._written = np.zeros_like(results.finished)
-        self._shared: set[Path] = set()  # files that also hold lanes of other seeds
-        self._seed_order = np.argsort(plan.seeds)
+        self._shared: set[Path] = set()  # files that also hold lanes of other runs
+        self._needed: set[Path] = set()  # files with lanes that no other file has outdone
+        self._snapshots: list[Snapshot | None] = [None] * len(self.plan.groups)
 
     @contextlib.contextmanager
-    def opened(
-        self, cluster: Processes, evaluator: Evaluator
-    ) -> Iterator[dict[Group, Snapshot | None]]:
-        """Hold the folder, put what it has into the results, and yield the runs in flight."""
+    def opened(self, cluster: Processes, evaluator: Evaluator) -> Iterator[list[Snapshot | None]]:
+        """Hold the folder, put what it has into the results, and yield each group's open runs."""
         self._lanes_file = self.folder / f"lanes-{cluster.index}-{uuid.uuid4().hex}.npz"
         with contextlib.ExitStack() as stack:
             with cluster.together():
                 if cluster.is_first:
                     stack.enter_context(self._lock())
-                    self._claim(identity.identity(self.plan, evaluator) | {"call": self._call})
+                    self._claim(evaluator)
             with cluster.together():
-                self._read_order()
-                self._load_runs()
-                snapshots, needed = self._load_lanes()
-                if cluster.is_first and not self._trust_objective:
-                    self._refuse([identity.forgotten(self.plan, self.results, evaluator)])
+                if not cluster.is_first:
+                    self._load(Header.of(header.read(self._path), self._path))
             if cluster.is_first:
-                self._drop_lanes(but=needed)
-                stack.callback(self._note_objects)
-            yield snapshots
+                self._drop_lanes(but=self._needed)
+                stack.callback(self._forget_state)
+            yield self._snapshots
             if cluster.is_first and self.results.finished.all():
                 self._drop_lanes(but=set())
 
@@ -89,12 +100,14 @@ class Checkpoint:
     def interval(self) -> float:
         """By default a tenth of the time so far, between a second and a minute."""
         so_far = time.monotonic() - self._began
-        return min(max(so_far / 10, 1), 60) if self._every is None else self._every
+        every = self.plan.study.checkpoint_every
+        return min(max(so_far / 10, 1), 60) if every is None else every
 
     def due(self) -> bool:
         return time.monotonic() >= self._saved_at + self.interval
 
-    def save(self, snapshots: dict[Group, list[Snapshot | None]]) -> None:
+    def save(self, snapshots: Sequence[Sequence[Snapshot | None]]) -> None:
+        """Write the finished runs, and each group's latest of those in flight."""
         fresh = np.flatnonzero(self.results.finished & ~self._written)
         step = max(1, _RUNS_FILE_BYTES // self.results.row_bytes)
         for start in range(0, len(fresh), step):
@@ -104,8 +117,8 @@ class Checkpoint:
             self._written[runs] = True
 
         arrays: Rows = {}
-        for number, group in enumerate(self.plan.groups):
-            if snapshot := Snapshot.latest(snapshots[group], self._written):
+        for number, own in enumerate(snapshots):
+            if snapshot := Snapshot.latest(own, self._written):
                 named = self._labels(snapshot.runs) | snapshot.lanes
                 arrays |= {f"{number}/{name}": array for name, array in named.items()}
         if arrays:
@@ -133,141 +146,135 @@ class Checkpoint:
         finally:
             lock.release()
 
-    def _claim(self, given: dict[str, Any]) -> None:
-        """Write down what the study is, or make sure that it is the one written down."""
-        path = self.folder / "study.json"
-        if path.exists():
-            stored = _read_study(path)
-            if stored["study"]["sweep"] != given["study"]["sweep"]:
-                stored = self._grown(stored, given)
-            self._refuse(identity.differences(stored, given, self._trust_objective))
-            self._adopt_code(stored, given["code"])
-        elif any(self.folder.glob("runs-*.npz")) or any(self.folder.glob("lanes-*.npz")):
-            raise ValueError(f"{path} is missing: restore it, or choose another folder")
+    def _claim(self, evaluator: Evaluator) -> None:
+        """Write down what the study is. If one is written down, it must be this one."""
+        fingerprint = self.results.identity.probed(evaluator)
+        options = identity.options_of(self.plan) | self._options
+        given = Header(
+            dataclasses.replace(fingerprint, options=options), Register.of(self.plan.study)
+        )
+        if self._path.exists():
+            self._resume(given, evaluator)
+        elif (
+            any(self.folder.glob("runs-*.npz"))
+            or any(self.folder.glob("lanes-*.npz"))
+            or self._further_witnesses()
+        ):
+            raise ValueError(f"{self._path} is missing: restore it, or choose another folder")
         else:
-            self._write_study({"jaxga_checkpoint": FORMAT, **given, "notes": self.results.notes})
-        for pattern in ("study.json", "runs-*.npz", "lanes-*.npz"):
+            given.write(self._path)
+            self._load(given)
+        for pattern in (header.NAME, "runs-*.npz", "lanes-*.npz"):
             files.remove_drafts(self.folder, pattern)
 
-    def _grown(self, stored: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
-        """The stored study with the given sweep, if that has all the stored settings."""
-        before, after = (
-            settings_of(dict(study["sweep"]), study["sweep dimensions"] == ["config"])
-            for study in (stored["study"], given["study"])
-        )
-        places = places_of(before, after)
-        if places is None:
-            return stored
-        sweep = {name: given["study"][name] for name in ("sweep", "sweep dimensions")}
-        grown = stored | {"study": stored["study"] | sweep}
-        study, code = self.plan.study, given["code"]
-        if code["digests"]:  # which cover the parameters, so they are taken for the old settings
-            old = dataclasses.replace(study, sweep=study.sweep.part(places))
-            code = code_identity.of(Plan.of(old, self.plan.objective))
-        self._refuse(identity.differences(grown, given | {"code": code}, self._trust_objective))
-        order = [places[place] for place in stored.get("order", range(len(places)))]
-        grown["order"] = order + sorted(set(range(study.sweep.count)) - set(order))
-        if not code_identity.doubt(stored.get("code"), code):
-            grown["code"] = given["code"]
-        self._write_study(grown)
-        return grown
+    def _resume(self, given: Header, evaluator: Evaluator) -> None:
+        """No file is changed before the study has passed every check."""
+        read = header.read(self._path)
+        found: list[Difference] = []
+        if read["jaxga_checkpoint"] == header.FORMAT:
+            stored = Header.of(read, self._path)
+        else:
+            stored, found = migration.upgraded(read, self.plan, given)
+        old, new = stored.fingerprint, given.fingerprint
+        found += [own for own in old.differences(new) if not self._may_be_state(own)]
+        if words := stored.register.difference(given.register):
+            found.append(Difference(Evidence.OPTION, words))
+        self._refuse([own for own in found if own.subject != header.SHARE] or found)
+        self._load(stored._replace(register=stored.register.joined(given.register)))
+        if not self.plan.study.trust_objective:
+            self._require_same_objective(new, evaluator)
+        elif found := old.differences(new):
+            self.results.stand_by(old)
+        kept = old.extended(new) if found else new.extended(old)
+        options = old.options | new.options
+        self._header = self._header._replace(fingerprint=dataclasses.replace(kept, options=options))
+        if self._header != stored or read["jaxga_checkpoint"] < header.FORMAT:
+            self._header.write(self._path)
 
-    def _read_order(self) -> None:
-        """With instances, each setting counts once for each of them."""
-        settings, instances, _ = self.plan.study.shape
-        stored = _read_study(self.folder / "study.json")
-        self.results.notes |= stored.get("notes", {})  # a trusted objective is still the same one
-        order = np.array(stored.get("order", range(settings)))
-        self._places = (order[:, None] * instances + np.arange(instances)).ravel()
-        self._numbers = self._places.argsort()
+    @staticmethod
+    def _may_be_state(difference: Difference) -> bool:
+        """Only a call of the objective shows which of its data are counters."""
+        is_data = difference.evidence in (Evidence.DOUBT, Evidence.PROOF)
+        return is_data and difference.subject == OBJECTIVE
 
-    def _adopt_code(self, stored: dict[str, Any], code: dict[str, Any]) -> None:
-        """Warn if the user's code may have changed unseen. The next call compares with this one."""
-        if not self._trust_objective and (doubt := code_identity.doubt(stored.get("code"), code)):
-            checks.warn(
-                f"the checkpoint {self.folder} resumes, but {doubt}: if you have edited it since, "
-                "choose another folder, and else pass trust_objective=True to silence this"
-            )
-        if code["digests"] and stored.get("code") != code:
-            self._write_study(stored | {"code": code})
+    def _require_same_objective(self, given: Fingerprint, evaluator: Evaluator) -> None:
+        """Its stored values settle any doubt, if they can be had again."""
+        objective, dtype = self.plan.objective, self.plan.study.dtype
+        stored = [*self.results.witnesses(), *self._further_witnesses()]
+        asked = [
+            stored[i] for i in witnesses.chosen(np.array([own.f for own in stored]), objective)
+        ]
+        words = witnesses.contradiction(asked, objective, evaluator, dtype)
+        found = [Difference(Evidence.PROOF, words)] if words else []
+        found += self._header.fingerprint.differences(self.results.identity.without_state(given))
+        least = Evidence.EDIT if witnesses.can_repeat(objective.problem) else Evidence.DOUBT
+        self._refuse([own for own in found if own.evidence >= least])
 
-    def _refuse(self, differences: Sequence[str | None]) -> None:
-        if any(differences):
+    def _refuse(self, differences: list[Difference]) -> None:
+        if words := refusal(differences, self.plan.study.trust_objective):
             raise ValueError(
-                f"the checkpoint {self.folder} holds a different study: "
-                f"{'; '.join(filter(None, differences))}. "
+                f"the checkpoint {self.folder} holds a different study: {words}. "
                 "Repeat the earlier call, or choose another folder"
             )
 
-    def _write_study(self, study: dict[str, Any]) -> None:
-        with files.replacing(self.folder / "study.json") as draft:
-            draft.write_text(json.dumps(study, indent=1))
-
-    def _note_objects(self) -> None:
+    def _forget_state(self) -> None:
         """The same objects resume, whether they are fresh or as this call has left them."""
-        if self.plan.objective.traced is None:
-            with contextlib.suppress(OSError, ValueError):
-                study, now = _read_study(self.folder / "study.json"), identity.objects(self.plan)
-                if (known := study["objective"].get("objects")) and now not in known:
-                    study["objective"]["objects"] = [known[0], now]
-                    self._write_study(study)
+        fingerprint = self.results.identity.without_state(self._header.fingerprint)
+        if fingerprint != self._header.fingerprint:
+            with contextlib.suppress(OSError):  # which would hide why the call has ended
+                self._header._replace(fingerprint=fingerprint).write(self._path)
 
-    def _load_runs(self) -> None:
+    def _load(self, stored: Header) -> None:
+        self._header = stored
+        self._numbers = *stored.register.numbers_of(Register.of(self.plan.study)), self.plan.seeds
+        """What the files call this study's settings, instances and seeds."""
+        self._orders = [np.argsort(numbers) for numbers in self._numbers]
         for path in sorted(self.folder.glob("runs-*.npz")):
             rows = _read(path)
-            runs, wanted = self._runs(rows.pop("setting"), rows.pop("seed"))
+            runs, wanted = self._runs(rows)
             self.results.store(runs[wanted], {name: rows[name][wanted] for name in rows})
         self._written = self.results.finished.copy()
+        lanes = {path: _by_group(_read(path)) for path in self.folder.glob("lanes-*.npz")}
+        self._snapshots = [self._furthest(lanes, group) for group in self.plan.groups]
 
-    def _load_lanes(self) -> tuple[dict[Group, Snapshot | None], set[Path]]:
-        """The unfinished runs where they have got furthest, and the files that are not outdone."""
-        stored = {path: _read(path) for path in self.folder.glob("lanes-*.npz")}
-        snapshots, needed = {}, set()
-        for group in self.plan.groups:
-            found = {path: self._snapshot(path, arrays, group) for path, arrays in stored.items()}
-            snapshots[group] = latest = Snapshot.latest(found.values(), self._written)
-            if latest is None:
-                continue
+    def _furthest(self, stored: dict[Path, list[Rows]], group: Group) -> Snapshot | None:
+        """A group's unfinished runs where they have got furthest."""
+        found = [
+            (path, snapshot)
+            for path, parts in stored.items()
+            for arrays in parts
+            if (snapshot := self._snapshot(path, arrays, group))
+        ]
+        latest = Snapshot.latest([snapshot for _, snapshot in found], self._written)
+        if latest is not None:
             self.results.store_accounts(latest)
             furthest = np.full(self.plan.study.size, -1)
             furthest[latest.runs] = latest.lanes[".account.evals"]
-            for path, snapshot in found.items():
-                if (
-                    snapshot
-                    and (
-                        is_best := furthest[snapshot.runs] == snapshot.lanes[".account.evals"]
-                    ).any()
-                ):
+            for path, snapshot in found:
+                is_best = furthest[snapshot.runs] == snapshot.lanes[".account.evals"]
+                if is_best.any():
                     furthest[snapshot.runs[is_best]] = -1
-                    needed.add(path)
-        return snapshots, needed
+                    self._needed.add(path)
+        return latest
 
     def _snapshot(self, path: Path, arrays: Rows, group: Group) -> Snapshot | None:
-        """Lanes whose state has another form, as of an edited algorithm, start afresh."""
-        # Format 1 called the account a tally.
-        arrays = {
-            name.replace("/.tally.", "/.account.", 1): array for name, array in arrays.items()
-        }
-        # The groups may have been numbered otherwise, before the sweep grew.
-        firsts = {
-            name.partition("/")[0]: own[0]
-            for name, own in arrays.items()
-            if name.endswith("/setting")
-        }
-        instances = self.plan.study.shape[1]
-        own = (
-            n for n, first in firsts.items() if self._places[first] // instances in group.settings
-        )
-        lanes, number = {}, next(own, None)
-        for name, like in group.shapes.lane.items():
-            lanes[name] = leaf = arrays.get(f"{number}/{name}")
-            if leaf is None and name in ADDED_LATER and number is not None:
-                lanes[name] = np.zeros(len(arrays[f"{number}/seed"]), like.dtype)
-            elif leaf is None or (leaf.shape[1:], leaf.dtype) != (like.shape, like.dtype):
-                return None
-        runs, wanted = self._runs(arrays[f"{number}/setting"], arrays[f"{number}/seed"])
+        """Those of some stored lanes that belong to a group."""
+        runs, wanted = self._runs(arrays)
         if not wanted.all():
             self._shared.add(path)
+        wanted &= np.isin(np.unravel_index(runs, self.plan.study.shape)[0], group.settings)
+        wanted &= ~self._written[runs]
+        if not wanted.any():
+            return None
+        lanes = {}
+        for name, like in group.shapes.lane.items():
+            blank = np.zeros(len(runs), like.dtype) if name in ADDED_LATER else None
+            lanes[name] = leaf = arrays.get(name, blank)
+            if leaf is None or (leaf.shape[1:], leaf.dtype) != (like.shape, like.dtype):
+                raise ValueError(
+                    f"the runs in flight in {path} have another state than the algorithm has now: "
+                    "give the algorithm that began them, or delete that file to begin them again"
+                )
         return Snapshot(runs, lanes).part(np.flatnonzero(wanted))
 
     def _drop_lanes(self, but: set[Path]) -> None:
@@ -275,76 +282,42 @@ class Checkpoint:
             path.unlink(missing_ok=True)
 
     def _labels(self, runs: np.ndarray) -> Rows:
-        setting, seed = np.divmod(runs, len(self.plan.seeds))
-        return {"setting": self._numbers[setting], "seed": self.plan.seeds[seed]}
+        places = np.unravel_index(runs, self.plan.study.shape)
+        return {name: own[at] for name, own, at in zip(_LABELS, self._numbers, places, strict=True)}
 
-    def _runs(self, setting: np.ndarray, seed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The inverse of `_labels`, and whether this study has each of those seeds."""
-        seeds = self.plan.seeds
-        rank = np.searchsorted(seeds, seed, sorter=self._seed_order).clip(max=len(seeds) - 1)
-        place = self._seed_order[rank]
-        return self._places[setting] * len(seeds) + place, seeds[place] == seed
-
-
-def as_begun(study: Study) -> Study:
-    """The study under the rules of its checkpoint's format, so that runs go on as they began."""
-    with contextlib.suppress(OSError, ValueError):
-        if study.checkpoint is not None:
-            version = _read_study(study.checkpoint / "study.json")["jaxga_checkpoint"]
-            if version < FORMAT:
-                return dataclasses.replace(study, streams=None, old_format=version)
-    return study
+    def _runs(self, arrays: Rows) -> tuple[np.ndarray, np.ndarray]:
+        """The inverse of `_labels`, and whether this study has each of those runs."""
+        if "instance" not in arrays:
+            setting, instance = np.divmod(arrays["setting"], self._header.old_instances or 1)
+            arrays = arrays | {"setting": setting, "instance": instance}
+        places, wanted = [], np.ones(len(arrays["seed"]), bool)
+        for name, numbers, order in zip(_LABELS, self._numbers, self._orders, strict=True):
+            rank = np.searchsorted(numbers, arrays[name], sorter=order).clip(max=len(order) - 1)
+            places.append(order[rank])
+            wanted &= numbers[places[-1]] == arrays[name]
+        return np.ravel_multi_index(places, self.plan.study.shape), wanted
 
 
-class Begun(NamedTuple):
-    """What a checkpoint notes of the call that began it.
-
-    Attributes:
-        max_evals: The study's, which for `minimize` and `find_optima` is only the engine's share.
-        call: Their other arguments. Formats 1 and 2 have none.
-    """
-
-    algorithm: str
-    max_evals: int | None
-    call: dict[str, Any]
-    streams: tuple[int, ...]
-
-
-def begun_in(folder: Any) -> Begun | None:
-    """`None` if there is no checkpoint yet, or none that can be read."""
-    with contextlib.suppress(OSError, ValueError, TypeError, KeyError):
-        stored = _read_study(Path(folder, "study.json").expanduser())
-        study = stored["study"]
-        streams = tuple(study.get("random streams") or ())
-        return Begun(study["algorithm"], study["max_evals"], stored.get("call") or {}, streams)
-    return None
+def _by_group(arrays: Rows) -> list[Rows]:
+    groups: dict[str, Rows] = {}
+    for key, array in arrays.items():
+        number, _, name = key.replace("/.tally.", "/.account.", 1).partition("/")  # of format 1
+        groups.setdefault(number, {})[name] = array
+    return list(groups.values())
 
 
 def _write(path: Path, arrays: Rows) -> None:
-    with files.replacing(path) as draft, draft.open("wb") as file:
-        np.savez(file, allow_pickle=False, **arrays)
+    content = io.BytesIO()
+    np.savez(content, allow_pickle=False, **arrays)
+    files.write_sealed(path, content.getbuffer())
 
 
 def _read(path: Path) -> Rows:
     try:
-        with path.open("rb") as file, np.load(file, allow_pickle=False) as arrays:
+        with np.load(io.BytesIO(files.read_sealed(path)), allow_pickle=False) as arrays:
             return dict(arrays)
     except (zipfile.BadZipFile, EOFError, ValueError, NotImplementedError) as error:
         raise ValueError(
             f"the checkpoint file {path} is truncated or damaged: "
             "delete that file, and only the runs in it will be repeated"
         ) from error
-
-
-def _read_study(path: Path) -> dict:
-    try:
-        stored = json.loads(path.read_text())
-        version = int(stored["jaxga_checkpoint"])
-    except (ValueError, KeyError, TypeError) as error:
-        raise ValueError(
-            f"the checkpoint file {path} is truncated or damaged: start the same study in an empty "
-            "folder, and copy its study.json over this one"
-        ) from error
-    if version > FORMAT:
-        raise ValueError(f"{path} has format {version}, and this jaxga reads {FORMAT}: upgrade it")
-    return stored

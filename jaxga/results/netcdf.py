@@ -1,6 +1,5 @@
 """Results as netCDF files, which plain `xarray.open_dataset` reads too."""
 
-import hashlib
 import os
 import sys
 from pathlib import Path
@@ -12,8 +11,6 @@ if TYPE_CHECKING:
     import xarray
 
 FORMAT = 1
-# A checksum follows the end of the HDF5 data, where other readers do not look.
-_SEAL, _DIGEST_BYTES = b"jaxga sha256", 32
 
 
 def save(runs: "xarray.Dataset", path: str | os.PathLike[str]) -> None:
@@ -33,9 +30,7 @@ def save(runs: "xarray.Dataset", path: str | os.PathLike[str]) -> None:
         return
     runs = runs.assign_attrs(jaxga_format=runs.attrs.get("jaxga_format", FORMAT))
     # HDF5 can crash the process when a disk fills under it, so it writes to memory.
-    content = runs.to_netcdf(engine="h5netcdf")
-    with files.replacing(path) as draft, draft.open("wb") as file:
-        file.writelines([content, _SEAL, hashlib.sha256(content).digest()])
+    files.write_sealed(path, runs.to_netcdf(engine="h5netcdf"))
 
 
 def load(path: str | os.PathLike[str]) -> "xarray.Dataset":
@@ -45,7 +40,7 @@ def load(path: str | os.PathLike[str]) -> "xarray.Dataset":
     path = Path(path).expanduser()
     if not path.is_file():
         raise FileNotFoundError(f"there is no file {path}: check the path")
-    _require_sound(path)
+    files.read_sealed(path)
     try:
         runs = xarray.load_dataset(path, engine="h5netcdf")
     except (OSError, ValueError, KeyError) as error:
@@ -58,15 +53,6 @@ def load(path: str | os.PathLike[str]) -> "xarray.Dataset":
     if version > FORMAT:
         raise ValueError(f"{path} has format {version}, and this jaxga reads {FORMAT}: upgrade it")
     return runs.drop_encoding()
-
-
-def _require_sound(path: Path) -> None:
-    """A file that has no checksum, such as one that xarray has written, is taken as it is."""
-    content = memoryview(path.read_bytes())
-    end = len(content) - len(_SEAL) - _DIGEST_BYTES
-    is_sealed = content[end:-_DIGEST_BYTES] == _SEAL
-    if is_sealed and hashlib.sha256(content[:end]).digest() != content[-_DIGEST_BYTES:]:
-        raise ValueError(f"{path} is damaged, since its checksum is wrong: restore it from a copy")
 
 
 def is_writer() -> bool:

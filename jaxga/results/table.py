@@ -13,10 +13,11 @@ from jaxga.engine.compiled.guards import TAKES_MASKED
 from jaxga.engine.plan.plan import Plan
 from jaxga.engine.plan.sweep import labels
 from jaxga.names import OPTIONAL_OUTCOMES, as_text
-from jaxga.objective.digests import digest_of_code, digest_of_data
-from jaxga.problem.problem import is_built_in
+from jaxga.objective.witnesses import Witness, chosen
 from jaxga.problems import catalogue
 from jaxga.results.arguments import declaration
+from jaxga.results.fingerprint import OBJECTIVE, Fingerprint
+from jaxga.results.identity import Identity
 from jaxga.results.netcdf import FORMAT
 from jaxga.results.snapshots import Snapshot
 from jaxga.version import __version__
@@ -46,8 +47,10 @@ class Results:
         self.plan = plan
         self.finished = np.zeros(plan.study.size, bool)
         self.columns: Rows = {}
-        self.notes: dict[str, Any] = {"objective_digest": _objective_digest(plan)}
+        self.notes: dict[str, Any] = {}
         """What happened on the way, for the attributes."""
+        self.identity = Identity(plan)
+        self._fingerprint = self.identity.fingerprint
         outputs = [group.shapes.outputs for group in plan.groups]
         for name in dict.fromkeys(name for output in outputs for name in output):
             likes = [output[name] for output in outputs if name in output]
@@ -74,8 +77,9 @@ class Results:
             )
         for name, values in rows.items():
             if name in self.columns:  # smaller populations leave the rest of their row NaN
-                place: tuple[Any, ...] = (runs, *map(slice, values.shape[1:]))
-                self.columns[name][place] = values
+                column: Any = self.columns[name]
+                part = tuple(map(slice, map(min, values.shape[1:], column.shape[1:])))
+                column[runs, *part] = values[(slice(None), *part)]
         self.finished[runs] = rows["status"] > Status.RUNNING.value
 
     def store_accounts(self, snapshot: Snapshot) -> None:
@@ -92,6 +96,31 @@ class Results:
             "maxcv": excess.max(axis=1, initial=0),
         }
         self.store(snapshot.runs, rows | {"status": np.zeros_like(rows["status"])})
+
+    def witnesses(self) -> list[Witness]:
+        """Some of the runs' best points."""
+        columns: dict[str, Any] = self.columns
+        study = self.plan.study
+        return [
+            Witness(
+                columns["best_x"][run],
+                columns["best_f"][run],
+                columns["violation"][run] if "violation" in columns else 0,
+                int(np.unravel_index(run, study.shape)[1]),
+                columns["generations"][run],
+                columns["evals"][run],
+                columns["best_f_se"][run] if "best_f_se" in columns else None,
+            )
+            for run in chosen(columns["best_f"], self.plan.objective)
+        ]
+
+    def stand_by(self, stored: Fingerprint) -> None:
+        """Take the code of a checkpoint for the study's own, since the user trusts that it is."""
+        own = Fingerprint(captures=stored.captures, traces=stored.of(OBJECTIVE).traces)
+        self._fingerprint = own.extended(self._fingerprint)
+
+    def fingerprint(self) -> Fingerprint:
+        return self.identity.without_state(self._fingerprint)
 
     def rows(self, runs: np.ndarray) -> Rows:
         return {name: column[runs] for name, column in self.columns.items()}
@@ -124,7 +153,8 @@ class Results:
                 variables[name] = dims, column.reshape(*sizes.values(), *column.shape[1:])
         used = {dim for own, _ in variables.values() for dim in own}
         coords = {name: c for name, c in _coords(plan).items() if {*np.atleast_1d(c[0])} <= used}
-        return xarray.Dataset(variables, coords, _attributes(plan, self.notes))
+        notes = self.notes | {"fingerprint": self.fingerprint().as_text()}
+        return xarray.Dataset(variables, coords, _attributes(plan, notes))
 
 
 def require_free_names(plan: Plan) -> None:
@@ -221,16 +251,6 @@ def _attributes(plan: Plan, notes: dict[str, Any]) -> dict[str, Any]:
     return {
         name: _storable(value) for name, value in (description | notes).items() if value is not None
     }
-
-
-def _objective_digest(plan: Plan) -> str | None:
-    """By which `merge` tells apart two of the user's objectives that have one name."""
-    problem, traced = plan.study.problem, plan.objective.traced
-    if is_built_in(problem) or (traced and traced.revision):
-        return None
-    if traced is not None:
-        return digest_of_data([traced.key, traced.data])[:16]
-    return digest_of_data([digest_of_code([problem.fn]), problem.args])[:16]
 
 
 def _storable(value: Any) -> Any:

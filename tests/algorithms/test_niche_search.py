@@ -14,8 +14,8 @@ from jaxga.algorithms.niche_search.archive import Archive
 from jaxga.algorithms.niche_search.frame import Frame
 from jaxga.algorithms.niche_search.strategy import Generation, Strategy
 from jaxga.algorithms.niche_search.values import Tolerances
-from tests.calls import landscapes
-from tests.calls.landscapes import HIMMELBLAU, TURN, assert_same_points
+from tests.optimize import landscapes
+from tests.optimize.landscapes import HIMMELBLAU, TURN, assert_same_points
 
 pytestmark = pytest.mark.optimised
 

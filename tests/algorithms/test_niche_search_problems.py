@@ -12,7 +12,7 @@ import pytest
 import jaxga
 from jaxga import draws
 from jaxga.algorithms.feasibility import folded, violation_of
-from tests.calls.landscapes import HIMMELBLAU, assert_same_points, himmelblau
+from tests.optimize.landscapes import HIMMELBLAU, assert_same_points, himmelblau
 
 pytestmark = [pytest.mark.usefixtures("x64"), pytest.mark.optimised]
 

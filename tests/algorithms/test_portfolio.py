@@ -92,10 +92,10 @@ def test_a_turn_of_the_evolution_ignores_masked_trials_and_stays_in_bounds(const
 def test_its_schedule_fits_what_the_multistart_has_left(monkeypatch):
     seen = []
 
-    def note(supervisor):
+    def note(supervisor, *_):
         (job,) = supervisor._jobs
         run = job.plan.inputs(job.plan.groups[0], np.zeros(1, int))
-        seen.extend([run.algorithm.budget.item(), job.context.limits.max_evals.item()])
+        seen.extend([run.algorithm.budget.item(), job.plan.context.limits.max_evals.item()])
 
     monkeypatch.setattr(Supervisor, "execute", note)
     found = jaxga.minimize(lambda x: x @ x, [(-5, 4)] * 2, host=True, max_evals=5000)

@@ -104,20 +104,22 @@ def test_every_function_names_the_better_algorithm(kind, tmp_path):
         for index in indices
     }
     assert np.mean(bests["good"]) > np.mean(bests["poor"])
-    if kind in ("moving", "noisy"):
-        ranges = {"step": [0.15, 1.2, 5]}
-        assert jaxga.tune(Walker(), problems["p0"], ranges, seeds=8, **options)[0].step == 0.15
-        ranges = {"step": (0.1, 5), "idle": (0, 1)}
-        total = analysis.sobol(Walker(), problems["p0"], ranges, samples=32, **options)[0].total
-        assert abs(total["idle"]) < 0.01 < 0.5 < total["step"]
-        jaxga.write_report(runs.isel(problem=[0, 1]), tmp_path / "page.html")
-        assert "<strong>good</strong> has the best" in (tmp_path / "page.html").read_text()
+    jaxga.write_report(runs.isel(problem=[0, 1]), tmp_path / "page.html")
+    assert "<strong>good</strong> has the best" in (tmp_path / "page.html").read_text()
+    ranges = {"step": [0.15, 1.2, 5]}
+    assert jaxga.tune(Walker(), problems["p0"], ranges, seeds=8, **options)[0].step == 0.15
+    ranges = {"step": (0.1, 5), "idle": (0, 1)}
+    total = analysis.sobol(Walker(), problems["p0"], ranges, samples=32, **options)[0].total
+    assert abs(total["idle"]) < 0.01 < 0.5 < total["step"]
 
 
 @LEFT_OUT
-@pytest.mark.parametrize("kind", [kind for kind in KINDS if kind != "float32"])
+@pytest.mark.parametrize("kind", KINDS)
 def test_an_offset_and_the_sign_change_no_conclusion(kind):
-    assert verdicts(study_of(kind, 1, 0.0)[0]) == verdicts(study_of(kind, -1, 100.0)[0])
+    plain, turned = (verdicts(study_of(kind, *own)[0]) for own in ((1, 0.0), (-1, 100.0)))
+    if kind == "float32":  # which rounds the offset values, so the runs take other steps
+        plain, turned = ((tables[1:], marks) for tables, _, marks in (plain, turned))
+    assert plain == turned
 
 
 def false_findings(studies):

@@ -3,7 +3,7 @@ import json
 import pytest
 
 from jaxga.cli import main
-from tests.calls.landscapes import HIMMELBLAU, assert_same_points
+from tests.optimize.landscapes import HIMMELBLAU, assert_same_points
 
 pytestmark = [pytest.mark.xdist_group("optima"), pytest.mark.optimised]
 
@@ -12,7 +12,7 @@ pytestmark = [pytest.mark.xdist_group("optima"), pytest.mark.optimised]
 def file(tmp_path):
     path = tmp_path / "model.py"
     path.write_text(
-        "from tests.calls.landscapes import FOR_CALLS, problem\n"
+        "from tests.optimize.landscapes import FOR_CALLS, problem\n"
         "four = problem('himmelblau', family=FOR_CALLS, names=('mass', 'drag'))\n"
         "nothing = problem('nothing', family=FOR_CALLS)\n"
     )

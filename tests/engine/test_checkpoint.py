@@ -73,7 +73,7 @@ OTHER_STUDIES = {
     "p_mut was 0.3 and is now 0.2": {"algorithm": dataclasses.replace(SMALL_GGA, p_mut=0.2)},
     "algorithm was 'GGA'": {"algorithm": jaxga.SPC()},
     "max_evals was 120": {"max_evals": 121},
-    "sweep was": {"sweep": {"n_delta": [20]}},
+    "n_delta was 20 and is now": {"sweep": {"n_delta": [3, 4]}},
     "bounds was": {"problem": jaxga.Problem(bowl, [(-3, 5), (-4, 3)], args=(CENTRE,))},
     "args": {"problem": jaxga.Problem(bowl, BOUNDS, args=(CENTRE + 1,))},
     "objective": {"problem": jaxga.Problem(lambda x, c: bowl(x, c) + 1, BOUNDS, args=(CENTRE,))},
@@ -103,7 +103,7 @@ def test_an_edited_benchmark_of_the_users_is_refused(tmp_path):
         )
 
     run(benchmark(bowl), checkpoint=tmp_path)
-    with pytest.raises(ValueError, match="objective's code"):
+    with pytest.raises(ValueError, match="objective has changed, in its code"):
         run(benchmark(lambda x, centre: bowl(x, -centre)), checkpoint=tmp_path)
 
 
@@ -223,14 +223,14 @@ def test_a_jax_objective_is_known_by_its_data_and_not_by_its_wording(tmp_path):
     first = run(walled(4.9999), checkpoint=tmp_path)
     reworded = jaxga.Problem(lambda y: jnp.where(y[0] <= 4.9999, jnp.dot(y, y), 9), BOUNDS)
     assert run(reworded, checkpoint=tmp_path).equals(first)
-    with pytest.raises(ValueError, match="data that the objective reads"):
+    with pytest.raises(ValueError, match="wall holds other data"):
         run(walled(4.9998), checkpoint=tmp_path)
 
 
 def test_another_python_resumes_an_unchanged_study_and_refuses_a_changed_one(tmp_path, monkeypatch):
     first = run(on_host(from_config), checkpoint=tmp_path)
     study = json.loads((tmp_path / "study.json").read_text())
-    study["objective"] |= {"python": "cpython-310", "host_code": "0", "objects": ["0"]}
+    study["fingerprint"]["captures"]["the objective"] |= {"python": "other", "code": {"fn": "0"}}
     (tmp_path / "study.json").write_text(json.dumps(study))
     assert run(on_host(from_config), checkpoint=tmp_path).identical(first)
     monkeypatch.setitem(CONFIG, "centre", 3.0)
@@ -275,5 +275,5 @@ def test_a_host_problems_constraints_count_by_their_values(tmp_path):
         return run(problem, checkpoint=tmp_path, seeds=1, max_evals=24)
 
     assert limited(3.0).identical(limited(3.0))
-    with pytest.raises(ValueError, match="constraints give other values"):
+    with pytest.raises(ValueError, match=r"constraints gives? other values"):
         limited(4.0)

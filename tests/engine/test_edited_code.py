@@ -3,7 +3,6 @@
 import collections
 import functools
 import itertools
-import json
 import os
 import random
 import shutil
@@ -149,26 +148,14 @@ def test_two_algorithms_of_one_name_stay_apart_in_a_comparison():
     assert runs.best_f.values.ravel().tolist() == [3, 4]
 
 
-def test_a_callback_in_an_algorithm_is_never_stale_and_a_checkpoint_doubts_it(tmp_path):
+def test_a_callback_in_an_algorithm_is_never_stale_and_a_checkpoint_sees_its_data(tmp_path):
     def calling(value):
         like = jax.ShapeDtypeStruct((), np.float32)
         return at(lambda: jax.pure_callback(lambda: np.float32(value), like).astype(float))
 
     assert [point(calling(1), checkpoint=tmp_path), point(calling(2))] == [1, 2]
-    with pytest.warns(UserWarning, match="callbacks in the algorithm"):
+    with pytest.raises(ValueError, match="value holds other data"):
         point(calling(2), checkpoint=tmp_path)
-
-
-def test_a_checkpoint_of_another_version_resumes_with_one_warning(tmp_path, recwarn):
-    point(at(lambda: 3.0), checkpoint=tmp_path)
-    study = json.loads((tmp_path / "study.json").read_text())
-    study["code"] |= {
-        "versions": ["0.9", ""],
-        "digests": dict.fromkeys(study["code"]["digests"], ""),
-    }
-    (tmp_path / "study.json").write_text(json.dumps(study))
-    assert [point(at(lambda: 3.0), checkpoint=tmp_path) for _ in range(2)] == [3, 3]
-    assert ["another version" in str(warning.message) for warning in recwarn] == [True]
 
 
 def test_an_edited_record_is_run_and_refused_by_a_checkpoint(tmp_path):

@@ -94,7 +94,7 @@ def test_parts_that_differ_in_anything_else_are_refused_by_name():
     for name, part in {
         "max_evals": swept([0.3], [5], max_evals=99),
         "targets": swept([0.3], [5], targets=[2, 0.1]),
-        "code or data": swept([0.3], [5], other),
+        "holds other data": swept([0.3], [5], other),
         "sigma_alpha": jaxga.run(wider, BOWL, sweep={"p_mut": [0.3]}, **STUDY),
         "same run with different best_f": first.assign(best_f=first.best_f + 1),
         "same run with different status": first.assign(status=first.status.str.upper()),

@@ -1,4 +1,4 @@
-"""One run of an `External` optimiser: the function that it minimises, and that one's account."""
+"""One run of an `External` optimiser: the function that it minimises, and what it has found."""
 
 import math
 import sys
@@ -17,6 +17,7 @@ from jaxga.engine.plan.plan import Plan
 from jaxga.objective.evaluator import Evaluator
 from jaxga.objective.host.caller import needs_tags
 from jaxga.objective.points import Tags
+from jaxga.objective.tally import Point, Tally
 from jaxga.objective.tracing.evaluators import OneByOne
 
 _PATIENCE = 100  # calls after the end, before an optimiser that swallows it is thrown out by force
@@ -37,61 +38,6 @@ class Report(NamedTuple):
     """The run's entries in the result."""
     remarks: dict[str, str]
     """By kind, what the optimiser did wrong."""
-
-
-class _Account:
-    """What the compiled account notes, for one evaluation at a time. Less is better."""
-
-    def __init__(self, plan: Plan, instance: np.int32) -> None:
-        context: Any = plan.context.of_instance(instance)
-        self.most, self.marks = int(context.limits.max_evals), context.limits.marks.tolist()
-        self.levels, changes = np.asarray(context.limits.levels), context.changes
-        self.period = changes and int(changes.period)
-        self.optima = None if not changes or changes.optima is None else changes.optima[instance]
-        self.evals, self.best_f, self.best_x = 0, math.nan, np.full(context.space.dim, np.nan)
-        self.hit_evals, self.hit_f = np.zeros(len(self.levels), int), self.levels * np.nan
-        self.total_error = self.error_before_change = 0.0
-        self._at_marks: dict[int, Any] = dict.fromkeys(self.marks)
-        self._next_level = np.nanmax(self.levels, initial=-np.inf)
-
-    def add(self, row: Any, f: float) -> None:
-        if self.period and self.evals % self.period == 0:
-            self.best_f = math.nan
-        self.evals += 1
-        if f < self.best_f or (math.isnan(self.best_f) and not math.isnan(f)):
-            self.best_f, self.best_x = f, row
-        if f <= self._next_level:
-            is_first = (self.hit_evals == 0) & (f <= self.levels)
-            self.hit_evals[is_first], self.hit_f[is_first] = self.evals, f
-            self._next_level = np.nanmax(self.levels[self.hit_evals == 0], initial=-np.inf)
-        if self.optima is not None:
-            gap = self.best_f - float(self.optima[(self.evals - 1) // self.period])
-            self.total_error += gap
-            self.error_before_change += 0 if self.evals % self.period else gap
-        if self.evals in self._at_marks:
-            self._at_marks[self.evals] = self._now()
-
-    def outputs(self, sign: float) -> dict[str, Any]:
-        noted = [self._at_marks[mark] or self._now() for mark in self.marks]
-        history, errors = np.reshape(noted, (-1, 2)).T
-        outputs = {
-            "best_f": sign * self.best_f,
-            "best_x": self.best_x,
-            "evals": self.evals,
-            "generations": 0,
-            "history": sign * history,
-            "evals_to_target": self.hit_evals[0],
-            "hit_evals": self.hit_evals[1:],
-            "hit_f": sign * self.hit_f[1:],
-        }
-        if self.optima is not None:
-            changes = self.evals // self.period or math.nan
-            outputs["offline_error"], outputs["series/error"] = self._now()[1], errors
-            outputs["error_before_change"] = self.error_before_change / changes
-        return outputs
-
-    def _now(self) -> tuple[float, float]:
-        return self.best_f, self.total_error / (self.evals or math.nan)
 
 
 def evaluator_for(plan: Plan) -> Evaluator:
@@ -120,14 +66,21 @@ class ExternalRun:
         self._plan, self._evaluator, self._is_over = plan, evaluator, is_over
         inputs = plan.inputs(plan.groups[0], np.array([run]))
         self._instance, self._words = np.int32(inputs.instance[0]), inputs.seed[0]
-        self._account, self._sign = _Account(plan, self._instance), float(plan.context.sign)
+        context: Any = plan.context.of_instance(self._instance)
+        self._limits, self._changes, self._sign = (
+            context.limits,
+            context.changes,
+            float(context.sign),
+        )
+        self._most, self._target = int(self._limits.max_evals), float(self._limits.levels[0])
+        self._tally = Tally(context.space.dim, context.changes and int(context.changes.period))
         self._space: Any = plan.context.space
         self._has_tags = needs_tags(plan.objective.function)
         self._direct = None
         if isinstance(evaluator, OneByOne) and not plan.study.problem.dynamic:
             self._direct = evaluator.of_instance(self._instance)
         self._ending: Status | BaseException | None = None
-        self._outside = self._nans = self._failures = self._late_calls = 0
+        self._outside = self._nans = self._late_calls = 0
 
     def carried_out(self) -> Report:
         """It raises the objective's exceptions, and the optimiser's before its first point."""
@@ -159,12 +112,12 @@ class ExternalRun:
         try:
             if self._space.guess is not None:
                 self(self._space.guess)
-            algorithm.fn(self, bounds, self._account.most - self._account.evals, self._seed())
+            algorithm.fn(self, bounds, self._most - self._tally.evals, self._seed())
         except _Ended:
             pass
         except Exception as error:
             if self._ending is None:
-                if self._account.evals <= (self._space.guess is not None):
+                if self._tally.evals <= (self._space.guess is not None):
                     raise
                 self._ending = Status.FAILED
                 remarks["failed"] = (
@@ -177,10 +130,38 @@ class ExternalRun:
 
     def outputs(self) -> dict[str, Any]:
         status = self._ending if isinstance(self._ending, Status) else Status.UNFINISHED
-        if status in (Status.CONVERGED, Status.MAX_EVALS) and math.isnan(self._account.best_f):
+        if status in (Status.CONVERGED, Status.MAX_EVALS) and math.isnan(self._tally.best.f):
             status = Status.ONLY_NAN
-        own = {"failures": self._failures + self._nans, "diagnostic/out_of_bounds": self._outside}
-        return self._account.outputs(self._sign) | own | {"status": status.value}
+        tally, sign = self._tally, self._sign
+        hit_evals, hit_f = tally.first_hits(self._limits.levels)
+        return {
+            "best_f": sign * tally.best.f,
+            "best_x": tally.best.row,
+            "evals": tally.evals,
+            "generations": 0,
+            "history": sign * tally.best_at(self._limits.marks),
+            "evals_to_target": hit_evals[0],
+            "hit_evals": hit_evals[1:],
+            "hit_f": sign * hit_f[1:],
+            "failures": tally.failures + self._nans,
+            "diagnostic/out_of_bounds": self._outside,
+            "status": status.value,
+            **self._tracking_errors(),
+        }
+
+    def _tracking_errors(self) -> dict[str, Any]:
+        if self._changes is None or self._changes.optima is None:
+            return {}
+        tally, period = self._tally, int(self._changes.period)
+        optima = self._changes.optima[self._instance]
+        errors = tally.offline_errors(np.append(self._limits.marks, tally.evals), optima)
+        ends = np.arange(period, tally.evals + 1, period)
+        gaps = tally.best_at(ends) - optima[: len(ends)]
+        return {
+            "series/error": errors[:-1],
+            "offline_error": errors[-1],
+            "error_before_change": gaps.mean() if len(ends) else math.nan,
+        }
 
     def __call__(self, x: Any) -> float:
         with self._lock:
@@ -200,8 +181,8 @@ class ExternalRun:
 
     def _answer(self, x: Any) -> float | None:
         """The value of a point, or `None` if the run has ended."""
-        account = self._account
-        if self._ending is None and account.evals and self._is_over():
+        tally = self._tally
+        if self._ending is None and tally.evals and self._is_over():
             self._ending = Status.UNFINISHED
         if self._ending is not None:
             return None
@@ -211,25 +192,25 @@ class ExternalRun:
         except BaseException as error:  # ours to raise, whatever the optimiser makes of it
             self._ending = error
             return None
-        account.add(row, f)
-        if self._send and (account.best_x is row or time.time() > self._sent_at + _REPORT_SECONDS):
+        tally.add(point := Point(tally.best.row if row is None else row, f))
+        if self._send and (tally.best is point or time.time() > self._sent_at + _REPORT_SECONDS):
             self._send(Report(self.outputs(), {}))
             self._sent_at = time.time()
-        if account.hit_evals[0]:
+        if f <= self._target:
             self._ending = Status.TARGET
-        elif account.evals == account.most:
+        elif tally.evals == self._most:
             self._ending = Status.MAX_EVALS
         return f
 
     def _stay(self) -> None:
         """On a moving problem, an optimiser that has quit stays at its best point to the end."""
-        account, row = self._account, self._account.best_x
+        tally, row = self._tally, self._tally.best.row
         if self._plan.study.problem.dynamic and not np.isnan(row).any():
-            while account.evals < account.most and not account.hit_evals[0]:
+            while tally.evals < self._most and not tally.best.f <= self._target:
                 if self._is_over():
                     self._ending = Status.UNFINISHED
                     return
-                account.add(row, self._sign * self._value(row))
+                tally.add(Point(row, self._sign * self._value(row)))
 
     def _row(self, x: Any) -> np.ndarray | None:
         """`None` for a point with NaN in it."""
@@ -253,10 +234,10 @@ class ExternalRun:
             return float(self._direct(row)[0])
         tags = None
         if self._has_tags:
-            own = 0, self._instance, self._words, self._account.evals + 1
+            own = 0, self._instance, self._words, self._tally.evals + 1
             tags = Tags(*(np.array([tag]) for tag in own))
         buffer = self._evaluator.evaluate(row[None], tags)
-        self._failures += int(buffer.failed[0])
+        self._tally.failures += int(buffer.failed[0])
         return float(buffer.values[0, 0].astype(row.dtype))
 
     def _seed(self) -> int:

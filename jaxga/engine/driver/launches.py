@@ -59,7 +59,9 @@ class KernelWorker:
         for job, group, _ in self._shares:
             with blamed(job.label):
                 trial.require_passing(job.plan, group, device)
-        contexts = [records.packed(by_path(share.job.context), context) for share in self._shares]
+        contexts = [
+            records.packed(by_path(share.job.plan.context), context) for share in self._shares
+        ]
         self._launcher = Launcher(self._kernel, device, self._most)
         self._contexts = Memory.holding(device, np.concatenate(contexts))
         self._requests = Memory(device, records.record(turn), self._most)

@@ -74,7 +74,9 @@ def tasks_of(jobs: Sequence[Job], runs: Sequence[np.ndarray]) -> list[_Task]:
 
 def _queues(job: Job, group: Group, share: np.ndarray) -> list[tuple[Sequence[Any], Queue]]:
     """A group's queues, each with the devices that may take its runs."""
-    plan, saved, mine = job.plan, job.saved.get(group), np.zeros(job.plan.study.size, bool)
+    plan = job.plan
+    saved = job.saved[plan.groups.index(group)]
+    mine = np.zeros(plan.study.size, bool)
     mine[share] = True
     runs = (own := plan.runs(group))[mine[own]]
     if plan.on_cpu:

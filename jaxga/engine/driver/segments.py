@@ -61,6 +61,7 @@ class SegmentWorker:
 
     def work(self, stop: Stop, between: Callable[[], None]) -> None:
         """Until the queue and the lanes are empty, or it is time to stop."""
+        self._is_watched = stop.callback is not None
         self._length = self._first_length(min(SEGMENT_SECONDS, stop.seconds_left()))
         while self._queue.waiting or (self._runs != IDLE).any():
             self.prepare(wait=True)
@@ -164,14 +165,14 @@ class SegmentWorker:
 
     def _first_length(self, seconds: float) -> int:
         """Generations that surely fit into this time, so that a short study takes one segment."""
-        if self._job.watch or self._cost.is_a_guess:
+        if self._is_watched or self._cost.is_a_guess:
             return 1
         work = self._cost.work + WORK_PER_GENE * self._job.plan.study.problem.dim
         points = self._layout.lanes * self._layout.candidates
         return int(max(seconds * _SURE_WORK_PER_SECOND / (work * points), 1))
 
     def _pace(self, generations: int, seconds: float) -> None:
-        most = _WATCHED_GENERATIONS if self._job.watch else 2**30
+        most = _WATCHED_GENERATIONS if self._is_watched else 2**30
         self._length = int(min(max(generations / seconds * SEGMENT_SECONDS, 1), most))
 
     def _narrow(self) -> None:

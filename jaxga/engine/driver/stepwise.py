@@ -20,8 +20,6 @@ from jaxga.engine.driver.stop import Stop
 from jaxga.engine.plan.plan import IDLE, Group
 from jaxga.objective.evaluator import Evaluator
 from jaxga.objective.host.caller import needs_tags
-from jaxga.objective.host.evaluator import InThread
-from jaxga.objective.log import Logged
 from jaxga.objective.objective import counts_by_call
 from jaxga.objective.points import Points, Tags
 from jaxga.results.snapshots import Snapshot
@@ -41,12 +39,8 @@ class StepWorker:
     """
 
     def __init__(self, job: Job, group: Group, queue: Queue, evaluator: Evaluator) -> None:
-        self._job, self._group, self._queue, self._evaluator = (
-            job,
-            group,
-            queue,
-            job.wrapped(evaluator),
-        )
+        self._job, self._group, self._queue = job, group, queue
+        self._evaluator = evaluator
         plan, shapes = job.plan, group.shapes
         self._steppers: list[tuple[slice, Stepper]] = []
         """Each with the part of this worker's lanes that it holds."""
@@ -63,8 +57,7 @@ class StepWorker:
         self._reported_at, self._is_steady, self._has_waited = time.monotonic(), True, False
         self._error: BaseException | None = None
         self._is_main = threading.current_thread() is threading.main_thread()
-        is_in_thread = isinstance(evaluator, InThread)
-        self._may_listen = len(self._steppers) == 1 and is_in_thread and not job.watch
+        self._may_listen = len(self._steppers) == 1 and evaluator.is_in_thread
         # The objective runs under the user's settings, which are seldom other than the engine's.
         settings = plan.objective.settings
         self._users_settings = (
@@ -74,7 +67,8 @@ class StepWorker:
     def work(self, stop: Stop, between: Callable[[], None]) -> None:
         """Until the queue and the lanes are empty, or it is time to stop."""
         self._steppers[0][1].compile()
-        self._stop, watched, began = stop, self._job.watch is not None, time.monotonic()
+        self._stop, watched, began = stop, stop.callback is not None, time.monotonic()
+        self._may_listen &= not watched
         with self._job.plan.objective.settings.for_engine().applied():
             try:
                 while self._change():
@@ -124,10 +118,8 @@ class StepWorker:
         return time.monotonic() >= self._reported_at + _REPORT_SECONDS
 
     def _must_pause(self) -> bool:
-        """A log can answer every point of a converged run, which then never waits for a value."""
-        return isinstance(self._evaluator, Logged) and (
-            self._stop.is_due() or self._is_report_due()
-        )
+        """An evaluator may know every point of a converged run, which then never waits."""
+        return self._stop.is_due() or self._is_report_due()
 
     def _listen(self, rows: Any, mask: Any, counts: Any, values: Any, failed: Any = None) -> bool:
         """Evaluate a generation from inside the compiled step, which is quicker than leaving it.
@@ -242,14 +234,19 @@ class StepWorker:
 
     def _post(self, buffer: LaneBuffer, lanes: np.ndarray) -> None:
         """Hand the candidates of some lanes to the evaluator."""
-        places, evaluator, prepaid = buffer.post(lanes), self._evaluator, self._job.prepaid
+        places, evaluator = buffer.post(lanes), self._evaluator
+        prepaid, self._job.prepaid = self._job.prepaid, None
         tags = self._tags(buffer, places) if self._needs_tags else None
         points = Points(buffer.flat_rows[places], tags, places, buffer)
         if prepaid and self._runs[0] == 0:
             # Of a batch that shares its noise, every run takes only the first point alone.
-            prepaid.recall(points[: 1 if evaluator.keeps_batches else len(prepaid)])
+            for row, place in zip(
+                prepaid.rows[: 1 if evaluator.keeps_batches else None], prepaid.places, strict=False
+            ):
+                if place < len(points) and np.array_equal(row, points.rows[place]):
+                    paid = prepaid.buffer
+                    buffer.fill([places[place]], [paid.values[place]], paid.failed[place])
             points = points[~points.known]
-        prepaid.clear()
         if len(points):
             for part in self._by_run(points) if evaluator.keeps_batches else (points,):
                 evaluator.submit(part)

@@ -46,6 +46,8 @@ class Stop:
         self.deadline, self.is_set = time.monotonic() + self.seconds, False
         self.holds_signals = False
         """While the caller's thread is between two consistent states, a first signal waits."""
+        self.callback: Callable[[], bool] | None = None
+        """Sees the results every few generations, in the caller's thread. True stops the study."""
         self._signalled: BaseException | None = None
 
     def set(self) -> None:

@@ -18,10 +18,10 @@ from jaxga.engine.driver.stop import Stop, rescued
 from jaxga.engine.plan.plan import Plan
 from jaxga.engine.plan.study import Study, require_python_caller
 from jaxga.objective.evaluator import Evaluator
-from jaxga.objective.log import EvaluationLog
-from jaxga.objective.objective import Objective, objective_of
+from jaxga.objective.objective import Objective, captures_of, objective_of
 from jaxga.objective.points import Points, Tags
-from jaxga.results.checkpoint import as_begun
+from jaxga.problem.problem import is_built_in
+from jaxga.results.header import as_begun
 from jaxga.results.table import require_free_names
 
 
@@ -62,15 +62,19 @@ class Supervisor:
             require_free_names(Plan.of(study, objective))
 
         on_host = study.workers is not None and not study.is_external
-        return objective_of(study.problem, study.dtype, on_host, validate)
+        problem = study.problem
+        captures = captures_of(problem) if problem.constraints or not is_built_in(problem) else None
+        objective = objective_of(problem, study.dtype, on_host, validate)
+        return dataclasses.replace(objective, captures=captures)
 
-    def plan(self, study: Study, objective: Objective) -> tuple[Plan, EvaluationLog]:
+    def plan(self, study: Study, objective: Objective) -> tuple[Plan, Points | None]:
         """The plan, and the evaluations that were needed to make it."""
         if not study.is_begun:
             study.require_true_targets()
-        study, prepaid = as_begun(study), EvaluationLog()
+        study, prepaid = as_begun(study), None
         if objective.constraints is None:
-            count = self._count_constraints(study, objective, prepaid)
+            prepaid = self._first_values(study, objective)
+            count = prepaid.buffer.values.shape[1] - 1
             objective = dataclasses.replace(objective, constraints=count)
         return Plan.of(study, objective), prepaid
 
@@ -111,13 +115,23 @@ class Supervisor:
             pool = concurrent.futures.ThreadPoolExecutor(1, "jaxga")
             self._opened.enter_context(pool).submit(build)
 
-    def execute(self) -> None:
-        """Fill the jobs' results. However this ends, their checkpoints get all that was done."""
-        pending = [np.flatnonzero(~(job.results.finished | job.settled)) for job in self._jobs]
+    def execute(
+        self,
+        wanted: Sequence[np.ndarray] | None = None,
+        evaluator: Callable[[Plan], Evaluator] | None = None,
+    ) -> None:
+        """Fill the jobs' results. However this ends, their checkpoints get all that was done.
+
+        Args:
+            wanted: For each job, a mask of the runs to make. By default it makes them all.
+            evaluator: Gives that of a plan, in the place of the supervisor's own.
+        """
+        unfinished = [~job.results.finished for job in self._jobs]
+        pending = list(map(np.flatnonzero, map(np.logical_and, unfinished, wanted or unfinished)))
         tasks = scheduler.tasks_of(self._jobs, [self.cluster.share(runs) for runs in pending])
         try:
             with self.cluster.in_step(self.stop.set, self._tend):
-                scheduler.work(tasks, self.stop, self._tend, self.evaluator)
+                scheduler.work(tasks, self.stop, self._tend, evaluator or self.evaluator)
         finally:
             self._save()
         self.stop.raise_signal()
@@ -139,8 +153,8 @@ class Supervisor:
             if job.checkpoint and job.checkpoint.due():
                 with self.stop.held(), blamed(job.label):
                     job.save()
-            if job.watch and job.watch():
-                self.stop.set()
+        if self.stop.callback and self.stop.callback():
+            self.stop.set()
 
     def _save(self) -> None:
         with self.stop.held():
@@ -151,8 +165,8 @@ class Supervisor:
         for name, make in self.salvage.items():
             vars(error)[name] = make()
 
-    def _count_constraints(self, study: Study, objective: Objective, log: EvaluationLog) -> int:
-        """Count them at the first run's first points, whose values it will take from the log."""
+    def _first_values(self, study: Study, objective: Objective) -> Points:
+        """The first run's first points, up to one that shows how many constraints there are."""
         plan = Plan.of(study, dataclasses.replace(objective, constraints=1))
         rows = Stepper(plan, plan.groups[0]).first()[1][0][: study.max_evals]
         seeds = plan.inputs(plan.groups[0], np.zeros(len(rows), int)).seed
@@ -162,8 +176,7 @@ class Supervisor:
             for place in range(len(rows)):
                 evaluator.complete(points[place : place + 1])
                 if not points.buffer.failed[place]:
-                    log.record(points)
-                    return points.buffer.values.shape[1] - 1
+                    return points[: place + 1]
         raise RuntimeError(
             f"{study.problem.label} failed at all of its first {len(rows)} points: "
             "see why with on_error='raise', or give an x0 at which it works"

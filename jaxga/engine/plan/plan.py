@@ -95,6 +95,19 @@ class Plan:
         """The same study, through XLA on these devices."""
         return dataclasses.replace(self._laid_out(places, on_cpu=False), reason_for_cpu=None)
 
+    def with_budget(self, max_evals: int, spent: int) -> "Plan":
+        """The same study with fewer evaluations, after so many were `spent` elsewhere."""
+        study = self.study
+        limits: Any = self.context.limits
+        counter = limits.max_evals.dtype
+        limits = limits._replace(max_evals=np.array(max_evals, counter), marks=limits.marks - spent)
+        (group,) = self.groups
+        if spent:  # a schedule must fit what is left
+            fitted = study.algorithm.for_budget(max_evals, None, study.problem.dim)
+            group = dataclasses.replace(group, algorithms=stack([fitted], study.dtype))
+        context = self.context._replace(limits=limits)
+        return dataclasses.replace(self, context=context, groups=[group])
+
     def loads(self, work: Sequence[float]) -> list[estimates.Load]:
         """Of its groups, on objectives whose points cost so much work each."""
         return [estimates.Load(self.study, g.shapes, self.count(g), work) for g in self.groups]

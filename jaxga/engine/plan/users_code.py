@@ -38,7 +38,7 @@ def is_known_by_name(algorithm: Algorithm) -> bool:
     fields = algorithm.__dataclass_fields__
     static = [vars(algorithm)[name] for name in fields if fields[name].metadata.get("static")]
     is_ours = type(algorithm) in _BUILT_IN
-    return is_ours and _is_plain(tuple(static)) and provenance.is_unpatched()
+    return is_ours and is_plain(tuple(static)) and provenance.is_unpatched()
 
 
 def step_calls(steps: Steps, context: Context, run: Run) -> dict[str, Call]:
@@ -90,7 +90,7 @@ def require_repeatable(name: str, call: Call) -> None:
             )
 
 
-def fingerprint(calls: list[Call]) -> tuple[str, bool]:
+def digest_of(calls: list[Call]) -> tuple[str, bool]:
     """A digest of what the functions compute, alone and under `vmap`, and whether it is complete.
 
     It is not if they call back into Python. Digests are comparable within one version of JAX.
@@ -114,7 +114,8 @@ def _leaves(fn: Callable[..., Any], *args: Any) -> list[Any]:
     return jax.tree.leaves(fn(*args))
 
 
-def _is_plain(value: Any) -> bool:
+def is_plain(value: Any) -> bool:
+    """Whether it is data that a description of the study shows in full."""
     if type(value) is tuple:
-        return all(map(_is_plain, value))
+        return all(map(is_plain, value))
     return value is None or type(value) in (bool, int, float, str)

@@ -73,6 +73,8 @@ class Caller:
 def blame(error: BaseException, function: Function, rows: np.ndarray) -> None:
     """Tell an exception at which point it arose, or among which `(n, dim)` points."""
     point = vars(error)["jaxga_point"] = function.variables.point(rows.copy())
+    if isinstance(error, TypeError) and "<class 'pandas" in str(error):
+        error.add_note("JAX takes no pandas objects: give NumPy arrays, as from column.to_numpy()")
     if rows.ndim > 1:
         error.add_note(f"The objective failed at one of the points {point!r}")
     else:

@@ -101,6 +101,8 @@ class HostEvaluator(Evaluator):
 class InThread(HostEvaluator):
     """Calls the objective in the caller's own thread, where signals arrive."""
 
+    is_in_thread = True
+
     def __init__(
         self, function: Function, settings: Settings, on_error: str, notices: list[str]
     ) -> None:

@@ -18,6 +18,11 @@ def global_states() -> bytes:
     return pickle.dumps((np.random.get_state(legacy=False), random.getstate()))
 
 
+def states(generators: Iterable[Any]) -> bytes:
+    """A snapshot of some generators."""
+    return pickle.dumps(list(map(_state, generators)))
+
+
 def among(items: Iterable[Any]) -> list[Any]:
     """The generators of NumPy and of `random` that have a state."""
     kinds = np.random.BitGenerator, np.random.RandomState, random.Random

@@ -17,6 +17,7 @@ from jaxga.compat import jaxprs
 from jaxga.keys import as_numpy
 from jaxga.objective.tracing.traced import Traced, trace
 
+VARIES = "it draws random numbers or changes between calls; for noise, see noisy=True"
 _TRACER_ERRORS = jax.errors.JAXTypeError, jax.errors.JAXIndexError
 _ERROR_NAMES = frozenset(name for name in dir(jax.errors) if name.endswith("Error"))
 
@@ -59,7 +60,7 @@ def fault(
     with _caught_exceptions() as in_trace:
         second = again()
     if not same_contents(traced.jaxpr, second.jaxpr):
-        return "it draws random numbers or changes between calls; for noise, see noisy=True"
+        return VARIES
     if any(caught.is_about_tracers for caught in in_trace):
         return "it catches the errors of JAX's tracing"
 
