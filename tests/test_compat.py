@@ -12,9 +12,7 @@ import pytest
 
 import jaxga
 from jaxga import compat
-from jaxga.compat import conversions, jaxprs, listener, runtime
-from jaxga.objective.objective import objective_of
-from jaxga.objective.tracing import indexing
+from jaxga.compat import conversions, runtime
 from jaxga.objective.tracing.traced import trace
 from tests.studies import BOWL
 
@@ -79,7 +77,6 @@ print(json.dumps([found, sorted(Fallbacks.names)]))
 # JAX's own modules keep what they have imported, so only jaxga meets these changes.
 LATER_JAX = """
 import jaxlib, loky.backend, types, weakref
-jax.__version__ = "0.99.0"
 for name in ("experimental.buffer_callback", "experimental.xla_metadata", "extend.core"):
     sys.modules[f"jax.{name}"] = None
 jaxlib.xla_client = types.SimpleNamespace(make_cpu_client=lambda: None)
@@ -129,16 +126,6 @@ def test_fallbacks_engage_by_themselves_on_a_later_jax(usual, tmp_path):
     assert_same(found, usual)
 
 
-def test_an_untested_jax_keeps_the_listener_only_if_a_trial_program_gives_the_right_answer(
-    monkeypatch,
-):
-    monkeypatch.setattr(jax, "__version__", "0.99.0")
-    is_available = listener.is_available.__wrapped__
-    assert is_available()
-    monkeypatch.setattr(runtime, "_direct", lambda *_: lambda x: [x])
-    assert not is_available()
-
-
 def test_a_conversion_that_the_fallback_cannot_drop_gets_a_warning(monkeypatch):
     monkeypatch.setattr(compat, "_SWITCH", "off")
     monkeypatch.setattr(conversions.jax, "clear_caches", lambda: None)  # other tests need them
@@ -147,17 +134,6 @@ def test_a_conversion_that_the_fallback_cannot_drop_gets_a_warning(monkeypatch):
     with pytest.warns(UserWarning, match="JAX holds an earlier copy"):
         trace(lambda _, x: x + table, [], x)
     del kept
-
-
-def test_a_jaxpr_that_cannot_be_read_costs_a_check_or_the_speed_and_says_so(monkeypatch):
-    monkeypatch.setattr(indexing, "_follow", lambda jaxpr, _: jaxpr.renamed)
-    with pytest.warns(UserWarning, match="not checked for indices"):
-        assert objective_of(BOWL, np.dtype("float32")).traced is not None
-    monkeypatch.undo()
-    monkeypatch.setattr(jaxprs, "evaluate", lambda jaxpr, *_: jaxpr.renamed)
-    objective = objective_of(BOWL, np.dtype("float32"))
-    assert objective.traced is None
-    assert "runs as ordinary Python" in objective.notices[0]
 
 
 def test_a_typed_key_in_a_state_is_refused_with_the_remedy():

@@ -23,12 +23,14 @@ from jaxga.engine.plan.options import Options
 from jaxga.engine.plan.plan import require_fit
 from jaxga.engine.plan.streams import seed_words, streams_of
 from jaxga.engine.plan.study import Study, counter_dtype, require_kinds
+from jaxga.objective.captures import data_of
 from jaxga.objective.objective import probe_rows
 from jaxga.objective.points import Tags
 from jaxga.objective.settings import Settings
-from jaxga.objective.tracing import fidelity, integers
+from jaxga.objective.tracing import fidelity
 from jaxga.objective.tracing.faithful import CHECKED_POINTS, inlined, plain_values
 from jaxga.objective.tracing.indexing import require_in_range
+from jaxga.objective.tracing.integers import IntegerCheck
 from jaxga.objective.tracing.traced import detached
 from jaxga.problem.problem import Problem, function_of, host_only
 
@@ -116,7 +118,7 @@ def _require_faithful(
     """Refuse an objective that `run` would move to the host, since its trace is not itself."""
 
     def compiled(row: np.ndarray, instance: int) -> Array:
-        return objective(jnp.asarray(row), tags._replace(instance=np.int32(instance)))
+        return jaxprs.called(jaxpr, row, *tags._replace(instance=np.int32(instance)))[0]
 
     def refusal(reason: str, remedy: str) -> ValueError:
         return ValueError(
@@ -126,7 +128,7 @@ def _require_faithful(
 
     plainly = functools.partial(plain_values, function_of(problem))
     with jax.ensure_compile_time_eval(), np.errstate(all="ignore"):
-        if reason := integers.fault(problem, jaxpr, [], plainly, compiled):
+        if reason := IntegerCheck(problem, jaxpr, [], plainly, compiled).fault():
             raise refusal(reason, "compute with floats that can hold these numbers")
 
     rows = probe_rows(problem, jaxpr.in_avals[0].dtype, CHECKED_POINTS)
@@ -140,18 +142,24 @@ def _require_faithful(
         )
         return types.SimpleNamespace(jaxpr=found, scope=scope)
 
-    def plain_at_rows() -> list[np.ndarray]:
-        return [plainly(row, 0).ravel() for row in rows]
+    def plain_at_rows(as_array: Callable[[np.ndarray], Any]) -> list[Any]:
+        return [plainly(as_array(row), 0).ravel() for row in rows]
 
     def compiled_at_rows() -> np.ndarray:
         with jax.ensure_compile_time_eval():
             return np.array([compiled(row, 0) for row in rows])
 
-    with jaxprs.checking("impure code"), np.errstate(all="ignore"):
-        if any(isinstance(item, jax.core.Tracer) for item in jaxprs.contents(jaxpr)):
+    with np.errstate(all="ignore"):
+        data = jax.tree.leaves(data_of({"fn": problem.fn}, problem.args))
+        if any(isinstance(item, jax.core.Tracer) for item in (*jaxprs.contents(jaxpr), *data)):
             rows = rows[:0]  # what depends on the caller's tracers has no values to compare
+            if problem.host is None and fidelity.may_catch(problem):
+                reason = "it has an `except`, and so perhaps gives other values on traced data"
+                raise refusal(reason, "pass host=False if it catches none of JAX's errors")
         first = traced(None)
-        reason = fidelity.fault(first, lambda: traced(first.scope), plain_at_rows, compiled_at_rows)
+        reason = fidelity.fault(
+            problem, first, lambda: traced(first.scope), plain_at_rows, compiled_at_rows
+        )
     if reason:
         raise refusal(reason, "write it as a pure JAX function")
 

@@ -13,7 +13,6 @@ from typing import Any, ParamSpec, TypeVar
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
-_FIRST_UNTESTED_JAX = 0, 13
 _SWITCH = os.environ.get("JAXGA_INTERNALS", "").strip().lower() or "on"
 if _SWITCH not in ("on", "off"):
     raise ValueError(f"JAXGA_INTERNALS={_SWITCH!r} is not a choice: set it to 'off', or unset it")
@@ -44,8 +43,3 @@ def jax_version() -> tuple[int, ...]:
     import jax
 
     return tuple(map(int, jax.__version__.split(".")[:2]))
-
-
-def is_tested_jax() -> bool:
-    """Whether jaxga's tests have run on this release. On others, a trick is first tried out."""
-    return jax_version() < _FIRST_UNTESTED_JAX

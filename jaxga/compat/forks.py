@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from jaxga.compat import falls_back_to, is_tested_jax
+from jaxga.compat import falls_back_to
 
 _FORKED_WITHOUT_EXEC = 0x40  # among Linux's flags of a process
 _MESSAGE = (
@@ -87,7 +87,7 @@ def _note_fork() -> None:
     _is_forked = _has_jax_started()
 
 
-# The fork may precede this import. Another XLA may give its threads other names.
-_is_forked = _has_jax_started() and is_tested_jax() and _lacks_xla_threads()
+# The fork may precede this import.
+_is_forked = _has_jax_started() and _lacks_xla_threads()
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_note_fork)

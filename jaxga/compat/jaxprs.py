@@ -2,11 +2,9 @@
 
 This is how an objective's data are taken out of its code, so that other data compile nothing, and
 how its indices and integers are checked. JAX does not promise to keep the form, so nothing here
-imports its classes. An objective whose jaxpr cannot be read runs on the host, and a check that
-cannot read one is skipped, each with a warning. `JAXGA_INTERNALS` does not turn checks off.
+imports its classes, and jaxga declares only the versions of JAX that its tests run on.
 """
 
-import contextlib
 import functools
 import math
 import re
@@ -17,26 +15,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxga import checks
-from jaxga.compat import is_tested_jax
-
 Equation = Any
 
 _BATCHED_BY_PARAMETERS = re.compile("callback|ffi_call|hi_primitive|linear_call")
 # Operations whose plain numbers are likely to be the user's data. An exponent is better compiled.
 _TAKES_DATA = re.compile("add|sub|mul|div|max|min|[lg][te]|convert_element_type|jit")
-
-
-@contextlib.contextmanager
-def checking(what: str) -> Iterator[None]:
-    """A block that checks a jaxpr for `what`. If it cannot read it, it ends with a warning."""
-    try:
-        yield
-    except (AttributeError, KeyError, TypeError, ValueError) as error:
-        checks.warn(
-            f"jaxga cannot read a trace by JAX {jax.__version__} ({error!r}), so it is not checked "
-            f"for {what}: upgrade jaxga, or install an earlier JAX"
-        )
 
 
 def opened(jaxpr: Any) -> tuple[Any, list[Any]]:
@@ -174,6 +157,11 @@ def evaluate(jaxpr: Any, given: Iterator[Any], *args: Any) -> list[Any]:
     return [read(atom) for atom in body.outvars]
 
 
+def called(jaxpr: Any, *args: Any) -> list[Any]:
+    """Its outputs for these inputs."""
+    return jax.core.eval_jaxpr(*opened(jaxpr), *args)
+
+
 def runs_users_rule(jaxpr: Any) -> bool:
     """Whether the user's code decides what it computes under `vmap`, or on each device."""
     names = {equation.primitive.name for equation in equations(jaxpr)}
@@ -185,7 +173,7 @@ def runs_users_rule(jaxpr: Any) -> bool:
 def has_foreign_batching_rule(jaxpr: Any) -> bool:
     """Whether what `vmap` makes of some operation may depend on more than the version of JAX."""
     primitives = {equation.primitive for equation in equations(jaxpr)}
-    is_jaxs_own = is_tested_jax() and primitives <= _primitives_of_jax()
+    is_jaxs_own = primitives <= _primitives_of_jax()
     return not is_jaxs_own or any(_BATCHED_BY_PARAMETERS.search(p.name) for p in primitives)
 
 

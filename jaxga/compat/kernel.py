@@ -5,7 +5,7 @@ eight are ready. That takes longer than a generation of a few points, and ends t
 from inside the step. One kernel makes a study of a cheap host objective about twice as fast.
 
 XLA aborts the process on a marked call that it cannot compile. So the mark is used only for plain
-arithmetic, and only on a tested JAX. The fallback is the step as it is.
+arithmetic. The fallback is the step as it is.
 """
 
 import re
@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxga.compat import falls_back_to, is_tested_jax
+from jaxga.compat import falls_back_to
 from jaxga.compat.jaxprs import Equation, equations, shape_of
 
 # Such a kernel can call no library, as a sort or a matrix product would.
@@ -45,7 +45,7 @@ def one_kernel(fn: Callable[..., Any], *args: Any) -> Any:
         # JAX 0.10 aborts if such a kernel has an argument that it does not read.
         return call(*whole), jnp.stack([leaf.ravel()[0] != 0 for leaf in filled])
 
-    if is_tested_jax() and all(map(_is_plain, equations(traced))):
+    if all(map(_is_plain, equations(traced))):
         results, _ = jax.jit(kernel)(*(leaf for leaf in leaves if leaf.size))
         # XLA marks its own small loops so. The mark lands on the call that makes this result.
         results[0] = set_xla_metadata(results[0], xla_cpu_small_call="true", inlineable="false")

@@ -17,7 +17,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxga.compat import falls_back_to, is_tested_jax, runtime
+from jaxga.compat import falls_back_to
 
 Listener = Callable[..., bool]
 """Takes the question's arrays, then those to write the answer into. Returns whether it has."""
@@ -30,18 +30,8 @@ _Modes = ctypes.c_uint64 * 32  # room for the C type fenv_t
 @falls_back_to(lambda: False)
 def is_available() -> bool:
     """Whether `ask` puts a callback into a program."""
-
-    def twice(x: Any) -> Any:
-        return _ask([x], [x])[0]
-
-    def answer(question: np.ndarray, out: np.ndarray) -> bool:
-        out[...] = 2 * question
-        return True
-
-    with _listening(answer):
-        jax.eval_shape(twice, np.zeros(1, np.float32))
-        if not is_tested_jax():
-            runtime.require_doubling(twice, [hear])
+    jax.eval_shape(lambda x: _ask([x], [x]), np.zeros(1, np.float32))
+    _float_modes()
     return True
 
 

@@ -4,7 +4,6 @@ Its text is not all of it: JAX 0.12 passes large constants as hidden arguments, 
 not say what a callback runs. Where those cannot be found, it has no digest and is always compiled.
 """
 
-import functools
 import hashlib
 import re
 from typing import Any
@@ -12,7 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxga.compat import falls_back_to, is_tested_jax
+from jaxga.compat import falls_back_to
 from jaxga.keys import as_numpy
 
 
@@ -29,8 +28,8 @@ def digest(lowered: Any) -> str | None:
 
 
 def count_callbacks(text: str) -> int:
-    """How many calls into Python it has. If their name is not known, any custom call counts."""
-    return len(re.findall(_callback_pattern(), text))
+    """How many calls into Python it has."""
+    return len(re.findall(r"custom_call @\w*callback", text))
 
 
 def hidden_arguments(lowered: Any, text: str) -> list[np.ndarray] | None:
@@ -45,13 +44,3 @@ def hidden_arguments(lowered: Any, text: str) -> list[np.ndarray] | None:
 @falls_back_to(lambda lowered: [])
 def _constants(lowered: Any) -> list[Any]:
     return list(lowered._lowering.const_args)
-
-
-@functools.cache
-def _callback_pattern() -> str:
-    pattern = r"custom_call @\w*callback"
-    if is_tested_jax():
-        return pattern
-    like = jax.ShapeDtypeStruct((), np.float32)
-    trial = jax.jit(lambda x: jax.pure_callback(abs, like, x)).lower(like)
-    return pattern if re.search(pattern, trial.as_text()) else "custom_call"

@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxga.compat import falls_back_to, is_tested_jax
+from jaxga.compat import falls_back_to
 
 Call = Callable[..., list[Any]]
 """A compiled program, from the leaves of its arguments to the leaves of its result."""
@@ -70,7 +70,6 @@ def through_jax(compiled: Any, *_: Any) -> Call:
 @falls_back_to(through_jax)
 def direct(compiled: Any, constants: list[np.ndarray], device: Any) -> Call:
     """The quick way to call a program. It must have no callbacks but the listener's."""
-    _require_working()
     return _direct(compiled.runtime_executable(), constants, device)
 
 
@@ -103,28 +102,11 @@ def serialized(compiled: Any, text: str, constants: list[np.ndarray], device: An
 @falls_back_to(lambda *_: None)
 def loaded(content: bytes, callbacks: Sequence[Any], device: Any) -> Call | None:
     """A `serialized` program with these callbacks, or `None` if it cannot be loaded."""
-    _require_working()
     code, needs_lapack, *constants = np.load(io.BytesIO(content), allow_pickle=False).values()
     if needs_lapack:  # JAX links to it only when it lowers a call
         matrix = jax.ShapeDtypeStruct((1, 1), np.float32, sharding=sharding(device))
         jax.jit(jnp.linalg.cholesky).lower(matrix)
     return _direct(_deserialized(code.tobytes(), callbacks, device), constants, device)
-
-
-def require_doubling(fn: Callable[[Any], Any], callbacks: Sequence[Any]) -> None:
-    """A trial for an untested JAX: `fn` must double an array, called directly and once loaded."""
-    device, x = calling_cpu(), np.array([1, 3], np.float32)
-    like = jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=sharding(device))
-    code = jax.jit(fn).lower(like).compile().runtime_executable()
-    for program in code, _deserialized(device.client.serialize_executable(code), callbacks, device):
-        if not np.array_equal(_direct(program, [], device)(x), [2 * x]):
-            raise RuntimeError("a trial program gave a wrong result")
-
-
-@functools.cache
-def _require_working() -> None:
-    if not is_tested_jax():
-        require_doubling(lambda x: x + x, [])
 
 
 def _deserialized(code: bytes, callbacks: Sequence[Any], device: Any) -> Any:

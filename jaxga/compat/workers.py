@@ -1,6 +1,5 @@
 """What worker processes need from loky, `pickle` and NumPy."""
 
-import gc
 import multiprocessing
 import pickle
 from collections.abc import Iterable
@@ -19,9 +18,14 @@ def process_context() -> Any:
     return get_context("loky")
 
 
-@falls_back_to(lambda unpickler: gc.get_objects())
+def set_environment(process: Any, environment: dict[str, str]) -> None:
+    """loky sets these before its process imports anything. The fallback ignores them."""
+    process.env = environment
+
+
+@falls_back_to(lambda unpickler: ())
 def unpickled_objects(unpickler: pickle.Unpickler) -> Iterable[Any]:
-    """All that it has loaded. The fallback gives every object of the process."""
+    """All that it has loaded. The fallback knows of none."""
     return unpickler.memo.copy().values()
 
 

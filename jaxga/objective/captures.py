@@ -1,4 +1,7 @@
-"""The Python code that some objects can reach, and the data that this code can read."""
+"""The Python code that some objects can reach, and the data that this code can read.
+
+Worker processes import this, so it does without JAX.
+"""
 
 import argparse
 import collections
@@ -11,10 +14,15 @@ import types
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
-from jaxga.objective.digests import closure_of, digest_of_code, digest_of_data, names_in
+from jaxga.objective.digests import (
+    closure_of,
+    digest_of_code,
+    digest_of_data,
+    is_jax_array,
+    names_in,
+)
 from jaxga.problem.kinds import Each
 
 _KNOWN_LIBRARIES = {"jaxga", "jax", "jaxlib", "numpy", "scipy", "pandas", *sys.stdlib_module_names}
@@ -64,7 +72,12 @@ def data_of(roots: Mapping[str, Any], args: tuple[Any, ...]) -> list[Any]:
     return [value for value, _ in _Walk(roots, args).data.values()]
 
 
-class _Place(NamedTuple):
+def code_of(roots: Mapping[str, Any]) -> list[types.CodeType]:
+    """That of the user's functions."""
+    return [code for found in _Walk(roots, ()).code.values() for code in found]
+
+
+class _Route(NamedTuple):
     """How the walk has come to a value."""
 
     root: str
@@ -74,7 +87,7 @@ class _Place(NamedTuple):
     """Whether it lies in a list, a dict or an object, where an integer may be a counter."""
     is_argument: bool = False
 
-    def within(self, suffix: str, is_mutable: bool) -> "_Place":
+    def within(self, suffix: str, is_mutable: bool) -> "_Route":
         is_mutable |= self.is_mutable
         return self._replace(name=self.name + suffix, depth=self.depth + 1, is_mutable=is_mutable)
 
@@ -87,25 +100,27 @@ class _Walk:
         self.data: dict[str, tuple[Any, bool]] = {}
         self._seen: dict[int, Any] = {}
         self._home: str | None = None
-        waiting = collections.deque((_Place(name, name), root) for name, root in roots.items())
+        waiting = collections.deque((_Route(name, name), root) for name, root in roots.items())
         for index, value in enumerate(args):
-            waiting.append((_Place("args", f"args[{index}]", is_argument=True), value))
+            waiting.append((_Route("args", f"args[{index}]", is_argument=True), value))
         while waiting:
             waiting.extend(self._children(*waiting.popleft()))
 
-    def _children(self, place: _Place, value: Any) -> Iterator[tuple[_Place, Any]]:
+    def _children(self, place: _Route, value: Any) -> Iterator[tuple[_Route, Any]]:
         if isinstance(value, Each):
             for label, own in zip(value.labels, value.values, strict=True):
                 self._note(f"{place.name} of the instance {label}", own, is_number=True)
         elif isinstance(value, staticmethod | classmethod | property):
             yield place, value.fget if isinstance(value, property) else value.__func__
-        elif inspect.ismethod(value):
-            yield from ((place, value.__func__), (place, value.__self__))
+        elif inspect.isroutine(value) and hasattr(value, "__self__"):
+            self._note(f"{place.name}'s name", value.__name__, is_number=False)
+            yield place, value.__self__
+            yield from [(place, value.__func__)] if hasattr(value, "__func__") else ()
         elif isinstance(value, functools.partial):
             self._note(f"{place.name}'s keywords", [len(value.args), *sorted(value.keywords)], True)
             yield place, value.func
             for name, own in (*enumerate(value.args), *value.keywords.items()):
-                yield _Place(place.root, f"{place.name}'s argument {name}"), own
+                yield _Route(place.root, f"{place.name}'s argument {name}"), own
         elif inspect.isroutine(value) or inspect.isclass(value) or _wrapped(value):
             if id(value) not in self._seen:
                 self._seen[id(value)] = value
@@ -118,7 +133,7 @@ class _Walk:
             for suffix, own in items.items():
                 yield place.within(suffix, not isinstance(value, tuple)), own
 
-    def _of_code(self, place: _Place, value: Any) -> Iterator[tuple[_Place, Any]]:
+    def _of_code(self, place: _Route, value: Any) -> Iterator[tuple[_Route, Any]]:
         named: dict[str, Any] = {}
         if inspect.isfunction(value) and self._is_users(value.__globals__.get("__name__")):
             self.code[place.root].append(value.__code__)
@@ -131,7 +146,7 @@ class _Walk:
             yield from ((place, own) for own in inner if callable(own))
         if not (named or inspect.isclass(value)):
             self._note(f"{place.name}'s name", getattr(value, "__name__", ""), is_number=False)
-        yield from ((_Place(place.root, name), own) for name, own in named.items())
+        yield from ((_Route(place.root, name), own) for name, own in named.items())
 
     def _items(self, value: Any) -> dict[str, Any] | None:
         """The parts of a small container or of the user's object, by their names' suffixes."""
@@ -148,7 +163,7 @@ class _Walk:
                 items = {f".{name}": own for name, own in vars(value).items()}
         return items
 
-    def _note_leaf(self, place: _Place, value: Any) -> None:
+    def _note_leaf(self, place: _Route, value: Any) -> None:
         is_number = _is_number(value, place.is_mutable)
         if type(value) is int and abs(value) < 2**53:
             value = float(value)
@@ -214,4 +229,4 @@ def _is_number(value: Any, is_mutable: bool) -> bool:
     if isinstance(value, numbers.Integral):
         return not (is_mutable or isinstance(value, bool))
     is_table = type(value).__module__.startswith("pandas") and hasattr(value, "to_numpy")
-    return is_table or isinstance(value, numbers.Number | np.ndarray | jax.Array)
+    return is_table or isinstance(value, numbers.Number | np.ndarray) or is_jax_array(value)

@@ -7,15 +7,14 @@ import hashlib
 import inspect
 import numbers
 import random
+import sys
 import types
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import PurePath
 from typing import Any
 
-import jax
 import numpy as np
 
-from jaxga.keys import as_numpy
 from jaxga.problem.kinds import Each
 
 _SIMPLE = type(None), numbers.Number, str, bytes, range, PurePath, np.dtype
@@ -79,7 +78,9 @@ def _data_parts(value: Any, deep: bool) -> Iterable[Any]:
         )
     if isinstance(value, Each):
         return value.labels, value.values
-    if isinstance(value, jax.Array):
+    if is_jax_array(value):
+        from jaxga.keys import as_numpy
+
         return [as_numpy(value)]
     if isinstance(value, np.ma.MaskedArray):
         return np.asarray(value.filled()), np.ma.getmaskarray(value)
@@ -141,6 +142,11 @@ def _code_parts(value: Any) -> Iterable[Any]:
         item for item in named if callable(item) and getattr(item, "__module__", None) == module
     ]
     return value.__code__, *helpers, digest_of_data([])  # as stored checkpoints have it
+
+
+def is_jax_array(value: Any) -> bool:
+    """It imports nothing, since worker processes may do without JAX."""
+    return isinstance(value, getattr(sys.modules.get("jax"), "Array", ()))
 
 
 def names_in(code: types.CodeType) -> list[str]:

@@ -9,7 +9,6 @@ from typing import Any, Self
 
 from jaxga.compat import config
 from jaxga.compat.forks import require_unforked
-from jaxga.compat.imports import after_each_import, is_loading
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,26 +52,12 @@ class Settings:
 
     @contextlib.contextmanager
     def applied(self) -> Iterator[None]:
-        """A block in which they hold. If JAX is not yet imported, they hold from its import."""
+        """A block in which they hold, unless this is a worker that has not imported JAX."""
         with contextlib.ExitStack() as stack:
-            is_applied = False
+            if "jax" in sys.modules:
+                import jax
 
-            def apply() -> None:
-                nonlocal is_applied
-                if not is_applied and (jax := self._jax()):
-                    is_applied = True
-                    for name, value in self.values.items():
-                        if not config.is_set_to(setting := getattr(jax, name), value):
-                            stack.enter_context(setting(value))
-
-            apply()
-            if not is_applied:
-                stack.enter_context(after_each_import(apply))
+                for name, value in self.values.items():
+                    if not config.is_set_to(setting := getattr(jax, name), value):
+                        stack.enter_context(setting(value))
             yield
-
-    def _jax(self) -> Any:
-        """The module, once its import has got as far as these settings."""
-        jax = sys.modules.get("jax")
-        if jax is None or (is_loading(jax) and not self.values.keys() <= vars(jax).keys()):
-            return None
-        return jax

@@ -1,6 +1,5 @@
 """Notices a function that is random, though it is not declared noisy."""
 
-from jaxga.objective.captures import data_of
 from jaxga.objective.host import generators
 from jaxga.objective.objective import Objective
 
@@ -14,8 +13,7 @@ class Suspicion:
         problem = objective.problem
         self.is_strong = objective.has_varied and not problem.noisy
         self._is_watched = objective.traced is None and not problem.noisy
-        reached = data_of({"fn": problem.fn}, problem.args) if self._is_watched else []
-        self._generators = generators.brought_by(reached)
+        self._generators = generators.reached_by(objective.function) if self._is_watched else []
         self._before = self._states()
 
     def is_raised(self) -> bool:

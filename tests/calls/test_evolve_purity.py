@@ -61,7 +61,7 @@ def traced_evolve(algorithm, fn, is_centre_traced, **options):
         (lambda x, c: bowl(x, c) + next(COUNTER), {}, "changes between calls"),
         (bowl, {"constraints": lambda x, c: x[0] - random.random()}, "draws random numbers"),
         (overwriting, {}, "draws random numbers"),
-        (swallowing, {}, "catches the errors"),
+        (swallowing, {}, "gives other values"),
     ],
 )
 def test_an_impure_problem_is_refused(fn, options, message, is_centre_traced):

@@ -54,7 +54,8 @@ def test_each_gets_the_objective_once_with_its_precision_and_its_own_random_numb
 
     assert run(fn, workers, args=(Data(),), max_evals=240).best_f == 8
     assert len((tmp_path / "loads").read_text()) <= 2
-    assert len(set((tmp_path / "draws").read_text().split())) == 240
+    draws = (tmp_path / "draws").read_text().split()
+    assert 240 <= len(set(draws)) == len(draws) <= 242  # the call that imports JAX is made again
 
 
 def test_any_exception_arrives_with_its_text_and_its_point(workers, capfd):

@@ -136,7 +136,6 @@ UNFAITHFUL = {
     "swallowed error": (functools.partial(guarded, tail=sum), ()),
     "swallowed error in JAX code": (functools.partial(guarded, tail=jnp.sum), ()),
     "swallowed conversion": (filled, ()),
-    "swallowed assignment": (assigned, ()),
     "test of type": (lambda x: x[0] if isinstance(x, np.ndarray) else x[1], ()),
     "sort in place": (lambda x: ((x := -x).sort(), x[0] - x[1])[1], ()),
     "masked argument": (lambda x, y: ((x - y) ** 2).sum(), (MASKED,)),
@@ -167,14 +166,17 @@ def test_noise_is_not_frozen(total, noise):
 
 
 @pytest.mark.filterwarnings("error")
-def test_jax_code_that_numpy_would_trip_stays_in_jax():
+def test_code_with_two_meanings_is_refused_until_one_is_chosen():
     def careful(x):
         try:
             return x.at[0].set(1).sum()
         except Exception:
             return 1e6
 
-    one = run(careful)
+    for fn in careful, assigned:
+        with pytest.raises(ValueError, match="host=True for the first, or host=False"):
+            run(fn)
+    one = run(careful, host=False)
     np.testing.assert_allclose(one.best_f, 1 + one.best_x[1])
 
 

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
 from jaxga import checks
 from jaxga.engine.compiled.lane import Context
@@ -14,6 +15,8 @@ from jaxga.engine.plan.plan import Group, Plan
 from jaxga.engine.plan.shapes import size_of
 from jaxga.objective import equalities
 from jaxga.objective.points import Points
+from jaxga.objective.tracing.faithful import require_exact
+from jaxga.problem.problem import is_built_in
 from jaxga.results.checkpoint import Checkpoint
 from jaxga.results.snapshots import Snapshot
 from jaxga.results.table import Results
@@ -65,6 +68,15 @@ class Job:
             for group, queue in self.queues:
                 found[group].append(queue.saved)
             self.checkpoint.save(list(found.values()))
+
+    def require_exact_integers(self) -> None:
+        """Check the best point of all, to which a wrong value would have drawn the search."""
+        objective, columns = self.plan.objective, self.results.columns
+        values = self.plan.context.sign * columns["best_f"]
+        if objective.traced and not (is_built_in(objective.problem) or np.isnan(values).all()):
+            run = np.nanargmin(values)
+            point = columns["best_x"][run], int(np.unravel_index(run, self.plan.study.shape)[1])
+            require_exact(objective.problem, objective.settings, objective.traced, *point)
 
     def warn_of_equality_tol(self) -> None:
         """Warn if the tolerance does not suit the equalities at the first run's best point."""

@@ -138,6 +138,8 @@ class Supervisor:
         for job, runs in zip(self._jobs, pending, strict=True):
             job.queues = []  # what the other processes have done is in their own files
             self.cluster.exchange(job.results, runs)
+            with blamed(job.label):
+                job.require_exact_integers()
         if self.stop.is_due():  # points of the runs that were cut short are still out
             self.close()
 

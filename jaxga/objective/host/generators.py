@@ -1,16 +1,19 @@
 """Random generators in workers. Each starts as a copy, and would repeat the other workers'."""
 
 import contextlib
-import gc
 import pickle
 import random
-import types
 from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
 
 from jaxga.compat.workers import bit_generator_class
+from jaxga.objective.captures import data_of
+from jaxga.problem.function import Function
+
+GLOBAL = np.random.random.__self__, random.random.__self__  # type: ignore[attr-defined]
+"""The generators behind the functions of `numpy.random` and of `random`."""
 
 
 def global_states() -> bytes:
@@ -24,34 +27,17 @@ def states(generators: Iterable[Any]) -> bytes:
 
 
 def among(items: Iterable[Any]) -> list[Any]:
-    """The generators of NumPy and of `random` that have a state."""
+    """The different generators of NumPy and of `random` that have a state."""
     kinds = np.random.BitGenerator, np.random.RandomState, random.Random
-    return [
-        item
-        for item in items
-        if issubclass(type(item), kinds) and not issubclass(type(item), random.SystemRandom)
-    ]
+    sources = (own.bit_generator if type(own) is np.random.Generator else own for own in items)
+    found = {id(own): own for own in sources if issubclass(type(own), kinds)}
+    return [own for own in found.values() if not isinstance(own, random.SystemRandom)]
 
 
-def in_this_process() -> list[Any]:
-    """All the generators of a worker process."""
-    gc.unfreeze()  # a parent may have frozen its objects before it forked, which hides them
-    return among(gc.get_objects())
-
-
-def brought_by(unpickled: Iterable[Any]) -> list[Any]:
-    """The generators among unpickled objects, and those that their functions name as globals."""
-    found, pending = {}, list(unpickled)
-    while pending:
-        item = pending.pop()
-        if id(item) in found:
-            continue
-        found[id(item)] = item
-        if type(item) is types.FunctionType:
-            pending += map(item.__globals__.get, item.__code__.co_names)
-        elif type(item) is np.random.Generator:
-            pending.append(item.bit_generator)
-    return among(found.values())
+def reached_by(function: Function) -> list[Any]:
+    """Those that the user's code can reach. One inside an installed package is not seen."""
+    constraints = [own.fn for own in function.constraints]
+    return among(data_of({"fn": function.fn, "constraints": constraints}, function.args))
 
 
 def reseed(generators: Iterable[Any]) -> None:

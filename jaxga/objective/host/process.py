@@ -11,7 +11,7 @@ from typing import Any
 
 import psutil
 
-from jaxga.compat.workers import process_context
+from jaxga.compat.workers import process_context, set_environment
 
 _WATCH_SECONDS = 0.5  # how long a worker may outlive its study
 
@@ -23,7 +23,7 @@ class Process:
         context = process_context()
         self.pipe, theirs = context.Pipe()
         self.process = context.Process(target=_main, args=(serve, theirs, os.getpid()))
-        self.process.env = environment  # which loky sets before the new process imports anything
+        set_environment(self.process, environment)
         self.process.start()
         theirs.close()
 

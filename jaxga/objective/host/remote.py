@@ -8,6 +8,7 @@ import itertools
 import os
 import pickle
 import platform
+import sys
 import threading
 import time
 import traceback
@@ -135,12 +136,11 @@ def unpacked(content: bytes, is_ours: bool) -> tuple[Caller, Settings]:
         raise TypeError(
             f"a worker process cannot unpickle the objective or its args ({error!r}). {_REMEDY}"
         ) from error
+    generators.reseed(generators.among(workers.unpickled_objects(unpickler)))
     if is_ours:
-        generators.reseed(generators.in_this_process())
-    elif _is_only_thread():  # `Streams` will see to the rest
-        generators.reseed(generators.among(workers.unpickled_objects(unpickler)))
-    else:
-        generators.reseed(generators.brought_by(workers.unpickled_objects(unpickler)))
+        generators.reseed([*generators.reached_by(function), *generators.GLOBAL])
+    elif not _is_only_thread():  # or else `Streams` will see to them
+        generators.reseed(generators.reached_by(function))
     return Caller(function), settings
 
 
@@ -169,16 +169,20 @@ def task(token: str, content: bytes | None, points: Points, name: str) -> Report
             if token in _received:
                 received = _received.pop(token)
             elif own and _is_only_thread():  # a forked worker has the objective already
-                received = own[1], own[2], _streams()
+                received = own[1], own[2], _streams(own[1])
             elif content is not None:
-                received = *unpacked(content, is_ours=False), _streams()
+                caller, settings = unpacked(content, is_ours=False)
+                received = caller, settings, _streams(caller)
             else:
                 return None
             _received[token] = caller, settings, streams = received
             for old in list(_received)[:-_MOST_RECEIVED]:
                 del _received[old]
         with streams.applied():
-            return evaluated(caller, settings, points)._replace(slot=slot)
+            lacked_jax, report = "jax" not in sys.modules, evaluated(caller, settings, points)
+            if lacked_jax and "jax" in sys.modules:  # which has computed in its own precision
+                report = evaluated(caller, settings, points)
+        return report._replace(slot=slot)
 
 
 def probe(name: str) -> None:
@@ -201,9 +205,10 @@ def _is_only_thread() -> bool:
     return threading.active_count() == 1
 
 
-def _streams() -> generators.Streams:
+def _streams(caller: Caller) -> generators.Streams:
     """Fresh streams for the worker's generators, unless another thread may be drawing from them."""
-    return generators.Streams(generators.in_this_process() if _is_only_thread() else [])
+    reached = [*generators.reached_by(caller.function), *generators.GLOBAL]
+    return generators.Streams(generators.among(reached) if _is_only_thread() else [])
 
 
 def _rebuilt(form: Any) -> BaseException:

@@ -12,11 +12,13 @@ import numpy as np
 
 from jaxga import draws
 from jaxga.cache.executables import calling_cpu
+from jaxga.compat import jaxprs
 from jaxga.objective.host.caller import Caller, blame
 from jaxga.objective.points import Points, Tags
 from jaxga.objective.settings import Settings
-from jaxga.objective.tracing import fidelity, integers
+from jaxga.objective.tracing import fidelity
 from jaxga.objective.tracing.evaluators import InBlocks
+from jaxga.objective.tracing.integers import IntegerCheck
 from jaxga.objective.tracing.traced import Traced, trace
 from jaxga.problem import instances, trees
 from jaxga.problem.function import Function
@@ -126,15 +128,32 @@ def faithful_trace(
         validate(traced)
         return evaluator.values(batch)
 
-    def at_point(row: np.ndarray, instance: int) -> np.ndarray:
-        return evaluator.values(row[None], Tags.blank(1)._replace(instance=np.array([instance])))
+    def plainly(as_array: Callable[[np.ndarray], Any]) -> Any:
+        return _plainly(function, arguments, as_array(batch), tags)
 
-    reason = integers.fault(
-        problem, traced.jaxpr, arguments.arrays, functools.partial(plain_values, function), at_point
-    ) or fidelity.fault(traced, again, lambda: _plainly(function, arguments, batch, tags), at_batch)
+    reason = _integers_of(problem, traced, evaluator).fault()
+    reason = reason or fidelity.fault(problem, traced, again, plainly, at_batch)
     if reason:
         raise Unfaithful(reason)
     return traced
+
+
+def require_exact(
+    problem: Problem, settings: Settings, traced: Traced, row: np.ndarray, instance: int
+) -> None:
+    """Refuse an answer at which JAX's integers are not Python's."""
+    with settings.applied(), np.errstate(all="ignore"):
+        evaluator = InBlocks(traced, settings.for_engine(), 1, calling_cpu())
+        _integers_of(problem, traced, evaluator).require_exact(row, instance)
+
+
+def _integers_of(problem: Problem, traced: Traced, evaluator: InBlocks) -> IntegerCheck:
+    def compiled(row: np.ndarray, instance: int) -> np.ndarray:
+        return evaluator.values(row[None], Tags.blank(1)._replace(instance=np.array([instance])))
+
+    count = len(jaxprs.opened(traced.jaxpr)[0].invars) - len(jax.tree.leaves(traced.inputs))
+    plainly = functools.partial(plain_values, function_of(problem))
+    return IntegerCheck(problem, traced.jaxpr, traced.data[:count], plainly, compiled)
 
 
 def _first_trace(

@@ -3,11 +3,11 @@
 JAX records one path through the code, and silently freezes its random draws and its state.
 """
 
-import contextlib
-import sys
+import dis
+import inspect
 import types
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,11 +15,12 @@ import numpy as np
 
 from jaxga.compat import jaxprs
 from jaxga.keys import as_numpy
+from jaxga.objective.captures import code_of
 from jaxga.objective.tracing.traced import Traced, trace
+from jaxga.problem.problem import Problem, function_of
 
 VARIES = "it draws random numbers or changes between calls; for noise, see noisy=True"
 _TRACER_ERRORS = jax.errors.JAXTypeError, jax.errors.JAXIndexError
-_ERROR_NAMES = frozenset(name for name in dir(jax.errors) if name.endswith("Error"))
 
 # Loose enough for another order of operations, as a share of the largest value.
 _TOLERANCE_64, _TOLERANCE_32 = 1e-7, 1e-3
@@ -39,55 +40,66 @@ EITHER = types.SimpleNamespace(
 """Acts as `jax.numpy` on tracers and as NumPy on all else, so plain numbers stay plain."""
 
 
-class _Caught(NamedTuple):
-    """An exception that the user's code, or a library's, has swallowed."""
-
-    where: tuple[str, int, type]
-    is_about_tracers: bool
-
-
 def fault(
+    problem: Problem,
     traced: Traced,
     again: Callable[[], Traced],
-    plainly: Callable[[], Any],
+    plainly: Callable[[Any], Any],
     compiled: Callable[[], np.ndarray],
 ) -> str | None:
     """A description of how the trace differs from the function, or `None`.
 
-    `again` repeats the trace, `plainly` calls the function on some NumPy points, and `compiled`
-    gives the trace's values there.
+    `again` repeats the trace. `plainly` calls the function on some points, which it makes into
+    arrays with the function that it is given, and `compiled` gives the trace's values there.
     """
-    with _caught_exceptions() as in_trace:
-        second = again()
-    if not same_contents(traced.jaxpr, second.jaxpr):
+    if not same_contents(traced.jaxpr, again().jaxpr):
         return VARIES
-    if any(caught.is_about_tracers for caught in in_trace):
-        return "it catches the errors of JAX's tracing"
 
     # Inside a trace, real JAX code gives tracers and compiles nothing. Plain code gives numbers.
     found: list[Any] = []
 
     def call(_: Any) -> None:
-        values = EITHER.asarray(plainly())
+        values = EITHER.asarray(plainly(np.asarray))
         found.append(None if isinstance(values, jax.core.Tracer) else values)
 
+    # To run JAX code compiles each operation, which is worth it if it may catch tracing's errors.
+    catches = may_catch(problem)
     try:
-        with _caught_exceptions() as in_call:
-            trace(call, [], after=traced)
-        traced_catches, plain_catches = (
-            {caught.where for caught in side} for side in (in_trace, in_call)
-        )
-        if plain_catches - traced_catches:  # it rejects NumPy's arrays, or just these points
-            return None
-        took_other_path = found[0] is None and traced_catches - plain_catches
-        values = np.asarray(plainly()) if took_other_path else found[0]
+        trace(call, [], after=traced)
+        values = _eagerly(plainly, np.asarray) if catches and found[0] is None else found[0]
     except Exception as error:
         if is_out_of_range(error):
             raise
         return None  # it needs JAX's arrays, so there is nothing to compare with
     if values is None or agree(values, compiled()):
         return None
-    return "its trace gives other values than it does itself"
+    if not (catches and agree(_eagerly(plainly, jnp.asarray), compiled())):
+        return "its trace gives other values than it does itself"
+    if problem.host is None:
+        raise ValueError(
+            f"{problem.label} gives other values on NumPy's arrays than on JAX's, perhaps since it "
+            "catches an error: pass host=True for the first, or host=False for the second"
+        )
+    return None
+
+
+def _eagerly(plainly: Callable[[Any], Any], as_array: Callable[[Any], Any]) -> np.ndarray:
+    with jax.ensure_compile_time_eval():  # for `evolve`, which may be inside the caller's `jit`
+        return np.asarray(plainly(as_array))
+
+
+def may_catch(problem: Problem) -> bool:
+    """Whether the user's code has an `except`, or a `contextlib.suppress`."""
+    functions = [problem.fn, *(own.fn for own in function_of(problem).constraints)]
+    waiting = code_of({"functions": functions})
+    while waiting:
+        code = waiting.pop()
+        waiting += filter(inspect.iscode, code.co_consts)
+        names = [own.opname for own in dis.get_instructions(code)]
+        has_except = names.count("PUSH_EXC_INFO") > names.count("WITH_EXCEPT_START")
+        if has_except or "suppress" in code.co_names:
+            return True
+    return False
 
 
 def is_about_tracers(error: BaseException) -> bool:
@@ -141,41 +153,3 @@ def _bytes(value: Any) -> bytes:
     if isinstance(value, jax.core.Tracer):  # left in a jaxpr that a library keeps as a parameter
         return b""
     return as_numpy(value).tobytes()
-
-
-@contextlib.contextmanager
-def _caught_exceptions() -> Iterator[list[_Caught]]:
-    """Notes the exceptions that are raised and caught in this block, but for JAX's and our own."""
-    seen: dict[int, tuple[BaseException, types.FrameType, int]] = {}
-    caught: list[_Caught] = []
-
-    def on_event(frame: types.FrameType, event: str, details: Any) -> Any:
-        if event == "exception" and not isinstance(details[1], StopIteration | GeneratorExit):
-            seen[id(details[1])] = details[1].with_traceback(details[2]), frame, frame.f_lineno
-        return on_event
-
-    def on_call(frame: types.FrameType, event: str, details: Any) -> Any:
-        frame.f_trace_lines = False
-        return on_event if _is_foreign(frame) else None
-
-    earlier = sys.gettrace()
-    sys.settrace(on_call)
-    try:
-        yield caught
-    finally:
-        sys.settrace(earlier)
-    for error, frame, line in seen.values():
-        catcher = error.__traceback__ and error.__traceback__.tb_frame
-        # Code that names JAX's errors, as libraries do, knows what it catches.
-        if catcher is frame and not _ERROR_NAMES & set(frame.f_code.co_names):
-            caught.append(
-                _Caught((frame.f_code.co_filename, line, type(error)), is_about_tracers(error))
-            )
-
-
-def _is_foreign(frame: types.FrameType) -> bool:
-    package = str(frame.f_globals.get("__name__")).partition(".")[0]
-    return (
-        package not in ("jax", "jaxlib", "jaxga", "numpy")
-        and package not in sys.stdlib_module_names
-    )

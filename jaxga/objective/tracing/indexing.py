@@ -9,12 +9,8 @@ from jax import lax
 
 from jaxga.compat import jaxprs
 
-# JAX's operations in NumPy: those that only move entries, then all that an index goes through.
-REARRANGEMENTS: dict[str, Callable[..., Any]] = {
-    "copy": lambda a, **_: a,
-    "stop_gradient": lambda a, **_: a,
-    "transpose": lambda a, permutation, **_: a.transpose(permutation),
-    "rev": lambda a, dimensions, **_: np.flip(a, dimensions),
+# In NumPy, the operations that an index goes through.
+_RULES: dict[str, Callable[..., Any]] = {
     "squeeze": lambda a, dimensions, **_: a.squeeze(dimensions),
     "reshape": lambda a, new_sizes, dimensions, **_: a.transpose(
         dimensions or range(a.ndim)
@@ -25,9 +21,6 @@ REARRANGEMENTS: dict[str, Callable[..., Any]] = {
     "broadcast_in_dim": lambda a, shape, broadcast_dimensions, **_: np.broadcast_to(
         np.expand_dims(a, tuple(set(range(len(shape))) - set(broadcast_dimensions))), shape
     ),
-}
-RULES: dict[str, Callable[..., Any]] = {
-    **{name: REARRANGEMENTS[name] for name in ("squeeze", "reshape", "slice", "broadcast_in_dim")},
     "add": lambda a, b, **_: a + b,
     "sub": lambda a, b, **_: a - b,
     "mul": lambda a, b, **_: a * b,
@@ -47,11 +40,6 @@ def require_in_range(jaxpr: Any, arguments: Sequence[Any]) -> None:
 
     `arguments` has the value of each argument that is known, and `None` for the others.
     """
-    with jaxprs.checking("indices out of range"):
-        _follow(jaxpr, arguments)
-
-
-def _follow(jaxpr: Any, arguments: Sequence[Any]) -> None:
     body, constants = jaxprs.opened(jaxpr)
     given = (
         *zip(body.constvars, constants, strict=False),
@@ -67,10 +55,10 @@ def _follow(jaxpr: Any, arguments: Sequence[Any]) -> None:
         inputs = [a.val if jaxprs.is_literal(a) else known.get(a) for a in equation.invars]
         _check(equation, inputs)
         for called in _reachable(equation, inputs):
-            _follow(called, inputs if name == "jit" else ())
-        is_known = name in RULES and all(value is not None for value in inputs)
+            require_in_range(called, inputs if name == "jit" else ())
+        is_known = name in _RULES and all(value is not None for value in inputs)
         if is_known and _holds_indices(equation.outvars[0]):
-            known[equation.outvars[0]] = RULES[name](*map(np.asarray, inputs), **equation.params)
+            known[equation.outvars[0]] = _RULES[name](*map(np.asarray, inputs), **equation.params)
 
 
 def _reachable(equation: jaxprs.Equation, inputs: list[Any]) -> list[Any]:

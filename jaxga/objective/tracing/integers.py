@@ -1,144 +1,159 @@
-"""Looks for a point within the bounds at which JAX's integer arithmetic differs from Python's."""
+"""Compares JAX's integer arithmetic with Python's, at the corners of the integers' box and inside.
 
+JAX's integers wrap around, and give numbers for a negative power and for a division by zero.
+"""
+
+import dataclasses
+import functools
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxga import checks
 from jaxga.compat import jaxprs
 from jaxga.objective.points import Tags
-from jaxga.objective.tracing import fidelity, intervals
-from jaxga.objective.tracing.intervals import CHECKED, SUSPECT, WRONG, Interval
+from jaxga.objective.tracing import fidelity
 from jaxga.problem import precision
 from jaxga.problem.problem import Problem, function_of
 
-_MOST_STEPS = 30_000  # equations in the search for one point, which take a second or two
-_SAMPLES = 16  # points that are tried first, in case the bisection runs out of steps
-_REAL_SHARE = 0.618  # of its range, for a real; the middle is often 0, which would hide a factor
-_FIRST_BIT, _BITS = 3, 60  # of a value's flags; with more variables, several share a bit
+Values = Callable[[np.ndarray, int], Any]
+"""Those of a function at a row, for an instance."""
+
+_CORNERS, _SAMPLES = 10, 6  # at most; each costs a call in plain Python
+_ARITHMETIC = {"mul", "reduce_prod", "integer_pow", "shift_left", "div", "remainder"}
+_FAULT = "an integer overflows, has a negative exponent or is divided by zero"
 _REMEDY = "convert the integer to a float first, as in 10.0 ** n or 1.0 * n, or narrow its bounds"
 
 
-def fault(
-    problem: Problem,
-    jaxpr: Any,
-    arrays: Sequence[Any],
-    plainly: Callable[[np.ndarray, int], Any],
-    compiled: Callable[[np.ndarray, int], Any],
-) -> str | None:
-    """A description of a point at which the trace's integers are wrong, or `None`.
+@dataclasses.dataclass(frozen=True)
+class IntegerCheck:
+    """`jaxpr` takes the `arrays`, a row and its tags. It stands for the function `plainly`."""
 
-    `jaxpr` takes the `arrays`, a row and its tags. `plainly` and `compiled` give the values of the
-    function and of its trace for a row and an instance. Where the host would be just as wrong this
-    warns, and where the function fails on the host too it raises.
-    """
-    found = None
-    with jaxprs.checking("integers that overflow"):
-        search = _Search(problem, jaxpr, arrays)
-        if search.rounded:
-            return f"{search.dtype} would round an option of the Choice {search.rounded[0]}"
-        found = search.point(WRONG) or search.point(WRONG | SUSPECT)
-    if found is None:
+    problem: Problem
+    jaxpr: Any
+    arrays: Sequence[Any]
+    plainly: Values
+    compiled: Values
+
+    def fault(self) -> str | None:
+        """A description of a point at which the trace's integers are wrong, or `None`.
+
+        Where the host would be just as wrong this warns, and where it would fail too it raises.
+        """
+        problem, variables = self.problem, function_of(self.problem).variables
+        dtype = jaxprs.opened(self.jaxpr)[0].invars[len(self.arrays)].aval.dtype
+        for index, slot in variables.choices.items():
+            if precision.is_rounded(slot, dtype):
+                return f"{dtype} would round an option of the Choice {variables.name(index)}"
+        points = _points(problem, dtype) if self._has_arithmetic() else []
+        if words := next(filter(None, itertools.starmap(self._fault_at, points)), None):
+            return words
+        if point := next((point for point in points if self._wraps_at(*point)), None):
+            checks.warn(
+                f"in {problem.label}, {_described(problem, *point)}, so the value may be wrong: "
+                f"{_REMEDY}. If it is meant to wrap around, use an unsigned type"
+            )
         return None
-    row, instance, is_sure = found
+
+    def require_exact(self, row: np.ndarray, instance: int) -> None:
+        """Refuse an answer whose value Python would not give."""
+        if self._has_arithmetic() and (words := self._fault_at(row, instance)):
+            raise ValueError(
+                f"the best point of {self.problem.label} is wrong, as {words}: {_REMEDY}"
+            )
+
+    def _has_arithmetic(self) -> bool:
+        """Whether an integer variable or argument reaches an operation that can go wrong."""
+        body = jaxprs.opened(self.jaxpr)[0]
+        reached = {own for own in body.invars[: len(self.arrays)] if jaxprs.kind_of(own) == "i"}
+        has_whole = function_of(self.problem).variables.whole.any()
+        for equation in body.eqns:
+            takes_one = any(not jaxprs.is_literal(a) and a in reached for a in equation.invars)
+            inner = (own for called in jaxprs.inner(equation) for own in jaxprs.equations(called))
+            if takes_one and any(map(_is_arithmetic, (equation, *inner))):
+                return True
+            if takes_one or (has_whole and equation.primitive.name == "convert_element_type"):
+                reached |= {own for own in equation.outvars if jaxprs.kind_of(own) in "ib"}
+        return False
+
+    def _fault_at(self, row: np.ndarray, instance: int) -> str | None:
+        words = _described(self.problem, row, instance)
+        try:
+            plain, traced = (np.asarray(at(row, instance)) for at in (self.plainly, self.compiled))
+        except Exception as error:
+            if not self._wraps_at(row, instance):  # as if `where` guards a division
+                return None
+            label = self.problem.label
+            raise ValueError(f"{label} cannot be computed, as {words}: {_REMEDY}") from error
+        return None if fidelity.agree(plain.reshape(1, -1), traced.reshape(1, -1)) else words
+
+    def _wraps_at(self, row: np.ndarray, instance: int) -> bool:
+        """Whether the values would be others if integers saturated, and did not wrap around."""
+        tags = Tags.blank(counter=jax.dtypes.canonicalize_dtype(int))
+        both = self._both(*self.arrays, row, *tags._replace(instance=np.int32(instance)))
+        is_known = not isinstance(both[0], jax.core.Tracer)  # as they may be for `evolve`
+        return is_known and not np.array_equal(both[0], both[1], equal_nan=True)
+
+    @functools.cached_property
+    def _both(self) -> Callable[..., list[Any]]:
+        saturating = jaxprs.rewritten(self.jaxpr, lambda constant: constant, _saturating)
+        return jax.jit(lambda *a: [jaxprs.called(own, *a)[0] for own in (self.jaxpr, saturating)])
+
+
+def _is_arithmetic(equation: jaxprs.Equation) -> bool:
+    return _name_of(equation) in _ARITHMETIC and jaxprs.kind_of(equation.outvars[0]) == "i"
+
+
+def _name_of(equation: jaxprs.Equation) -> str:
+    """`%` is a function of its own, which hides a zero from its primitive."""
+    return equation.params["name"] if equation.primitive.name == "jit" else equation.primitive.name
+
+
+def _points(problem: Problem, dtype: np.dtype) -> list[tuple[np.ndarray, int]]:
+    """Rows with their instances. A real variable lies anywhere, since 0 would hide a factor."""
+    variables, rng = function_of(problem).variables, np.random.RandomState(0)
+    whole, count = np.flatnonzero(variables.whole), len(problem.instances or [0])
+    shares = rng.random_sample((_CORNERS + _SAMPLES, problem.dim))
+    alone = np.eye(_CORNERS // 2, len(whole), -1)  # all low, and then each one high by itself
+    shares[:_CORNERS, whole] = np.vstack([1 - alone, alone])
+    low, high = np.where(np.isinf(variables.bounds), problem.init_bounds, variables.bounds).T
+    rows = (1 - shares) * low + shares * high
+    rows[:, whole] = rows[:, whole].round()
+    for index, slot in variables.choices.items():
+        rows[:, index] = np.quantile(slot.numbers, shares[:, index], method="nearest")
+    instances = np.linspace(count - 1, 0, len(rows)).round().astype(int)
+    places = np.unique(np.column_stack([rows[:, whole], instances]), axis=0, return_index=True)[1]
+    return [(rows[place].astype(dtype), int(instances[place])) for place in np.sort(places)]
+
+
+def _saturating(equation: jaxprs.Equation) -> jaxprs.Equation:
+    """The operation, with the largest integer for a result that floats show to be out of range."""
+    name, params = _name_of(equation), equation.params
+    in_floats: dict[str, Callable[..., Any]] = {
+        "mul": jnp.multiply,
+        "reduce_prod": lambda a: a.prod(params["axes"]),
+        "integer_pow": lambda a: a ** params["y"],
+        "shift_left": lambda a, b: a * 2**b,
+        "div": lambda a, b: 1 / b,
+        "remainder": lambda a, b: 1 / b,
+    }
+
+    def saturated(*operands: jax.Array) -> jax.Array:
+        result = equation.primitive.bind(*operands, **params)
+        result = result[0] if equation.primitive.multiple_results else result
+        size = abs(in_floats[name](*(own.astype(float) for own in operands)))
+        most = jnp.iinfo(result.dtype).max
+        return jnp.where(size > float(most), jax.lax.full_like(result, most), result)
+
+    return jaxprs.computed_by(equation, saturated) if _is_arithmetic(equation) else equation
+
+
+def _described(problem: Problem, row: np.ndarray, instance: int) -> str:
     place = f"at x = {problem.point(row)}"
     if problem.instances is not None:
         place += f" in the instance {problem.instances[instance]!r}"
-    what = f"{place} an integer overflows, has a negative exponent or is divided by zero"
-    try:
-        plain, traced = np.asarray(plainly(row, instance)), np.asarray(compiled(row, instance))
-    except Exception as error:
-        if is_sure:
-            raise ValueError(f"{problem.label} cannot be computed, as {what}: {_REMEDY}") from error
-        return None
-    if not fidelity.agree(plain.reshape(1, -1), traced.reshape(1, -1)):
-        return what
-    if is_sure:
-        checks.warn(
-            f"in {problem.label}, {what}, so the value may be wrong: {_REMEDY}. If it is meant to "
-            "wrap around, use an unsigned type"
-        )
-    return None
-
-
-class _Search:
-    """Bisects the box of the integer variables and the instance. A Choice counts by rank."""
-
-    def __init__(self, problem: Problem, jaxpr: Any, arrays: Sequence[Any]) -> None:
-        variables = function_of(problem).variables
-        self.dtype = jaxprs.opened(jaxpr)[0].invars[len(arrays)].aval.dtype  # type: ignore
-        self.rounded = [
-            variables.name(index)
-            for index, slot in variables.choices.items()
-            if precision.is_rounded(slot, self.dtype)
-        ]
-        self._jaxpr, self._whole = jaxpr, np.append(variables.whole, True)
-        self._options = {i: np.unique(slot.numbers) for i, slot in variables.choices.items()}
-        box = np.where(np.isinf(variables.bounds), problem.init_bounds, variables.bounds)
-        self._box = np.vstack([box, [0, len(problem.instances or [0]) - 1]])
-        self._box[self._whole] = self._box[self._whole].round()
-        for index, options in self._options.items():
-            self._box[index] = 0, len(options) - 1
-        bits = 1 << (_FIRST_BIT + (np.cumsum(self._whole) - 1) % _BITS)
-        self._bits = np.where(self._whole, bits, 0)
-        self._arrays = [
-            intervals.known(a, CHECKED * isinstance(a, int | np.integer)) for a in arrays
-        ]
-        self._steps = 0
-        stacked = [a for a in arrays if problem.instances is not None and type(a) is np.ndarray]
-        self._has_integers = (
-            variables.whole.any()
-            or any(isinstance(array, int | np.integer) for array in arrays)
-            or any(array.dtype.kind == "i" for array in stacked)
-        )
-
-    def point(self, faults: int) -> tuple[np.ndarray, int, bool] | None:
-        """A row and an instance with one of these flags, and whether it is surely wrong there."""
-        waiting, self._steps = [self._box] if self._has_integers else [], 0
-        while waiting:
-            box = waiting.pop()
-            if not (flags := self._flags(box, faults)):
-                continue
-            widths = np.where(self._bits & flags, box[:, 1] - box[:, 0], 0)
-            is_last = self._steps > _MOST_STEPS
-            if box is self._box or is_last or not widths.any():
-                shares: list[Any] = [1, 0]  # overflow is commonest at a corner
-                if box is self._box and widths.any():
-                    shares += [*np.random.RandomState(0).random_sample((_SAMPLES, len(box)))]
-                for share in shares:
-                    pinned = (box[:, 0] + share * (box[:, 1] - box[:, 0])).round().clip(*box.T)
-                    corner = np.where(self._whole[:, None], pinned[:, None], box)
-                    if (own := self._flags(corner, faults)) or (is_last and faults & SUSPECT):
-                        low, high = self._values(corner).T
-                        row = low + _REAL_SHARE * (high - low)
-                        return row[:-1].astype(self.dtype), int(row[-1]), bool(own & WRONG)
-            if is_last:
-                return None
-            if widths.any():
-                index, lower, upper = widths.argmax(), box.copy(), box.copy()
-                lower[index, 1] = box[index, 0] + widths[index] // 2
-                upper[index, 0] = max(lower[index, 1] + 1, np.nextafter(lower[index, 1], np.inf))
-                waiting += lower, upper
-        return None
-
-    def _values(self, box: np.ndarray) -> np.ndarray:
-        values = box.clip(-np.finfo(self.dtype).max / 4, np.finfo(self.dtype).max / 4)
-        for index, options in self._options.items():
-            values[index] = options[box[index].astype(int)]
-        return values
-
-    def _flags(self, box: np.ndarray, faults: int) -> int:
-        """The flags of those values of the function that have one of the `faults` in this box."""
-        low, high = self._values(box).T.astype(object)
-        flags = np.where(self._whole, self._bits | CHECKED, 0)
-        instance = Interval(
-            np.array(int(low[-1]), object), np.array(int(high[-1]), object), flags[-1, ...]
-        )
-        tags = Tags(Interval(), instance, Interval(), Interval())
-        analysis = intervals.Analysis(is_point=bool((box[:, 0] == box[:, 1])[self._whole].all()))
-        (values,) = analysis.outputs(
-            self._jaxpr, [*self._arrays, Interval(low[:-1], high[:-1], flags[:-1]), *tags]
-        )
-        self._steps += analysis.steps
-        return int(np.bitwise_or.reduce(np.where(values.flags & faults, values.flags, 0), None))
+    return f"{place} {_FAULT}"
