@@ -13,7 +13,6 @@ import numpy as np
 
 from jaxga.algorithms import Algorithm
 from jaxga.algorithms.external import require_steps
-from jaxga.algorithms.stored_names import ADDED_LATER
 from jaxga.engine.compiled.account import Status, require_no_breach
 from jaxga.engine.compiled.program import Evaluations
 from jaxga.engine.driver.job import Job
@@ -40,6 +39,7 @@ from jaxga.results.fingerprint import OBJECTIVE, Fingerprint
 from jaxga.results.header import SHARE, as_begun
 from jaxga.results.header import options_in as options_in
 from jaxga.results.identity import Identity
+from jaxga.results.migration import upgraded_lanes
 
 Arrays = dict[str, np.ndarray]
 
@@ -308,10 +308,9 @@ class SteppedRun:
             return False
         if constraints is not None:
             self._prepare(constraints)
-            blank = self._stepper.arrays()
-            state = {name: blank[name] for name in ADDED_LATER if name in blank}
-            state |= {name: own for name, own in arrays.items() if name not in self._batch}
-            if _shapes(state) != _shapes(blank):
+            shapes = self._plan.groups[0].shapes
+            stored = {name: own for name, own in arrays.items() if name not in self._batch}
+            if (state := upgraded_lanes(stored, shapes.lane | shapes.asked)) is None:
                 return False
             self._stepper.put(state)
         self.constraints = constraints

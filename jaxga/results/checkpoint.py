@@ -23,7 +23,6 @@ import filelock
 import numpy as np
 
 from jaxga import files
-from jaxga.algorithms.stored_names import ADDED_LATER
 from jaxga.engine.plan.plan import Group
 from jaxga.objective import witnesses
 from jaxga.objective.evaluator import Evaluator
@@ -174,7 +173,7 @@ class Checkpoint:
         if read["jaxga_checkpoint"] == header.FORMAT:
             stored = Header.of(read, self._path)
         else:
-            stored, found = migration.upgraded(read, self.plan, given)
+            stored, found = migration.upgraded_header(read, self.plan, given)
         old, new = stored.fingerprint, given.fingerprint
         found += [own for own in old.differences(new) if not self._may_be_state(own)]
         if words := stored.register.difference(given.register):
@@ -266,15 +265,11 @@ class Checkpoint:
         wanted &= ~self._written[runs]
         if not wanted.any():
             return None
-        lanes = {}
-        for name, like in group.shapes.lane.items():
-            blank = np.zeros(len(runs), like.dtype) if name in ADDED_LATER else None
-            lanes[name] = leaf = arrays.get(name, blank)
-            if leaf is None or (leaf.shape[1:], leaf.dtype) != (like.shape, like.dtype):
-                raise ValueError(
-                    f"the runs in flight in {path} have another state than the algorithm has now: "
-                    "give the algorithm that began them, or delete that file to begin them again"
-                )
+        if (lanes := migration.upgraded_lanes(arrays, group.shapes.lane)) is None:
+            raise ValueError(
+                f"the runs in flight in {path} have another state than the algorithm has now: "
+                "give the algorithm that began them, or delete that file to begin them again"
+            )
         return Snapshot(runs, lanes).part(np.flatnonzero(wanted))
 
     def _drop_lanes(self, but: set[Path]) -> None:
@@ -287,9 +282,7 @@ class Checkpoint:
 
     def _runs(self, arrays: Rows) -> tuple[np.ndarray, np.ndarray]:
         """The inverse of `_labels`, and whether this study has each of those runs."""
-        if "instance" not in arrays:
-            setting, instance = np.divmod(arrays["setting"], self._header.old_instances or 1)
-            arrays = arrays | {"setting": setting, "instance": instance}
+        arrays = migration.with_instances(arrays, self._header)
         places, wanted = [], np.ones(len(arrays["seed"]), bool)
         for name, numbers, order in zip(_LABELS, self._numbers, self._orders, strict=True):
             rank = np.searchsorted(numbers, arrays[name], sorter=order).clip(max=len(order) - 1)
@@ -301,7 +294,7 @@ class Checkpoint:
 def _by_group(arrays: Rows) -> list[Rows]:
     groups: dict[str, Rows] = {}
     for key, array in arrays.items():
-        number, _, name = key.replace("/.tally.", "/.account.", 1).partition("/")  # of format 1
+        number, _, name = key.partition("/")
         groups.setdefault(number, {})[name] = array
     return list(groups.values())
 

@@ -1,6 +1,11 @@
-"""Upgrades the `study.json` of formats 1 to 3, which had no fingerprint, as it is read."""
+"""Upgrades the files of earlier formats as they are read.
+
+A `study.json` before format 4 has no fingerprint. The runs in flight of such a checkpoint, and of
+an `Optimizer` before format 3, have other names for some of their arrays.
+"""
 
 import dataclasses
+import itertools
 import sys
 from collections.abc import Iterator
 from typing import Any
@@ -10,6 +15,7 @@ import numpy as np
 
 from jaxga import checks, provenance
 from jaxga.algorithms import External
+from jaxga.engine.compiled.lane import Arrays
 from jaxga.engine.plan.plan import Plan
 from jaxga.objective.digests import digest_of_code, digest_of_data
 from jaxga.problem.problem import is_built_in
@@ -20,9 +26,65 @@ from jaxga.results.register import Register, as_table
 
 _NEW_IN_FORMAT_2 = "kinds", "x0", "equality_tol", "noisy", "on_error", "instances", "constraints"
 _NEW_IN_FORMAT_3 = "watch", "the instances' targets", "residuals"
+# A field of a built-in state is a key in stored files, so whoever renames one enters it here.
+_FORMER_NAMES = {
+    "account": "tally",
+    "converged": "settled",
+    "credit": "ledger",
+    "evaluations": "readings",
+    "jump": "reach",
+    "lagrangian": "prices",
+    "multiplier": "price",
+    "partner_count": "companions",
+    "partners": "company",
+    "penalty": "stiffness",
+    "radius": "reach",
+    "restart": "episode",
+    "scale": "unit",
+    "screening": "screen",
+    "search": "descent",
+    "starts": "scouts",
+    "test": "trial",
+    "test_at": "look_at",
+    "to_best": "to_top",
+    "tolerances": "yardstick",
+    "trend": "progress",
+    "uses_partners": "in_company",
+    "variance": "noise",
+    "z": "noise",
+}
+_ADDED_LATER = (".state.agreeing",)  # counts, which begin at 0 in the runs that lack them
 
 
-def upgraded(stored: dict[str, Any], plan: Plan, given: Header) -> tuple[Header, list[Difference]]:
+def upgraded_lanes(stored: Arrays, shapes: Arrays) -> Arrays | None:
+    """The stored arrays under the names in `shapes`, or `None` if they are of another state.
+
+    `shapes` are those of one lane, and the arrays have a row for each.
+    """
+    lanes = {}
+    for name, like in shapes.items():
+        spellings = ((own, _FORMER_NAMES.get(own, own)) for own in name.split("."))
+        names = map(".".join, itertools.product(*spellings))
+        array = next((stored[own] for own in names if own in stored), None)
+        if array is None and name in _ADDED_LATER:
+            array = np.zeros(len(next(iter(stored.values()))), like.dtype)
+        if array is None or (array.shape[1:], array.dtype) != (like.shape, like.dtype):
+            return None
+        lanes[name] = array
+    return lanes
+
+
+def with_instances(labels: Arrays, header: Header) -> Arrays:
+    """Before format 4, a file counted a setting once for each instance."""
+    if "instance" in labels:
+        return labels
+    setting, instance = np.divmod(labels["setting"], header.old_instances or 1)
+    return labels | {"setting": setting, "instance": instance}
+
+
+def upgraded_header(
+    stored: dict[str, Any], plan: Plan, given: Header
+) -> tuple[Header, list[Difference]]:
     """The header in today's form, and the differences that only its old digests show.
 
     Those digests are compared this once. The `given` fingerprint then takes their place.

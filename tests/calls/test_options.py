@@ -117,10 +117,12 @@ class Case(NamedTuple):
     fn: Callable[..., Any] = plain
     others: dict[str, Any] = {}  # noqa: RUF012
     has_no_trace: set[str] = set()  # noqa: RUF012
-    """Those whose result has no place for the effect, and which must only give a value."""
+    """Those whose result has no place for the effect, which must take it and still search."""
 
 
+NEAR = 3  # the best of 24 points is higher in 1 of 200 seeds, and a single one in 8 of 10
 FEW, TUNE = {"max_evals": 4}, {"tune"}
+WITH_SLOPES = {"jac": lambda x: 2 * (x - CENTRE), "max_evals": 200}
 CASES = {
     # Of a problem. With none of them, the best of 64 points is below 1.
     "args": Case((CENTRE + 20,), ALL, lambda found: found.f > 400, bowl),
@@ -189,8 +191,6 @@ CASES = {
     "target": Case(50.0, ALL - {"find_optima", "evolve"}, lambda found: found.evals == 8),
     "max_seconds": Case(0.1, CALLS, lambda found: found.evals < 1e9, plain, {"max_evals": 1e9}),
     "seeds": Case(3, STUDIES, lambda found: len(set(found.f)) == 3, has_no_trace=TUNE),
-    "seed": Case(1, SOLVERS | {"Optimizer"}, lambda found: found.evals == 64),
-    "rng": Case(np.random.default_rng(0), SOLVERS | {"Optimizer"}, lambda found: found.evals == 64),
     "sweep": Case({"population_size": [8]}, STUDIES - TUNE, holds("population_size")),
     "targets": Case([1], STUDIES, holds("hit_evals"), has_no_trace=TUNE),
     "history": Case(64, STUDIES, holds("history"), has_no_trace=TUNE),
@@ -211,7 +211,14 @@ CASES = {
     "lanes": Case(1, STUDIES, lambda found: found.whole.lanes == "[1]", has_no_trace=TUNE),
     # Of minimize and find_optima.
     "algorithm": Case(SMALL_GGA, ALL - {"find_optima"}, lambda found: 32 < found.evals <= 64),
-    "polish": Case(False, SOLVERS, lambda found: found.whole.njev == 0),
+    "polish": Case(False, SOLVERS, lambda found: found.whole.njev == 0, others=WITH_SLOPES),
+    "absolute_sigma": Case(
+        True,
+        SOLVERS,
+        lambda found: np.allclose(found.whole.x_se, 1),
+        lambda x: x - CENTRE,
+        {"residuals": True},
+    ),
     "stop_after": Case(
         1,
         {"minimize"},
@@ -227,6 +234,7 @@ CASES = {
 # Their effects lie outside the result, and each has a test below.
 OUTSIDE = {"checkpoint": CALLS, "trust_objective": CALLS, "checkpoint_every": STUDIES}
 OUTSIDE["progress"] = CALLS
+SEEDS = {"seed": 1, "rng": np.random.default_rng(0)}
 # These would compile NicheSearch anew, and `minimize` takes them through the same code.
 COMPILING = {
     "known",
@@ -251,7 +259,7 @@ def test_the_table_has_every_option():
     calls = jaxga.run, jaxga.minimize, jaxga.find_optima, jaxga.Optimizer, jaxga.evolve
     parameters = [p for call in calls for p in inspect.signature(call).parameters.values()]
     names = {p.name for p in parameters if p.kind == p.KEYWORD_ONLY} | PROBLEM_OPTIONS
-    assert names == {*CASES, *OUTSIDE} - {"Each"}
+    assert names == {*CASES, *OUTSIDE, *SEEDS} - {"Each"}
 
 
 def test_run_has_the_defaults_that_the_other_entry_points_fill_in():
@@ -269,9 +277,25 @@ def test_an_option_works_or_is_refused_by_name(name, entry):
         with pytest.raises((TypeError, ValueError), match=name):
             call(case.fn, **{"max_evals": 64} | options)
     elif entry in case.has_no_trace:
-        assert call(case.fn, **options).f < 50
+        assert 0 < call(case.fn, **options).f < NEAR
     else:
         assert case.effect(call(case.fn, **options))
+
+
+@pytest.mark.parametrize("entry", ENTRY_POINTS)
+@pytest.mark.parametrize("name", SEEDS)
+def test_a_seed_gives_other_points(name, entry):
+    call, option = functools.partial(ENTRY_POINTS[entry], plain, max_evals=16), {name: SEEDS[name]}
+    if entry in SOLVERS | {"Optimizer"}:
+        assert call().f == call().f != call(**option).f
+    else:
+        with pytest.raises((TypeError, ValueError), match=name):
+            call(**option)
+
+
+@pytest.mark.parametrize("entry", SOLVERS)
+def test_without_the_option_there_is_a_polish(entry):
+    assert ENTRY_POINTS[entry](plain, **WITH_SLOPES).whole.njev > 0
 
 
 @pytest.mark.parametrize("entry", ENTRY_POINTS)

@@ -9,7 +9,6 @@ from jax import Array
 
 from jaxga import draws
 from jaxga.algorithms import Algorithm
-from jaxga.algorithms.stored_names import STORED_NAMES
 from jaxga.engine.compiled.account import Account, Limits, Status
 from jaxga.engine.compiled.race import Race, RaceBudget
 from jaxga.engine.compiled.series import Series
@@ -90,17 +89,9 @@ class Recorder(NamedTuple):
     slots: int
 
 
-def by_path(tree: Any, prefix: str = "") -> Arrays:
+def by_path(tree: Any) -> Arrays:
     """A pytree's leaves by names such as `.account.evals`, which are their keys in saved files."""
-    arrays: Arrays = {}
-    for path, node in jax.tree.leaves_with_path(tree, lambda node: type(node) in STORED_NAMES):
-        name = prefix + jax.tree_util.keystr(path)
-        if stored := STORED_NAMES.get(type(node)):
-            for field, child in node._asdict().items():
-                arrays |= by_path(child, f"{name}.{stored.get(field, field)}")
-        else:
-            arrays[name] = node
-    return arrays
+    return {jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(tree)}
 
 
 def like(tree: Any, arrays: Arrays) -> Any:
