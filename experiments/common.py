@@ -14,7 +14,8 @@ class Experiment:
     Each part is a function of the experiment: `Experiment(__doc__).run(first_part, second_part)`.
     """
 
-    def __init__(self, description):
+    def __init__(self, description, minutes=None):
+        """With `minutes`, it also reads `--minutes`, of which that is the default."""
         self.parser = argparse.ArgumentParser(description=description)
         self.parser.add_argument("parts", nargs="*", help="the parts to run (default: all)")
         self.parser.add_argument(
@@ -26,6 +27,9 @@ class Experiment:
             default=Path(__file__).parent / "output" / Path(self.parser.prog).stem,
             help="the folder for tables and figures (default: in experiments/output)",
         )
+        if minutes is not None:
+            purpose = f"the time for each part (default: {minutes})"
+            self.parser.add_argument("--minutes", type=float, default=minutes, help=purpose)
         self.options = self.parser.parse_args()
         self.quick, self.out = self.options.quick, self.options.out
         try:

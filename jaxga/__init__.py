@@ -1,6 +1,7 @@
 """Genetic algorithms for multimodal real functions, in JAX."""
 
 import importlib
+import sys
 from typing import TYPE_CHECKING, Any
 
 from jaxga import provenance  # noqa: F401  it must see the source files before any other is loaded
@@ -62,12 +63,21 @@ _MODULE_OF = {name: module for module, names in _NAMES_BY_MODULE.items() for nam
 __all__ = sorted(["__version__", *_SUBMODULES, *_MODULE_OF])
 
 
+def _make_trace_contexts() -> None:
+    """As soon as JAX is there, since making them voids whatever it has traced until then."""
+    if "jax" in sys.modules:
+        importlib.import_module("jaxga.trace_contexts")
+
+
+_make_trace_contexts()
+
+
 def __getattr__(name: str) -> Any:
-    if name in _SUBMODULES:
-        return importlib.import_module(f"jaxga.{name}")
-    if name in _MODULE_OF:
-        return getattr(importlib.import_module(f"jaxga.{_MODULE_OF[name]}"), name)
-    raise AttributeError(f"module 'jaxga' has no attribute {name!r}")
+    if name not in _SUBMODULES and name not in _MODULE_OF:
+        raise AttributeError(f"module 'jaxga' has no attribute {name!r}")
+    module = importlib.import_module(f"jaxga.{_MODULE_OF.get(name, name)}")
+    _make_trace_contexts()
+    return module if name in _SUBMODULES else getattr(module, name)
 
 
 def __dir__() -> list[str]:

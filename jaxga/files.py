@@ -50,6 +50,29 @@ def read_sealed(path: str | os.PathLike[str]) -> memoryview:
     return content[:end]
 
 
+@contextlib.contextmanager
+def locked(path: Path) -> Iterator[None]:
+    """Hold a checkpoint's folder by this file in it."""
+    import filelock
+
+    lock = filelock.FileLock(path)
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        lock.acquire(blocking=False)
+    except filelock.Timeout:
+        raise RuntimeError(
+            f"the checkpoint {path.parent} is in use by another running study: "
+            "wait for that one, or choose another folder. If it was killed on a file system "
+            f"without locks, delete {path}"
+        ) from None
+    except OSError as error:
+        raise unwritable(path.parent, error) from error
+    try:
+        yield
+    finally:
+        lock.release()
+
+
 def remove_drafts(folder: Path, pattern: str) -> None:
     """Clear away what a killed `replacing` left of the files that match `pattern`."""
     for draft in folder.glob(f".{pattern}.*.draft"):

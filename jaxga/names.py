@@ -8,6 +8,10 @@ from typing import Any, NamedTuple
 OPTIONAL_OUTCOMES = {"violation", "best_f_se", "failures", "offline_error", "error_before_change"}
 """The variables that only some results have, and that bear on a run's score."""
 
+RECORDED_POPULATION = "recorded_population"
+RECORDED_FITNESS = "recorded_fitness"
+"""The variables of `record=True`."""
+
 _LONGEST = 40
 _ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
 _UNSTORABLE = re.compile("[\0\ud800-\udfff]")

@@ -31,6 +31,7 @@ class Space:
         choices: Those of `integers` that are codes with no order.
         guess: The user's starting point, which is also row 0 of the first population.
         loose: Whether any variable `is_loose`. It follows from the bounds, unless they are traced.
+        shares_noise: Whether all the candidates of one `ask` meet the same noise.
     """
 
     low: Array
@@ -45,6 +46,7 @@ class Space:
     choices: tuple[int, ...] = dataclasses.field(default=(), metadata={"static": True})
     guess: Array | None = None
     loose: bool | None = dataclasses.field(default=None, metadata={"static": True})
+    shares_noise: bool = dataclasses.field(default=False, metadata={"static": True})
 
     def __post_init__(self) -> None:
         if self.loose is None:

@@ -6,8 +6,7 @@ from typing import Any
 
 import jax
 
-# Unlike a plain variable, this is local to a thread and part of the key of JAX's caches.
-_chosen = jax.make_user_context(default_value=None)
+from jaxga.trace_contexts import is_for_accelerator
 
 
 def default_device() -> Any:
@@ -33,8 +32,8 @@ def is_chosen() -> bool:
 
 def for_accelerator() -> bool:
     """Whether the program that is being traced is for an accelerator, as a kernel or for XLA."""
-    if _chosen.value is not None:
-        return _chosen.value
+    if is_for_accelerator.value is not None:
+        return is_for_accelerator.value
     device = default_device() or jax.default_backend()
     return bool(layout_by_choice()) or getattr(device, "platform", device) != "cpu"
 
@@ -45,4 +44,4 @@ def wants_kernels() -> bool:
 
 def compiling_for(accelerator: bool) -> AbstractContextManager[None]:
     """A block in which `for_accelerator` gives this, whatever the device and the environment."""
-    return _chosen(bool(accelerator))
+    return is_for_accelerator(bool(accelerator))

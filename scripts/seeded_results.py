@@ -68,6 +68,12 @@ def run(algorithm, fn, **options):
     return lambda: jaxga.run(algorithm, problem, seeds=3, max_evals=400, targets=[1, 0])
 
 
+def evolve():
+    problem = jaxga.Problem(shifted, BOX, args=EACH)
+    outcome = jaxga.evolve(jax.random.key(0), DE, problem, max_evals=400)
+    return outcome._replace(state=outcome.state.population)._asdict()
+
+
 EACH = (jaxga.Each([0.5, 1.0]),)
 CASES = {
     "run jax": run(DE, rugged),
@@ -91,9 +97,7 @@ CASES = {
     "find_optima host noisy": find_optima(noisy, host=True, noisy=True),
     "Optimizer": lambda: told(None, rugged),
     "Optimizer returned": lambda: told(DE, limited, constraints="returned", target=-3),
-    "evolve": lambda: jaxga.evolve(
-        jax.random.key(0), DE, jaxga.Problem(shifted, BOX, args=EACH), max_evals=400
-    )._asdict(),
+    "evolve": evolve,
 }
 
 

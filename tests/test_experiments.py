@@ -150,3 +150,22 @@ def test_calibrations(quickly):
 @pytest.mark.exhaustive
 def test_cec2022(quickly):
     assert quickly("cec2022")["short"].loc["F1", ["minimize", "BIPOP"]].eq(0).all()
+
+
+@pytest.mark.exhaustive
+@pytest.mark.optimised
+def test_sensitivity_maps(quickly):
+    tables = quickly("sensitivity_maps")
+    success = tables["gga-settings"].success_rate
+    assert success[20].min() > success[13].max() == 0
+    assert tables["gga-shares"].share.idxmax() == "n_delta"
+    assert (
+        tables["spc-settings"].success_rate[2].max() > tables["spc-settings"].success_rate[4].max()
+    )
+
+
+@pytest.mark.exhaustive
+@pytest.mark.optimised
+def test_shared_noise(quickly):
+    costs = estimates(quickly("shared_noise")["jaxga"]["mean"])
+    assert costs["shared"] < costs["fresh"]

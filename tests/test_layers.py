@@ -5,6 +5,7 @@ import jaxga
 
 ROOT = Path(jaxga.__file__).parent
 LAYERS = [
+    "trace_contexts",
     "version provenance checks names precision files target keys",
     "compat",
     "arrays eager",

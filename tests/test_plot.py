@@ -12,6 +12,7 @@ from scipy.optimize import OptimizeResult
 import jaxga
 from jaxga import analysis, plot
 from tests.results import AWKWARD, HOSTILE, comparison, grid, made_up, problem, suite
+from tests.studies import SMALL_GGA, on_host
 
 
 @pytest.fixture
@@ -221,3 +222,31 @@ def test_without_axes_a_new_figure_is_made():
 def test_refusals(draw, message, ax):
     with pytest.raises((TypeError, ValueError), match=message):
         draw(ax)
+
+
+def test_survival_is_the_share_without_a_hit_down_to_the_last_run(ax):
+    hits = np.random.default_rng(0).integers(1, 900, (2, 5000)).astype(float)
+    hits[1, :3] = np.nan
+    plot.survival(made_up(hits=hits), ax=ax)
+    evals, shares = ax.lines[1].get_data()
+    np.testing.assert_allclose(shares, [np.mean(~(hits[1] <= count)) for count in evals])
+    assert (evals[-1], ax.get_yscale()) == (1000, "log")
+    assert ax.lines[0].get_ydata()[-1] < ax.get_ylim()[0] < 1 / 5000
+    with pytest.raises(ValueError, match="target="):
+        plot.survival(made_up(np.ones(5)), ax=ax)
+
+
+def test_an_animation_shows_each_population_on_its_own_instance(ax):
+    centres = jaxga.Each({"left": np.array([-2.0, 0]), "right": np.array([4.0, 0])})
+    task = on_host(args=(centres,))
+    runs = jaxga.run(SMALL_GGA, task, max_evals=36, record=True)
+    with pytest.raises(ValueError, match=r"runs.isel\(instance=0\)"):
+        plot.animation(runs, task)
+    film = plot.animation(runs.sel(instance="right"), task, resolution=9, ax=ax)
+    assert film.to_jshtml().count("data:image/png") == 3
+    np.testing.assert_array_equal(
+        ax.collections[-1].get_offsets(), runs.recorded_population[1, 0, 2]
+    )
+    assert ax.images[0].get_array().min(axis=0).argmin() == 7
+    with pytest.raises(ValueError, match="record=True"):
+        plot.animation(grid(), problem())

@@ -162,3 +162,20 @@ def test_a_page_on_moving_optima_says_what_it_judges_by(tmp_path):
     page = Page(jaxga.compare(rivals, [peaks], max_evals=300), tmp_path)
     assert "by their offline error" in page.text
     assert "best value." not in page.text
+
+
+def test_the_headline_of_a_grid_says_what_succeeds_and_what_matters(tmp_path):
+    hits = np.random.default_rng(0).integers(100, 200, (8, 7, 10)).astype(float)
+    hits[2:] = np.nan
+    hits[1, :, 0] = np.nan
+    page = Page(made_up(hits=hits), tmp_path)
+    assert "ahead of 0" not in page.text
+    assert "10 of its 10 runs reach the target" in page.text
+    assert "Of the 56 settings, 7 succeeded in every run, 7 in some and 42 in none" in page.text
+    assert "What matters most is u:" in page.text
+    assert "yet to succeed" not in page.text
+
+
+def test_rare_failures_get_the_tail_of_the_run_times(tmp_path):
+    hits = np.append(np.arange(1.0, 300), np.nan)
+    assert "the tail of the run times" in " ".join(Page(made_up(hits=hits), tmp_path).figures)

@@ -98,12 +98,14 @@ class Algorithm(abc.ABC):
     Attributes:
         needs_box: Whether every bound must be finite.
         follows_change: Whether it re-evaluates all that it stores, as dynamic problems require.
+        needs_fresh_noise: Whether it measures noise within one `ask`, as shared noise forbids.
         cpu_lanes: How many runs a CPU core should take side by side. With 1 there is no `vmap`,
             so `lax.cond` skips work. `None` chooses by the number of genes in a generation.
     """
 
     needs_box: ClassVar[bool] = True
     follows_change: ClassVar[bool] = False
+    needs_fresh_noise: ClassVar[bool] = False
     cpu_lanes: ClassVar[int | None] = None
     __dataclass_fields__: ClassVar[dict[str, dataclasses.Field[Any]]]
 

@@ -16,10 +16,8 @@ from jax import Array
 from jaxga import draws
 from jaxga.arrays import any_over
 from jaxga.space import Space
+from jaxga.trace_contexts import axis_of_runs, deferring_algorithm
 
-# Unlike a plain variable, these are local to a thread and part of the key of JAX's caches.
-_deferred = jax.make_user_context(default_value=None)
-_axis = jax.make_user_context(default_value=None)
 _OWN_KEY = 0x72617265  # any number that `tell` is unlikely to fold into its key
 
 
@@ -33,19 +31,19 @@ def taken(algorithm: Any, key: Array, state: Any, space: Space) -> Any:
     def if_due() -> Any:
         return jax.lax.cond(is_due, lambda: algorithm.rare_step(key, state, space), lambda: state)
 
-    if _axis.value is None:
+    if axis_of_runs.value is None:
         return if_due()
-    return jax.lax.cond(any_over(_axis.value, is_due), if_due, lambda: state)
+    return jax.lax.cond(any_over(axis_of_runs.value, is_due), if_due, lambda: state)
 
 
 def side_by_side(axis: str | None) -> AbstractContextManager[None]:
     """A block that is traced under a `vmap` over runs with an axis of this name, if any."""
-    return _axis(axis)
+    return axis_of_runs(axis)
 
 
 def deferring(algorithm: Any) -> AbstractContextManager[None]:
     """A block in which this algorithm's `tell` leaves out its rare step."""
-    return _deferred(type(algorithm))
+    return deferring_algorithm(type(algorithm))
 
 
 def ending_with_rare_step(tell: Callable[..., Any]) -> Callable[..., Any]:
@@ -55,7 +53,7 @@ def ending_with_rare_step(tell: Callable[..., Any]) -> Callable[..., Any]:
     def whole(self: Any, *args: Any, **named: Any) -> Any:
         with deferring(self):  # one of them may call the other
             state = tell(self, *args, **named)
-        if _deferred.value is type(self):
+        if deferring_algorithm.value is type(self):
             return state
         key = args[0] if args else named["key"]
         return taken(self, key, state, named["space"] if "space" in named else args[-1])

@@ -4,8 +4,10 @@ from jaxga.analysis.anytime import ecdf, fixed_budget, fixed_target, target_ladd
 from jaxga.analysis.coco import to_coco
 from jaxga.analysis.contests import pairwise, wins
 from jaxga.analysis.export import to_csv, to_iohprofiler
+from jaxga.analysis.failures import failure_rate
 from jaxga.analysis.instances import by_instance
 from jaxga.analysis.latex import to_latex
+from jaxga.analysis.metrics import higher_is_better
 from jaxga.analysis.niching import peak_ratio
 from jaxga.analysis.performance import (
     census,
@@ -23,8 +25,10 @@ __all__ = [
     "census",
     "ecdf",
     "ert",
+    "failure_rate",
     "fixed_budget",
     "fixed_target",
+    "higher_is_better",
     "nemenyi",
     "offline_performance",
     "online_performance",

@@ -40,8 +40,9 @@ def pairwise(
     Args:
         runs: A result, or a selection from one.
         metric: "rank" puts successful runs first, by their evaluations, and the others by their
-            best value. Or a variable such as "best_f", "success" or "evals_to_target". Or a
-            DataArray with a number for each run, of which less is better.
+            best value. Or a variable such as "best_f", "success" or "evals_to_target", or
+            "peak_ratio". Or a DataArray with a number for each run, or a function from the runs to
+            one; less of it is better, unless it comes from `higher_is_better`.
         between: The dimensions whose settings meet, separately at each value of the others. By
             default all but `problem`.
         baseline: The one setting that meets all others: a label, or a dict of them by dimension.

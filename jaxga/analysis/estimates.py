@@ -28,9 +28,8 @@ def ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
 def proportion(successes: np.ndarray, trials: np.ndarray, confidence: float) -> np.ndarray:
     """Rates, and the ends of their exact intervals (Clopper and Pearson, 1934)."""
     # A million settings have few distinct counts, and the beta quantile is slow.
-    base = trials.max() + 1
-    counts, where = np.unique(successes * base + trials, return_inverse=True)
-    k, n = np.divmod(counts, base)
+    counts, where = np.unique(successes + 1j * trials, return_inverse=True)  # pairs, as one number
+    k, n = counts.real, counts.imag
     low = np.where(k == 0, 0, scipy.special.betaincinv(k, n - k + 1, tail(confidence)))
     high = np.where(k == n, 1, scipy.special.betaincinv(k + 1, n - k, 1 - tail(confidence)))
     return np.where(n > 0, [ratio(k, n), low, high], np.nan)[:, where]

@@ -1,5 +1,6 @@
 """One number for each run, by which runs are compared."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -7,16 +8,53 @@ import numpy as np
 import xarray as xr
 
 from jaxga import checks
+from jaxga.analysis import niching
 from jaxga.analysis.ensemble import Ensemble
 from jaxga.analysis.matrices import require_result
 
-Metric = str | xr.DataArray | Callable[[xr.Dataset], xr.DataArray]
+OwnMetric = xr.DataArray | Callable[[xr.Dataset], xr.DataArray]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Gain:
+    """A metric of the user's, of which more is better."""
+
+    values: OwnMetric
+
+
+Metric = str | OwnMetric | Gain
 
 AIMED = ("success", "evals_to_target")
 TRACKING = ("offline_error", "error_before_change")
-_VALUES = ("best_f", "history", "hit_f", "mean_f", "top_f")  # in the objective's units
-_OWN = "own_metric"
-STANDARD = ("rank", "best_f", "evals", "generations", *AIMED)
+VALUES = ("best_f", "history", "hit_f", "mean_f", "top_f")  # in the objective's units
+_OWN_LOSS = "own_metric"
+_OWN_GAIN = "own_gain"
+_GAINS = ("success", "peak_ratio", _OWN_GAIN)
+STANDARD = ("rank", "best_f", "evals", "generations", "error", "peak_ratio", *AIMED, *TRACKING)
+
+
+def higher_is_better(metric: OwnMetric) -> Gain:
+    """Mark a metric of your own as one of which more is better. Without this, less is.
+
+    Args:
+        metric: A DataArray with a number for each run, or a function from the runs to one.
+
+    Returns:
+        What to give as `metric=` to a test, a figure or `tune`.
+    """
+    if not (isinstance(metric, xr.DataArray) or callable(metric)):
+        raise TypeError(
+            f"metric={metric!r} is not one of your own: give a DataArray with a number for each "
+            "run, or a function such as lambda runs: runs.evals"
+        )
+    return Gain(metric)
+
+
+def title_of(metric: Metric, nameless: str = "value") -> str:
+    """What a table or a figure calls a metric."""
+    own = metric.values if isinstance(metric, Gain) else metric
+    name = own.name if isinstance(own, xr.DataArray) else getattr(own, "__name__", own)
+    return name if isinstance(name, str) and name != "<lambda>" else nameless
 
 
 def measured(ensemble: Ensemble, metric: Metric) -> np.ndarray:
@@ -24,7 +62,8 @@ def measured(ensemble: Ensemble, metric: Metric) -> np.ndarray:
     if isinstance(metric, str):
         values = _named(ensemble, metric_name(ensemble, metric))
     else:
-        values = Ensemble(attached(ensemble.given, metric)[0], ensemble.by).matrix(_OWN)
+        runs, name = attached(ensemble.given, metric)
+        values = Ensemble(runs, ensemble.by).matrix(name)
     return np.where(ensemble.finished, values.astype(float), np.nan)
 
 
@@ -34,13 +73,15 @@ def _named(ensemble: Ensemble, name: str) -> np.ndarray:
         return np.isfinite(ensemble.hits) if name == "success" else ensemble.hits
     if name == "best_f":
         return ensemble.comparable(ensemble.best)
-    if name in _VALUES:  # which are one for each run after a selection
+    if name in VALUES:  # which are one for each run after a selection
         values = ensemble.less_offset(ensemble.matrix(name))
         if name != "mean_f":
             values = ensemble.without_luck(values[..., None])[..., 0]
         return ensemble.comparable(values)
     if name == "error" and not _is_per_run(ensemble, name):
         return ensemble.errors(ensemble.comparable(ensemble.best))
+    if name == "peak_ratio" and not _is_per_run(ensemble, name):
+        return ensemble.matrix(niching.run_ratios(ensemble.runs))
     if name in TRACKING:
         return ensemble.outcome(name)
     return ensemble.matrix(_rank(ensemble) if name == "rank" else name)
@@ -49,9 +90,10 @@ def _named(ensemble: Ensemble, name: str) -> np.ndarray:
 def sign_of(ensemble: Ensemble, metric: Metric) -> np.ndarray:
     """What turns a metric into a loss."""
     name = metric_name(ensemble, metric) if isinstance(metric, str) else None
-    if name in _VALUES:
+    if name in VALUES:
         return ensemble.sign
-    return np.full((ensemble.count, 1), -1.0 if name == "success" else 1.0)
+    is_gain = name in _GAINS or isinstance(metric, Gain)
+    return np.full((ensemble.count, 1), -1.0 if is_gain else 1.0)
 
 
 def losses(ensemble: Ensemble, metric: Metric) -> np.ndarray:
@@ -71,7 +113,7 @@ def metric_name(ensemble: Ensemble, name: str) -> str:
 def metric_names(ensemble: Ensemble) -> list[str]:
     names = [str(name) for name in ensemble.runs.data_vars if _is_per_run(ensemble, name)]
     has_error = "error" not in names and np.isfinite(ensemble.fact("optimum")).all()
-    return ["rank", *names, *["error"] * bool(has_error)]
+    return list(dict.fromkeys(["rank", *names, *["error"] * bool(has_error), "peak_ratio"]))
 
 
 def _is_per_run(ensemble: Ensemble, name: Any) -> bool:
@@ -101,15 +143,15 @@ def places(*keys: np.ndarray) -> np.ndarray:
     return (sizes.cumsum() - (sizes - 1) / 2)[group]
 
 
-def run_ranks(ensemble: Ensemble, groups: np.ndarray) -> np.ndarray:
+def run_ranks(ensemble: Ensemble, groups: np.ndarray, losses: Any = None) -> np.ndarray:
     """Each run's rank among those with the same number in `groups`; NaN if it does not count.
 
     As in COCO, successes come first, by their evaluations, and failures follow by their `score`.
-    Infeasible runs come last, by their violation.
+    Infeasible runs come last, by their violation. Given `losses`, those alone decide.
     """
     fair, hits = ensemble.fair, ensemble.hits
     scores = np.where(np.isnan(hits) | ensemble.is_noisy, ensemble.score, 0)
-    keys = groups, ensemble.violation, hits, scores
+    keys = (groups, ensemble.violation, hits, scores) if losses is None else (groups, losses)
     in_earlier_groups = np.sort(groups[fair]).searchsorted(groups[fair])
     ranks = np.full(fair.shape, np.nan)
     ranks[fair] = places(*(key[fair] for key in keys)) - in_earlier_groups
@@ -121,14 +163,15 @@ def attached(runs: xr.Dataset, metric: Any) -> tuple[xr.Dataset, str]:
     if isinstance(metric, str):
         return runs, metric
     require_result(runs)
-    values = metric(runs) if callable(metric) else metric
+    name, own = (_OWN_GAIN, metric.values) if isinstance(metric, Gain) else (_OWN_LOSS, metric)
+    values = own(runs) if callable(own) else own
     if not (isinstance(values, xr.DataArray) and set(values.dims) == set(runs.best_f.dims)):
         raise ValueError(
             f"the metric is not a DataArray with a number for each run: give one with the "
             f"dimensions {runs.best_f.dims}, such as numpy.log(runs.evals)"
         )
     values = values.reindex_like(runs.best_f).variable
-    return runs.assign({_OWN: values.astype(float)}), _OWN
+    return runs.assign({name: values.astype(float)}), name
 
 
 def _rank(ensemble: Ensemble) -> xr.DataArray:

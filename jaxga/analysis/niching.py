@@ -1,8 +1,8 @@
 """The scores of the CEC 2013 niching competition (Li, Engelbrecht and Epitropakis, 2013)."""
 
 import dataclasses
-from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING
+from collections.abc import Iterable, Iterator, Mapping
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -44,39 +44,90 @@ def peak_ratio(
         them all; `precision` is the share of all members that count as an optimum.
     """
     ensemble = Ensemble(runs)
-    if "population" not in runs:
-        raise ValueError("the study kept no populations: run it with keep_population=True")
     levels = [checks.real("accuracies", a, low=0) for a in checks.listed("accuracies", accuracies)]
     if radius is not None:
         radius = checks.real("radius", radius, low=0)
-
-    points = ensemble.matrix("population", "member", "variable")
-    values = ensemble.matrix("fitness", "member")
-    labels = ensemble.matrix(
-        ensemble.runs.coords.get("problem", xr.DataArray(ensemble.name("problem")))
-    )
-    dims = ensemble.fact("dim")
-    rows = []
-    for setting, ended in enumerate(ensemble.finished):
-        known = _benchmark(problem, str(labels[setting, 0]), int(dims[setting, 0]), radius)
-        own, offset = values[setting], ensemble.offset[setting, :, None]
-        own = own - offset + known.optimum if offset.any() else own
-        members = zip(points[setting, ended], own[ended], strict=True)
-        found = np.reshape(
-            [_count(*run, known, radius, levels) for run in members], (-1, len(levels))
-        )
-        reported = int(np.sum(~np.isnan(values[setting, ended])))
-        rows.append(_scores(pd.DataFrame(found), len(known.optima), reported))
+    labels = ensemble.runs.coords.get("problem", xr.DataArray(ensemble.name("problem")))
+    _require_populations(ensemble)
+    known = _benchmarks(ensemble, problem, ensemble.matrix(labels), radius)
+    members = ~np.isnan(ensemble.matrix("fitness", "member")) & ensemble.finished[..., None]
+    counts = _found(ensemble, ensemble.finished, known, radius, levels)
+    rows = [
+        _scores(pd.DataFrame(found), len(own.optima), int(reported.sum()))
+        for found, own, reported in zip(counts, known, members, strict=True)
+    ]
     columns = {str(name): column for name, column in pd.concat(rows).items()}
     return ensemble.table(columns, pd.Index(levels, name="accuracy"))
 
 
-def _benchmark(
+def run_ratios(runs: xr.Dataset) -> xr.DataArray:
+    """The share of the optima that each run holds, as a mean over the usual accuracies."""
+    ensemble = Ensemble(runs)
+    _require_populations(ensemble)
+    points = ensemble.matrix("population", "member", "variable")
+    has_none = np.isnan(points).all(axis=(2, 3)) & ensemble.ended
+    if has_none.any():
+        raise ValueError(
+            f"{has_none.sum():,} runs have no population, as with an External, and so no "
+            "peak_ratio: select the other algorithms"
+        )
+    for study in ensemble.studies:
+        require_known_optima(study["problem"], bool(study.get("built_in", True)))
+    names = ensemble.noted(lambda study: study["problem"])
+    known = _benchmarks(ensemble, None, np.broadcast_to(names, ensemble.ended.shape), None)
+    ratios = np.full(ensemble.ended.shape, np.nan)
+    for row, found in enumerate(_found(ensemble, ensemble.ended, known, None, list(ACCURACIES))):
+        ratios[row, ensemble.ended[row]] = found.mean(axis=1) / len(known[row].optima)
+    return ensemble.labelled(ratios)
+
+
+def require_known_optima(label: str, is_built_in: bool) -> None:
+    """A function of the user's may have the name of a built-in one, but not its optima."""
+    if not is_built_in:
+        raise ValueError(
+            f"metric='peak_ratio' knows only the optima of jaxga.problems.get, and not those of "
+            f"{label!r}: count them in a metric of your own, given to analysis.higher_is_better"
+        )
+
+
+def _require_populations(ensemble: Ensemble) -> None:
+    if "population" not in ensemble.runs:
+        raise ValueError("the study kept no populations: run it with keep_population=True")
+
+
+def _benchmarks(
+    ensemble: Ensemble, given: Any, labels: np.ndarray, radius: float | None
+) -> "list[problems.Benchmark]":
+    """That of each row, from a matrix of the problems' labels."""
+    pairs = zip(labels[:, 0], ensemble.fact("dim")[:, 0], strict=True)
+    return [benchmark(given, str(label), int(dim), radius) for label, dim in pairs]
+
+
+def _found(
+    ensemble: Ensemble,
+    counted: np.ndarray,
+    benchmarks: "list[problems.Benchmark]",
+    radius: float | None,
+    accuracies: list[float],
+) -> Iterator[np.ndarray]:
+    """For each row, how many optima its `counted` runs hold, as `(runs, accuracies)`."""
+    points = ensemble.matrix("population", "member", "variable")
+    values = ensemble.matrix("fitness", "member")
+    for row, known in enumerate(benchmarks):
+        offset = ensemble.offset[row, :, None]
+        own = values[row] - offset + known.optimum if offset.any() else values[row]
+        members = zip(points[row, counted[row]], own[counted[row]], strict=True)
+        found = [_count(*run, known, radius, accuracies) for run in members]
+        yield np.reshape(found, (-1, len(accuracies)))
+
+
+def benchmark(
     given: "problems.Benchmark | Mapping[str, problems.Benchmark] | None",
     label: str,
     dim: int,
     radius: float | None,
 ) -> "problems.Benchmark":
+    """The problem of this label, if its optima can be counted."""
     from jaxga import problems  # they need JAX, which reports and exports should not wait for
 
     known = given.get(label) if isinstance(given, Mapping) else given

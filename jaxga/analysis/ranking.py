@@ -13,9 +13,12 @@ from jaxga.analysis.matrices import distinct
 from jaxga.analysis.rank_tests import friedman
 from jaxga.analysis.summary import ert_estimate, feasibility_columns, median
 
+STATISTICS = ("ert", "success_rate", "best_f")
+"""The metrics that are no mean over the runs."""
+
 
 @warns_once
-def ranks(runs: xr.Dataset, *, metric: str = "ert") -> pd.DataFrame:
+def ranks(runs: xr.Dataset, *, metric: metrics.Metric = "ert") -> pd.DataFrame:
     """Each setting's rank on each problem of a comparison, and its `mean_rank`. The best is 1.
 
     Args:
@@ -24,6 +27,7 @@ def ranks(runs: xr.Dataset, *, metric: str = "ert") -> pd.DataFrame:
             decides alone where there is no target or no success. Or "best_f", for that median.
             Where the optimum moves, the median offline error settles the ties.
             With constraints, the share of feasible runs counts before the median.
+            Any other metric of `pairwise`, such as "peak_ratio", ranks by its mean.
 
     Returns:
         A row for each setting, best first. With three settings and two problems or more,
@@ -41,7 +45,9 @@ def ranks(runs: xr.Dataset, *, metric: str = "ert") -> pd.DataFrame:
 
 
 @warns_once
-def nemenyi(runs: xr.Dataset, *, metric: str = "ert", alpha: float = 0.05) -> pd.DataFrame:
+def nemenyi(
+    runs: xr.Dataset, *, metric: metrics.Metric = "ert", alpha: float = 0.05
+) -> pd.DataFrame:
     """Which mean ranks differ: Nemenyi's test, after Friedman's (Demšar, 2006).
 
     Args:
@@ -89,20 +95,29 @@ def friedman_p(rivals: Ensemble, places: np.ndarray) -> float:
     return friedman(places)
 
 
-def placed(runs: xr.Dataset, metric: str) -> tuple[Ensemble, np.ndarray]:
+def placed(runs: xr.Dataset, metric: metrics.Metric) -> tuple[Ensemble, np.ndarray]:
     """The settings, and their ranks with a row for each problem."""
-    metric = checks.known("metric", metric, ("ert", "success_rate", "best_f"))
+    runs, metric = metrics.attached(runs, metric)
     rivals = Ensemble.of_rivals(distinct(runs))
+    metric = checks.known("metric", metric, [*STATISTICS, *metrics.metric_names(rivals)])
     if not rivals.arenas:
         raise ValueError("runs has no dimension 'problem': give a result of jaxga.compare")
     rivals.check_independence()  # instances that are kept apart count as independent problems
     repeats.check_distinct(rivals.runs, [dim for dim in rivals.dims if dim != "algorithm"])
     cells = Ensemble(rivals.runs, [*rivals.arenas, *rivals.by])
-    hits, counted = cells.first_hits(), cells.finished.sum(axis=1)
-    if not counted.all():
+    if not cells.finished.any(axis=1).all():
         raise ValueError(
             "some settings lack finished runs: resume the comparison, or select what it finished"
         )
+    keys = _by_statistic(cells, metric) if metric in STATISTICS else _by_mean(cells, metric)
+    return rivals, np.array(
+        list(map(metrics.places, *(key.reshape(-1, rivals.count) for key in keys)))
+    )
+
+
+def _by_statistic(cells: Ensemble, metric: str) -> list[np.ndarray]:
+    """What orders the cells, from the weightiest to what only settles ties."""
+    hits, counted = cells.first_hits(), cells.finished.sum(axis=1)
     first = {
         "ert": ert_estimate(cells, hits),
         "success_rate": -np.isfinite(hits).sum(axis=1) / counted,
@@ -110,7 +125,13 @@ def placed(runs: xr.Dataset, metric: str) -> tuple[Ensemble, np.ndarray]:
     }[metric]
     feasible, violation = feasibility_columns(cells).values()
     losses = cells.sign * cells.comparable(cells.best) if metric == "best_f" else cells.score
-    keys = first, -feasible, median(cells, losses), violation
-    return rivals, np.array(
-        list(map(metrics.places, *(key.reshape(-1, rivals.count) for key in keys)))
-    )
+    return [first, -feasible, median(cells, losses), violation]
+
+
+def _by_mean(cells: Ensemble, metric: str) -> list[np.ndarray]:
+    """Runs that are infeasible or have no number would flatter a mean, so they count first."""
+    losses = metrics.sign_of(cells, metric) * metrics.measured(cells, metric)
+    lacking = (cells.finished & np.isnan(losses)).sum(axis=1) / cells.finished.sum(axis=1)
+    # Sorted, the same numbers have the same sum, so that rounding breaks no tie.
+    mean = metrics.means(np.sort(losses, axis=1))
+    return [-feasibility_columns(cells)["feasible_rate"], lacking, mean]

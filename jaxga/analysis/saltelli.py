@@ -1,6 +1,6 @@
 """Which parameters matter over continuous ranges: Sobol indices, by Saltelli et al. (2010)."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -30,7 +30,7 @@ class Sensitivity(NamedTuple):
 
 def sobol(
     algorithm: "Algorithm",
-    problem: "Problem",
+    problem: "Problem | Mapping[str, Problem | str] | Iterable[Problem | str]",
     ranges: Mapping[str, Any],
     *,
     samples: int = 256,
@@ -43,32 +43,39 @@ def sobol(
 
     Args:
         algorithm: It supplies the other parameters.
-        problem: A `Problem`.
+        problem: A `Problem`, or several as in `compare`, over which the metric is averaged.
         ranges: By parameter, `(low, high)` for a uniform value, which is a whole number with both
             ends included if the parameter is one; a `range`; a list of categories (two numbers
             go in a set); or a SciPy distribution, such as `scipy.stats.loguniform(0.001, 1)`.
         samples: A power of two. The study has `samples * (len(ranges) + 2)` settings.
         seeds: The seeds of every setting, over which the metric is averaged.
-        metric: As in `sobol_indices`.
+        metric: As in `sobol_indices`. For "peak_ratio" the populations are kept.
         confidence: The level of the intervals.
-        run_options: Passed to `run`, which needs `max_evals` or `max_generations`.
+        run_options: Passed to `run` or `compare`, which need `max_evals` or `max_generations`.
 
     Returns:
         `indices`, as from `sobol_indices`, and the `runs`. If the study or the estimate fails, the
         exception carries the runs as `jaxga_runs`.
     """
+    # Reading results should not have to load the engine.
+    from jaxga.analysis.planned_metric import options_for
     from jaxga.analysis.ranges import announce_programs
-    from jaxga.calls.run import run  # reading results should not have to load the engine
+    from jaxga.calls.compare import compare, labelled
+    from jaxga.calls.run import run
 
     estimates.tail(confidence)
     if "sweep" in run_options:
         raise TypeError("sobol draws the sweep itself: give the parameters in ranges")
     design = _design(algorithm, ranges, samples)
-    if isinstance(metric, str):
-        _require_known(metric, algorithm, run_options.get("target"))
+    problems = labelled("problems", problem) if isinstance(problem, Iterable) else {"": problem}
+    run_options = options_for(metric, algorithm, problems.values(), run_options)
+    _require_common_scale(metric, len(problems))
     announce_programs(algorithm, design, run_options.get("progress"))
-    sweep = pd.DataFrame(design, dtype=object)
-    runs = run(algorithm, problem, sweep=sweep, seeds=seeds, **run_options)
+    run_options |= {"sweep": pd.DataFrame(design, dtype=object), "seeds": seeds}
+    if isinstance(problem, Iterable):
+        runs = compare([algorithm], problems, **run_options)
+    else:
+        runs = run(algorithm, problem, **run_options)
     try:
         return Sensitivity(sobol_indices(runs, metric=metric, confidence=confidence), runs)
     except Exception as error:
@@ -84,8 +91,9 @@ def sobol_indices(
     """Sobol indices of the runs that `sobol` made, for the mean of a metric over their seeds.
 
     Args:
-        runs: All the settings of the study, in their order.
-        metric: As in `variance_shares`, or a function from the runs to such a DataArray.
+        runs: All the settings of the study, in their order. Of several problems, the metric's mean
+            over them is taken; select one for its own indices.
+        metric: As in `variance_shares`.
         confidence: The level of the intervals.
 
     Returns:
@@ -102,8 +110,12 @@ def sobol_indices(
             "or use variance_shares on a grid"
         )
     names = list(ensemble.parameters)
-    samples = ensemble.count // (len(names) + 2)
-    terms = _terms(standardised(ensemble, metric).reshape(len(names) + 2, samples, -1))
+    samples = ensemble.runs.sizes["config"] // (len(names) + 2)
+    problems = ensemble.runs.sizes.get("problem", 1)
+    _require_common_scale(metric, problems)
+    cells = Ensemble(runs, ["config", *ensemble.arenas])
+    values = standardised(cells, metric).reshape(len(names) + 2, samples, problems, -1)
+    terms = _terms(values.mean(axis=2))
     draws = np.random.default_rng(0).integers(samples, size=(_RESAMPLES, samples))
     batches = np.split(draws, _RESAMPLES // _RESAMPLES_AT_ONCE)
     resampled = np.concatenate([_indices(terms[:, batch]) for batch in batches], axis=1)
@@ -122,8 +134,11 @@ def sobol_indices(
 
 def is_sobol_design(ensemble: Ensemble) -> bool:
     """Whether the settings are blocks A and B, then A with each column in turn taken from B."""
-    if ensemble.dims != ["config"] or not ensemble.parameters:
+    sizes = ensemble.runs.sizes
+    others = [dim for dim in ensemble.dims if dim not in ("config", "problem") and sizes[dim] > 1]
+    if others or not ensemble.parameters:
         return False
+    ensemble = Ensemble(ensemble.runs, "config")
     samples, rest = divmod(ensemble.count, len(ensemble.parameters) + 2)
     if rest or samples < 2 or samples.bit_count() != 1:
         return False
@@ -132,6 +147,14 @@ def is_sobol_design(ensemble: Ensemble) -> bool:
         if not np.array_equal(column, _blocks(a, b, place, len(ensemble.parameters))):
             return False
     return True
+
+
+def _require_common_scale(metric: metrics.Metric, problems: int) -> None:
+    if problems > 1 and isinstance(metric, str) and metric in metrics.VALUES:
+        raise ValueError(
+            f"metric={metric!r} is in each problem's own units, so it has no mean over several: "
+            "use 'rank', or one problem at a time"
+        )
 
 
 def _blocks(a: np.ndarray, b: np.ndarray, place: int, count: int) -> np.ndarray:
@@ -184,13 +207,3 @@ def _design(algorithm: "Algorithm", ranges: Any, samples: int) -> dict[str, list
         quantiles = _blocks(unit[:, place], unit[:, count + place], place, count)
         design[name] = drawn(algorithm, name, spread, quantiles)
     return design
-
-
-def _require_known(metric: str, algorithm: "Algorithm", target: float | None) -> None:
-    """Refuse before the study what would be refused after it."""
-    from jaxga.algorithms import Algorithm
-
-    if type(algorithm).diagnostics is Algorithm.diagnostics:  # or it adds variables of its own
-        metric = checks.known("metric", metric, metrics.STANDARD)
-    if target is None and metric in metrics.AIMED:
-        raise ValueError(f"metric={metric!r} needs a target: give target=")

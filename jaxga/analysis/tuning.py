@@ -17,9 +17,10 @@ from jaxga.algorithms import Algorithm
 from jaxga.analysis import metrics
 from jaxga.analysis.ensemble import Ensemble
 from jaxga.analysis.instances import by_instance
+from jaxga.analysis.planned_metric import options_for
 from jaxga.analysis.ranges import announce_programs, drawn, spreads
 from jaxga.analysis.summary import ert_estimate, feasibility_columns, value_columns
-from jaxga.calls.compare import compare
+from jaxga.calls.compare import compare, labelled
 from jaxga.engine.driver.stop import Stop
 from jaxga.engine.plan.sweep import labels
 from jaxga.names import OPTIONAL_OUTCOMES
@@ -49,6 +50,7 @@ def tune(
     samples: int | None = None,
     seeds: int = 16,
     test_seeds: int | None = None,
+    metric: metrics.Metric = "rank",
     **run_options: Any,
 ) -> Tuning:
     """Race settings on some problems, then score the winner on fresh seeds beside the default.
@@ -67,6 +69,9 @@ def tune(
             128 from a Sobol sequence. Those that the algorithm refuses are left out.
         seeds: How many seeds the last two settings have run when the race ends.
         test_seeds: How many further seeds score the winner and the default; by default as many.
+        metric: What ranks the runs instead: a name as in `analysis.pairwise`, such as "peak_ratio",
+            or a function from a comparison's runs to a number for each. Less is better, unless it
+            comes from `analysis.higher_is_better`.
         run_options: Those of `compare`, which needs `max_evals` or `max_generations`.
             `max_seconds` is for the whole call. A round that it cuts short counts for nothing.
 
@@ -76,7 +81,7 @@ def tune(
         `table.loc["race"]` has all that started, best first; its winner's scores flatter it.
         The columns are the parameters, `runs`, `mean_rank` (in the last round that the setting
         ran), `f_median` and the `evals` spent; with a target, `success_rate` and `ert`; and with
-        constraints, `feasible_rate`.
+        constraints, `feasible_rate`. Another metric adds its mean, such as `peak_ratio_mean`.
 
         If the time runs out, the table has no "test", and `algorithm` is the leader after the last
         whole round, or the default if there was none. A warning says what was decided, and so does
@@ -101,6 +106,13 @@ def tune(
     announce_programs(algorithm, _columns(starters, allowed), run_options.get("progress"))
     is_reusable = isinstance(problems, Problem | str | Mapping)
     tasks: Any = problems if is_reusable else checks.listed("problems", problems)
+    if isinstance(metric.values if isinstance(metric, metrics.Gain) else metric, xr.DataArray):
+        raise TypeError("tune's runs are yet to be made: give metric as a function of the runs")
+    is_by_rank = isinstance(metric, str) and metric == "rank"
+    if not is_by_rank:
+        run_options = options_for(
+            metric, algorithm, labelled("problems", tasks).values(), run_options
+        )
 
     def played(settings: dict[str, Algorithm], on: range) -> xr.Dataset | None:
         """`None` if a run is unfinished. Short runs finish first, so the rest are no sample."""
@@ -113,8 +125,11 @@ def tune(
         runs = compare([algorithm], tasks, sweep=sweep, seeds=on, **options)
         if not has_ended(runs).all():
             return None
-        runs = runs.drop_vars(list(allowed), errors="ignore").assign_coords(config=list(settings))
-        return by_instance(runs[[name for name in runs.data_vars if name in _OUTCOMES]])
+        outcomes = runs[[name for name in runs.data_vars if name in _OUTCOMES]]
+        if not is_by_rank:
+            outcomes = outcomes.assign(_measures(by_instance(runs), metric))
+        outcomes = outcomes.drop_vars(list(allowed), errors="ignore")
+        return by_instance(outcomes.assign_coords(config=list(settings)))
 
     alive, rounds, done = starters, [], 0
     best, race = algorithm, pd.DataFrame(index=_NO_ROWS)
@@ -192,14 +207,27 @@ def _columns(settings: dict[str, Algorithm], names: Iterable[str]) -> dict[str, 
     return {name: [getattr(setting, name) for setting in settings.values()] for name in names}
 
 
+def _measures(runs: xr.Dataset, metric: metrics.Metric) -> dict[str, xr.DataArray]:
+    """Each run's `measure`, and the `loss` that ranks it."""
+    title = metrics.title_of(metric, "metric")
+    runs, name = metrics.attached(runs, metric)
+    ensemble = Ensemble(runs)
+    return {
+        "measure": ensemble.labelled(metrics.measured(ensemble, name)).assign_attrs(title=title),
+        "loss": ensemble.labelled(metrics.losses(ensemble, name)),
+    }
+
+
 def _scored(runs: xr.Dataset) -> tuple[np.ndarray, pd.DataFrame]:
     """Each setting's mean rank over all problems, and a row of scores for each of its problems."""
     cells, settings = Ensemble(runs, ["config", "problem"]), runs.sizes["config"]
     # Runs meet if they share a problem, an instance and a seed.
     groups = np.arange(cells.ended.size).reshape(cells.ended.shape) % (cells.ended.size // settings)
-    ranks = metrics.run_ranks(cells, groups)
+    ranks = metrics.run_ranks(cells, groups, cells.matrix("loss") if "loss" in runs else None)
     count, hits = cells.finished.sum(axis=1), cells.first_hits()
     scores = {"runs": count, "mean_rank": metrics.means(ranks)}
+    if "measure" in runs:
+        scores[f"{runs.measure.title}_mean"] = metrics.means(cells.matrix("measure"))
     if "target" in runs.coords:
         has_target = ~np.isnan(cells.fact("target")[:, 0])
         scores["success_rate"] = np.where(has_target, np.isfinite(hits).sum(axis=1) / count, np.nan)

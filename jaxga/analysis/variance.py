@@ -20,7 +20,8 @@ def variance_shares(runs: xr.Dataset, *, metric: metrics.Metric = "rank") -> pd.
         runs: A result with a dimension for each parameter. `algorithm` and `problem` count too.
         metric: "rank" is each run's place among all on its problem: successes by their
             evaluations, then failures by their best value. Or a variable such as "success" or
-            "best_f". Or a DataArray with a number for each run.
+            "best_f", or "peak_ratio". Or a DataArray with a number for each run, or a function
+            from the runs to one.
 
     Returns:
         A row for each `term`: "a" for a parameter, "a:b" for an interaction, and "seed" for all
@@ -52,8 +53,7 @@ def variance_shares(runs: xr.Dataset, *, metric: metrics.Metric = "rank") -> pd.
 
 def subject(ensemble: Ensemble, metric: metrics.Metric) -> dict[Any, str]:
     """What a table of sensitivities is about, for its figure to say."""
-    name = metric if isinstance(metric, str) else getattr(metric, "name", None) or "the metric"
-    return {"problem": ensemble.problems(), "metric": str(name)}
+    return {"problem": ensemble.problems(), "metric": metrics.title_of(metric, "the metric")}
 
 
 def standardised(ensemble: Ensemble, metric: metrics.Metric) -> np.ndarray:

@@ -7,9 +7,7 @@ the attributes and globals that the function reads may have changed.
 import uuid
 from contextlib import AbstractContextManager
 
-import jax
-
-_revision = jax.make_user_context(default_value=None)  # part of the key of JAX's caches
+from jaxga import trace_contexts
 
 
 def new_revision() -> str:
@@ -19,4 +17,4 @@ def new_revision() -> str:
 
 def tracing(revision: str) -> AbstractContextManager[None]:
     """A block that shares JAX's traces only with others of the same `revision`."""
-    return _revision(revision)
+    return trace_contexts.revision(revision)

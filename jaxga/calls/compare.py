@@ -66,7 +66,7 @@ def compare(
         >>> runs.best_f.dims
         ('algorithm', 'problem', 'seed')
     """
-    options = _read_options(run_options)
+    options = read_options(run_options)
     with Supervisor(options.max_seconds).watching() as supervisor:
         jobs = _jobs(supervisor, algorithms, problems, options)
 
@@ -99,14 +99,14 @@ def compare(
 def jobs_of(algorithms: Any, problems: Any, **options: Any) -> dict[Pair, Job]:
     """What `compare` makes of these arguments. It checks them, and compiles no algorithm."""
     with Supervisor().watching() as supervisor:
-        return _jobs(supervisor, algorithms, problems, _read_options(options))
+        return _jobs(supervisor, algorithms, problems, read_options(options))
 
 
 def _jobs(
     supervisor: Supervisor, algorithms: Any, problems: Any, given: Options
 ) -> dict[Pair, Job]:
     """A job for each pair. Each problem is traced once, and so is each of the user's algorithms."""
-    rivals, tasks = _labelled("algorithms", algorithms), _labelled("problems", problems)
+    rivals, tasks = labelled("algorithms", algorithms), labelled("problems", problems)
     options = {label: _options_for(label, given, tasks) for label in tasks}
     has_external = any(isinstance(rival, External) for rival in rivals.values())
     for problem in tasks.values():
@@ -153,7 +153,8 @@ def _note(pair: Pair) -> str:
     return f"This was the algorithm {pair[0]!r} on the problem {pair[1]!r}"
 
 
-def _read_options(given: dict[str, Any]) -> Options:
+def read_options(given: dict[str, Any]) -> Options:
+    """`run`'s options, from a call that takes them as keywords."""
     names = [field.name for field in dataclasses.fields(Options)]
     for name in given.keys() - names:
         spelt = checks.known("option", name, names)
@@ -161,7 +162,8 @@ def _read_options(given: dict[str, Any]) -> Options:
     return Options(**{name: _reusable(value) for name, value in given.items()})
 
 
-def _labelled(kind: str, given: Any) -> dict[str, Any]:
+def labelled(kind: str, given: Any) -> dict[str, Any]:
+    """The "algorithms" or the "problems" of a comparison, by their labels."""
     if isinstance(given, Algorithm | Problem | str):
         given = [given]
     items = checks.listed(kind, given.values() if isinstance(given, Mapping) else given)

@@ -2,7 +2,7 @@
 
 import functools
 import types
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -15,10 +15,11 @@ from jaxga.algorithms import Algorithm
 from jaxga.algorithms.external import require_steps
 from jaxga.compat import jaxprs
 from jaxga.engine.compiled.account import Batch
+from jaxga.engine.compiled.evaluation import tags_of
 from jaxga.engine.compiled.lane import Arrays, Context, Lane, Run
 from jaxga.engine.compiled.steps import Steps
 from jaxga.engine.plan import users_code
-from jaxga.engine.plan.context import context_of
+from jaxga.engine.plan.context import context_of, marks
 from jaxga.engine.plan.options import Options
 from jaxga.engine.plan.plan import require_fit
 from jaxga.engine.plan.streams import seed_words, streams_of
@@ -44,9 +45,18 @@ class Outcome(NamedTuple):
     violation: Array | None
     maxcv: Array | None
     best_f_se: Array | None
+    history: Array | None
+    state: Any
 
 
-def evolve(key: Array, algorithm: Algorithm, problem: Problem, *, max_evals: float) -> Outcome:
+def evolve(
+    key: Array,
+    algorithm: Algorithm,
+    problem: Problem,
+    *,
+    max_evals: float,
+    history: int | Iterable[int] = 0,
+) -> Outcome:
     """One whole run as a pure function, for your own `jit`, `vmap` and `scan`.
 
     It computes in JAX's current precision. The key, the problem's `args`, whatever its functions
@@ -59,11 +69,13 @@ def evolve(key: Array, algorithm: Algorithm, problem: Problem, *, max_evals: flo
         algorithm: Such as `CMAES()`.
         problem: A `Problem` whose functions are written in JAX.
         max_evals: The most evaluations, the first population included.
+        history: As in `run`: at how many evaluation counts the best value is noted, or at which.
 
     Returns:
         A named tuple with `best_x`, `best_f` and `evals`, and where they apply `violation`,
-        `maxcv` and `best_f_se`. `problem.point(best_x)` is what `fn` takes. With `Each`, every
-        field has an axis of instances in front.
+        `maxcv`, `best_f_se` and `history`. `problem.point(best_x)` is what `fn` takes. `state` is
+        the algorithm's last, in its own terms: genes, and values in the sign that is minimised.
+        With `Each`, every field has an axis of instances in front.
 
     Example:
         >>> import jax, jaxga
@@ -91,7 +103,7 @@ def evolve(key: Array, algorithm: Algorithm, problem: Problem, *, max_evals: flo
         with settings.applied():
             return objective(row, tags)
 
-    study = Study.of(algorithm, problem, Options(max_evals=budget, history=0, dtype=dtype))
+    study = Study.of(algorithm, problem, Options(max_evals=budget, history=history, dtype=dtype))
     streams = streams_of(problem)
     context = context_of(study, jaxpr.out_avals[0].shape[0] - 1, budget)
     require_fit(algorithm, context.space)
@@ -109,6 +121,8 @@ def evolve(key: Array, algorithm: Algorithm, problem: Problem, *, max_evals: flo
         else:
             all_runs = jax.vmap(whole_run, (None, Run(None, 0, 0)))  # type: ignore
             outputs = all_runs(context, Run(algorithm, seeds, instances))
+    noted = len(marks(budget, study.history))  # a small budget has fewer counts than were asked for
+    outputs["history"] = outputs["history"][..., :noted] if noted else None
     return Outcome._make(map(outputs.get, Outcome._fields))
 
 
@@ -174,20 +188,22 @@ def _require_pure(context: Context, run: Run) -> None:
 
 
 def _whole_run(apply: Callable[[Array, Tags], Array], context: Context, run: Run) -> Arrays:
-    steps = Steps()
+    steps = Steps(returns_state=True)
 
     def values(batch: Batch, generation: Array) -> Array:
-        tags = Tags(generation, run.instance, run.seed, batch.ordinal)
+        tags = tags_of(context, run, batch, generation)
         return jax.vmap(apply, (0, Tags(None, None, None, 0)))(context.rows(batch.x), tags)
 
     def generation(lane: Lane) -> Lane:
         asked = steps.ask(context, run, lane)
-        return steps.tell(context, run, lane, asked, values(asked, lane.account.generations + 1))
+        return steps.tell(
+            context, run, lane, asked, values(asked, lane.next_generation(context.space))
+        )
 
     first = steps.first(context, run, jnp.array(True))
     lane = steps.begin(context, run, first, values(first, jnp.zeros((), int)))
     lane = jax.lax.while_loop(lambda lane: lane.account.running, generation, lane)
-    return steps.outputs(context, run, lane)
+    return steps.outputs(context, run, lane) | {"state": lane.state}
 
 
 def _words(key: Any) -> Array:

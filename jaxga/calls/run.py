@@ -33,9 +33,9 @@ def run(
     max_seconds: float | None = None,
     target: float | Iterable[float] | None = None,
     targets: Iterable[Any] | None = None,
-    history: int = 64,
+    history: int | Iterable[int] = 64,
     keep_population: bool = False,
-    record: Callable[[Array, Array], Any] | None = None,
+    record: Callable[[Array, Array], Any] | bool | None = None,
     record_every: int = 1,
     watch: Callable[[Any], Mapping[str, Any]] | bool | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -63,9 +63,10 @@ def run(
         targets: Values whose first hit is noted, in `hit_evals` and `hit_f`. They end nothing.
             With instances, `target` may be a list with a value for each, and `targets` a row.
         history: At how many evaluation counts, evenly spaced in the log, the best value is noted.
+            Or a list of the counts themselves.
         keep_population: Whether to return each run's last population and its fitness.
         record: A JAX function of `(population, fitness)` that returns an array, or a dict of them
-            by variable name. It needs `max_generations`.
+            by variable name. `True` keeps both, as `recorded_population` and `recorded_fitness`.
         record_every: Generations between calls of `record`.
         watch: A JAX function of the algorithm's state that returns a dict of scalars. Each becomes
             a variable over `evaluation`, like `history`. `True` takes the algorithm's own

@@ -13,13 +13,14 @@ from jaxga.problem.problem import Problem
 _BLOCK = 256
 
 
-def values_at(problem: Problem, rows: np.ndarray, moment: int = 0) -> np.ndarray:
-    """At the nearest points that it takes, for the first instance, and NaN where infeasible."""
+def values_at(problem: Problem, rows: np.ndarray, moment: int = 0, instance: int = 0) -> np.ndarray:
+    """At the nearest points that it takes, for one instance, and NaN where infeasible."""
     objective = objective_of(problem, np.dtype(float))
     variables, tags = objective.function.variables, Tags.blank(len(rows))
     integers = variables.whole & ~np.isin(np.arange(problem.dim), list(variables.choices))
     rows = np.where(integers, rows.round(), rows).clip(*variables.bounds.T)
     tags.generation[:] = moment
+    tags.instance[:] = instance
     tags.ordinal[:] = moment if problem.dynamic == BY_EVALUATION else np.arange(len(rows))
     with contextlib.closing(objective.evaluator(calling_cpu(), _BLOCK)) as evaluator:
         values = evaluator.evaluate(rows, tags).values

@@ -19,6 +19,7 @@ __all__ = ["main"]
 _COMMANDS = {
     "run": "run an algorithm over seeds and a parameter grid",
     "compare": "run several algorithms on several problems",
+    "failure-rate": "run fresh seeds until it is known how often the target is missed",
     "minimize": "find the lowest point of a function",
     "find-optima": "find every optimum of a function",
     "check": "try an algorithm of your own against the contract",

@@ -12,13 +12,30 @@ from jaxga.cli import arguments, values
 from jaxga.results import netcdf
 
 if TYPE_CHECKING:
+    import pandas
     import xarray
 
 DEFAULT_MAX_EVALS = 100_000
 _MOST_VARIABLES = 20
-_RUN_OPTIONS = (
-    "seeds max_generations target targets history keep_population watch lanes checkpoint_every"
-)
+_COMMON_OPTIONS = "max_generations target lanes checkpoint_every"
+_RESULT_OPTIONS = "seeds targets history keep_population watch"
+
+
+def add_subject(parser: argparse.ArgumentParser) -> None:
+    """The arguments that `subject` reads."""
+    add = parser.add_argument
+    add("algorithm", metavar="ALGORITHM", help=arguments.ALGORITHM_HELP)
+    add("problem", metavar="PROBLEM", help=arguments.PROBLEM_HELP)
+    add("--set", action="append", metavar="NAME=V", help="set a parameter")
+    add("--sweep", action="append", metavar="NAME=V1,V2", help=arguments.SWEEP_HELP)
+    arguments.add_problem_options(parser)
+
+
+def subject(options: argparse.Namespace) -> "tuple[jaxga.Algorithm, jaxga.Problem, Any]":
+    """The one algorithm, the one problem, and the sweep."""
+    algorithm = arguments.algorithm(options.algorithm, options.set)
+    sweep = arguments.sweep(options.sweep, [algorithm])
+    return algorithm, arguments.problem(options.problem, options), sweep
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
@@ -31,6 +48,28 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         metavar="N",
         help="a count, or the seeds: 3,5,8 or 10-19",
     )
+    add("--targets", type=values.numbers, metavar="F1,F2", help="values whose first hit is noted")
+    add(
+        "--history",
+        type=values.count_or_list,
+        default=64,
+        metavar="N",
+        help="points kept of each run's curve, or their evaluation counts: 1000,2000",
+    )
+    add("--keep-population", action="store_true", help="keep each run's last population")
+    add(
+        "--watch",
+        action="store_true",
+        help="follow the algorithm's own quantities, such as its step",
+    )
+    add("--out", metavar="FILE.nc", help="save the result")
+    add("--report", metavar="FILE.html", help="write the report too")
+    add_common_options(parser)
+
+
+def add_common_options(parser: argparse.ArgumentParser) -> None:
+    """The options that `prepare_common` reads."""
+    add = parser.add_argument_group("runs").add_argument
     add(
         "--max-evals",
         type=values.count,
@@ -39,23 +78,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     )
     add("--max-generations", type=values.count, metavar="N", help="per run")
     add("--target", type=values.number, metavar="F", help="a run ends when it reaches this value")
-    add("--targets", type=values.numbers, metavar="F1,F2", help="values whose first hit is noted")
-    add(
-        "--history",
-        type=values.count,
-        default=64,
-        metavar="N",
-        help="points kept of each run's curve",
-    )
-    add("--keep-population", action="store_true", help="keep each run's last population")
-    add(
-        "--watch",
-        action="store_true",
-        help="follow the algorithm's own quantities, such as its step",
-    )
     add("--lanes", type=values.count, metavar="N", help="runs side by side on each core or device")
-    add("--out", metavar="FILE.nc", help="save the result")
-    add("--report", metavar="FILE.html", help="write the report too")
     arguments.add_call_options(add)
     add("--checkpoint-every", type=values.number, metavar="SECONDS", help="time between saves")
 
@@ -67,14 +90,26 @@ def add_options(parser: argparse.ArgumentParser) -> None:
 
 
 def prepare(options: argparse.Namespace) -> dict[str, Any]:
-    """Join other processes and check the paths, before JAX computes. Returns `run`'s options."""
+    """`prepare_common`, for a command whose result is a Dataset."""
+    given = prepare_common(options, "report")
+    return given | {name: getattr(options, name) for name in _RESULT_OPTIONS.split()}
+
+
+def prepare_common(options: argparse.Namespace, second_file: str) -> dict[str, Any]:
+    """Join other processes and check the paths, before JAX computes. Returns options of `run`.
+
+    `second_file` is the option that names the command's other output, beside `--out`.
+    """
     _join(options)
-    paths = [Path(path).expanduser() for path in (options.out, options.report) if path is not None]
+    names = options.out, getattr(options, second_file)
+    paths = [Path(name).expanduser() for name in names if name is not None]
     if len({path.resolve() for path in paths}) < len(paths):
-        raise ValueError(f"--out and --report are both {options.out}: give each a file of its own")
+        raise ValueError(
+            f"--out and --{second_file} are both {options.out}: give each a file of its own"
+        )
     for path in paths if netcdf.is_writer() else ():
         arguments.require_output(path, options)
-    given = arguments.call_options(options, _RUN_OPTIONS)
+    given = arguments.call_options(options, _COMMON_OPTIONS)
     if not has_limit(options):
         given["max_evals"] = DEFAULT_MAX_EVALS
     return given
@@ -119,14 +154,17 @@ def _save_and_print(runs: "xarray.Dataset", options: argparse.Namespace) -> None
         if options.out is not None:
             netcdf.save(runs, options.out)
     finally:  # a full disk should not cost the table too
-        table = jaxga.summary(runs)
-        labelled = any(table.index.names)
-        print(table.reset_index(drop=not labelled).to_string(index=False, float_format=_number))
+        print_table(jaxga.summary(runs))
     if "optimum" in runs.coords and runs.optimum.sizes.get("instance", 1) > 1:
         print("Where instances have different optima, each value is given less its optimum.")
     if cut := int((runs.status == "unfinished").sum()):
         print(f"The table leaves out {cut:,} unfinished run{'s' * (cut > 1)}.{_best_so_far(runs)}")
     sys.stdout.flush()
+
+
+def print_table(table: "pandas.DataFrame") -> None:
+    labelled = any(table.index.names)
+    print(table.reset_index(drop=not labelled).to_string(index=False, float_format=_number))
 
 
 def _best_so_far(runs: "xarray.Dataset") -> str:

@@ -7,6 +7,9 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import DTypeLike
 
+RACING = -1
+"""Under shared noise, the `generation` of the points that measure a run's answer."""
+
 
 class Tags(NamedTuple):
     """Which evaluation a point is, for an objective that is dynamic, noisy or has instances."""
@@ -16,7 +19,12 @@ class Tags(NamedTuple):
     seed: Any
     """As in `Run`."""
     ordinal: Any
-    """The number of the evaluation in its run, from 1."""
+    """The number of the evaluation in its run, from 1. The noise follows from it."""
+
+    def with_shared_noise(self, xp: Any) -> Self:
+        """With one ordinal for a whole generation, but for the race, whose own are all higher."""
+        ordinal = xp.where(self.generation == RACING, self.ordinal, self.generation + 1)
+        return self._replace(ordinal=ordinal.astype(self.ordinal.dtype))
 
     @classmethod
     def blank(cls, *shape: int, counter: Any = np.int64) -> Self:

@@ -83,7 +83,7 @@ class Case:
         problem = self.task.problem
         if problem.residuals and self.is_local and not self.has_gradients:
             return min(errors.spare_cost(len(self._scaling.free)), self.max_evals // _STEPS_SHARE)
-        return self.max_evals // _MEANS_SHARE * (problem.noisy and self.wants.all)
+        return self.max_evals // _MEANS_SHARE * bool(problem.noisy and self.wants.all)
 
     @property
     def suits_every_point(self) -> bool:

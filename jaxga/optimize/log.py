@@ -61,7 +61,7 @@ class EvaluationLog:
         self._problem, self._dtype, self._tallies = problem, dtype, tallies
         self._sign = -1 if problem.maximize else 1
         self._width = None if constraints is None else 1 + constraints
-        self._keeps_all, self._lists_repeats = keeps_all, keeps_all or problem.noisy
+        self._keeps_all, self._lists_repeats = keeps_all, keeps_all or bool(problem.noisy)
         self.entries: list[Entry] = []
         self.spread: dict[int, float] = collections.defaultdict(float)
         self._repeated: set[Key] = set()

@@ -65,7 +65,7 @@ def _once(request: Request, known: Any, callback: Any, earlier: Any) -> tuple[An
 
     given = options["max_evals"]
     own = {"max_evals": _MOST_BY_DEFAULT if given is None else given}
-    own["keep_population"] = wants.all or problem.noisy
+    own["keep_population"] = wants.all or bool(problem.noisy)
     with gateway.searching(algorithm, problem, **options | own) as search:
         per_variable = wants.per_variable[search.task.objective.traced is None]
         max_evals = (

@@ -7,7 +7,9 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from jaxga.analysis import metrics
 from jaxga.analysis.cautions import warns_once
+from jaxga.analysis.ensemble import Ensemble
 from jaxga.analysis.ranking import nemenyi, placed
 from jaxga.plot import style
 
@@ -17,7 +19,7 @@ _BAR_STEP = 0.35
 
 @warns_once
 def critical_difference(
-    runs: xr.Dataset, *, metric: str = "ert", alpha: float = 0.05, ax: Axes | None = None
+    runs: xr.Dataset, *, metric: metrics.Metric = "ert", alpha: float = 0.05, ax: Axes | None = None
 ) -> Axes:
     """Mean ranks, with a bar across those that `analysis.nemenyi` cannot tell apart.
 
@@ -58,12 +60,18 @@ def critical_difference(
     )
     if np.isnan(verdict["friedman_p"]):
         legend = "The problems shared their random numbers, so no test can tell ranks apart."
-    measure = _MEASURES.get(metric, metric) if rivals.has_target else _MEASURES["best_f"]
-    if metric != "best_f" and not rivals.has_target and rivals.is_tracked.any():
-        measure = "median offline error"
+    measure = _measure(rivals, metric)
     style.name_axes(ax, legend, "", f"{style.problem_name(rivals)}: mean rank by {measure}")
     ax.xaxis.label.set(fontsize="small", color=style.GREY)
     return ax
+
+
+def _measure(rivals: Ensemble, metric: metrics.Metric) -> str:
+    if not (isinstance(metric, str) and metric in _MEASURES):
+        return style.short(metrics.title_of(metric))
+    if rivals.has_target or metric == "best_f":
+        return _MEASURES[metric]
+    return "median offline error" if rivals.is_tracked.any() else _MEASURES["best_f"]
 
 
 def diagram_height(settings: int) -> float:

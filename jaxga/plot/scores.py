@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-import xarray as xr
 
 from jaxga import checks
 from jaxga.analysis import estimates, metrics
@@ -25,7 +24,7 @@ class Score(NamedTuple):
     is_share: bool = False
 
 
-def scored(ensemble: Ensemble, metric: str | xr.DataArray | None) -> Score:
+def scored(ensemble: Ensemble, metric: metrics.Metric | None) -> Score:
     metric = most_telling(ensemble) if metric is None else metric
     if isinstance(metric, str):
         others = metrics.metric_names(ensemble)
@@ -50,7 +49,9 @@ def scored(ensemble: Ensemble, metric: str | xr.DataArray | None) -> Score:
     quartiles = np.array(estimates.quantiles(values, ~np.isnan(values), ones, (0.25, 0.75)))
     if isinstance(metric, str) and metric == "rank":
         return Score("share of all runs that do better", means, quartiles, "quartiles", True, True)
-    name = metric if isinstance(metric, str) else metric.name or "value"
+    if isinstance(metric, str) and metric == "peak_ratio":
+        return Score("mean peak ratio", means, quartiles, "quartiles", False, True)
+    name = metrics.title_of(metric)
     less_is_better = bool(metrics.sign_of(ensemble, metric)[0, 0] > 0)
     return Score(f"mean {style.short(name)}", means, quartiles, "quartiles", less_is_better)
 

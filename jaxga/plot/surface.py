@@ -43,14 +43,31 @@ def landscape(
         resolution: Evaluations along each variable.
         ax: Where to draw.
     """
-    from jaxga.calls.values import values_at  # other figures should not have to load the engine
+    require_drawable(problem, "give a Problem, then the points")
+    generation = _moment(problem, population, checks.whole("generation", generation), evaluation)
+    return drawn(problem, population, resolution, ax, generation)
 
+
+def require_drawable(problem: Problem, remedy: str) -> None:
+    """`remedy` is for arguments that are in the wrong order."""
     if not hasattr(problem, "fn"):
-        raise TypeError(f"problem is a {type(problem).__name__}: give a Problem, then the points")
+        raise TypeError(f"problem is a {type(problem).__name__}: {remedy}")
     if problem.dim > 2:
         raise ValueError(f"{problem.label} has {problem.dim} variables: give a problem with 1 or 2")
+
+
+def drawn(
+    problem: Problem,
+    population: Any,
+    resolution: int,
+    ax: Axes | None,
+    moment: int = 0,
+    instance: int = 0,
+) -> Axes:
+    """The landscape of the instance at that place. The points are the axes' last collection."""
+    from jaxga.calls.values import values_at  # other figures should not have to load the engine
+
     resolution = checks.whole("resolution", resolution, 2, 4000)
-    generation = _moment(problem, population, checks.whole("generation", generation), evaluation)
     variables, points = function_of(problem).variables, _points(population, problem.dim)
     box = _box(problem, points)
     lines = [_line(variables, index, box[index], resolution) for index in range(problem.dim)]
@@ -59,13 +76,13 @@ def landscape(
 
     ax = style.axes(ax, (6, 4.8) if problem.dim == 2 else (7.5, 4.2))
     if problem.dim == 1:
-        heights = values_at(problem, np.concatenate([mesh, points]), generation)
+        heights = values_at(problem, np.concatenate([mesh, points]), moment, instance)
         steps = "steps-mid" if variables.whole[0] else "default"
         ax.plot(lines[0], heights[: len(mesh)], color=style.COLOURS[0], drawstyle=steps)
         ax.scatter(points, heights[len(mesh) :], **_DOTS)
         style.grid(ax)
     else:
-        heights = values_at(problem, mesh.reshape(-1, 2), generation)
+        heights = values_at(problem, mesh.reshape(-1, 2), moment, instance)
         edges = None if variables.is_plain else list(map(_edges, lines, variables.log))
         _shade(ax, heights.reshape(mesh.shape[:2]), box, edges, problem.maximize)
         ax.scatter(*points.T, **_DOTS)

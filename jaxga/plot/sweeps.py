@@ -15,6 +15,7 @@ from jaxga.analysis.cautions import warns_once
 from jaxga.analysis.ensemble import Ensemble
 from jaxga.analysis.labels import percent, texts
 from jaxga.analysis.matrices import with_dim
+from jaxga.analysis.metrics import Metric
 from jaxga.plot import scores, style
 
 _MOST_ROWS, _MOST_TICKS = 24, 24
@@ -28,7 +29,7 @@ def heatmap(
     *,
     x: str | None = None,
     y: str | None = None,
-    metric: str | xr.DataArray | None = None,
+    metric: Metric | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """A score over two dimensions of a grid, with the runs of any others pooled. Bright is good.
@@ -38,7 +39,8 @@ def heatmap(
         x: The dimension across; by default the first.
         y: The dimension down; by default the next, if there is one.
         metric: "success_rate", "feasible_rate", "ert" or "best_f" (the median). Or the mean of
-            "rank", of another variable or of a DataArray. By default, what tells settings apart.
+            any metric of `analysis.pairwise`, such as "rank", "peak_ratio" or one of your own.
+            By default, what tells settings apart.
         ax: Where to draw.
     """
     runs = with_dim(runs, [x, y])
@@ -69,9 +71,7 @@ def heatmap(
 
 
 @warns_once
-def intervals(
-    runs: xr.Dataset, *, metric: str | xr.DataArray | None = None, ax: Axes | None = None
-) -> Axes:
+def intervals(runs: xr.Dataset, *, metric: Metric | None = None, ax: Axes | None = None) -> Axes:
     """Each setting's score, with its 95% interval or else its quartiles, from the best down.
 
     `metric` is as in `heatmap`. Of more than 24 settings, a spread from best to worst is drawn.
@@ -106,7 +106,7 @@ def intervals(
 
 @warns_once
 def profile(
-    runs: xr.Dataset, x: str, *, metric: str | xr.DataArray | None = None, ax: Axes | None = None
+    runs: xr.Dataset, x: str, *, metric: Metric | None = None, ax: Axes | None = None
 ) -> Axes:
     """A score against the swept parameter `x`. `metric` is as in `heatmap`.
 

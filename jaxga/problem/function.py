@@ -19,6 +19,7 @@ from jaxga.problem.returned import BadReturnError, objective_values, real_array,
 from jaxga.problem.variables import Slot, Variables
 
 BY_EVALUATION = "evaluations"
+SHARED = "shared"
 _LEAST_SIZE = 1e-3  # of its range: a variable counts as no smaller in the step of a difference
 
 
@@ -34,7 +35,7 @@ class Function:
     equality_tol: float
     dynamic: bool | str
     vectorized: bool
-    noisy: bool
+    noisy: bool | str
     has_instances: bool
     narrow_leaves: dict[trees.Path, np.dtype] = dataclasses.field(default_factory=dict)
     """The types of the leaves of `x0` that are floats of less than 64 bits."""

@@ -15,7 +15,7 @@ from jaxga import checks
 from jaxga.problem import constraints, instances, precision, trees
 from jaxga.problem.bounds import normalised, pairs, rounded_inward
 from jaxga.problem.declaration import read_variables
-from jaxga.problem.function import BY_EVALUATION, Function
+from jaxga.problem.function import BY_EVALUATION, SHARED, Function
 from jaxga.problem.variables import Variables
 from jaxga.space import Space
 
@@ -57,6 +57,8 @@ class Problem:
         equality_tol: How closely an equality must hold.
         noisy: Whether `fn` is random. A JAX function then gets a fresh `key=` in each evaluation,
             and a host function a NumPy Generator as `rng=`, if it has that parameter.
+            With "shared", all the candidates of a generation get the same one, so that luck does
+            not rank them. The evaluations that measure the answer at the end still get fresh ones.
         on_error: "raise", or "nan" to count an exception, a crash or a timeout of a host objective
             as NaN and carry on.
         eval_timeout: The seconds after which a call of a host objective is ended.
@@ -94,7 +96,7 @@ class Problem:
     x0: Any = None
     constraints: Any = None
     equality_tol: float = 1e-6
-    noisy: bool = False
+    noisy: Any = False
     on_error: str = "raise"
     eval_timeout: float | None = None
     residuals: bool = False
@@ -105,8 +107,12 @@ class Problem:
             raise TypeError(f"fn={reprlib.repr(self.fn)} is not callable: give a function of x")
         store = functools.partial(object.__setattr__, self)
         store("args", self.args if isinstance(self.args, tuple) else (self.args,))  # as in SciPy
-        for name in ("maximize", "vectorized", "noisy", "residuals"):
+        for name in ("maximize", "vectorized", "residuals"):
             store(name, checks.flag(name, getattr(self, name)))
+        if isinstance(self.noisy, str):
+            store("noisy", checks.known("noisy", self.noisy, (SHARED,)))
+        else:
+            store("noisy", checks.flag("noisy", self.noisy))
         store("equality_tol", checks.real("equality_tol", self.equality_tol, low=0))
         store("on_error", checks.known("on_error", self.on_error, ("raise", "nan")))
         if self.eval_timeout is not None:
@@ -135,6 +141,7 @@ class Problem:
             jac=self.jac if callable(self.jac) else checks.flag("jac", self.jac or False),
         )
         _require_fit_for_details(self, function)
+        _require_fit_for_sharing(self, function)
         store("_checked_dtypes", set())
         store("_function", function)
         if self.host is False and (reason := host_only(self)):
@@ -242,6 +249,18 @@ def _require_fit_for_details(problem: Problem, function: Function) -> None:
             )
 
 
+def _require_fit_for_sharing(problem: Problem, function: Function) -> None:
+    if problem.noisy != SHARED:
+        return
+    if problem.dynamic:
+        raise ValueError("noisy='shared' does not go with dynamic: give noisy=True")
+    if not (function.takes("key") or function.takes("rng") or problem.host is False):
+        raise ValueError(
+            "noisy='shared' needs an objective with a parameter key or rng, through which jaxga "
+            "gives it its noise: draw the noise from one of those, or give noisy=True"
+        )
+
+
 def detailed(problem: Problem) -> Problem:
     """A copy whose function also gives its residuals and derivatives."""
     twin = copy.copy(problem)
@@ -265,7 +284,8 @@ def space_of(problem: Problem, dtype: np.dtype) -> Space:
         *rounded_inward(variables.gene_box(problem.init_bounds), dtype),
         bounded=bool(np.isfinite(box).all()),
         dynamic=bool(problem.dynamic),
-        noisy=problem.noisy,
+        noisy=bool(problem.noisy),
+        shares_noise=problem.noisy == SHARED,
         integers=tuple(np.flatnonzero(variables.whole & ~variables.log).tolist()),
         choices=tuple(index for index, slot in variables.choices.items() if not slot.is_ordered),
         guess=genes,

@@ -19,11 +19,13 @@ from jaxga.analysis.ensemble import Ensemble
 from jaxga.analysis.matrices import with_dim
 from jaxga.analysis.saltelli import is_sobol_design, sobol_indices
 from jaxga.analysis.variance import variance_shares
-from jaxga.plot import curves, dimensions, ranks, runtimes, scores, sweeps
+from jaxga.plot import curves, dimensions, ranks, runtimes, scores, sweeps, tails
 from jaxga.report.markup import Html, note, tag
 
 _WIDTH, _HEIGHT = 10.5, 4.4
-_MOST_PROBLEMS, _MOST_ROWS, _MOST_FACTORS, _MOST_PROFILES = 30, 24, 8, 4
+_MOST_PROBLEMS, _MOST_ROWS, _MOST_PROFILES = 30, 24, 4
+MOST_FACTORS = 8
+_RARE_SHARE, _FEWEST_FOR_A_TAIL = 0.05, 100
 # Text stays text, so the browser finds a font for every script. Matplotlib only measures it.
 _STYLE = {"svg.fonttype": "none", "svg.hashsalt": "jaxga", "savefig.dpi": 150}
 
@@ -91,7 +93,7 @@ def _shares(ensemble: Ensemble, factors: list[str]) -> pd.DataFrame | None:
         return sobol_indices(ensemble.runs)
     is_grid = not {*ensemble.arenas} & {*factors} and "config" not in ensemble.dims
     is_grid &= factors != ["algorithm"]  # the tests answer that better
-    return variance_shares(ensemble.runs) if is_grid and len(factors) <= _MOST_FACTORS else None
+    return variance_shares(ensemble.runs) if is_grid and len(factors) <= MOST_FACTORS else None
 
 
 def _overview(ensemble: Ensemble, factors: list[str], metric: str) -> Picture:
@@ -117,6 +119,22 @@ def run_times(runs: xr.Dataset) -> Iterator[Picture]:
     if _has_hits(runs):
         caption = "How much is solved within each budget, from exact first hits. Higher is better."
         yield Picture(caption, partial(plot.ecdf, runs, per_variable=_count_of_dims(runs) > 1))
+    if _seldom_fails(runs):
+        caption = (
+            "The runs that have yet to succeed. A curve that levels off has runs that are stuck, "
+            "and ends at the failure rate. Lower is better."
+        )
+        yield Picture(caption, partial(plot.survival, runs))
+
+
+def _seldom_fails(runs: xr.Dataset) -> bool:
+    """Whether some setting has a tail that the run-time distribution would hide."""
+    rivals = Ensemble.of_rivals(runs)
+    if not tails.has_targets(rivals):
+        return False
+    counted = rivals.finished.sum(axis=1)
+    failures = counted - np.isfinite(rivals.first_hits()).sum(axis=1)
+    return bool(np.any((counted >= _FEWEST_FOR_A_TAIL) & (failures <= _RARE_SHARE * counted)))
 
 
 def scaling(runs: xr.Dataset) -> Iterator[Picture]:

@@ -84,16 +84,18 @@ def _sections(ensemble: Ensemble, script: str) -> Iterator[Html]:
         yield tag("p", warning, class_="warning")
 
     is_whole = bool(finished.any(axis=1).all() and rivals.finished.any(axis=1).all())
-    if rivals.count > 1 and is_whole:
+    # A Sobol design asks which parameters matter, and not which setting is best.
+    is_contest = is_whole and not is_sobol_design(ensemble)
+    if rivals.count > 1 and is_contest:
         if problems > 1:
             yield from section("Ranking", *verdicts.ranking(rivals))
-        elif finished.shape[1] > 1 and not is_sobol_design(ensemble):
+        elif finished.shape[1] > 1:
             yield from section("Which is best", *verdicts.duels(rivals))
     if rivals.finished.any():
-        yield from _pictures(runs, problems, is_whole)
+        yield from _pictures(runs, problems, is_contest)
     short = section if ensemble.count <= _MOST_OPEN_ROWS else folded
     yield from short("Results", *tables.results(runs))
-    if problems > 1 and rivals.count > 1 and is_whole:
+    if problems > 1 and rivals.count > 1 and is_contest:
         yield from folded("Ranks on each problem", *tables.ranks(runs))
     short = section if problems == 1 else folded
     yield from short("What was run", *tables.what_was_run(ensemble))
@@ -107,9 +109,9 @@ def _sections(ensemble: Ensemble, script: str) -> Iterator[Html]:
     )
 
 
-def _pictures(runs: xr.Dataset, problems: int, is_whole: bool) -> Iterator[Html]:
+def _pictures(runs: xr.Dataset, problems: int, is_contest: bool) -> Iterator[Html]:
     times = section("Run times", *figures.shown(figures.run_times(runs)))
-    if problems > 1 and is_whole:
+    if problems > 1 and is_contest:
         times += section("Which ranks differ", *figures.shown(figures.mean_ranks(runs)))
     times += section("Scaling", *figures.shown(figures.scaling(runs)))
     times += section("Peak ratios", *tables.peak_ratios(runs))
@@ -117,7 +119,6 @@ def _pictures(runs: xr.Dataset, problems: int, is_whole: bool) -> Iterator[Html]
         "Problem by problem" if problems > 1 else "Settings",
         *figures.shown([*figures.panels(runs), *figures.settings(runs)]),
     )
-    # A Sobol design asks which parameters matter, and not which setting is best.
     yield from details + times if is_sobol_design(Ensemble(runs)) else times + details
     courses = figures.shown([*figures.courses(runs), *figures.populations(runs)])
     yield from (section if problems <= 3 else folded)("Convergence", *courses)

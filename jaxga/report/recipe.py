@@ -11,6 +11,8 @@ import xarray as xr
 
 from jaxga.analysis import instances
 from jaxga.analysis.facts import Studies, listed, studies
+from jaxga.names import RECORDED_POPULATION
+from jaxga.problem.function import SHARED
 from jaxga.problem.problem import Problem
 from jaxga.results.arguments import decoded
 
@@ -71,6 +73,8 @@ def _options(runs: xr.Dataset, problems: dict[str, Any], every: Studies) -> dict
     flat = [study for row in every.values() for study in row.values()]
     if "history" not in runs:
         options["history"] = "0"
+    elif "history_counts" in flat[0]:
+        options["history"] = str(json.loads(flat[0]["history_counts"]))
     elif "studies" not in runs.attrs and runs.evaluation.size != 64:
         options["history"] = str(runs.evaluation.size)
     if "population" in runs:
@@ -78,7 +82,8 @@ def _options(runs: xr.Dataset, problems: dict[str, Any], every: Studies) -> dict
     if watch := next((study["watch"] for study in flat if "watch" in study), None):
         options["watch"] = watch
     if "record_every" in flat[0]:
-        options |= {"record": "your_record", "record_every": str(flat[0]["record_every"])}
+        record = "True" if RECORDED_POPULATION in runs else "your_record"
+        options |= {"record": record, "record_every": str(flat[0]["record_every"])}
     if flat[0].get("dtype") == "float32":
         options["dtype"] = "'float32'"
     lanes = {width for study in flat for width in json.loads(study.get("lanes", "[]"))}
@@ -131,7 +136,8 @@ def _problem(study: dict[str, Any], runs: xr.Dataset) -> str:
     arguments += [f"period={study['period']}"] if "period" in study else []
     if "offline_error" in runs or "optimum" in study:
         arguments.append(f"optimum={study.get('optimum', 'your_optimum')}")
-    arguments += [text for key, text in _SIGNS.items() if key in runs and runs[key].notnull().any()]
+    signs = _SIGNS | ({"best_f_se": f"noisy={SHARED!r}"} if study.get("noisy") == SHARED else {})
+    arguments += [text for key, text in signs.items() if key in runs and runs[key].notnull().any()]
     if study.get("equality_tol", Problem.equality_tol) != Problem.equality_tol:
         arguments.append(f"equality_tol={float(study['equality_tol'])}")
     arguments += ["on_error='nan'"] if "on_error" in study else []

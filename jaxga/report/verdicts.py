@@ -11,10 +11,14 @@ from jaxga.analysis.ensemble import Ensemble
 from jaxga.analysis.labels import BRIEF, percent
 from jaxga.analysis.ranking import friedman_p, placed
 from jaxga.analysis.summary import ert_estimate, feasibility_columns
+from jaxga.analysis.variance import variance_shares
+from jaxga.report.figures import MOST_FACTORS
 from jaxga.report.markup import Html, note, table, tag
 
 _ALPHA = 0.05
 _MOST_RIVALS = 12
+_FEWEST_TO_SUM_UP = 4
+_BEYOND_LUCK = 4  # times what luck explains on average, which is two standard deviations
 
 
 def ranking(rivals: Ensemble) -> Iterator[Html]:
@@ -53,11 +57,15 @@ def duels(rivals: Ensemble) -> Iterator[Html]:
     labels = rivals.labels(order, BRIEF)
     (a12,), (p,) = _against(rivals, order[0])
     won, lost = ((p <= _ALPHA) & side for side in (a12 > 0.5, a12 < 0.5))
-    answer = (
-        f" rank best on average, significantly ahead of {won.sum():,} of {len(p) - 1:,} others."
-    )
-    lead = "The runs of ", tag("strong", labels[0]), answer
-    yield tag("p", *lead, *_quickest(rivals, order[0]), class_="answer")
+    ahead = f", significantly ahead of {won.sum():,} of {len(p) - 1:,} others" * bool(won.any())
+    lead = "The runs of ", tag("strong", labels[0]), f" rank best on average{ahead}."
+    doubt = " The tests do not show that it beats any one rival." * (not won.any())
+    if not won.any() and _are_too_few(rivals, rivals.finished.shape[1]):
+        doubt = " The runs are too few for a test to confirm its lead."
+    facts = _record(rivals, order[0]), *_quickest(rivals, order[0]), doubt
+    yield tag("p", *lead, *facts, class_="answer")
+    if overview := _spread(rivals) + _weightiest(rivals):
+        yield tag("p", overview.strip())
     columns = {
         "chance of doing better": [percent(chance) for chance in a12],
         "corrected p": [f"{value:.2g}" for value in p],
@@ -65,6 +73,51 @@ def duels(rivals: Ensemble) -> Iterator[Html]:
     }
     yield _table("against", labels[1:], order[1:], columns)
     yield from _method(rivals, rivals.finished.shape[1])
+
+
+def _record(rivals: Ensemble, best: int) -> str:
+    """How often and how soon a setting succeeds."""
+    hits = rivals.first_hits()
+    successes = np.isfinite(hits[best]).sum()
+    if not successes:
+        return ""
+    return (
+        f" {successes:,} of its {rivals.finished[best].sum():,} runs reach the target, with an "
+        f"expected running time (ERT) of {ert_estimate(rivals, hits)[best]:,.0f} evaluations."
+    )
+
+
+def _spread(rivals: Ensemble) -> str:
+    """How success is spread over the settings, if there are too many to see that at a glance."""
+    if not rivals.has_target or rivals.count < _FEWEST_TO_SUM_UP:
+        return ""
+    successes = np.isfinite(rivals.first_hits()).sum(axis=1)
+    always = np.sum(successes == rivals.finished.sum(axis=1))
+    never = np.sum(successes == 0)
+    return (
+        f"Of the {rivals.count:,} settings, {always:,} succeeded in every run, "
+        f"{rivals.count - always - never:,} in some and {never:,} in none."
+    )
+
+
+def _weightiest(rivals: Ensemble) -> str:
+    """The parameter or the interaction that matters most on a grid, if that is more than luck."""
+    factors = [dim for dim in rivals.dims if rivals.runs.sizes[dim] > 1]
+    if not 1 < len(factors) <= MOST_FACTORS:
+        return ""
+    try:
+        shares = variance_shares(rivals.runs)
+    except ValueError:  # the section on the settings says why there are none
+        return ""
+    clear = shares.share[shares.share > _BEYOND_LUCK * shares.noise]
+    if clear.empty:
+        return ""
+    names = str(clear.idxmax()).split(":")
+    term = names[0] if len(names) == 1 else f"the interplay of {' and '.join(names)}"
+    return (
+        f" What matters most is {term}: it explains {percent(clear.max(), 0)} of the variance in "
+        f"the runs' ranks, and the seeds explain {percent(shares.share['seed'], 0)}."
+    )
 
 
 def _against(rivals: Ensemble, best: int) -> tuple[np.ndarray, np.ndarray]:
@@ -96,9 +149,14 @@ def _tests_all(rivals: Ensemble) -> bool:
     return rivals.count <= _MOST_RIVALS + 1
 
 
+def _are_too_few(rivals: Ensemble, runs: int) -> bool:
+    """Whether no paired test of so many runs could be significant, once it is corrected."""
+    return 2 * 0.5**runs * math.comb(rivals.count, 2) > _ALPHA
+
+
 def _method(rivals: Ensemble, runs: int) -> Iterator[Html]:
     pairs = math.comb(rivals.count, 2)
-    if 2 * 0.5**runs * pairs > _ALPHA:
+    if _are_too_few(rivals, runs):
         text = f"No difference could be significant with {runs} run{'s' * (runs != 1)} each: "
         yield tag("p", f"{text}{contests.shortage(pairs, _ALPHA)}.", class_="warning")
     yield note(

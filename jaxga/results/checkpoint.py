@@ -19,7 +19,6 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, Protocol
 
-import filelock
 import numpy as np
 
 from jaxga import files
@@ -83,7 +82,7 @@ class Checkpoint:
         with contextlib.ExitStack() as stack:
             with cluster.together():
                 if cluster.is_first:
-                    stack.enter_context(self._lock())
+                    stack.enter_context(files.locked(self.folder / "lock"))
                     self._claim(evaluator)
             with cluster.together():
                 if not cluster.is_first:
@@ -125,25 +124,6 @@ class Checkpoint:
         else:
             self._lanes_file.unlink(missing_ok=True)
         self._saved_at = time.monotonic()
-
-    @contextlib.contextmanager
-    def _lock(self) -> Iterator[None]:
-        lock = filelock.FileLock(self.folder / "lock")
-        try:
-            self.folder.mkdir(parents=True, exist_ok=True)
-            lock.acquire(blocking=False)
-        except filelock.Timeout:
-            raise RuntimeError(
-                f"the checkpoint {self.folder} is in use by another running study: "
-                "wait for that one, or choose another folder. If it was killed on a file system "
-                f"without locks, delete {lock.lock_file}"
-            ) from None
-        except OSError as error:
-            raise files.unwritable(self.folder, error) from error
-        try:
-            yield
-        finally:
-            lock.release()
 
     def _claim(self, evaluator: Evaluator) -> None:
         """Write down what the study is. If one is written down, it must be this one."""
@@ -210,11 +190,7 @@ class Checkpoint:
         self._refuse([own for own in found if own.evidence >= least])
 
     def _refuse(self, differences: list[Difference]) -> None:
-        if words := refusal(differences, self.plan.study.trust_objective):
-            raise ValueError(
-                f"the checkpoint {self.folder} holds a different study: {words}. "
-                "Repeat the earlier call, or choose another folder"
-            )
+        require_same_study(self.folder, differences, self.plan.study.trust_objective)
 
     def _forget_state(self) -> None:
         """The same objects resume, whether they are fresh or as this call has left them."""
@@ -289,6 +265,14 @@ class Checkpoint:
             places.append(order[rank])
             wanted &= numbers[places[-1]] == arrays[name]
         return np.ravel_multi_index(places, self.plan.study.shape), wanted
+
+
+def require_same_study(folder: Path, differences: list[Difference], trust_objective: bool) -> None:
+    if words := refusal(differences, trust_objective):
+        raise ValueError(
+            f"the checkpoint {folder} holds a different study: {words}. "
+            "Repeat the earlier call, or choose another folder"
+        )
 
 
 def _by_group(arrays: Rows) -> list[Rows]:

@@ -12,7 +12,7 @@ from jaxga.engine.compiled.account import Status, require_no_breach
 from jaxga.engine.compiled.guards import TAKES_MASKED
 from jaxga.engine.plan.plan import Plan
 from jaxga.engine.plan.sweep import labels
-from jaxga.names import OPTIONAL_OUTCOMES, as_text
+from jaxga.names import OPTIONAL_OUTCOMES, RECORDED_FITNESS, RECORDED_POPULATION, as_text
 from jaxga.objective.witnesses import Witness, chosen
 from jaxga.problems import catalogue
 from jaxga.results.arguments import declaration
@@ -34,6 +34,8 @@ _OWN_DIMS = {
     "hit_f": ("level",),
     "population": ("member", "variable"),
     "fitness": ("member",),
+    f"record/{RECORDED_POPULATION}": ("generation", "member", "variable"),
+    f"record/{RECORDED_FITNESS}": ("generation", "member"),
 }
 _TIMES = ("generation", "evaluation")
 _STATUSES = np.array([status.name.lower().replace("running", "unfinished") for status in Status])
@@ -58,7 +60,7 @@ class Results:
             blank = np.nan if likes[0].dtype.kind == "f" else 0
             self.columns[name] = np.full((plan.study.size, *shape), blank, likes[0].dtype)
         self.columns.pop(TAKES_MASKED, None)
-        self._has_warned = False
+        self._warnings: set[str] = set()
         require_free_names(plan)
 
     @property
@@ -68,12 +70,16 @@ class Results:
     def store(self, runs: np.ndarray, rows: Rows) -> None:
         algorithm = self.plan.study.algorithm
         require_no_breach(algorithm, rows["status"])
-        if TAKES_MASKED in rows and rows[TAKES_MASKED].any() and not self._has_warned:
-            self._has_warned = True
-            checks.warn(
+        if TAKES_MASKED in rows and rows[TAKES_MASKED].any():
+            self._warn_once(
                 f"{type(algorithm).__name__}.tell takes in candidates that are masked out, so the "
                 "population and the records may hold points that were never evaluated: "
                 "use only those where candidates.mask is true"
+            )
+        if (last := self._outlasted_record(rows)) is not None:
+            self._warn_once(
+                f"{type(algorithm).__name__} asks for so few points at a time that record has no "
+                f"room for the generations after {last}: give max_generations too"
             )
         for name, values in rows.items():
             if name in self.columns:  # smaller populations leave the rest of their row NaN
@@ -81,6 +87,19 @@ class Results:
                 part = tuple(map(slice, map(min, values.shape[1:], column.shape[1:])))
                 column[runs, *part] = values[(slice(None), *part)]
         self.finished[runs] = rows["status"] > Status.RUNNING.value
+
+    def _outlasted_record(self, rows: Rows) -> int | None:
+        """The last generation that these runs could record, if one of them has missed another."""
+        recorder = self.plan.study.recorder
+        slots = [values.shape[1] for name, values in rows.items() if name.startswith("record/")]
+        if recorder and slots and (rows["generations"] >= slots[0] * recorder.every).any():
+            return (slots[0] - 1) * recorder.every
+        return None
+
+    def _warn_once(self, message: str) -> None:
+        if message not in self._warnings:
+            self._warnings.add(message)
+            checks.warn(message)
 
     def store_accounts(self, snapshot: Snapshot) -> None:
         """What saved runs have found, until they are back in a lane and report in full."""
@@ -177,7 +196,7 @@ def variable_names(plan: Plan) -> list[str]:
     names = []
     for key, like in outputs.items():
         _, is_own, name = key.partition("/")
-        dims = _own_dims(key, len(like.shape)) if is_own else ()
+        dims = _own_dims(key, len(like.shape)) if is_own and key not in _OWN_DIMS else ()
         names += [name if is_own else key, *(dim for dim in dims if dim not in _TIMES)]
     return names
 
@@ -189,7 +208,7 @@ def _instance_dim(plan: Plan) -> dict[str, int]:
 
 def _own_dims(key: str, count: int) -> tuple[str, ...]:
     kind, _, name = key.partition("/")
-    if not name:
+    if not name or key in _OWN_DIMS:
         return _OWN_DIMS.get(key, ())
     if kind == "series":
         return _OWN_DIMS["history"]
@@ -214,7 +233,9 @@ def _coords(plan: Plan) -> dict[str, tuple[Any, Any]]:
         if study.target is not None:
             coords["target"] = "instance", study.instance_levels[:, 0]
     if study.recorder:
-        coords["generation"] = "generation", np.arange(study.recorder.slots) * study.recorder.every
+        recorders = [group.program.steps.recorder for group in plan.groups]
+        slots = max(recorder.slots for recorder in recorders if recorder)
+        coords["generation"] = "generation", np.arange(slots) * study.recorder.every
     return coords
 
 
@@ -229,6 +250,7 @@ def _attributes(plan: Plan, notes: dict[str, Any]) -> dict[str, Any]:
         "dim": problem.dim,
         "optimum": problem.optimum if isinstance(problem.optimum, float) else None,
         "watch": ("your_watch" if callable(study.watch) else "True") if study.watch else None,
+        "history_counts": list(study.history) if isinstance(study.history, tuple) else None,
         "host": plan.objective.traced is None,
         "vectorized": problem.vectorized,
         "lanes": [group.program.layout.lanes for group in plan.groups],

@@ -1,3 +1,6 @@
+import subprocess
+import sys
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -53,8 +56,9 @@ def test_it_is_the_run_of_that_seed_with_every_kind_of_problem(name):
     algorithm = getattr(jaxga, name)(population_size=12)
     found = jaxga.evolve(jax.random.key(7), algorithm, problem, max_evals=600)
     runs = jaxga.run(algorithm, problem, seeds=[7], max_evals=600, lanes=1).squeeze("seed")
-    for field, value in found._asdict().items():
-        np.testing.assert_allclose(value, runs[field], rtol=1e-4)
+    for field in found._fields[:-2]:
+        np.testing.assert_allclose(getattr(found, field), runs[field], rtol=1e-4)
+    assert found.history is None
     assert problem.point(found.best_x)["n"].tolist() == [4, 4]
 
 
@@ -98,3 +102,35 @@ def test_refusals(key, problem, message):
 def test_a_traced_guess_is_refused_with_a_remedy():
     with pytest.raises(TypeError, match="x0 is traced"):
         jax.eval_shape(lambda x0: jaxga.Problem(jnp.sum, BOX, x0=x0).dim, CENTRES[0])
+
+
+@pytest.mark.usefixtures("x64")
+def test_the_history_and_the_last_state_are_those_of_run():
+    problem = jaxga.Problem(bowl, BOX, args=(CENTRES[0],))
+    gga = jaxga.GGA(population_size=12)
+    options = {"max_evals": 30, "history": 40}  # it ends within a generation, and has 30 counts
+    found = jaxga.evolve(jax.random.key(0), gga, problem, **options)
+    runs = jaxga.run(gga, problem, keep_population=True, **options).isel(seed=0)
+    np.testing.assert_allclose(found.history, runs.history)
+    np.testing.assert_allclose(found.state.population, runs.population)
+    np.testing.assert_allclose(found.state.fitness, runs.fitness)
+
+
+@pytest.mark.core
+@pytest.mark.parametrize("modules", ["jax, jaxga", "jaxga, jax"])
+def test_its_first_use_makes_nothing_trace_again(modules):
+    program = f"""
+import {modules}
+problem = jaxga.Problem(lambda x: x @ x, [(-5, 5)] * 2)
+traces = []
+mine = jax.jit(lambda x: traces.append("mine"))
+@jax.jit
+def search(key):
+    traces.append("search")
+    jaxga.evolve(key, jaxga.RandomSearch(), problem, max_evals=500)
+for _ in range(2):
+    mine(1.0)
+    search(jax.random.key(0))
+assert traces == ["mine", "search"], traces
+"""
+    subprocess.run([sys.executable, "-c", program], check=True)

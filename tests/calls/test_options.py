@@ -193,7 +193,7 @@ CASES = {
     "seeds": Case(3, STUDIES, lambda found: len(set(found.f)) == 3, has_no_trace=TUNE),
     "sweep": Case({"population_size": [8]}, STUDIES - TUNE, holds("population_size")),
     "targets": Case([1], STUDIES, holds("hit_evals"), has_no_trace=TUNE),
-    "history": Case(64, STUDIES, holds("history"), has_no_trace=TUNE),
+    "history": Case(64, STUDIES | {"evolve"}, holds("history"), has_no_trace=TUNE),
     "keep_population": Case(True, STUDIES, holds("population"), has_no_trace=TUNE),
     "record": Case(
         lambda x, f: f[0], STUDIES, holds("record"), plain, {"max_generations": 2}, TUNE

@@ -13,7 +13,6 @@ from jaxga.cache.executables import Executable
 from jaxga.calls.compare import jobs_of
 from jaxga.calls.run import job_of
 from jaxga.engine.compiled.layout import Layout
-from jaxga.engine.driver.segments import SegmentWorker
 from jaxga.engine.plan import devices, layout, memory
 from jaxga.engine.plan.plan import Plan
 from tests.studies import BOUNDS, BOWL, SMALL_GGA, bowl, seeds_for_run
@@ -91,8 +90,11 @@ def test_scratch_that_would_not_fit_is_evaluated_in_blocks(monkeypatch):
 
 
 @pytest.mark.usefixtures("accelerator")
-@pytest.mark.parametrize("keeps_its_lanes", [True, False])
-def test_a_device_that_runs_out_of_memory_goes_on_with_less(keeps_its_lanes, monkeypatch):
+@pytest.mark.parametrize(
+    ("keeps_its_lanes", "kind"),
+    [(True, jax.errors.JaxRuntimeError), (False, jax.errors.JaxRuntimeError), (False, ValueError)],
+)
+def test_a_device_that_runs_out_of_memory_goes_on_with_less(keeps_its_lanes, kind, monkeypatch):
     study = {"seeds": 8, "max_evals": 600}
     unbroken, call, calls = jaxga.run(SMALL_GGA, BOWL, **study), Executable.__call__, []
 
@@ -101,11 +103,10 @@ def test_a_device_that_runs_out_of_memory_goes_on_with_less(keeps_its_lanes, mon
         if calls[-1] and sum(calls) == 2:
             if not keeps_its_lanes:
                 call(self, *args)  # they are donated
-            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
+            raise kind("RESOURCE_EXHAUSTED: Out of memory")
         return call(self, *args)
 
     monkeypatch.setattr(Executable, "__call__", failing)
-    monkeypatch.setattr(SegmentWorker, "_first_length", lambda *_: 1)  # or there is no second call
     runs = jaxga.run(SMALL_GGA, BOWL, **study)
     assert '"lanes": 4' in runs.attrs["shrunk_to"]
     np.testing.assert_allclose(runs.history, unbroken.history, rtol=1e-5)

@@ -71,6 +71,7 @@ class Portfolio(Algorithm):
     budget: int = parameters.integer(_NEVER, high=_NEVER)
 
     needs_box = False
+    needs_fresh_noise = True
     cpu_lanes = NicheSearch.cpu_lanes
 
     def for_budget(self, max_evals: int | None, max_generations: int | None, dim: int) -> Self:

@@ -64,6 +64,7 @@ class NicheSearch(Algorithm):
     greedy: bool = parameters.flag(False)
 
     needs_box = False
+    needs_fresh_noise = True
     cpu_lanes = 1
     _diagonal: ClassVar[bool] = False
 

@@ -19,11 +19,17 @@ Apply = Callable[[Any, Array, Tags], Array]
 _FEW_POINTS = 5  # for fewer, a team gains more by sharing out the work of each
 
 
+def tags_of(context: Context, run: Run, batch: Batch, generation: Array) -> Tags:
+    """Those of one run's candidates. Only the ordinal has an entry for each."""
+    tags = Tags(generation, run.instance, run.seed, batch.ordinal)
+    return tags.with_shared_noise(jnp) if context.space.shares_noise else tags
+
+
 def evaluate(
     apply: Apply, layout: Layout, context: Context, run: Run, batch: Batch, generation: Array
 ) -> Array:
     """The values of one lane's candidates. With several lanes it runs under `vmap`."""
-    tags = Tags(generation, run.instance, run.seed, batch.ordinal)
+    tags = tags_of(context, run, batch, generation)
     rows = context.rows(batch.x)
     return _of_lane(apply, layout, context.data, rows, tags, jnp.asarray(batch.mask))
 
@@ -32,11 +38,12 @@ def evaluate_by_threads(
     apply: Apply, context: Context, run: Run, batch: Batch, generation: Array
 ) -> Array:
     """The values of a run's candidates in a kernel, where `lax.map` gives each one a thread."""
+    tags = tags_of(context, run, batch, generation)
 
     def of_point(row: Array, ordinal: Array) -> Array:
-        return apply(context.data, row, Tags(generation, run.instance, run.seed, ordinal))
+        return apply(context.data, row, tags._replace(ordinal=ordinal))
 
-    points = context.rows(batch.x), batch.ordinal
+    points = context.rows(batch.x), tags.ordinal
     if len(batch.x) < _FEW_POINTS:
         return jax.vmap(of_point)(*points)
     return jax.lax.map(lambda point: of_point(*point), points)

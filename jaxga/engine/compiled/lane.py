@@ -13,6 +13,7 @@ from jaxga.engine.compiled.account import Account, Limits, Status
 from jaxga.engine.compiled.race import Race, RaceBudget
 from jaxga.engine.compiled.series import Series
 from jaxga.engine.compiled.tracking import Changes, Errors
+from jaxga.objective.points import RACING
 from jaxga.problem.coding import Coding
 from jaxga.space import Space
 
@@ -69,6 +70,13 @@ class Lane(NamedTuple):
     failures: Array | None = None
     errors: Errors | None = None
     series: Series | None = None
+
+    def next_generation(self, space: Space) -> Array:
+        """The `generation` in the tags of its next candidates."""
+        number = self.account.generations + 1
+        if space.shares_noise and self.race is not None:
+            return jnp.where(self.race.is_on, RACING, number)
+        return number
 
     def with_status(self, status: Array) -> "Lane":
         return self._replace(account=self.account._replace(status=status))

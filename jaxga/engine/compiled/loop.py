@@ -71,7 +71,7 @@ class Loop:
 
     def _generation(self, context: Context, run: Run, lane: Lane) -> Lane:
         asked = self.steps.ask(context, run, lane)
-        values = self._evaluate(context, run, asked, lane.account.generations + 1)
+        values = self._evaluate(context, run, asked, lane.next_generation(context.space))
         with rare.side_by_side(None if self.layout.on_cpu else self._axis):
             return self.steps.tell(context, run, lane, asked, values)
 

@@ -159,7 +159,8 @@ class Program:
         loop, (lanes, _) = self._loop(), self._unpacked(context, runs, packed)
         asked = loop.over_lanes(loop.steps.ask)(context, runs, lanes)._replace(all_exist=None)
         account = lanes.account
-        counts = jnp.stack([account.status, account.generations, account.evals], axis=-1)
+        generations = lanes.next_generation(context.space) - 1  # to which the worker adds 1
+        counts = jnp.stack([account.status, generations, account.evals], axis=-1)
         question = _Question(context.rows(asked.x), asked.mask, counts)
         # `one_kernel` needs a first result that is new, which the rows need not be.
         return account.running, question, _packed(lanes, asked)

@@ -41,6 +41,8 @@ class Steps:
     counts_failures: bool = False
     seldom: Seldom = always
     watcher: Callable[[Algorithm, Any], Any] | None = None
+    returns_state: bool = False
+    """Whether the caller reads the last state for itself."""
 
     def first(self, context: Context, run: Run, wanted: Array) -> Batch:
         x, space = _first_points(context, run), context.space
@@ -280,7 +282,7 @@ class Steps:
 
     def _shows_state(self, run: Run, lane: Lane) -> bool:
         """Whether any output depends on the algorithm's last state."""
-        is_observed = self.keep_population or self.recorder or self.watcher
+        is_observed = self.keep_population or self.recorder or self.watcher or self.returns_state
         return bool(is_observed or run.algorithm.diagnostics(lane.state))
 
     def _recorded(self, context: Context, run: Run, lane: Lane, advanced: Array) -> Lane:

@@ -11,6 +11,7 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import jax
 import numpy as np
@@ -70,14 +71,16 @@ class Cluster:
             try:
                 while not self._report(phase):
                     pause.wait(_BEAT_SECONDS)
-            finally:
+            except BaseException:
                 stop()
+                raise
 
         with concurrent.futures.ThreadPoolExecutor(1, "jaxga-heartbeat") as pool:
             heartbeat = pool.submit(beat)
             try:
                 yield
                 phase = _Phase.DONE
+                pause.set()  # from now on, the processes that still work set the pace
                 while concurrent.futures.wait([heartbeat], _BEAT_SECONDS).not_done:
                     tend()
             except BaseException:
@@ -87,14 +90,21 @@ class Cluster:
 
     def require_agreement(self, results: Results) -> None:
         """Fail unless all processes have the same study, and the same runs left to do."""
-        if self.size == 1:
-            return
-        facts = [results.plan.study.description(), results.plan.seeds, results.finished]
+        if self.size > 1:
+            plan = results.plan
+            self.require_same([plan.study.description(), plan.seeds, results.finished])
+
+    def require_same(self, facts: list[Any]) -> None:
+        """Fail unless all processes have these facts of their study and its checkpoint."""
         digests = self._gather(np.frombuffer(digest_of_data(facts).encode(), np.uint8))
         if (digests != digests[0]).any():
             raise ValueError(
                 "the processes differ in their study, or do not see the same checkpoint folder"
             )
+
+    def least(self, number: int) -> int:
+        """Of the numbers that the processes give."""
+        return int(self._gather(np.array([number], np.int64)).min())
 
     def exchange(self, results: Results, runs: np.ndarray) -> None:
         """Give every process the others' shares of `runs`."""

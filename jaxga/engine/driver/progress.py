@@ -73,7 +73,7 @@ class ProgressBar:
         bar.update(share - bar.n)
 
     def _words(self, elapsed: str = "00:00", spelt: Any = str) -> tuple[float, str]:
-        total = sum(job.plan.study.size for job in self._jobs)
+        total = sum(job.plan.study.size for job in self._jobs) or 1  # a share, without jobs
         # The other processes are taken to be as far as this one.
         gained = (self._runs_done() - self._start) * self._processes
         done, now = min(self._start + gained, total), time.monotonic()
@@ -81,7 +81,7 @@ class ProgressBar:
         self._looked_at = now
         if is_compiling():
             clock = f"{elapsed}, compiling"
-        elif gained and self._seconds >= _SECONDS_TO_JUDGE_BY:
+        elif gained > 0 and self._seconds >= _SECONDS_TO_JUDGE_BY:
             clock = f"{elapsed}<{spelt(self._seconds * (total - done) / gained)}"
         else:
             clock = elapsed

@@ -28,6 +28,8 @@ _SURE_WORK_PER_SECOND = 1e9  # a third of what a core does
 _WATCHED_GENERATIONS = 10
 _REFILL_SHARE = 1 / 8  # of the lanes may lie idle before a segment stops for more runs
 _FALLBACK_SECONDS = 30  # between copies of an accelerator's lanes, if no checkpoint wants them
+# From a compiled function's second call on, JAX reports a lack of memory as a ValueError.
+_MEMORY_ERRORS = jax.errors.JaxRuntimeError, ValueError
 
 
 class SegmentWorker:
@@ -55,7 +57,7 @@ class SegmentWorker:
                     return False
                 if self._segment.peak_bytes > devices.room_on(self._device):
                     self._shrink(self._segment.peak_bytes)
-            except jax.errors.JaxRuntimeError as error:
+            except _MEMORY_ERRORS as error:
                 self._recover(error)
         return True
 
@@ -68,7 +70,7 @@ class SegmentWorker:
             with stop.held():
                 try:
                     self._advance()
-                except jax.errors.JaxRuntimeError as error:
+                except _MEMORY_ERRORS as error:
                     self._recover(error)
                     continue
             between()
@@ -165,7 +167,8 @@ class SegmentWorker:
 
     def _first_length(self, seconds: float) -> int:
         """Generations that surely fit into this time, so that a short study takes one segment."""
-        if self._is_watched or self._cost.is_a_guess:
+        # On an accelerator a small generation takes as long as its launches, whatever its work.
+        if self._is_watched or self._cost.is_a_guess or not self._layout.on_cpu:
             return 1
         work = self._cost.work + WORK_PER_GENE * self._job.plan.study.problem.dim
         points = self._layout.lanes * self._layout.candidates
@@ -187,7 +190,7 @@ class SegmentWorker:
         if narrower != self._layout and study.lanes is None:
             self._move_to(narrower)
 
-    def _recover(self, error: jax.errors.JaxRuntimeError) -> None:
+    def _recover(self, error: Exception) -> None:
         if not any(words in str(error) for words in ("RESOURCE_EXHAUSTED", "Out of memory")):
             raise error
         self._shrink(None, error)

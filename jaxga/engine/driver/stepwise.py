@@ -249,6 +249,8 @@ class StepWorker:
             points = points[~points.known]
         if len(points):
             for part in self._by_run(points) if evaluator.keeps_batches else (points,):
+                if part.tags is not None and self._job.plan.context.space.shares_noise:
+                    part.tags = part.tags.with_shared_noise(np)
                 evaluator.submit(part)
 
     def _by_run(self, points: Points) -> list[Points]:

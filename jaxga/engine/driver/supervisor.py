@@ -173,6 +173,7 @@ class Supervisor:
         rows = Stepper(plan, plan.groups[0]).first()[1][0][: study.max_evals]
         seeds = plan.inputs(plan.groups[0], np.zeros(len(rows), int)).seed
         tags = Tags.blank(len(rows))._replace(seed=seeds, ordinal=np.arange(len(rows)) + 1)
+        tags = tags.with_shared_noise(np) if plan.context.space.shares_noise else tags
         points, evaluator = Points.of(rows, tags), self.evaluator(plan)
         with evaluator.settings.applied():
             for place in range(len(rows)):

@@ -17,6 +17,8 @@ from jaxga.problem.coding import Coding
 from jaxga.problem.problem import function_of, space_of
 
 _RACE_SHARE, _LEAST_RACE = 10, 8
+_SPARSEST_BATCHES = 8  # empirical: on average over a run, one candidate in so many is unmasked
+_RACE_GENERATIONS = 48  # a race may take so many small steps, however short it is
 _MOST_OPTIMA = 10**7  # calls from Python, which take some seconds at the least
 
 
@@ -34,11 +36,12 @@ def context_of(study: Study, constraints: int, most_evals: int = 1) -> Context:
         race_budget = RaceBudget(
             np.array(evals, counter), np.array(kept, counter), np.array(target, dtype)
         )
+    slots = study.history if isinstance(study.history, int) else len(study.history)
     limits: Any = (
         np.array(study.max_evals or unlimited, counter),
         np.array(generations, counter),
         np.array([np.nan if problem.noisy else target, *(sign * t for t in study.targets)], dtype),
-        np.resize(marks(most_evals, study.history), study.history).astype(counter),
+        np.resize(marks(most_evals, study.history), slots).astype(counter),
     )
     loose = False if study.old_format == 1 else None  # which took every bound at its word
     space = dataclasses.replace(space_of(problem, dtype), constraints=constraints, loose=loose)
@@ -85,9 +88,22 @@ def most_evals(study: Study, shapes: Shapes) -> int:
     return min(most, study.max_evals or most)
 
 
-def marks(most: int, count: int) -> np.ndarray:
-    """Up to `count` whole numbers from 1 to `most`, as evenly spaced in the log as they can be."""
-    count = min(count, most)
+def most_generations(study: Study, shapes: Shapes) -> int:
+    """How many a record needs room for. Without a limit or full batches, it is a generous guess."""
+    if study.max_generations is not None:
+        return study.max_generations
+    later_evals = max(most_evals(study, shapes) - shapes.first_count, 0)
+    full = -(-later_evals // shapes.candidates)
+    if shapes.has_full_batches:
+        return full
+    return min(_SPARSEST_BATCHES * full + _RACE_GENERATIONS, most_evals(study, shapes))
+
+
+def marks(most: int, history: int | tuple[int, ...]) -> np.ndarray:
+    """Those given, or up to so many from 1 to `most`, as evenly spaced in the log as can be."""
+    if isinstance(history, tuple):
+        return np.array(history, np.int64)
+    count = min(history, most)
     marks = np.geomspace(most, 1, count)[::-1].round().astype(np.int64)
     marks[-1:] = most
     return np.maximum.accumulate(marks - np.arange(count)) + np.arange(count)

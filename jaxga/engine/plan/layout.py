@@ -15,6 +15,7 @@ _CPU_GENES, _STEPWISE_GENES, _CPU_LANES = 2**10, 2**14, 32
 _ACCELERATOR_GENES, ACCELERATOR_LANES = 2**23, 2**14  # enough to fill the device
 # Enough reserves to keep a segment of short runs busy, while their outputs stay cheap to copy.
 _RESERVES_PER_LANE, _RESERVE_BYTES = 32, 2**20
+_MOST_RESERVES_PER_LANE = 256
 # A run's shared memory grows with its genes, and its threads keep a multiprocessor as busy.
 _THREAD_BYTES, _SMALLEST_TEAM = 128, 8
 
@@ -47,11 +48,21 @@ def cpu_layout(
 ) -> Layout:
     """The layout of a JAX objective's runs on one core, within `room` bytes."""
     lanes = lanes or _cpu_lanes(shapes, cpu_lanes, _CPU_GENES)
-    rounds = min(_RESERVES_PER_LANE, _RESERVE_BYTES // (lanes * size_of(shapes.outputs)))
-    layout = Layout(lanes, rounds * lanes, shapes.candidates, True)
+    layout = Layout(lanes, _reserves(shapes, lanes, _RESERVES_PER_LANE), shapes.candidates, True)
     if cost.work >= COSTLY_POINT and lanes * shapes.candidates > 1:
         return layout._replace(block=min(cpu_block(shapes, cost, room), lanes * shapes.candidates))
     return _within(layout, shapes, cost, room)
+
+
+def for_millions(layout: Layout, shapes: Shapes) -> Layout:
+    """With more reserves, if it has any, so that the shortest runs seldom return to Python."""
+    if not layout.reserves:
+        return layout
+    return layout._replace(reserves=_reserves(shapes, layout.lanes, _MOST_RESERVES_PER_LANE))
+
+
+def _reserves(shapes: Shapes, lanes: int, per_lane: int) -> int:
+    return lanes * min(per_lane, _RESERVE_BYTES // (lanes * size_of(shapes.outputs)))
 
 
 def cpu_block(shapes: Shapes, cost: Cost, room: int) -> int:

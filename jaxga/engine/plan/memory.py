@@ -2,13 +2,13 @@
 
 import contextlib
 import functools
+import math
 from pathlib import Path
 from typing import Any
 
 import psutil
 
 from jaxga.engine.plan.shapes import Shapes, size_of
-from jaxga.engine.plan.study import Study
 from jaxga.objective.objective import Objective
 
 _BOOKKEEPING_PER_RUN = 112  # the status as a word, the seed, and the run's place in the queue
@@ -23,8 +23,12 @@ _REMEDIES = {
 }
 
 
-def require_room(study: Study, groups: list[Shapes]) -> None:
-    """Raise a `MemoryError` if one run, or the result of all of them, exceeds the free memory."""
+def require_room(shape: tuple[int, int, int], groups: list[Shapes]) -> None:
+    """Raise a `MemoryError` if one run, or the result of all of them, exceeds the free memory.
+
+    `shape` has the numbers of settings, instances and seeds.
+    """
+    runs = math.prod(shape)
     free = available()
     lane = LANE_COPIES * max(size_of((shapes.lane, shapes.asked)) for shapes in groups)
     if lane > free:
@@ -33,17 +37,17 @@ def require_room(study: Study, groups: list[Shapes]) -> None:
             "use a smaller population, or a larger record_every"
         )
     sizes = {
-        name: study.size * max(size_of(shapes.outputs.get(name)) for shapes in groups)
+        name: runs * max(size_of(shapes.outputs.get(name)) for shapes in groups)
         for name in set().union(*(shapes.outputs for shapes in groups))
     }
     total = sum(sizes.values())
-    total += study.size * _BOOKKEEPING_PER_RUN + study.sweep.count * _BYTES_PER_SETTING
+    total += runs * _BOOKKEEPING_PER_RUN + shape[0] * _BYTES_PER_SETTING
     if total + lane > free:
         largest = max(sizes, key=sizes.__getitem__)
         option = _REMEDIES.get(largest.partition("/")[0])
         saving = f"{option} saves up to {_gigabytes(sizes[largest])}; or " if option else ""
         raise MemoryError(
-            f"the result of {study.size:,} runs needs {_gigabytes(total)} of memory and "
+            f"the result of {runs:,} runs needs {_gigabytes(total)} of memory and "
             f"{_gigabytes(free)} is free: {saving}use fewer seeds or a smaller sweep"
         )
 

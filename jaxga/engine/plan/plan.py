@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import itertools
+import operator
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -21,7 +22,7 @@ from jaxga.engine.compiled.loop import Request
 from jaxga.engine.compiled.program import Program
 from jaxga.engine.compiled.steps import Steps
 from jaxga.engine.plan import devices, estimates, layout, memory, users_code
-from jaxga.engine.plan.context import context_of, marks, most_evals, with_optima
+from jaxga.engine.plan.context import context_of, marks, most_evals, most_generations, with_optima
 from jaxga.engine.plan.shapes import Shapes, shapes_of, size_of, zeros
 from jaxga.engine.plan.streams import seed_words
 from jaxga.engine.plan.study import Study
@@ -79,7 +80,7 @@ class Plan:
         require_fit(study.algorithm, context.space)
         with objective.settings.for_engine().applied():
             groups = _groups(study, objective, context)
-            memory.require_room(study, [group.shapes for group in groups])
+            memory.require_room(study.shape, [group.shapes for group in groups])
         most = max(most_evals(study, group.shapes) for group in groups)
         with objective.settings.applied():
             context = with_optima(context_of(study, objective.constraints, most), study, most)
@@ -211,6 +212,27 @@ class Plan:
         program = dataclasses.replace(group.program, layout=chosen, objective=self.code)
         return program, (self.context, request, zeros(group.shapes.lane, chosen.lanes))
 
+    def part(self, settings: np.ndarray, seeds: range) -> "Plan":
+        """The same programs and layouts, for these ascending settings and for any seeds."""
+        sweep = self.study.sweep
+        if len(settings) < sweep.count:
+            sweep = sweep.part(settings.tolist())
+        groups = [
+            dataclasses.replace(
+                group,
+                settings=np.searchsorted(settings, group.settings[rows]),
+                algorithms=jax.tree.map(operator.itemgetter(rows), group.algorithms),
+            )
+            for group in self.groups
+            if (rows := np.isin(group.settings, settings)).any()
+        ]
+        return dataclasses.replace(
+            self,
+            study=dataclasses.replace(self.study, sweep=sweep, seeds=seeds),
+            groups=groups,
+            seeds=np.arange(seeds.start, seeds.stop, seeds.step),
+        )
+
     def runs(self, group: Group) -> np.ndarray:
         """The indices of a group's runs."""
         each = self.study.size // self.study.sweep.count
@@ -238,10 +260,13 @@ def _groups(study: Study, objective: Objective, context: Context) -> list[Group]
         observers = {}
         if (recorder := study.recorder) is not None:
             showing = dataclasses.replace(steps, keep_population=True)
-            shown = shapes_of(showing, Key(_words(showing, {}), revision), context, run).outputs
-            seen = shown["population"], shown["fitness"]
+            shown = shapes_of(showing, Key(_words(showing, {}), revision), context, run)
+            seen = shown.outputs["population"], shown.outputs["fitness"]
             record = observers["record"] = _traced("record", recorder.fn, objective, *seen)
-            recorder = recorder._replace(fn=functools.partial(record.apply, record.data))
+            recorder = recorder._replace(
+                fn=functools.partial(record.apply, record.data),
+                slots=most_generations(study, shown) // recorder.every + 1,
+            )
             steps = dataclasses.replace(steps, recorder=recorder)
         if callable(study.watch):
             with tracing(Key("", revision)):
@@ -266,7 +291,7 @@ def _groups(study: Study, objective: Objective, context: Context) -> list[Group]
     )
     first = next(settings)
     if study.sweep.count > 1:
-        memory.require_room(study, [group({0: first}).shapes])
+        memory.require_room(study.shape, [group({0: first}).shapes])
     alike: dict[Any, dict[int, Algorithm]] = defaultdict(dict)
     for index, setting in enumerate(itertools.chain([first], settings)):
         alike[structure(setting)][index] = setting

@@ -17,6 +17,8 @@ from jaxga.engine.plan import users_code
 from jaxga.keys import is_key
 from jaxga.target import compiling_for, for_accelerator
 
+_PARTS = "first", "asked", "lane", "outputs"
+
 
 class Shapes(NamedTuple):
     """The first batch, a later one, the lane and the outputs, as `jax.ShapeDtypeStruct` by name."""
@@ -25,6 +27,8 @@ class Shapes(NamedTuple):
     asked: Arrays
     lane: Arrays
     outputs: Arrays
+    has_full_batches: bool
+    """Whether the trace shows that no candidate is masked before the run's end."""
 
     @property
     def first_count(self) -> int:
@@ -57,9 +61,9 @@ def shapes_of(steps: Steps, key: Key, context: Context, run: Run) -> Shapes:
             store.write(words, facts)
         parts = (
             {name: jax.ShapeDtypeStruct(*like) for name, like in facts[part].items()}
-            for part in Shapes._fields
+            for part in _PARTS
         )
-        found.append(Shapes(*parts))
+        found.append(Shapes._make([*parts, facts["has_full_batches"]]))
     return found[0]
 
 
@@ -82,7 +86,7 @@ def _traced(steps: Steps, context: Context, run: Run) -> dict[str, Any]:
     if not users_code.is_known_by_name(run.algorithm):
         for name, call in users_code.step_calls(steps, context, run).items():
             users_code.require_repeatable(f"{type(run.algorithm).__name__}'s {name}", call)
-    shapes = Shapes(
+    shapes = (
         by_path(first),
         by_path(asked._replace(all_exist=None)),
         by_path(lane),
@@ -90,6 +94,6 @@ def _traced(steps: Steps, context: Context, run: Run) -> dict[str, Any]:
     )
     facts = {
         part: {name: (like.shape, like.dtype.name) for name, like in arrays.items()}
-        for part, arrays in shapes._asdict().items()
+        for part, arrays in zip(_PARTS, shapes, strict=True)
     }
-    return json.loads(json.dumps(facts))
+    return json.loads(json.dumps(facts | {"has_full_batches": asked.all_exist is not None}))

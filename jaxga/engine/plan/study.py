@@ -4,7 +4,7 @@ import dataclasses
 import json
 import math
 import numbers
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Executor
 from pathlib import Path
 from typing import Any
@@ -20,7 +20,9 @@ from jaxga.engine.compiled.lane import Recorder
 from jaxga.engine.plan.options import Options
 from jaxga.engine.plan.streams import streams_of
 from jaxga.engine.plan.sweep import Sweep, describe, require_storable
+from jaxga.names import RECORDED_FITNESS, RECORDED_POPULATION
 from jaxga.objective.host.mapping import as_executor
+from jaxga.problem.function import SHARED
 from jaxga.problem.problem import Problem, for_instances, function_of, guess_of
 
 _LARGEST_SEED = 2**63 - 1
@@ -45,9 +47,11 @@ class Study:
 
     `target` and `targets` are then the first instance's.
     """
-    history: int
+    history: int | tuple[int, ...]
+    """How many marks there are, or the marks themselves, ascending."""
     keep_population: bool
     recorder: Recorder | None
+    """Without its slots, which each group of the plan counts."""
     watch: Callable[[Any], Any] | bool
     streams: tuple[int, ...] | None
     """Each instance's random numbers. `None` in checkpoints before format 3, which shared them."""
@@ -71,14 +75,15 @@ class Study:
         largest = np.iinfo(counter_dtype(dtype)).max // 2
         generations = _given(checks.whole, "max_generations", options.max_generations, 0, largest)
         levels = _levels(options, problem)
-        history = checks.whole("history", options.history, 0, _MOST_MARKS)
+        max_evals = _given(checks.whole, "max_evals", options.max_evals, 1, largest)
+        history = _history(options.history, max_evals or largest)
         if isinstance(algorithm, External):
             _require_fit_for_external(problem, options)
         folder = options.checkpoint
         return cls(
             algorithm,
             problem,
-            max_evals=_given(checks.whole, "max_evals", options.max_evals, 1, largest),
+            max_evals=max_evals,
             max_generations=generations,
             sweep=Sweep.of(options.sweep, algorithm),
             seeds=_seeds(options.seeds),
@@ -87,9 +92,9 @@ class Study:
             targets=tuple(levels[0, 1:].tolist()),
             instance_levels=levels if len(levels) > 1 else None,
             history=history,
-            watch=_watch(options.watch, history),
+            watch=_watch(options.watch, bool(history)),
             keep_population=checks.flag("keep_population", options.keep_population),
-            recorder=_recorder(options.record, options.record_every, generations),
+            recorder=_recorder(options.record, options.record_every),
             streams=streams_of(problem),
             lanes=_given(checks.whole, "lanes", options.lanes, 1, _MOST_LANES),
             workers=_workers(options.workers, problem, isinstance(algorithm, External)),
@@ -181,6 +186,11 @@ def require_kinds(algorithm: Any, problem: Any) -> None:
             f"problem={problem!r} is not a Problem: "
             "give jaxga.Problem(fn, bounds) or jaxga.problems.get(name)"
         )
+    if problem.noisy == SHARED and algorithm.needs_fresh_noise:
+        raise ValueError(
+            f"{type(algorithm).__name__} measures the noise within a generation, so it cannot take "
+            "noisy='shared': give noisy=True, or another algorithm, such as CMAES()"
+        )
 
 
 def counter_dtype(dtype: np.dtype) -> np.dtype:
@@ -230,10 +240,24 @@ def _levels(options: Options, problem: Problem) -> np.ndarray:
     return np.column_stack(np.broadcast_arrays(target, *columns))
 
 
-def _watch(watch: Any, history: int) -> Callable[[Any], Any] | bool:
+def _history(history: Any, most_evals: int) -> int | tuple[int, ...]:
+    if isinstance(history, str) or not isinstance(checks.plain(history), Iterable):
+        return checks.whole("history", history, 0, _MOST_MARKS)
+    given = checks.listed("history", checks.limited("history", history, _MOST_MARKS))
+    counts = sorted(checks.whole("history", count, low=1) for count in given)
+    checks.distinct("history", counts)
+    if counts[-1] > most_evals:
+        raise ValueError(
+            f"history has the count {counts[-1]}, and a run ends after {most_evals} evaluations: "
+            "leave that count out, or raise max_evals"
+        )
+    return tuple(counts)
+
+
+def _watch(watch: Any, has_history: bool) -> Callable[[Any], Any] | bool:
     if not (watch is None or callable(watch) or isinstance(watch, bool | np.bool_)):
         raise TypeError(f"watch={watch!r} is not allowed: give True, or a function of the state")
-    if watch and not history:
+    if watch and not has_history:
         raise ValueError("watch notes its values where the history does: leave history=0 out")
     return watch if callable(watch) else bool(watch)
 
@@ -283,12 +307,16 @@ def _workers(workers: Any, problem: Problem, is_external: bool) -> int | Executo
     return workers
 
 
-def _recorder(fn: Any, every: Any, max_generations: int | None) -> Recorder | None:
-    if fn is None:
+def _recorder(record: Any, every: Any) -> Recorder | None:
+    if not (record is None or callable(record) or isinstance(record, bool | np.bool_)):
+        raise TypeError(
+            f"record={record!r} is not callable: give True, or a function of population and fitness"
+        )
+    if not (callable(record) or record):
         return None
-    if not callable(fn):
-        raise TypeError(f"record={fn!r} is not callable: give a function of population and fitness")
-    if max_generations is None:
-        raise ValueError("record needs to know how many slots to keep: give max_generations")
     every = checks.whole("record_every", every, low=1)
-    return Recorder(fn, every, max_generations // every + 1)
+    return Recorder(record if callable(record) else _everyone, every, slots=0)
+
+
+def _everyone(population: Any, fitness: Any) -> dict[str, Any]:
+    return {RECORDED_POPULATION: population, RECORDED_FITNESS: fitness}

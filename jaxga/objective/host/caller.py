@@ -7,12 +7,12 @@ import numpy as np
 
 from jaxga.compat.forks import require_unforked
 from jaxga.objective.points import Points, Tags
-from jaxga.problem.function import Function
+from jaxga.problem.function import SHARED, Function
 from jaxga.problem.returned import objective_values
 
 
 def needs_tags(function: Function) -> bool:
-    return bool(function.dynamic) or function.noisy or function.has_instances
+    return bool(function.dynamic) or bool(function.noisy) or function.has_instances
 
 
 def noise_keywords(function: Function) -> list[str]:
@@ -29,6 +29,8 @@ def calls(function: Function, points: Points) -> list[Points]:
             kinds.append(function.time(points.tags.generation, points.tags.ordinal))
         if function.noisy:  # each run has its own stream
             kinds += [*points.tags.seed.T, points.tags.generation]
+        if function.noisy == SHARED:  # a call has one noise, and the race needs many
+            kinds.append(points.tags.ordinal)
         _, group = np.unique(np.column_stack(kinds), axis=0, return_inverse=True)
         groups = [points[group.ravel() == number] for number in range(group.max() + 1)]
     return groups
