@@ -12,7 +12,6 @@ from matplotlib.figure import Figure
 
 import jaxga
 from jaxga import analysis, plot
-from jaxga.report import recipe
 from tests.studies import SMALL_GGA, on_host
 
 DE = jaxga.DE(population_size=12)
@@ -77,36 +76,6 @@ def test_everything_takes_a_saved_result(study, tmp_path):
     analysis.to_iohprofiler(runs, tmp_path / "ioh")
     files = [json.loads(path.read_text()) for path in (tmp_path / "ioh").rglob("*.json")]
     assert sum(len(file["scenarios"][0]["runs"]) for file in files) == runs.best_f.size
-
-
-def test_the_recipe_declares_the_problem_as_the_user_did():
-    names = {"misfit": misfit, "your_data": DATA, "your_constraints": few}
-    exec(recipe.script(sweep(), "runs.nc"), names)
-    assert names["runs"].identical(sweep())
-
-
-@pytest.mark.parametrize(
-    "options",
-    [
-        {
-            "bounds": [(0, 3), (None, None)],
-            "integrality": [1, 0],
-            "x0": np.ones(2),
-            "names": ("a", "b"),
-        },
-        {"bounds": [jaxga.Choice([1, 2.5]), jaxga.Real(1, np.inf, log=True)], "x0": [1, 2]},
-        {"bounds": (-1, 1), "x0": {"w": np.zeros((1, 2)), "b": 0.5}},
-    ],
-)
-def test_the_recipe_of_other_declarations(options):
-    def flat(x):
-        return 0.0
-
-    search = jaxga.RandomSearch(population_size=5)
-    runs = jaxga.run(search, jaxga.Problem(flat, host=True, **options), max_evals=5)
-    names = {"flat": flat}
-    exec(recipe.script(runs, "runs.nc"), names)
-    assert names["runs"].identical(runs)
 
 
 def test_a_landscape_follows_scales_integers_and_constraints():

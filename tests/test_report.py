@@ -1,15 +1,12 @@
 import base64
-import dataclasses
+import html
 import html.parser
 from xml.etree import ElementTree
 
 import numpy as np
-import pandas as pd
 import pytest
-import xarray as xr
 
 import jaxga
-from jaxga.report import recipe
 from tests import results
 from tests.results import AWKWARD, HOSTILE, made_up
 from tests.studies import on_host
@@ -117,35 +114,17 @@ def test_a_sobol_design_gets_its_indices_and_profiles(tmp_path):
     assert "with interactions (total)" in page.figures[0]
 
 
-@pytest.mark.parametrize(
-    "options",
-    [
-        {},
-        {"seeds": range(3, 50), "sweep": None, "target": None},
-        {"sweep": pd.DataFrame({"n_delta": [5, 9], "p_mut": [0.1, 1 / 3]})},
-    ],
-)
-def test_the_recipe_repeats_the_study(options, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    runs = results.study(**options)
-    jaxga.save(runs, "runs.nc")
-    script = recipe.script(jaxga.load("runs.nc"), "runs.nc")
-    names = {"bowl": results.bowl, "args": results.problem().args}  # which are the user's to supply
-    exec(script.replace("(bowl, ", "(bowl, args=args, "), names)
-    xr.testing.assert_identical(names["runs"], runs)
-
-
-def test_the_recipe_fetches_only_what_the_catalogue_has():
-    def script(problem):
-        return recipe.script(jaxga.run(results.GA, problem, max_evals=20), "runs.nc")
-
-    sphere = jaxga.problems.get("sphere", 2)
-    assert "jaxga.problems.get('sphere', dim=2)" in script(sphere)
-    assert "bounds=[(1.0, 2.0)] * 2" in script(
-        dataclasses.replace(sphere, bounds=[(1, 2)] * 2, init_bounds=None)
-    )
-    assert "problems.get" not in script(jaxga.problems.random_peaks())
-    assert "vectorized=True" in script(on_host(vectorized=True))
+def test_the_page_says_what_was_run(tmp_path):
+    runs = jaxga.run(results.GA, on_host(on_error="nan"), seeds=[3, 5], max_evals=20)
+    jaxga.write_report(runs, tmp_path / "page.html", source="mine.nc")
+    text = html.unescape((tmp_path / "page.html").read_text())
+    for words in (
+        "population_size=",
+        "within [[-3.0, 5.0], [-4.0, 2.0]]",
+        "on_error='nan'",
+        "mine.nc",
+    ):
+        assert words in text
 
 
 def test_a_niching_problem_gets_its_peak_ratio(tmp_path):

@@ -7,11 +7,11 @@ from importlib import resources
 import xarray as xr
 
 from jaxga import files
-from jaxga.analysis import cautions, facts, repeats
+from jaxga.analysis import cautions, facts
 from jaxga.analysis.ensemble import Ensemble
 from jaxga.analysis.matrices import distinct
 from jaxga.analysis.saltelli import is_sobol_design
-from jaxga.report import figures, recipe, tables, verdicts
+from jaxga.report import figures, tables, verdicts
 from jaxga.report.markup import Html, folded, note, section, tag
 
 _MOST_OPEN_ROWS = 30
@@ -25,7 +25,7 @@ def write_report(
     """Write a result as one HTML page that needs no other file.
 
     It opens with the answer: which is best, the ranking and the run-time distributions. Figures
-    that suit the study follow, then the full table, what was run and the call that repeats it.
+    that suit the study follow, then the full table and what was run.
 
     Args:
         runs: A result, or a selection from one.
@@ -40,7 +40,6 @@ def write_report(
     """
     ensemble = Ensemble(runs)
     files.require_writable(path)
-    script = recipe.script(repeats.merged(runs), source)
     if not is_sobol_design(ensemble):  # whose rows repeat by design
         ensemble = Ensemble(distinct(runs))
     title = _title(ensemble.runs)
@@ -53,7 +52,7 @@ def write_report(
         tag("style", Html(resources.files(__package__).joinpath("style.css").read_text("utf-8"))),
     )
     with cautions.gathered() as given:
-        sections = list(_sections(ensemble, script))
+        sections = list(_sections(ensemble, source))
     warnings = [tag("p", f"{text[0].upper()}{text[1:]}.", class_="warning") for text in given]
     body = tag("body", tag("h1", title), *warnings, *sections)
     with files.replacing(path) as draft:
@@ -70,7 +69,7 @@ def _title(runs: xr.Dataset) -> str:
     )
 
 
-def _sections(ensemble: Ensemble, script: str) -> Iterator[Html]:
+def _sections(ensemble: Ensemble, source: str) -> Iterator[Html]:
     runs, finished, unfinished = ensemble.runs, ensemble.finished, ensemble.unfinished.sum()
     rivals = Ensemble.of_rivals(runs)
     problems = ensemble.count // rivals.count
@@ -98,15 +97,7 @@ def _sections(ensemble: Ensemble, script: str) -> Iterator[Html]:
     if problems > 1 and rivals.count > 1 and is_contest:
         yield from folded("Ranks on each problem", *tables.ranks(runs))
     short = section if problems == 1 else folded
-    yield from short("What was run", *tables.what_was_run(ensemble))
-    yield from short(
-        "How to repeat it",
-        tag("pre", tag("code", script)),
-        note(
-            "With the versions above, on the same kind of device. A result holds no code: "
-            "functions of your own, with their args, are yours to supply."
-        ),
-    )
+    yield from short("What was run", *tables.what_was_run(ensemble, source))
 
 
 def _pictures(runs: xr.Dataset, problems: int, is_contest: bool) -> Iterator[Html]:

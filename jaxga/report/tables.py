@@ -1,5 +1,7 @@
 """The report's tables. Each function returns the elements of a section."""
 
+import json
+import reprlib
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -12,26 +14,27 @@ from jaxga.analysis.ensemble import Ensemble
 from jaxga.analysis.labels import BRIEF, decimals_for, percent, text, texts
 from jaxga.analysis.niching import peak_ratio
 from jaxga.analysis.summary import summary
-from jaxga.report import recipe
 from jaxga.report.markup import Html, note, table, tag
 
 _MOST_ROWS, _MOST_RANKED, _MOST_VALUES = 500, 20, 12
 _DIGITS = 3
+_TRAITS = "constraints", "noisy", "dynamic", "period", "residuals", "on_error", "host"
 _LIMITS = {"max_evals": "evaluations", "max_generations": "generations"}
 
 
-def what_was_run(ensemble: Ensemble) -> Iterator[Html]:
+def what_was_run(ensemble: Ensemble, source: str) -> Iterator[Html]:
     runs = ensemble.runs
     studies = facts.studies(runs)
     lines = []
     for label, row in studies.items():
         study = next(iter(row.values()))
-        call = f"{study.get('algorithm', '')}({', '.join(recipe.parameters(study))})"
+        call = f"{study.get('algorithm', '')}({_listed(json.loads(study.get('parameters', '{}')))})"
         lines.append(("Algorithm", call if label == study.get("algorithm") else f"{label}: {call}"))
     lines += [
         ("Problem", _problem(label, study, "target" in runs.coords)) for label, study in row.items()
     ]
-    lines += [("Swept", f"{name}: {_values(runs[name])}") for name in recipe.swept(runs)]
+    swept = [name for name in json.loads(runs.attrs.get("sweep", "[]")) if name in runs.coords]
+    lines += [("Swept", f"{name}: {_values(runs[name])}") for name in swept]
     lines += [("Instances", _values(runs.instance))] if "instance" in runs.coords else []
     lines.append(("Seeds", _values(runs.seed)))
     endings = pd.Series(
@@ -40,6 +43,7 @@ def what_was_run(ensemble: Ensemble) -> Iterator[Html]:
     lines.append(("Runs ended by", ", ".join(f"{word}: {n:,}" for word, n in endings.items())))
     machine = {"jaxga_version": "jaxga ", "jax_version": "JAX ", "dtype": "", "device": "on "}
     lines.append(("With", ", ".join(f"{machine[k]}{study[k]}" for k in machine if k in study)))
+    lines.append(("Result", source))
     entries, previous = [], None
     for term, fact in lines:
         entries += [tag("dt", term)] * (term != previous) + [tag("dd", fact)]
@@ -129,7 +133,15 @@ def _problem(label: str, study: dict[str, Any], has_targets: bool) -> str:
     if "target" in study or not has_targets:
         parts.append(f"target {study['target']:.10g}" if "target" in study else "no target")
     parts += [f"at most {study[key]:,} {unit}" for key, unit in _LIMITS.items() if key in study]
+    if bounds := json.loads(study.get("bounds", "null")):
+        is_cube = bounds.count(bounds[0]) == len(bounds)
+        parts.append(f"within {reprlib.repr(bounds[0] if is_cube else bounds)}")
+    parts += filter(None, [_listed({key: study[key] for key in _TRAITS if study.get(key)})])
     return f"{label}{f' ({name})' * (name != label)}: {', '.join(parts)}"
+
+
+def _listed(arguments: dict[str, Any]) -> str:
+    return ", ".join(f"{name}={value!r}" for name, value in arguments.items())
 
 
 def _values(coord: xr.DataArray) -> str:

@@ -9,28 +9,13 @@ import numpy as np
 
 from jaxga.algorithms import BUILT_IN
 from jaxga.problem.kinds import Choice, Integer, Real
-from jaxga.problem.problem import Problem, function_of
-from jaxga.problem.variables import Slot
 
 _CLASSES: dict[str, Any] = {c.__name__: c for c in (Real, Integer, Choice, *BUILT_IN.values())}
-_MOST_VARIABLES = 100
 _SEQUENCES: dict[str, Any] = {"list": list, "tuple": tuple}
 
 
 class _NotData(Exception):
     """A value, such as a function, that only code could bring back."""
-
-
-def declaration(problem: Problem) -> dict[str, Any] | None:
-    """How the variables were declared, unless that was by pairs alone. `None` is left out."""
-    variables = function_of(problem).variables
-    if variables.form is None and variables.is_plain and problem.x0 is None:
-        return None
-    given = {name: getattr(problem, name) for name in ("bounds", "integrality", "x0")}
-    if variables.form is None or isinstance(variables.form, Slot):
-        given["names"] = problem.names
-    given = {name: value for name, value in given.items() if value is not None}
-    return encoded_each(given) if problem.dim <= _MOST_VARIABLES else dict.fromkeys(given)
 
 
 def encoded_each(arguments: dict[str, Any]) -> dict[str, Any]:

@@ -15,7 +15,6 @@ from jaxga.engine.plan.sweep import labels
 from jaxga.names import OPTIONAL_OUTCOMES, RECORDED_FITNESS, RECORDED_POPULATION, as_text
 from jaxga.objective.witnesses import Witness, chosen
 from jaxga.problems import catalogue
-from jaxga.results.arguments import declaration
 from jaxga.results.fingerprint import OBJECTIVE, Fingerprint
 from jaxga.results.identity import Identity
 from jaxga.results.netcdf import FORMAT
@@ -245,7 +244,6 @@ def _attributes(plan: Plan, notes: dict[str, Any]) -> dict[str, Any]:
     description = study.description() | {
         "sweep": list(study.sweep.values),  # the values are coordinates
         "problem": problem.label,
-        "declaration": declaration(problem),
         "built_in": catalogue.holds(problem),
         "dim": problem.dim,
         "optimum": problem.optimum if isinstance(problem.optimum, float) else None,

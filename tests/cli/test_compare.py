@@ -7,14 +7,13 @@ import pytest
 import jaxga
 from jaxga.cli import _parser, main, suites
 from jaxga.problems import tsutsui
-from jaxga.report import recipe
 from jaxga.results import netcdf
 from tests.results import made_up
 
 SMALL = "gga:population_size=6"
 
 
-def test_a_comparison_its_ranks_its_report_and_its_recipe(tmp_path, capsys):
+def test_a_comparison_its_ranks_and_its_report(tmp_path, capsys):
     out = tmp_path / "runs.nc"
     command = f"compare --algorithms {SMALL} {SMALL},p_mut=0.5 --problems sphere@2 sphere"
     options = "--dim 2 --seeds 6 --max-evals 300 --precision 0.01 --out"
@@ -24,10 +23,6 @@ def test_a_comparison_its_ranks_its_report_and_its_recipe(tmp_path, capsys):
     assert runs.best_f.shape == (2, 2, 6)
     assert runs.target.values.tolist() == [0.01, 0.01]
     assert runs.sizes["level"] == 21
-
-    names = {}
-    exec(recipe.script(runs, str(out)), names)
-    assert names["runs"].identical(runs)
 
     jaxga.save(runs.isel(problem=0, algorithm=1), out)
     assert main(["report", str(out)]) == 0
