@@ -4,7 +4,7 @@ import importlib
 import sys
 from typing import TYPE_CHECKING, Any
 
-from jaxga import provenance  # noqa: F401  it must see the source files before any other is loaded
+from jaxga._jax import provenance  # noqa: F401  it must see the source files before any other is loaded
 from jaxga.version import __version__ as __version__
 
 if TYPE_CHECKING:  # editors and type checkers cannot read the table below
@@ -15,12 +15,13 @@ if TYPE_CHECKING:  # editors and type checkers cannot read the table below
     from jaxga import plot as plot
     from jaxga import problems as problems
     from jaxga.algorithms import *  # noqa: F403
+    from jaxga.analysis.merging import merge as merge
+    from jaxga.analysis.netcdf import load as load
+    from jaxga.analysis.netcdf import save as save
+    from jaxga.analysis.report import write_report as write_report
     from jaxga.analysis.summary import summary as summary
     from jaxga.analysis.tuning import tune as tune
-    from jaxga.calls.compare import compare as compare
-    from jaxga.calls.evolve import evolve as evolve
-    from jaxga.calls.run import run as run
-    from jaxga.conformance.check import check_algorithm as check_algorithm
+    from jaxga.engine.conformance.checker import check_algorithm as check_algorithm
     from jaxga.optimize.calls import find_optima as find_optima
     from jaxga.optimize.calls import minimize as minimize
     from jaxga.optimize.optimizer import Optimizer as Optimizer
@@ -29,11 +30,10 @@ if TYPE_CHECKING:  # editors and type checkers cannot read the table below
     from jaxga.problem.kinds import Integer as Integer
     from jaxga.problem.kinds import Real as Real
     from jaxga.problem.problem import Problem as Problem
-    from jaxga.report import write_report as write_report
-    from jaxga.results.merging import merge as merge
-    from jaxga.results.netcdf import load as load
-    from jaxga.results.netcdf import save as save
     from jaxga.space import Space as Space
+    from jaxga.study.compare import compare as compare
+    from jaxga.study.evolve import evolve as evolve
+    from jaxga.study.run import run as run
 
 # Names load on first use, so that `jaxga --help` and worker processes never wait for JAX.
 _SUBMODULES = ("analysis", "draws", "operators", "parameters", "plot", "problems")
@@ -45,17 +45,17 @@ _NAMES_BY_MODULE = {
     ),
     "analysis.summary": "summary",
     "analysis.tuning": "tune",
-    "calls.compare": "compare",
-    "calls.evolve": "evolve",
+    "study.compare": "compare",
+    "study.evolve": "evolve",
     "optimize.calls": "find_optima minimize",
     "optimize.optimizer": "Optimizer",
-    "calls.run": "run",
-    "conformance.check": "check_algorithm",
+    "study.run": "run",
+    "engine.conformance.checker": "check_algorithm",
     "problem.kinds": "Choice Each Integer Real",
     "problem.problem": "Problem",
-    "report": "write_report",
-    "results.merging": "merge",
-    "results.netcdf": "load save",
+    "analysis.report": "write_report",
+    "analysis.merging": "merge",
+    "analysis.netcdf": "load save",
     "space": "Space",
 }
 _MODULE_OF = {name: module for module, names in _NAMES_BY_MODULE.items() for name in names.split()}
@@ -66,7 +66,7 @@ __all__ = sorted(["__version__", *_SUBMODULES, *_MODULE_OF])
 def _make_trace_contexts() -> None:
     """As soon as JAX is there, since making them voids whatever it has traced until then."""
     if "jax" in sys.modules:
-        importlib.import_module("jaxga.trace_contexts")
+        importlib.import_module("jaxga._jax.trace_contexts")
 
 
 _make_trace_contexts()

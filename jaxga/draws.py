@@ -18,10 +18,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxga import provenance
-from jaxga.arrays import stored
-from jaxga.eager import compiled_once, relaxed
-from jaxga.target import for_accelerator
+from jaxga._jax import provenance
+from jaxga._jax.arrays import stored
+from jaxga._jax.eager import compiled_once, relaxed
+from jaxga._jax.target import for_accelerator
 
 __all__ = ["below", "bernoulli", "bits", "distinct", "fold_in", "normal", "split", "uniform"]
 
@@ -178,4 +178,4 @@ def _high_product(a: Array, b: Array) -> Array:
     return high.astype(jnp.int32)
 
 
-provenance.seal(__name__, "jaxga.arrays")
+provenance.seal(__name__, "jaxga._jax.arrays")

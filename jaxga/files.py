@@ -4,6 +4,7 @@ import contextlib
 import errno
 import hashlib
 import os
+import sys
 import tempfile
 import uuid
 from collections.abc import Iterator
@@ -13,6 +14,12 @@ _USUALLY_OPEN = 256
 _LONGEST_STEM = 56  # characters, which keep a draft's name within 255 bytes
 # A checksum follows the end of a file's own format, where readers of HDF5 and zip do not look.
 _SEAL, _DIGEST_BYTES = b"jaxga sha256", 32
+
+
+def is_writer() -> bool:
+    """Whether this is the only process of its study, or the first."""
+    jax = sys.modules.get("jax")
+    return jax is None or not jax.distributed.is_initialized() or jax.process_index() == 0
 
 
 @contextlib.contextmanager

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxga import draws, provenance
-from jaxga.eager import relaxed
+from jaxga import draws
+from jaxga._jax import provenance
+from jaxga._jax.eager import relaxed
 
 _LOOSE_64, _LOOSE_32 = 1e6, 1e4  # empirical: float32 runs out of digits in a narrower range
 

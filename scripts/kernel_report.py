@@ -10,8 +10,8 @@ import time
 
 import jaxga
 from jaxga.algorithms import BUILT_IN
-from jaxga.calls.run import job_of
-from jaxga.kernels import cuda
+from jaxga.engine.kernels import cuda
+from jaxga.study.run import job_of
 
 COLUMNS = "algorithm", "team", "registers", "shared KB", "scratch KB", "translating s", "NVRTC s"
 

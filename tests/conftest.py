@@ -9,8 +9,8 @@ import tempfile
 import jax
 import pytest
 
-from jaxga.cache import executables
-from jaxga.conformance import check
+from jaxga._jax.cache import executables
+from jaxga.engine.conformance import checker
 
 _COMPILE_EVENT = "/jax/core/compile/backend_compile_duration"
 _LOWEST_LEVEL = "jax_disable_most_optimizations"
@@ -120,7 +120,9 @@ def counts():
 @pytest.fixture
 def short_trials(monkeypatch):
     """`check_algorithm` runs each of its trials for a few generations only."""
-    monkeypatch.setattr(check, "_TRIALS", [each._replace(generations=6) for each in check._TRIALS])
+    monkeypatch.setattr(
+        checker, "_TRIALS", [each._replace(generations=6) for each in checker._TRIALS]
+    )
 
 
 @pytest.fixture

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxga.arrays import (
+from jaxga._jax.arrays import (
     first_least,
     label_of_least,
     nan_argmin,
@@ -13,7 +13,7 @@ from jaxga.arrays import (
     take,
     top_k,
 )
-from jaxga.target import compiling_for
+from jaxga._jax.target import compiling_for
 
 
 def test_repeated_steps_stop_at_each_rows_count():

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import jaxga
-from jaxga.cache import executables, fresh, store
+from jaxga._jax.cache import executables, fresh, store
 from tests.studies import BOWL, on_host
 
 pytestmark = pytest.mark.core
@@ -62,7 +62,7 @@ def test_an_edited_algorithm_of_the_users_is_not_taken_for_the_cached_one(forget
 def test_a_second_process_loads_programs_that_call_lapack(tmp_path):
     program = """
 import jax, numpy as np
-from jaxga.cache.executables import Key, executable
+from jaxga._jax.cache.executables import Key; from jaxga._jax.cache.executables import executable
 matrix, events = np.float32([[4, 0], [0, 9]]), []
 jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: events.append(name))
 call = executable(jax.numpy.linalg.cholesky, Key("root"), [matrix], jax.devices()[0])
@@ -139,7 +139,7 @@ def test_large_constants_are_kept_with_their_program_and_tell_it_from_others(for
 def test_programs_are_let_go_before_the_process_runs_out_of_mappings():
     program = """
 import jaxga
-from jaxga.cache import executables
+from jaxga._jax.cache import executables
 jaxga.run(jaxga.RandomSearch(), jaxga.problems.get("sphere", 3), max_evals=9, lanes=1)
 before = executables._share_of_mappings()
 executables._MOST_MAPPED = 0

@@ -11,8 +11,8 @@ import numpy as np
 import pytest
 
 import jaxga
-from jaxga import compat
-from jaxga.compat import conversions, runtime
+from jaxga._jax import compat
+from jaxga._jax.compat import conversions, runtime
 from jaxga.objective.tracing.traced import trace
 from tests.studies import BOWL
 
@@ -35,9 +35,9 @@ logging.getLogger("jaxga.compat").setLevel(logging.DEBUG)
 
 import jaxga
 from scipy.optimize import Bounds
-from jaxga import arrays, target
-from jaxga.cache import executables
-from jaxga.compat.cobyqa import cobyqa
+from jaxga._jax import arrays; from jaxga._jax import target
+from jaxga._jax.cache import executables
+from jaxga._jax.compat.cobyqa import cobyqa
 
 warnings.simplefilter("error", UserWarning)
 found, bounds, centre = dict(), [(-3, 5)] * 2, np.array([1.5, -0.5])
@@ -156,7 +156,7 @@ def test_a_typed_key_in_a_state_is_refused_with_the_remedy():
 
 def test_a_misspelt_switch_is_refused():
     settings = os.environ | {"JAXGA_INTERNALS": "no"}
-    command = [sys.executable, "-c", "import jaxga.compat"]
+    command = [sys.executable, "-c", "import jaxga._jax.compat"]
     error = subprocess.run(command, env=settings, capture_output=True, text=True).stderr
     assert "JAXGA_INTERNALS='no' is not a choice" in error
 

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 from jaxga import draws
-from jaxga.target import compiling_for
+from jaxga._jax.target import compiling_for
 
 LEVEL = 1e-4
 

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import jaxga
-from jaxga.calls.run import job_of
 from jaxga.engine.driver.cluster import Cluster
+from jaxga.study.run import job_of
 
 pytestmark = pytest.mark.core
 

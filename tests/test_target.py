@@ -1,7 +1,7 @@
 import jax
 import pytest
 
-from jaxga.target import compiling_for, for_accelerator, wants_kernels
+from jaxga._jax.target import compiling_for, for_accelerator, wants_kernels
 
 
 def test_the_environment_chooses_the_layout(monkeypatch):

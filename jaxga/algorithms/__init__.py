@@ -1,6 +1,6 @@
 """The contract, then one method a file."""
 
-from jaxga import provenance
+from jaxga._jax import provenance
 from jaxga.algorithms.bi_population import BiPopulation
 from jaxga.algorithms.clearing import Clearing
 from jaxga.algorithms.cmaes import CMAES

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxga.arrays import stored, summed, take
+from jaxga._jax.arrays import stored, summed, take
 
 SMALL = 32  # for a matrix up to this size, a library call would cost more than the arithmetic
 _FEW_KEYS, _ROWS_AT_ONCE = 400, 8

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxga import parameters
+from jaxga._jax.arrays import choose
 from jaxga.algorithms import infusing, sub_ga
 from jaxga.algorithms.contract import Algorithm, Candidates, Population
 from jaxga.algorithms.sub_ga import StallWindow
-from jaxga.arrays import choose
 from jaxga.operators import DiversityGrid
 from jaxga.space import Space
 

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxga import draws, operators, parameters
+from jaxga._jax.arrays import choose, take
 from jaxga.algorithms.contract import Algorithm, Candidates
-from jaxga.arrays import choose, take
 from jaxga.space import Space
 
 _FINEST = 1e-3  # the least deviation of a mutation, as a share of the largest

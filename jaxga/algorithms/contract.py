@@ -14,8 +14,8 @@ import numpy as np
 from jax import Array
 
 from jaxga import checks
+from jaxga._jax.eager import compiled_once, relaxed
 from jaxga.algorithms import rare
-from jaxga.eager import compiled_once, relaxed
 from jaxga.space import Space
 
 _STEPS = {

@@ -4,10 +4,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxga import draws, operators, parameters
-from jaxga.algorithms import bounds
+from jaxga._jax.arrays import take
+from jaxga.algorithms import boundary
 from jaxga.algorithms.contract import Algorithm, Candidates, Population
 from jaxga.algorithms.de import binomial_crossover, donors
-from jaxga.arrays import take
 from jaxga.space import Space
 
 
@@ -40,7 +40,7 @@ class CrowdingDE(Algorithm):
         trials = binomial_crossover(
             cross_key, x, base + self.mutation * (r_1 - r_2), self.recombination
         )
-        return Candidates.all(bounds.halfway(trials, x, space))
+        return Candidates.all(boundary.halfway(trials, x, space))
 
     def tell(
         self, key: Array, state: Population, candidates: Candidates, fitness: Array, space: Space

@@ -7,9 +7,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxga import draws, parameters
-from jaxga.algorithms import bounds
+from jaxga._jax.arrays import stored, take
+from jaxga.algorithms import boundary
 from jaxga.algorithms.contract import Algorithm, Candidates, Population
-from jaxga.arrays import stored, take
 from jaxga.space import Space
 
 
@@ -53,7 +53,7 @@ class DE(Algorithm):
         factor = self.mutation + self.dither * draws.uniform(dither_key, (), space.dtype)
         mutants = take(x, base) + factor * (take(x, r_1) - take(x, r_2))
         trials = binomial_crossover(cross_key, x, mutants, self.recombination)
-        return Candidates.all(bounds.redrawn(bound_key, trials, space))
+        return Candidates.all(boundary.redrawn(bound_key, trials, space))
 
     def tell(
         self, key: Array, state: Population, candidates: Candidates, fitness: Array, space: Space

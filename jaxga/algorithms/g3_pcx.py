@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxga import draws, operators, parameters
+from jaxga._jax.arrays import nan_argmin, put, read_first, stored, take
 from jaxga.algorithms.contract import Algorithm, Candidates
-from jaxga.arrays import nan_argmin, put, read_first, stored, take
 from jaxga.space import Space
 
 

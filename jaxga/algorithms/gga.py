@@ -4,8 +4,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxga import draws, operators, parameters
+from jaxga._jax.arrays import take
 from jaxga.algorithms.contract import Algorithm, Candidates, Population
-from jaxga.arrays import take
 from jaxga.space import Space
 
 

@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array
 
 from jaxga import checks, draws, parameters
+from jaxga._jax.arrays import choose
 from jaxga.algorithms import infusing, sub_ga
 from jaxga.algorithms.contract import Algorithm, Candidates, Population
 from jaxga.algorithms.sub_ga import StallWindow
-from jaxga.arrays import choose
 from jaxga.space import Space
 
 

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxga import draws, parameters
-from jaxga.algorithms import bounds
+from jaxga._jax.arrays import choose, put, stored, take
+from jaxga.algorithms import boundary
 from jaxga.algorithms.contract import Algorithm, Candidates, Population
 from jaxga.algorithms.de import binomial_crossover, donors
-from jaxga.arrays import choose, put, stored, take
 from jaxga.space import Space
 
 _MEMBERS_PER_VARIABLE = 18
@@ -20,7 +20,7 @@ _TERMINAL = -1.0
 """A remembered crossover rate that stands for 0 from then on."""
 
 
-class Memory(NamedTuple):
+class SuccessHistory(NamedTuple):
     """The means of F and CR that succeeded in the last generations, and the slot to write next."""
 
     f: Array
@@ -39,14 +39,14 @@ class Memory(NamedTuple):
         cr = jnp.where(mean_cr == _TERMINAL, 0, cr)
         return stored((jnp.clip(mean_f + 0.1 * jnp.tan(angle), 1e-9, 1), jnp.clip(cr, 0, 1)))
 
-    def updated(self, f: Array, cr: Array, gain: Array, won: Array) -> "Memory":
+    def updated(self, f: Array, cr: Array, gain: Array, won: Array) -> "SuccessHistory":
         """Algorithm 1: Lehmer means of the winners' F and CR, weighted by what they gained."""
         limits = jnp.finfo(gain.dtype)
         gain = jnp.where(won, jnp.clip(gain, limits.tiny, limits.max / 8), 0)  # it may be infinite
         weight = stored(gain / jnp.maximum(gain.max(), limits.tiny))
         mean_f, mean_cr = (jnp.sum(weight * s**2) / jnp.sum(weight * s) for s in (f, cr))
         goes_on = (mean_cr > 0) & (take(self.cr, self.slot) != _TERMINAL)
-        return Memory(
+        return SuccessHistory(
             put(self.f, self.slot, mean_f, where=won.any()),
             put(self.cr, self.slot, jnp.where(goes_on, mean_cr, _TERMINAL), where=won.any()),
             jnp.where(won.any(), (self.slot + 1) % len(self.f), self.slot),
@@ -65,7 +65,7 @@ class LSHADEState(NamedTuple):
     size: Array
     archive: Array
     archived: Array
-    memory: Memory
+    memory: SuccessHistory
     left: Array
 
 
@@ -124,7 +124,7 @@ class LSHADE(Algorithm):
             jnp.int32(size),
             jnp.zeros((4 * size, space.dim), space.dtype),
             jnp.int32(0),
-            Memory(halves, halves, jnp.int32(0)),
+            SuccessHistory(halves, halves, jnp.int32(0)),
             jnp.maximum(self._horizon(space) - size, 0),
         )
 
@@ -140,7 +140,7 @@ class LSHADE(Algorithm):
             take(state.archive, jnp.maximum(r_2 - state.size, 0)),
         )
         mutants = x + f[:, None] * (take(x, best) - x + (take(x, r_1) - second))
-        trials = binomial_crossover(cross_key, x, bounds.halfway(mutants, x, space), cr[:, None])
+        trials = binomial_crossover(cross_key, x, boundary.halfway(mutants, x, space), cr[:, None])
         return Candidates(trials, jnp.arange(rows, dtype=jnp.int32) < state.size, (f, cr))
 
     def tell(

@@ -7,14 +7,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxga import draws, operators, parameters
+from jaxga._jax.arrays import choose, put, take
 from jaxga.algorithms.contract import Algorithm, Candidates
-from jaxga.arrays import choose, put, take
 from jaxga.space import Space
 
 _CHI, _PULL = 0.729843788, 2.05  # Clerc and Kennedy's constriction, as in the paper
 
 
-class Swarm(NamedTuple):
+class QuantumSwarm(NamedTuple):
     """Only its neutral particles have a position. In the state, each array has an axis of swarms.
 
     Attributes:
@@ -35,11 +35,11 @@ class Swarm(NamedTuple):
 
 
 class MQSOState(NamedTuple):
-    swarms: Swarm
+    swarms: QuantumSwarm
     turn: Array
 
     @property
-    def moving(self) -> Swarm:
+    def moving(self) -> QuantumSwarm:
         return jax.tree.map(lambda each: take(each, self.turn), self.swarms)
 
 
@@ -82,7 +82,7 @@ class MQSO(Algorithm):
     def init(self, key: Array, population: Array, fitness: Array, space: Space) -> MQSOState:
         x, f = population.reshape(self.swarms, self.neutral, -1), fitness.reshape(self.swarms, -1)
         best, no = x[jnp.arange(self.swarms), f.argmin(axis=1)], jnp.zeros(self.swarms, bool)
-        swarms = Swarm(x, jnp.zeros_like(x), x, f, best, f.min(axis=1), no, no)
+        swarms = QuantumSwarm(x, jnp.zeros_like(x), x, f, best, f.min(axis=1), no, no)
         return MQSOState(swarms, jnp.int32(0))
 
     def ask(self, key: Array, state: MQSOState, space: Space) -> Candidates:
@@ -110,7 +110,7 @@ class MQSO(Algorithm):
         old, points, neutral = state.moving, candidates.x, slice(1, 1 + self.neutral)
         forgets, has_moved = old.is_marked | old.is_outdated, old.is_marked | ~old.is_outdated
         is_better = (fitness[neutral] < old.own_f) | forgets
-        new = Swarm(
+        new = QuantumSwarm(
             *choose(has_moved, (points[neutral], candidates.notes), (old.position, old.velocity)),
             own=jnp.where(is_better[:, None], points[neutral], old.own),
             own_f=jnp.where(is_better, fitness[neutral], old.own_f),
@@ -130,7 +130,7 @@ class MQSO(Algorithm):
     def members(self, state: MQSOState) -> tuple[Array, Array]:
         return state.swarms.best, state.swarms.best_f
 
-    def _excluded(self, swarms: Swarm, space: Space) -> Array:
+    def _excluded(self, swarms: QuantumSwarm, space: Space) -> Array:
         """The swarms that a better one is near to, and the worst one if all have converged."""
         sides, places = jnp.where(space.width > 0, space.width, 1), jnp.arange(self.swarms)
         usual = 0.5 / self.swarms ** (1 / space.dim)

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxga import draws, parameters
+from jaxga._jax.arrays import first_least, label_of_least, mapped, put, stored, take
 from jaxga.algorithms.contract import Algorithm, Candidates, Population
-from jaxga.arrays import first_least, label_of_least, mapped, put, stored, take
 from jaxga.operators import chromosomes
 from jaxga.space import Space
 

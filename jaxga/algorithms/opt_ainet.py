@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxga import draws, parameters
+from jaxga._jax.arrays import put, repeated, running_count, stored, take
 from jaxga.algorithms import infusing
 from jaxga.algorithms.contract import Algorithm, Candidates
 from jaxga.algorithms.feasibility import violation_of
-from jaxga.arrays import put, repeated, running_count, stored, take
 from jaxga.operators import DiversityGrid
 from jaxga.space import Space
 

@@ -20,9 +20,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxga import draws, parameters
+from jaxga._jax.arrays import choose, first_least, put, take
 from jaxga.algorithms.contract import Algorithm, Candidates
 from jaxga.algorithms.niche_search.values import huge
-from jaxga.arrays import choose, first_least, put, take
 from jaxga.space import Space
 
 # These were chosen once, and tried on the moving peaks benchmark's instances from 101 on.
@@ -61,7 +61,7 @@ class Climber(NamedTuple):
     exists: Array
 
 
-class Changes(NamedTuple):
+class Detection(NamedTuple):
     """What has been learnt about the changes.
 
     Attributes:
@@ -83,7 +83,7 @@ class Changes(NamedTuple):
 
 class TrackerState(NamedTuple):
     climbers: Climber
-    changes: Changes
+    changes: Detection
 
 
 class PeakTracker(Algorithm):
@@ -118,7 +118,7 @@ class PeakTracker(Algorithm):
         climbers = climbers._replace(exists=jnp.arange(count) == self.max_peaks)
         no = jnp.bool_(False)
         return TrackerState(
-            climbers, Changes(zero + _FIRST_SHIFT, zero, zero, zero, no, zero, jnp.int32(0))
+            climbers, Detection(zero + _FIRST_SHIFT, zero, zero, zero, no, zero, jnp.int32(0))
         )
 
     def ask(self, key: Array, state: TrackerState, space: Space) -> Candidates:

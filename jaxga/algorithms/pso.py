@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxga import draws, parameters
-from jaxga.algorithms import bounds
+from jaxga._jax.arrays import stored, take
+from jaxga.algorithms import boundary
 from jaxga.algorithms.contract import Algorithm, Candidates, Population
-from jaxga.arrays import stored, take
 from jaxga.space import Space
 
 
@@ -53,7 +53,7 @@ class PSO(Algorithm):
         # Each coordinate has its own draws, or a particle could never leave a plane.
         r_1, r_2 = draws.uniform(key, (2, *x.shape), space.dtype)
         pull = self.cognitive * r_1 * (own - x) + self.social * r_2 * (leader - x)
-        return Candidates.all(bounds.halfway(x + self.inertia * state.velocity + pull, x, space))
+        return Candidates.all(boundary.halfway(x + self.inertia * state.velocity + pull, x, space))
 
     def tell(
         self, key: Array, state: Swarm, candidates: Candidates, fitness: Array, space: Space

@@ -3,7 +3,7 @@
 from jax import Array
 
 from jaxga import parameters
-from jaxga.algorithms import bounds
+from jaxga.algorithms import boundary
 from jaxga.algorithms.contract import Algorithm, Candidates, Population
 from jaxga.space import Space
 
@@ -26,7 +26,7 @@ class RandomSearch(Algorithm):
     follows_change = True
 
     def ask(self, key: Array, state: Population, space: Space) -> Candidates:
-        return Candidates.all(bounds.anywhere(key, self.population_size, space))
+        return Candidates.all(boundary.anywhere(key, self.population_size, space))
 
     def tell(
         self, key: Array, state: Population, candidates: Candidates, fitness: Array, space: Space

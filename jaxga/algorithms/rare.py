@@ -14,9 +14,9 @@ import jax
 from jax import Array
 
 from jaxga import draws
-from jaxga.arrays import any_over
+from jaxga._jax.arrays import any_over
+from jaxga._jax.trace_contexts import axis_of_runs, deferring_algorithm
 from jaxga.space import Space
-from jaxga.trace_contexts import axis_of_runs, deferring_algorithm
 
 _OWN_KEY = 0x72617265  # any number that `tell` is unlikely to fold into its key
 

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxga import draws, operators, parameters
+from jaxga._jax.arrays import choose, put, running_count, stored, take
 from jaxga.algorithms import infusing
 from jaxga.algorithms.contract import Algorithm, Candidates, Population
-from jaxga.arrays import choose, put, running_count, stored, take
 from jaxga.operators import DiversityGrid, chromosomes
 from jaxga.space import Space
 

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxga import draws, operators, parameters
+from jaxga._jax.arrays import put, take
 from jaxga.algorithms.contract import Algorithm, Candidates, Population
-from jaxga.arrays import put, take
 from jaxga.space import Space
 
 _CROSSOVERS = {"pnx": operators.pnx, "vsbx": operators.vsbx, "sbx": operators.sbx}

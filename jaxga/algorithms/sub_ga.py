@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 
 from jaxga import draws, operators
+from jaxga._jax.arrays import stored, take
 from jaxga.algorithms.contract import Population
-from jaxga.arrays import stored, take
 
 
 def fittest(x: Array, fitness: Array, count: int) -> Population:

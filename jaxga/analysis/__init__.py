@@ -5,16 +5,16 @@ from jaxga.analysis.coco import to_coco
 from jaxga.analysis.contests import pairwise, wins
 from jaxga.analysis.export import to_csv, to_iohprofiler
 from jaxga.analysis.failures import failure_rate
-from jaxga.analysis.instances import by_instance
 from jaxga.analysis.latex import to_latex
 from jaxga.analysis.metrics import higher_is_better
-from jaxga.analysis.niching import peak_ratio
+from jaxga.analysis.peak_counts import peak_ratio
 from jaxga.analysis.performance import (
     census,
     offline_performance,
     online_performance,
     organisms_per_peak,
 )
+from jaxga.analysis.pooling import by_instance
 from jaxga.analysis.ranking import nemenyi, ranks
 from jaxga.analysis.saltelli import sobol, sobol_indices
 from jaxga.analysis.summary import ert, success_rate

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from jaxga import checks
-from jaxga.analysis import estimates, instances
+from jaxga.analysis import estimates, pooling
 from jaxga.analysis.cautions import warns_once
 from jaxga.analysis.ensemble import Ensemble
 from jaxga.analysis.matrices import Dims
@@ -158,7 +158,7 @@ def _ecdf_by_group(whole: Ensemble, budgets: Any, by: list[str]) -> pd.DataFrame
     others = [name for name in by if name != "group"]
     parts = {
         group: ecdf(whole.runs.isel(problem=places), budgets=budgets, by=others)
-        for group, places in instances.required_groups(whole.runs).items()
+        for group, places in pooling.required_groups(whole.runs).items()
     }
     table = pd.concat(parts, names=["group"])
     return table if others else table.droplevel("algorithm")

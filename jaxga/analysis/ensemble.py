@@ -9,10 +9,10 @@ import pandas as pd
 import xarray as xr
 
 from jaxga import checks, precision
-from jaxga.analysis import instances, repeats, samples
+from jaxga.analysis import pooling, repeats, samples
 from jaxga.analysis.cautions import caution
 from jaxga.analysis.matrices import Matrices
-from jaxga.results.union import has_ended
+from jaxga.analysis.union import has_ended
 
 _ON_THEIR_OWN = ("converged", "failed")
 
@@ -63,7 +63,7 @@ class Ensemble(Matrices):
     def check_independence(self) -> None:
         """Warn if a row pools instances whose runs shared their random numbers."""
         if ("instance" if "instance" in self.runs.dims else "problem") not in self.by:
-            repeats.check_independence(instances.pooled(self.runs.assign_attrs(by_instance=0)))
+            repeats.check_independence(pooling.pooled(self.runs.assign_attrs(by_instance=0)))
 
     @cached_property
     def unfinished(self) -> np.ndarray:

@@ -18,7 +18,7 @@ import pandas as pd
 import xarray as xr
 
 from jaxga import checks, files, precision
-from jaxga.analysis import instances
+from jaxga.analysis import pooling
 from jaxga.analysis.cautions import caution, warns_once
 from jaxga.analysis.ensemble import Ensemble
 from jaxga.names import bbob_label, function_label, safe_name
@@ -40,7 +40,7 @@ def to_csv(runs: xr.Dataset, path: str | os.PathLike[str], *, history: bool = Fa
         path: The file, which is written whole or not at all.
         history: Write instead a row for each run and noted `evaluation`, with `best_so_far`.
     """
-    ensemble = Ensemble(instances.by_instance(runs))
+    ensemble = Ensemble(pooling.by_instance(runs))
     runs = ensemble.runs
     own_dims = set(runs.best_f.dims)
     coords = [name for name, coord in runs.coords.items() if set(coord.dims) <= own_dims]

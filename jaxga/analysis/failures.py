@@ -14,8 +14,8 @@ from jaxga.analysis.matrices import Matrices
 
 if TYPE_CHECKING:
     from jaxga.algorithms import Algorithm
-    from jaxga.calls.rounds import Rounds
     from jaxga.problem.problem import Problem
+    from jaxga.study.rounds import Rounds
 
 _FINEST_PRECISION = 1e-4
 _MOST_RUNS = 10**15
@@ -69,10 +69,10 @@ def failure_rate(
         (102, 102)
     """
     # Reading results should not have to load the engine.
-    from jaxga.calls.compare import read_options
-    from jaxga.calls.rounds import Rounds
     from jaxga.engine.driver.supervisor import Supervisor
     from jaxga.engine.plan.study import Study
+    from jaxga.study.compare import read_options
+    from jaxga.study.rounds import Rounds
 
     enough = failures_needed(precision, confidence)
     max_runs = checks.whole("max_runs", max_runs, 1, _MOST_RUNS)
@@ -115,7 +115,7 @@ def _require_fit(run_options: dict[str, Any]) -> None:
 
 
 def _rates(rounds: "Rounds", confidence: float) -> FailureRates:
-    from jaxga.results.table import Results
+    from jaxga.engine.results.table import Results
 
     counts = rounds.counts
     blank = Results(rounds.plan).dataset()  # which labels the settings as any result does

@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from jaxga import checks
-from jaxga.analysis import facts, instances, labels, repeats
+from jaxga.analysis import facts, labels, pooling, repeats
 from jaxga.names import OPTIONAL_OUTCOMES
 
 Dims = str | Iterable[str] | None
@@ -30,9 +30,9 @@ class Matrices:
     def __init__(self, runs: xr.Dataset, by: Dims = None) -> None:
         require_result(runs)
         by = by if by is None or isinstance(by, str) else list(by)
-        self.given, self.runs = runs, instances.pooled(repeats.merged(with_dim(_plain(runs), by)))
+        self.given, self.runs = runs, pooling.pooled(repeats.merged(with_dim(_plain(runs), by)))
         self._every = [str(dim) for dim in self.runs.best_f.dims if dim != "seed"]
-        self.dims = [dim for dim in self._every if dim != "instance" or instances.is_split(runs)]
+        self.dims = [dim for dim in self._every if dim != "instance" or pooling.is_split(runs)]
         kinds = ("problem", "instance", "dim") if "problem" in runs.coords else ("instance",)
         self.arenas = [dim for dim in self.dims if dim in kinds]
         self.by = self.dims if by is None else self.dimensions(by)
@@ -165,7 +165,7 @@ def with_dim(runs: xr.Dataset, names: Any) -> xr.Dataset:
     names = [names] if isinstance(names, str) else names or ()
     if "dim" not in names or "dim" in runs.dims:
         return runs
-    return instances.by_dim(Matrices(runs).runs)
+    return pooling.by_dim(Matrices(runs).runs)
 
 
 def distinct(runs: xr.Dataset) -> xr.Dataset:

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from jaxga import checks
-from jaxga.analysis import niching
+from jaxga.analysis import peak_counts
 from jaxga.analysis.ensemble import Ensemble
 from jaxga.analysis.matrices import require_result
 
@@ -81,7 +81,7 @@ def _named(ensemble: Ensemble, name: str) -> np.ndarray:
     if name == "error" and not _is_per_run(ensemble, name):
         return ensemble.errors(ensemble.comparable(ensemble.best))
     if name == "peak_ratio" and not _is_per_run(ensemble, name):
-        return ensemble.matrix(niching.run_ratios(ensemble.runs))
+        return ensemble.matrix(peak_counts.run_ratios(ensemble.runs))
     if name in TRACKING:
         return ensemble.outcome(name)
     return ensemble.matrix(_rank(ensemble) if name == "rank" else name)

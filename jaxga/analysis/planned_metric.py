@@ -7,7 +7,7 @@ import xarray as xr
 
 from jaxga import checks
 from jaxga.algorithms import Algorithm
-from jaxga.analysis import metrics, niching
+from jaxga.analysis import metrics, peak_counts
 from jaxga.problem.problem import Problem
 from jaxga.problems import catalogue
 
@@ -43,8 +43,8 @@ def options_for(
 
 def _require_measurable(metric: str, problem: Problem) -> None:
     if metric == "peak_ratio":
-        niching.require_known_optima(problem.label, catalogue.holds(problem))
-        niching.benchmark(None, problem.label, problem.dim, None)
+        peak_counts.require_known_optima(problem.label, catalogue.holds(problem))
+        peak_counts.benchmark(None, problem.label, problem.dim, None)
     if metric == "error" and (problem.optimum is None or callable(problem.optimum)):
         raise ValueError(
             f"metric='error' needs a number as the optimum of {problem.label}: give one"

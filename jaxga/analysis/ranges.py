@@ -8,10 +8,9 @@ from typing import Any
 import numpy as np
 import scipy
 
-from jaxga import checks
+from jaxga import checks, files
 from jaxga.algorithms import Algorithm
 from jaxga.algorithms.contract import checked, parameter_name
-from jaxga.results import netcdf
 
 _MANY_PROGRAMS = 16
 
@@ -49,7 +48,7 @@ def announce_programs(
     fact = f"each value of {' and '.join(static)} compiles a program, {programs} programs in all"
     if programs > _MANY_PROGRAMS:
         checks.warn(f"{fact}: give fewer values, as in range(50, 401, 50)")
-    elif programs > 1 and progress is not False and netcdf.is_writer():
+    elif programs > 1 and progress is not False and files.is_writer():
         print(f"jaxga: {fact}", file=sys.stderr)
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from jaxga.analysis.cautions import caution
-from jaxga.results.union import OUTCOME, Union, has_ended
+from jaxga.analysis.union import OUTCOME, Union, has_ended
 
 _IDENTIFYING = ("seed", "instance", "dim")
 _REPEATED = (

@@ -60,8 +60,8 @@ def sobol(
     # Reading results should not have to load the engine.
     from jaxga.analysis.planned_metric import options_for
     from jaxga.analysis.ranges import announce_programs
-    from jaxga.calls.compare import compare, labelled
-    from jaxga.calls.run import run
+    from jaxga.study.compare import compare, labelled
+    from jaxga.study.run import run
 
     estimates.tail(confidence)
     if "sweep" in run_options:

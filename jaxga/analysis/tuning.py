@@ -16,16 +16,16 @@ from jaxga import checks
 from jaxga.algorithms import Algorithm
 from jaxga.analysis import metrics
 from jaxga.analysis.ensemble import Ensemble
-from jaxga.analysis.instances import by_instance
 from jaxga.analysis.planned_metric import options_for
+from jaxga.analysis.pooling import by_instance
 from jaxga.analysis.ranges import announce_programs, drawn, spreads
 from jaxga.analysis.summary import ert_estimate, feasibility_columns, value_columns
-from jaxga.calls.compare import compare, labelled
+from jaxga.analysis.union import has_ended
 from jaxga.engine.driver.stop import Stop
 from jaxga.engine.plan.sweep import labels
 from jaxga.names import OPTIONAL_OUTCOMES
 from jaxga.problem.problem import Problem
-from jaxga.results.union import has_ended
+from jaxga.study.compare import compare, labelled
 
 _ONE_IN = 3  # so many settings for each that goes on; as the seeds double, rounds get cheaper
 _FINALISTS = 2  # the last rounds must still have something to decide

@@ -13,7 +13,7 @@ from typing import Any
 
 import jaxga
 from jaxga import checks
-from jaxga.cli import values
+from jaxga.cli import parsing
 from jaxga.files import require_writable
 
 ALGORITHM_HELP = "a name from `jaxga list`, or file.py:Name for an Algorithm or an External"
@@ -29,7 +29,7 @@ OWN_FUNCTIONS_ONLY = ("bounds", "init_bounds", "var", "x0", "constraint", *_FLAG
 def add_problem_options(parser: argparse.ArgumentParser) -> None:
     """The options that `problem` reads."""
     add = parser.add_argument_group("problem").add_argument
-    add("--dim", type=values.count, metavar="D", help="the number of variables")
+    add("--dim", type=parsing.count, metavar="D", help="the number of variables")
     for name, purpose in {
         "--bounds": "one pair per variable, or one for all with --dim",
         "--init-bounds": "where the first population is drawn (default: --bounds)",
@@ -53,13 +53,13 @@ def add_problem_options(parser: argparse.ArgumentParser) -> None:
     add("--noisy", action="store_true", help="the function is random")
     add("--residuals", action="store_true", help="it returns an array, whose squares are summed")
     add("--on-error", choices=("raise", "nan"), help="nan counts a failed call and carries on")
-    add("--eval-timeout", type=values.number, metavar="SECONDS", help="end a longer call")
+    add("--eval-timeout", type=parsing.number, metavar="SECONDS", help="end a longer call")
     add("--maximize", action="store_true", help="higher values are better")
     add("--host", action="store_true", help="the function is ordinary Python, not JAX")
     add("--vectorized", action="store_true", help="it takes (n, dim) points and returns (n,)")
     add(
         "--workers",
-        type=values.count,
+        type=parsing.count,
         metavar="N",
         help="processes for an ordinary Python function, or for an External",
     )
@@ -67,7 +67,7 @@ def add_problem_options(parser: argparse.ArgumentParser) -> None:
 
 def add_call_options(add: Callable[..., Any]) -> None:
     """The options of both a study and a single search."""
-    add("--max-seconds", type=values.number, metavar="SECONDS", help="stop after this time")
+    add("--max-seconds", type=parsing.number, metavar="SECONDS", help="stop after this time")
     add("--checkpoint", metavar="DIR", help="save progress there, and resume from it")
     add("--trust-objective", action="store_true", help="resume though the function was edited")
     add("--dtype", default="float64", help="float64 (default) or float32")
@@ -127,7 +127,7 @@ def problem(text: str, options: argparse.Namespace) -> "jaxga.Problem":
     if options.var:
         if options.bounds or options.dim is not None:
             raise ValueError("--var names every variable: leave --bounds and --dim out")
-        variables = _by_name("--var", options.var, lambda _, text: values.variable(text))
+        variables = _by_name("--var", options.var, lambda _, text: parsing.variable(text))
         given |= {"bounds": variables, "names": None}
     if options.x0:
         given["x0"] = _guess(options.x0)
@@ -157,7 +157,7 @@ def algorithm(name: str, settings: list[str] | None = None) -> "jaxga.Algorithm"
     checks.distinct("--set", names)
     given = {}
     for name, (_, text) in zip(names, pairs, strict=True):
-        read = {int: values.count, float: values.number}.get(_kind(cls, name), values.value)
+        read = {int: parsing.count, float: parsing.number}.get(_kind(cls, name), parsing.value)
         with _reading(f"{name}="):
             given[name] = read(text)
     return cls(**given) if found is cls else dataclasses.replace(found, **given)
@@ -182,7 +182,7 @@ def sweep(
     """The grid of options given as NAME=V1,V2, for some algorithms."""
 
     def read(name: str, text: str) -> list[Any]:
-        return values.column(text, any(_kind(type(one), name) is int for one in of))
+        return parsing.column(text, any(_kind(type(one), name) is int for one in of))
 
     return _by_name("--sweep", columns or [], read) or None
 
@@ -201,7 +201,7 @@ def _kind(cls: "type[jaxga.Algorithm]", name: str) -> Any:
 def _reading(option: str) -> Iterator[None]:
     try:
         yield
-    except values.Unclear as error:
+    except parsing.Unclear as error:
         raise ValueError(f"{option}{error}") from None
 
 
@@ -214,7 +214,7 @@ def _assignment(flag: str, text: str) -> tuple[str, str]:
 
 def _pairs(flag: str, words: list[str], dim: Any) -> list[tuple[float, float]]:
     with _reading(f"{flag} "):
-        pairs = values.pairs(" ".join(word.strip() for word in words))
+        pairs = parsing.pairs(" ".join(word.strip() for word in words))
     if dim is not None and len(pairs) not in (1, checks.whole("--dim", dim, low=1)):
         raise ValueError(f"{flag} has {len(pairs)} pairs for {dim} variables: give 1 or {dim}")
     return pairs * int(dim) if dim is not None and len(pairs) == 1 else pairs
@@ -234,9 +234,9 @@ def _guess(words: list[str]) -> Any:
     text = " ".join(word.strip() for word in words)
     if "=" in text:
         assignments = re.split(r"[,;\s]+(?=[^\s,;=]+=)", text)
-        return _by_name("--x0", assignments, lambda _, text: values.number(text))
+        return _by_name("--x0", assignments, lambda _, text: parsing.number(text))
     with _reading("--x0 "):
-        return values.numbers(text)
+        return parsing.numbers(text)
 
 
 def _constraints(texts: list[str], found: Any, files: dict[Path, dict[str, Any]]) -> Any:

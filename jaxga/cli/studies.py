@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import jaxga
-from jaxga.cli import arguments, values
-from jaxga.results import netcdf
+from jaxga import files
+from jaxga.cli import arguments, parsing
 
 if TYPE_CHECKING:
     import pandas
@@ -43,15 +43,15 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("study").add_argument
     add(
         "--seeds",
-        type=values.count_or_list,
+        type=parsing.count_or_list,
         default=1,
         metavar="N",
         help="a count, or the seeds: 3,5,8 or 10-19",
     )
-    add("--targets", type=values.numbers, metavar="F1,F2", help="values whose first hit is noted")
+    add("--targets", type=parsing.numbers, metavar="F1,F2", help="values whose first hit is noted")
     add(
         "--history",
-        type=values.count_or_list,
+        type=parsing.count_or_list,
         default=64,
         metavar="N",
         help="points kept of each run's curve, or their evaluation counts: 1000,2000",
@@ -72,15 +72,15 @@ def add_common_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("runs").add_argument
     add(
         "--max-evals",
-        type=values.count,
+        type=parsing.count,
         metavar="N",
         help=f"per run (default without --max-generations: {DEFAULT_MAX_EVALS:,})",
     )
-    add("--max-generations", type=values.count, metavar="N", help="per run")
-    add("--target", type=values.number, metavar="F", help="a run ends when it reaches this value")
-    add("--lanes", type=values.count, metavar="N", help="runs side by side on each core or device")
+    add("--max-generations", type=parsing.count, metavar="N", help="per run")
+    add("--target", type=parsing.number, metavar="F", help="a run ends when it reaches this value")
+    add("--lanes", type=parsing.count, metavar="N", help="runs side by side on each core or device")
     arguments.add_call_options(add)
-    add("--checkpoint-every", type=values.number, metavar="SECONDS", help="time between saves")
+    add("--checkpoint-every", type=parsing.number, metavar="SECONDS", help="time between saves")
 
     add = parser.add_argument_group("several hosts").add_argument
     add("--distributed", action="store_true", help="join the processes of a SLURM or MPI job")
@@ -107,7 +107,7 @@ def prepare_common(options: argparse.Namespace, second_file: str) -> dict[str, A
         raise ValueError(
             f"--out and --{second_file} are both {options.out}: give each a file of its own"
         )
-    for path in paths if netcdf.is_writer() else ():
+    for path in paths if files.is_writer() else ():
         arguments.require_output(path, options)
     given = arguments.call_options(options, _COMMON_OPTIONS)
     if not has_limit(options):
@@ -140,7 +140,7 @@ def carry_out(
 def _finish(runs: "xarray.Dataset", options: argparse.Namespace) -> None:
     from jaxga.engine.driver.stop import Stop
 
-    if not netcdf.is_writer():
+    if not files.is_writer():
         return
     stop = Stop()
     with stop.on_signals(), stop.held():  # a first signal waits until the result is safe
@@ -152,7 +152,7 @@ def _finish(runs: "xarray.Dataset", options: argparse.Namespace) -> None:
 def _save_and_print(runs: "xarray.Dataset", options: argparse.Namespace) -> None:
     try:
         if options.out is not None:
-            netcdf.save(runs, options.out)
+            jaxga.save(runs, options.out)
     finally:  # a full disk should not cost the table too
         print_table(jaxga.summary(runs))
     if "optimum" in runs.coords and runs.optimum.sizes.get("instance", 1) > 1:

@@ -79,7 +79,7 @@ def _data_parts(value: Any, deep: bool) -> Iterable[Any]:
     if isinstance(value, Each):
         return value.labels, value.values
     if is_jax_array(value):
-        from jaxga.keys import as_numpy
+        from jaxga._jax.keys import as_numpy
 
         return [as_numpy(value)]
     if isinstance(value, np.ma.MaskedArray):

@@ -9,8 +9,8 @@ import numpy as np
 
 from jaxga.objective.captures import Captures
 from jaxga.objective.evaluator import Evaluator
-from jaxga.objective.host.evaluator import InThread
 from jaxga.objective.host.executor import InExecutor
+from jaxga.objective.host.tasks import InThread
 from jaxga.objective.settings import Settings
 from jaxga.objective.tracing.evaluators import InBlocks
 from jaxga.objective.tracing.faithful import CHECKED_POINTS, Unfaithful, faithful_trace

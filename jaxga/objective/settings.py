@@ -7,8 +7,8 @@ import sys
 from collections.abc import Iterator
 from typing import Any, Self
 
-from jaxga.compat import config
-from jaxga.compat.forks import require_unforked
+from jaxga._jax.compat import config
+from jaxga._jax.compat.forks import require_unforked
 
 
 @dataclasses.dataclass(frozen=True)

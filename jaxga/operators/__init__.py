@@ -3,7 +3,7 @@
 Lower fitness is better. It may be infinite, but not NaN.
 """
 
-from jaxga import provenance
+from jaxga._jax import provenance
 from jaxga.operators.crossover import blend, intermediate, one_point, pcx, pnx, sbx, vsbx
 from jaxga.operators.infusion import DiversityGrid
 from jaxga.operators.mutation import gaussian_mutation, grid_coordinates, grid_mutation

@@ -5,7 +5,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxga import draws
-from jaxga.eager import compiled_once
+from jaxga._jax.eager import compiled_once
 
 
 @compiled_once

@@ -10,9 +10,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxga import checks, draws
-from jaxga.arrays import take
-from jaxga.eager import compiled_once, relaxed
-from jaxga.target import for_accelerator
+from jaxga._jax.arrays import take
+from jaxga._jax.eager import compiled_once, relaxed
+from jaxga._jax.target import for_accelerator
 
 MAX_SLOTS = 2**16
 _FEW_DARTS = 16  # for more, an accelerator sums the whole table once and bisects it

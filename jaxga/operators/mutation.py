@@ -5,8 +5,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxga import draws
-from jaxga.arrays import stored
-from jaxga.eager import compiled_once
+from jaxga._jax.arrays import stored
+from jaxga._jax.eager import compiled_once
 
 
 @compiled_once

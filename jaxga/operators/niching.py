@@ -5,9 +5,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxga.arrays import stored, take
-from jaxga.eager import compiled_once
-from jaxga.target import for_accelerator
+from jaxga._jax.arrays import stored, take
+from jaxga._jax.eager import compiled_once
+from jaxga._jax.target import for_accelerator
 
 _UNROLLED = 10  # variables that one kernel adds to the distances
 

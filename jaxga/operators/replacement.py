@@ -8,8 +8,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxga import draws
-from jaxga.arrays import first_least, take
-from jaxga.eager import compiled_once
+from jaxga._jax.arrays import first_least, take
+from jaxga._jax.eager import compiled_once
 
 
 @compiled_once

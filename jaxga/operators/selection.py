@@ -10,9 +10,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxga import draws
-from jaxga.arrays import choose, running_count, sort_keys, stored, take
-from jaxga.eager import compiled_once
-from jaxga.target import for_accelerator
+from jaxga._jax.arrays import choose, running_count, sort_keys, stored, take
+from jaxga._jax.eager import compiled_once
+from jaxga._jax.target import for_accelerator
 
 
 @compiled_once

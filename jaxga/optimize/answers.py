@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxga.objective.tally import Point
-from jaxga.optimize import distinct, errors, noise
+from jaxga.optimize import distinct, errors, sampling
+from jaxga.optimize.descent import polished
 from jaxga.optimize.known import Standing
-from jaxga.optimize.local_search import polished
 from jaxga.optimize.randomness import noise_in_words
-from jaxga.optimize.result import Listing, Outcome, optimize_result
+from jaxga.optimize.result import Answer, Listing, optimize_result
 from jaxga.optimize.solver import Solver
 from jaxga.optimize.verdict import End, Verdict
 
@@ -34,8 +34,8 @@ def all_optima(solver: Solver, margin: float) -> "OptimizeResult":
     if problem.noisy:
         may_go_on = solver.is_returning and (solver.interruption is None or solver.is_over())
         room_for_means = (solver.case.max_evals - solver.spent()) * may_go_on, solver.deadline
-        sampler = noise.Sampler(solver)
-        optima = noise.measured(sampler, budget, optima, solver.best(), margin, *room_for_means)
+        sampler = sampling.Sampler(solver)
+        optima = sampling.measured(sampler, budget, optima, solver.best(), margin, *room_for_means)
     else:
         optima, ends = _wanted(solver, optima, margin, is_final)
         if is_final and optima:
@@ -85,7 +85,7 @@ def all_optima(solver: Solver, margin: float) -> "OptimizeResult":
     return result
 
 
-def _best_point(solver: Solver, is_final: bool, instance: int) -> Outcome:
+def _best_point(solver: Solver, is_final: bool, instance: int) -> Answer:
     best, budget, target = solver.best(instance), solver.budgets[instance], solver.task.target
     ends: list[End] = []
     if is_final:
@@ -115,7 +115,7 @@ def _best_point(solver: Solver, is_final: bool, instance: int) -> Outcome:
     return _with_errors(solver, outcome, is_final, instance)
 
 
-def _with_errors(solver: Solver, outcome: Outcome, is_final: bool, instance: int = 0) -> Outcome:
+def _with_errors(solver: Solver, outcome: Answer, is_final: bool, instance: int = 0) -> Answer:
     """For a fit. It spends the evaluations that `final_budget` has kept back."""
     if not (solver.task.problem.residuals and is_final):
         return outcome
@@ -245,11 +245,11 @@ def _verdict(solver: Solver, best: Point, polished: list[End], instance: int = 0
 
 def _outcome(
     solver: Solver, best: Point, verdict: Verdict, success: bool, message: str, instance: int = 0
-) -> Outcome:
+) -> Answer:
     tally, found = solver.tally(instance), solver.search.findings(instance)
     # A resumed call that took other steps has not used all that its log holds.
     nfev = min(tally.evals, solver.spent(instance))
-    return Outcome(
+    return Answer(
         best,
         verdict,
         success,
@@ -262,7 +262,7 @@ def _outcome(
     )
 
 
-def _result(solver: Solver, outcomes: list[Outcome]) -> "OptimizeResult":
+def _result(solver: Solver, outcomes: list[Answer]) -> "OptimizeResult":
     """A callback's has no `evaluations`, which would take longer to list every time."""
     listing, log = None, None if solver.task.objective.traced else solver.log
     if solver.is_returning or solver.interruption is not None:

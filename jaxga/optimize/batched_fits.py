@@ -1,6 +1,6 @@
 """The multistarts of many fits side by side, so that one call of JAX serves them all.
 
-Their local search is the method of Levenberg and Marquardt, with the damping of Nielsen (1999).
+Their descent is the method of Levenberg and Marquardt, with the damping of Nielsen (1999).
 Steps are in the scaling's lengths, and a gene that is pressed against a bound stays there.
 """
 
@@ -13,7 +13,7 @@ import numpy as np
 from jaxga.objective.points import Tags
 from jaxga.objective.tally import Point
 from jaxga.optimize.budget import Budget
-from jaxga.optimize.local_search import FIT_WINDOW, has_stalled
+from jaxga.optimize.descent import FIT_WINDOW, has_stalled
 from jaxga.optimize.multistart import Attempt, Multistart
 from jaxga.optimize.solver import Solver
 
@@ -27,7 +27,7 @@ _HUGE = 1e100  # its square is still finite
 
 
 class Fit(NamedTuple):
-    """How a local search has ended."""
+    """How a descent has ended."""
 
     best: Point
     has_moved: bool
@@ -54,7 +54,7 @@ def fit_side_by_side(solver: Solver) -> list[int]:
 
 
 class _Fits:
-    """Each instance has a row in the arrays, for the local search that it has under way.
+    """Each instance has a row in the arrays, for the descent that it has under way.
 
     Attributes:
         _trial: The genes to evaluate next, and `_hoped` the share of `_f` that they should gain.

@@ -1,4 +1,4 @@
-"""Evaluates the points of local searches, holds them to their budget, and keeps the best."""
+"""Evaluates the points of descents, holds them to their budget, and keeps the best."""
 
 import contextlib
 import functools
@@ -12,12 +12,12 @@ from jaxga.objective.equalities import equal_columns
 from jaxga.objective.evaluator import Evaluator
 from jaxga.objective.points import Buffer, Points, Tags
 from jaxga.objective.tally import Point, Tally
+from jaxga.optimize.equal_values import Tolerance
 from jaxga.optimize.gaps import Gaps
 from jaxga.optimize.gateway import Task
 from jaxga.optimize.log import EvaluationLog
 from jaxga.optimize.scaling import Scaling
 from jaxga.optimize.threads import one_blas_thread
-from jaxga.optimize.tolerance import Tolerance
 
 _MOST_LOGGED = 2000  # values; JAX computes a larger Jacobian again more quickly than it is written
 
@@ -71,7 +71,7 @@ class Budget:
     def slack(self) -> np.ndarray:
         """For each constraint, `equality_tol` if it is a side of an equality, or else infinity."""
         slack = np.full(self.constraints, math.inf)
-        if self._payer.task.old_format is None:  # earlier local searches knew of none
+        if self._payer.task.old_format is None:  # earlier descents knew of none
             places = equal_columns(self._objective, self.best.row, self._instance)
             slack[places] = self._objective.problem.equality_tol
         return slack

@@ -17,7 +17,7 @@ from jaxga.algorithms.niche_search import NicheSearch, best_search_for, suited_t
 from jaxga.optimize import answers, habits
 from jaxga.optimize.case import Wants
 from jaxga.optimize.gateway import options_in
-from jaxga.optimize.sequels import Request, solved
+from jaxga.optimize.sequels import SolverCall, solved
 from jaxga.problem.problem import Problem, changed
 
 if TYPE_CHECKING:
@@ -65,11 +65,11 @@ def minimize(
             are refused.
         target: A value that is good enough to stop at. With noise it only judges the answer.
         algorithm: Searches in place of the multistart, `NicheSearch` and differential evolution.
-        polish: Whether local searches by gradient may come before and after the search, where the
+        polish: Whether descents by gradient may come before and after the search, where the
             problem suits them. A value with its gradient counts as one evaluation, and a finite
             difference as another. With `False`, `fn` is never differentiated, and only a small
             budget or `stop_after` gets a multistart.
-        stop_after: Stop once so many independent local searches have reached the best value.
+        stop_after: Stop once so many independent descents have reached the best value.
         absolute_sigma: As in SciPy's `curve_fit`: the `residuals` are in units of their known
             errors, so their scatter does not rescale the standard errors.
         max_seconds: The time after which it returns the best point so far, compiling included.
@@ -87,7 +87,7 @@ def minimize(
         `maxcv`, `fun_se` and `failures`. `success` is false if the search was cut short, found no
         usable or feasible point, or missed `target`. No search can tell that its best point is the
         global one, but `converged` says whether it is the bottom of its basin, `agreeing` how many
-        independent local searches reached its value, and `on_bound` whether it is on a bound. For
+        independent descents reached its value, and `on_bound` whether it is on a bound. For
         ordinary Python, `evaluations` is a table of every point with its value. With `residuals`,
         `x_se` has the standard errors in the form of `x`, `cov` is the covariance of the variables,
         and `undetermined` names those that the data leave free. With `Each`, every field has an
@@ -123,7 +123,7 @@ def minimize(
     elif algorithm is None:
         algorithm = best_search_for(problem.dim, problem.noisy)
     return solved(
-        Request(algorithm, problem, options, wants, answers.best_point),
+        SolverCall(algorithm, problem, options, wants, answers.best_point),
         known,
         habits.adapted(callback),
     )
@@ -204,7 +204,7 @@ def find_optima(
     algorithm = suited_to(problem.dim, margin=min(margin, _WIDEST_MARGIN), archive_size=max_optima)
     finish = functools.partial(answers.all_optima, margin=margin)
     result = solved(
-        Request(algorithm, problem, options, wants, finish), known, habits.adapted(callback)
+        SolverCall(algorithm, problem, options, wants, finish), known, habits.adapted(callback)
     )
     if result.archive_full:
         warnings.warn(result.message, stacklevel=2)

@@ -9,9 +9,9 @@ from jaxga import checks
 from jaxga.objective.objective import Objective, objective_of
 from jaxga.objective.tracing.evaluators import with_jacobian
 from jaxga.optimize import errors
+from jaxga.optimize.descent import MOST_DENSE
 from jaxga.optimize.gateway import Task
 from jaxga.optimize.known import Known
-from jaxga.optimize.local_search import MOST_DENSE
 from jaxga.optimize.multistart import Allowance
 from jaxga.optimize.scaling import Scaling
 from jaxga.optimize.small_budget import SMALL_BUDGET, count_of_points, suits_models
@@ -20,7 +20,7 @@ from jaxga.problem.problem import changed, detailed
 # One in so many evaluations is kept for after the search.
 _POLISH_SHARE = 20
 _SIFTING_SHARE, _MOST_SIFTING = 50, 1000  # with no polish, only to tell optima apart
-_TEST_SHARE, _TEST_GRADIENTS = 20, 50  # a test for a continuum takes a whole local search
+_TEST_SHARE, _TEST_GRADIENTS = 20, 50  # a test for a continuum takes a whole descent
 _MEANS_SHARE = 20  # for the means of all noisy optima
 _STEPS_SHARE = 10  # at most, for finding the steps of a fit's finite differences
 
@@ -30,7 +30,7 @@ class Wants(NamedTuple):
 
     Attributes:
         per_variable: The default budget for each variable: in JAX, and on the host.
-        multistart: Whether local searches may come before the engine's search.
+        multistart: Whether descents may come before the engine's search.
         all: Whether every optimum is wanted, and not just the best.
     """
 
@@ -47,7 +47,7 @@ class Case:
     """It refuses a `stop_after` that it could not heed.
 
     Attributes:
-        local: The objective as local searches evaluate it, with any residuals and derivatives.
+        local: The objective as descents evaluate it, with any residuals and derivatives.
         allowance: That of the multistart, if there is one.
         is_batched: Whether the instances' multistarts go side by side.
         final_evals: Those kept for the polish, for standard errors, and for telling optima apart.

@@ -14,7 +14,7 @@ _LONGEST = 1e-2  # in the scaling's lengths; beyond it a difference is no longer
 
 
 class Differences:
-    """Finite differences within the bounds, for one local search.
+    """Finite differences within the bounds, for one descent.
 
     A step that changes no value says nothing of the gradient: the value may have been computed in
     float32, or read from a program's output. Such a step grows until the change shows. A step that

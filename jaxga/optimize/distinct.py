@@ -6,14 +6,14 @@ import numpy as np
 
 from jaxga.objective.tally import Point
 from jaxga.optimize.budget import Budget
-from jaxga.optimize.local_search import LocalSearch
+from jaxga.optimize.descent import Descent
 from jaxga.optimize.scaling import Scaling
 
 IsApart = Callable[[int, list[int], np.ndarray], bool]
 """Takes the place of a point, those of the points kept so far, and its distances from them."""
 
 # Distances are in the lengths of `Scaling`.
-_SAME_PLACE = 1e-5  # closer than a local search resolves a smooth minimum
+_SAME_PLACE = 1e-5  # closer than a descent resolves a smooth minimum
 _NEAR = 1e-2  # roughness can split a basin only this close to its bottom
 _NEIGHBOURS = 3  # as many as `NicheSearch` tests
 _ON_THE_WAY = np.array([0.5, 0.19, 0.83])  # uneven, so that they keep time with no period
@@ -103,7 +103,7 @@ def probed_with_the_rest(budget: Budget, optima: Sequence[Point]) -> tuple[list[
 
 
 def is_on_continuum(budget: Budget, optimum: Point) -> bool:
-    """Whether a local search from just beside an optimum ends elsewhere, and on as good a value.
+    """Whether a descent from just beside an optimum ends elsewhere, and on as good a value.
 
     It spends at most half of what is left, and says no if that is too little.
     """
@@ -114,7 +114,7 @@ def is_on_continuum(budget: Budget, optimum: Point) -> bool:
     for _ in range(_NUDGES if len(scaling.free) else 0):
         start, free = genes.copy(), scaling.free
         start[free] += _NEAR * scaling.lengths(genes)[free] * rng.uniform(-1, 1, len(free))
-        search = LocalSearch(budget, scaling.clip(start))
+        search = Descent(budget, scaling.clip(start))
         with budget.spending():
             search.follow_gradient(_NEAR)
         end, rise = search.best, search.first.f - optimum.f

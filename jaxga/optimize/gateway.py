@@ -26,6 +26,12 @@ from jaxga.engine.plan.plan import Plan
 from jaxga.engine.plan.study import Study, require_python_caller
 from jaxga.engine.plan.study import float_dtype as float_dtype
 from jaxga.engine.plan.sweep import labels as labels
+from jaxga.engine.results.checkpoint import Checkpoint
+from jaxga.engine.results.fingerprint import OBJECTIVE, Fingerprint
+from jaxga.engine.results.header import SHARE, as_begun
+from jaxga.engine.results.header import options_in as options_in
+from jaxga.engine.results.identity import Identity
+from jaxga.engine.results.migration import upgraded_lanes
 from jaxga.objective.evaluator import Evaluator
 from jaxga.objective.objective import Objective, captures_of
 from jaxga.objective.points import Buffer, Points
@@ -34,12 +40,6 @@ from jaxga.objective.tally import Point
 from jaxga.objective.tracing.evaluators import InBlocks, OneByOne
 from jaxga.objective.witnesses import Witness
 from jaxga.problem.problem import Problem, function_of
-from jaxga.results.checkpoint import Checkpoint
-from jaxga.results.fingerprint import OBJECTIVE, Fingerprint
-from jaxga.results.header import SHARE, as_begun
-from jaxga.results.header import options_in as options_in
-from jaxga.results.identity import Identity
-from jaxga.results.migration import upgraded_lanes
 
 Arrays = dict[str, np.ndarray]
 
@@ -54,7 +54,7 @@ class Task:
     target: float | None
     workers: int | Executor | None
     old_format: int | None
-    """That of an earlier checkpoint, whose local searches go on as they began."""
+    """That of an earlier checkpoint, whose descents go on as they began."""
 
     @classmethod
     def of(cls, study: Study, objective: Objective) -> "Task":

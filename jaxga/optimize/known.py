@@ -5,16 +5,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxga.engine.results.fingerprint import Difference, Evidence, Fingerprint, refusal
 from jaxga.objective import witnesses
 from jaxga.objective.digests import digest_of_data
 from jaxga.objective.tally import Point
 from jaxga.objective.witnesses import Witness
-from jaxga.optimize import tables
+from jaxga.optimize import frames
 from jaxga.optimize.errors import Errors
 from jaxga.optimize.gateway import Search
 from jaxga.problem.problem import Problem, function_of
 from jaxga.problem.returned import real_array
-from jaxga.results.fingerprint import Difference, Evidence, Fingerprint, refusal
 
 _SAMPLE = 8  # the first points of a call, which lie anywhere
 _ROUNDING = 1e-5  # of a constraint's size, for a table that has been through a text file
@@ -55,20 +55,20 @@ class Known(NamedTuple):
         if isinstance(given, Mapping) and "evaluations" in given:
             return _of_result(problem, given, dtype)
         if hasattr(given, "columns"):
-            rows = tables.rows_of(problem, given, "known").astype(dtype)
-            text = given.attrs.get(tables.FINGERPRINT)
-            return cls(rows, tables.values_of(problem, given), text and Fingerprint.from_text(text))
+            rows = frames.rows_of(problem, given, "known").astype(dtype)
+            text = given.attrs.get(frames.FINGERPRINT)
+            return cls(rows, frames.values_of(problem, given), text and Fingerprint.from_text(text))
         if not (isinstance(given, tuple | list) and len(given) in (2, 3)):
             raise TypeError("known is neither an earlier result nor a pair: give (points, values)")
-        rows = tables.rows_of(problem, given[0], "known")
-        parts = [real_array(tables.in_order_of(given[0], part), np) for part in given[1:]]
+        rows = frames.rows_of(problem, given[0], "known")
+        parts = [real_array(frames.in_order_of(given[0], part), np) for part in given[1:]]
         has_rows = all(part is not None and np.shape(part)[:1] == (len(rows),) for part in parts)
         if not has_rows or parts[0].size != len(rows):
             raise ValueError(f"known has {len(rows)} points: give a number for each as its value")
         if len(parts) == 1 and function_of(problem).returns_constraints:
             raise ValueError("known lacks the constraints: give (points, values, constraints)")
         if len(parts) == 1 and len(rows):
-            parts.append(tables.constraints_at(problem, rows))
+            parts.append(frames.constraints_at(problem, rows))
         return cls(rows.astype(dtype), np.column_stack(parts).astype(float))
 
     @property
@@ -114,7 +114,7 @@ class Known(NamedTuple):
         """Those with functions of their own cost no evaluation, and are always computed again."""
         if not (function_of(problem).constraints and places):
             return None
-        now = tables.constraints_at(problem, self.rows[places].astype(float))
+        now = frames.constraints_at(problem, self.rows[places].astype(float))
         before = self.values[places, 1:]
         slack = _ROUNDING * np.abs(np.nan_to_num(self.values[:, 1:], posinf=0)).max(axis=0)
         is_same = np.isclose(now, before, _ROUNDING, slack, equal_nan=True)
@@ -124,13 +124,13 @@ class Known(NamedTuple):
 def _of_result(problem: Problem, result: Mapping[str, Any], dtype: np.dtype) -> Known:
     """Its answer is not among its `evaluations` if JAX found it, or the log was full."""
     found, sign = Known.of(problem, result["evaluations"], dtype), -1 if problem.maximize else 1
-    optima = tables.rows_of(problem, result.get("xl", []), "known").astype(dtype)
+    optima = frames.rows_of(problem, result.get("xl", []), "known").astype(dtype)
     funl = [float(f) for f in result.get("funl", [])]
     if not np.isnan(result["fun"]) and result["fun"] not in found.values[:, 0]:
-        row = tables.rows_of(problem, [result["x"]], "known")
+        row = frames.rows_of(problem, [result["x"]], "known")
         values = np.full((1, found.values.shape[1]), result.get("maxcv", 0.0))
         values[0, 0] = result["fun"]
-        if (own := tables.constraints_at(problem, row)).size == values.size - 1:
+        if (own := frames.constraints_at(problem, row)).size == values.size - 1:
             values[:, 1:] = own
         rows = np.vstack([found.rows, row.astype(dtype)])
         found = found._replace(rows=rows, values=np.vstack([found.values, values]))

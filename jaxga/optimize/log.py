@@ -1,6 +1,6 @@
 """The evaluation log: points that Python has evaluated, so that none is paid for twice.
 
-A local search depends on nothing but the values that it is given, so it resumes from a checkpoint
+A descent depends on nothing but the values that it is given, so it resumes from a checkpoint
 by getting them from the log again.
 """
 
@@ -29,7 +29,7 @@ Key = tuple[int, bytes]
 """A point's instance, and the bytes of its row plus 0, which has no negative zero."""
 
 
-class Entry(NamedTuple):
+class LogEntry(NamedTuple):
     key: Key
     values: list[float]
     """The value in the user's sign, and then the constraints."""
@@ -62,11 +62,11 @@ class EvaluationLog:
         self._sign = -1 if problem.maximize else 1
         self._width = None if constraints is None else 1 + constraints
         self._keeps_all, self._lists_repeats = keeps_all, keeps_all or bool(problem.noisy)
-        self.entries: list[Entry] = []
+        self.entries: list[LogEntry] = []
         self.spread: dict[int, float] = collections.defaultdict(float)
         self._repeated: set[Key] = set()
         self.is_full = self.lacks_details = False
-        self._first: dict[Key, Entry] = {}
+        self._first: dict[Key, LogEntry] = {}
         self._details: collections.OrderedDict[Key, np.ndarray] = collections.OrderedDict()
         """All the values of the points that have residuals or derivatives, oldest first."""
         self._on_disk: dict[Key, tuple[int, int]] = {}
@@ -92,7 +92,9 @@ class EvaluationLog:
             values, (failed, instance), row = np.split(body, [-dim - 2, -dim])
             key = int(instance), (row.astype(self._dtype) + 0).tobytes()
             if key[0] < len(self._problem.instances or [0]):
-                self._add(Entry(key, values[: self._width].tolist(), bool(failed)), may_drop=False)
+                self._add(
+                    LogEntry(key, values[: self._width].tolist(), bool(failed)), may_drop=False
+                )
             if len(values) > (self._width or math.inf):
                 self._on_disk[key] = start, len(values)
         self.lacks_details = self._file.size > _MOST_BYTES_ON_DISK
@@ -105,11 +107,11 @@ class EvaluationLog:
         points = [(self.point(entry), entry) for entry in ends]
         return [Witness(p.row, own.values[0], p.violation, own.key[0]) for p, own in points]
 
-    def point(self, entry: Entry) -> Point:
+    def point(self, entry: LogEntry) -> Point:
         row = np.frombuffer(entry.key[1], self._dtype)
         return Point.of(row, self._sign * entry.values[0], entry.values[1:])
 
-    def get(self, row: np.ndarray, instance: int = 0) -> Entry | None:
+    def get(self, row: np.ndarray, instance: int = 0) -> LogEntry | None:
         return self._first.get((instance, (row + 0).tobytes()))
 
     def has_repeated(self, row: np.ndarray, instance: int) -> bool:
@@ -142,7 +144,7 @@ class EvaluationLog:
         points = points if known.all() else points[known]
         values, keys = buffer.values[points.places], keys_of(points)
         failed = buffer.failed[points.places].tolist()
-        for entry in map(Entry, keys, values[:, : self._width].tolist(), failed):
+        for entry in map(LogEntry, keys, values[:, : self._width].tolist(), failed):
             self._add(entry)
         if self._may_write and keys:
             self._write(keys, values, failed)
@@ -153,12 +155,12 @@ class EvaluationLog:
     def take_known(self, rows: np.ndarray, values: np.ndarray) -> None:
         """Add evaluations of the first instance that were paid for before the call."""
         for row, own in zip(rows, values.tolist(), strict=True):
-            entry = Entry((0, (row + 0).tobytes()), own)
+            entry = LogEntry((0, (row + 0).tobytes()), own)
             if self._first.setdefault(entry.key, entry) is entry:
                 self.entries.append(entry)
                 self._known.add(entry.key)
 
-    def _add(self, entry: Entry, may_drop: bool = True) -> None:
+    def _add(self, entry: LogEntry, may_drop: bool = True) -> None:
         key, first = entry.key, self._first.get(entry.key)
         is_new = first is None or self._lists_repeats
         if first is not None and key not in self._known:
@@ -198,11 +200,11 @@ class EvaluationLog:
             return self._file.numbers(*self._on_disk[key])
         return self._details.get(key, np.empty(0))
 
-    def _hashed(self, key: Key, width: int | None) -> Entry | None:
+    def _hashed(self, key: Key, width: int | None) -> LogEntry | None:
         digest = log_file.digest_of(*key, width) if self._by_hash and width else b""
         if (numbers := self._by_hash.get(digest)) is None:
             return None
-        self._add(entry := Entry(key, numbers[:-1][: self._width].tolist(), bool(numbers[-1])))
+        self._add(entry := LogEntry(key, numbers[:-1][: self._width].tolist(), bool(numbers[-1])))
         self._keep_details(key, numbers[:-1])
         return entry
 

@@ -28,7 +28,7 @@ _TRIES = 30  # for a proposal that is new
 
 
 @dataclasses.dataclass
-class Region:
+class TrustRegion:
     """All of a search's state but its points.
 
     Attributes:
@@ -61,7 +61,7 @@ class ModelSearch:
         seed: int,
     ) -> None:
         self._start, self._snapped, self._grain, self._seed = start, snapped, grain, seed
-        self.x, self.f, self.region = np.empty((0, len(start))), np.empty(0), Region()
+        self.x, self.f, self.region = np.empty((0, len(start))), np.empty(0), TrustRegion()
 
     def tell(self, x: np.ndarray, f: np.ndarray) -> None:
         """Take the points of one round, with values of which less is better and NaN the worst."""
@@ -131,7 +131,7 @@ class ModelSearch:
         return self.region.first + int(own.argmin()) if len(own) else 0
 
     def _restart(self) -> None:
-        self.region = Region(len(self.x), draws=self.region.draws, bottom=float(self.f.min()))
+        self.region = TrustRegion(len(self.x), draws=self.region.draws, bottom=float(self.f.min()))
 
     def _surveying(
         self, number: int, taken: np.ndarray, attempt: int, rng: np.random.Generator

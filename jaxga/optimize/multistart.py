@@ -1,4 +1,4 @@
-"""Local searches from many starts, before the engine's search, for as long as they succeed."""
+"""Descents from many starts, before the engine's search, for as long as they succeed."""
 
 import enum
 import math
@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxga.objective.tally import Point
 from jaxga.optimize.budget import Budget
-from jaxga.optimize.local_search import LocalSearch
+from jaxga.optimize.descent import Descent
 from jaxga.optimize.scaling import Scaling
 from jaxga.optimize.verdict import End
 
@@ -37,9 +37,9 @@ class Allowance(NamedTuple):
 
     Attributes:
         fruitless: The multistart ends once it has spent so much since its last success.
-        in_all: No local search starts after this. None goes on beyond twice as much, or takes
+        in_all: No descent starts after this. None goes on beyond twice as much, or takes
             more than half of what the engine would have had.
-        models: Whether the first local search begins with quadratic models.
+        models: Whether the first descent begins with quadratic models.
         finishes: Whether one that is cut short while it holds the record may go on, up to half.
     """
 
@@ -50,7 +50,7 @@ class Allowance(NamedTuple):
 
 
 class Attempt(NamedTuple):
-    """The start of a local search.
+    """The start of a descent.
 
     Attributes:
         to_match: It may be abandoned once it cannot reach this value.
@@ -67,8 +67,8 @@ class Attempt(NamedTuple):
     models: bool
 
 
-class Ended(Protocol):
-    """What the multistart needs to know of a local search."""
+class Finished(Protocol):
+    """What the multistart needs to know of a descent."""
 
     @property
     def best(self) -> Point: ...
@@ -81,7 +81,7 @@ class Ended(Protocol):
 
 
 class Multistart:
-    """Starts local searches one after another, and favours the kind of `Start` that succeeds.
+    """Starts descents one after another, and favours the kind of `Start` that succeeds.
 
     A success is a new record, or if all optima are wanted, the best value in a new place.
     """
@@ -100,9 +100,9 @@ class Multistart:
         self._rng = np.random.default_rng(seed)
         self.starts = self._afresh = 0
         self._last_success = 0, 0  # the evaluations and the starts by then
-        self._unfinished: tuple[LocalSearch, Attempt] | None = None
+        self._unfinished: tuple[Descent, Attempt] | None = None
         self.ends: list[End] = []
-        """Of the local searches that went downhill to the best value so far."""
+        """Of the descents that went downhill to the best value so far."""
 
     @property
     def agreeing(self) -> int:
@@ -118,7 +118,7 @@ class Multistart:
         return self._stop_after is None and self._allowance.in_all < 1
 
     def run(self, budget: Budget) -> None:
-        """With SciPy's local searches. `batched_fits` takes the same steps with its own."""
+        """With SciPy's descents. `batched_fits` takes the same steps with its own."""
         most = budget.limit
         self.restrict(budget)
         with budget.spending():
@@ -148,7 +148,7 @@ class Multistart:
             budget.scaling,
             not self.starts,
         )
-        # While all local searches end alike, there is nothing to hop among.
+        # While all descents end alike, there is nothing to hop among.
         is_rugged = self.agreeing < self._afresh and record.is_usable
         start = Start(int(np.argmin(self._spent / (1 + self._wins))))
         start = start if is_rugged and not self._wants_all else Start.AFRESH
@@ -156,7 +156,7 @@ class Multistart:
         guess = genes = scaling.guess if is_first else None
         if genes is None:
             genes = self._surveyed(budget) if models else self._start(budget, start)
-        # In a curved valley a local search looks hopeless long before it confirms the record.
+        # In a curved valley a descent looks hopeless long before it confirms the record.
         must_finish = start == Start.AFRESH and self._afresh < 2 * (self._stop_after or 0)
         to_match = record.f if record.is_usable and not must_finish else math.inf
         self.starts += 1
@@ -167,7 +167,7 @@ class Multistart:
         if attempt.start == Start.AFRESH:
             budget.tolerance.note_typical(f)
 
-    def conclude(self, budget: Budget, attempt: Attempt, search: Ended) -> None:
+    def conclude(self, budget: Budget, attempt: Attempt, search: Finished) -> None:
         """Note where an attempt has ended, and whether that is a success."""
         is_new, record, best = self._note_end(budget, attempt, search), attempt.record, budget.best
         has_gained = best.is_usable and not record.f - budget.tolerance(record.f) <= best.f
@@ -212,7 +212,7 @@ class Multistart:
 
     def _search(self, budget: Budget, attempt: Attempt) -> None:
         search, from_guess = (
-            LocalSearch(budget, attempt.genes, attempt.to_match),
+            Descent(budget, attempt.genes, attempt.to_match),
             attempt.from_guess,
         )
         self._unfinished = search, attempt
@@ -229,10 +229,10 @@ class Multistart:
         finally:
             self.conclude(budget, attempt, search)
 
-    def _beside_saddle(self, search: LocalSearch, step: float) -> LocalSearch:
-        """The local search, or one from just beside its end if that gets lower."""
+    def _beside_saddle(self, search: Descent, step: float) -> Descent:
+        """The descent, or one from just beside its end if that gets lower."""
         budget, end = search.budget, search.best
-        beside = LocalSearch(budget, self.off_saddle(budget.scaling, end), end.f)
+        beside = Descent(budget, self.off_saddle(budget.scaling, end), end.f)
         beside.follow_gradient(step)
         is_lower = beside.best.is_usable and beside.best.f < end.f - budget.tolerance(end.f)
         return beside if is_lower else search
@@ -245,7 +245,7 @@ class Multistart:
     def _surveyed(self, budget: Budget) -> np.ndarray:
         """A central point, or if the budget allows a first look around, the best of a sample.
 
-        Unlike a local search's points, the sample's can go to several workers at once.
+        Unlike a descent's points, the sample's can go to several workers at once.
         """
         scaling, central = budget.scaling, budget.scaling.central(self._rng)
         if self._max_evals <= _SURVEY_FROM * len(scaling.free):
@@ -266,8 +266,8 @@ class Multistart:
         genes[own] = drawn[own]
         return scaling.clip(genes)
 
-    def _note_end(self, budget: Budget, attempt: Attempt, search: Ended) -> bool:
-        """Note where a local search ended. Returns whether it is a best value in a new place."""
+    def _note_end(self, budget: Budget, attempt: Attempt, search: Finished) -> bool:
+        """Note where a descent ended. Returns whether it is a best value in a new place."""
         point, scaling = search.best, budget.scaling
         ceiling = budget.tolerance.ceiling(budget.best.f)
         self.ends = [end for end in self.ends if end.point.f <= ceiling]

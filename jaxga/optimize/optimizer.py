@@ -11,18 +11,18 @@ from jax.typing import DTypeLike
 from jaxga import checks
 from jaxga.algorithms import Algorithm
 from jaxga.algorithms.niche_search import NicheSearch, Portfolio, best_search_for
+from jaxga.engine.results.encoding import encoded_each
 from jaxga.objective.tally import Point
-from jaxga.optimize import habits, saved_search, tables, told
+from jaxga.optimize import frames, habits, saved_search, told
 from jaxga.optimize.gateway import Findings, SteppedRun
 from jaxga.optimize.ledger import Ledger
 from jaxga.optimize.randomness import noise_in_words
-from jaxga.optimize.result import Listing, Outcome, optimize_result
+from jaxga.optimize.result import Answer, Listing, optimize_result
 from jaxga.optimize.scaling import Scaling
 from jaxga.optimize.small_budget import suits_models
 from jaxga.optimize.verdict import Verdict
 from jaxga.problem.bounds import normalised
 from jaxga.problem.problem import Problem, function_of
-from jaxga.results.arguments import encoded_each
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
@@ -132,8 +132,8 @@ class Optimizer:
         Values with that table's labels go to their own rows. A point that was asked for may come
         back rounded, to float32 or to some decimals.
         """
-        values, constraints = (tables.in_order_of(points, own) for own in (values, constraints))
-        self._take(tables.rows_of(self._problem, points, "points"), values, constraints)
+        values, constraints = (frames.in_order_of(points, own) for own in (values, constraints))
+        self._take(frames.rows_of(self._problem, points, "points"), values, constraints)
 
     def result(self) -> "OptimizeResult":
         """The best point so far, with the fields of `minimize`. `failures` counts the NaNs."""
@@ -149,7 +149,7 @@ class Optimizer:
             verdict, success, message = Verdict(False, 0, ()), False, words
         marks = np.array(ledger.rounds)
         counts = ledger.tally.evals, 0, len(marks) - 1, ledger.tally.failures
-        outcome = Outcome(best, verdict, success, message, ledger.tally.best_at(marks), *counts)
+        outcome = Answer(best, verdict, success, message, ledger.tally.best_at(marks), *counts)
         constraints = max(ledger.width - 1, self._run.constraints or 0)
         objective = dataclasses.replace(task.objective, constraints=constraints)
         task = dataclasses.replace(task, objective=objective)

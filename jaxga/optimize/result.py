@@ -7,10 +7,10 @@ import numpy as np
 
 from jaxga.objective import equalities
 from jaxga.objective.tally import Point
-from jaxga.optimize import tables
+from jaxga.optimize import frames
 from jaxga.optimize.errors import Errors
 from jaxga.optimize.gateway import Task, labels
-from jaxga.optimize.log import MOST_BYTES, Entry
+from jaxga.optimize.log import MOST_BYTES, LogEntry
 from jaxga.optimize.verdict import Verdict
 from jaxga.problem.problem import Problem, function_of
 
@@ -24,7 +24,7 @@ _FULL_LOG = (
 )
 
 
-class Outcome(NamedTuple):
+class Answer(NamedTuple):
     """What a call has found for one instance, and at what cost.
 
     Attributes:
@@ -47,14 +47,14 @@ class Outcome(NamedTuple):
 class Listing(NamedTuple):
     """What a result's `evaluations` shows, and the text of the problem's fingerprint."""
 
-    entries: Sequence[Entry]
+    entries: Sequence[LogEntry]
     is_cut: bool
     fingerprint: str | None = None
 
 
 def optimize_result(
     task: Task,
-    outcomes: Sequence[Outcome],
+    outcomes: Sequence[Answer],
     marks: np.ndarray,
     is_returned: bool,
     evaluations: Listing | None,
@@ -79,9 +79,9 @@ def optimize_result(
         fields |= _errors(problem, [own.errors or Errors.unknown(problem.dim) for own in outcomes])
     if evaluations is not None:
         constraints = task.objective.constraints or 0
-        fields["evaluations"] = tables.table(problem, evaluations.entries, constraints, task.dtype)
+        fields["evaluations"] = frames.table(problem, evaluations.entries, constraints, task.dtype)
         if evaluations.fingerprint is not None:
-            fields["evaluations"].attrs[tables.FINGERPRINT] = evaluations.fingerprint
+            fields["evaluations"].attrs[frames.FINGERPRINT] = evaluations.fingerprint
         if evaluations.is_cut:
             fields["message"] = (
                 fields["message"] + _FULL_LOG
@@ -102,7 +102,7 @@ def _errors(problem: Problem, each: Sequence[Errors]) -> dict[str, Any]:
     return {"x_se": variables.in_form(se), "cov": cov, "undetermined": undetermined}
 
 
-def _fields(task: Task, outcome: Outcome, instance: int, is_returned: bool) -> dict[str, Any]:
+def _fields(task: Task, outcome: Answer, instance: int, is_returned: bool) -> dict[str, Any]:
     best, verdict, problem = outcome.best, outcome.verdict, task.problem
     misfit = equalities.Misfit()
     if is_returned:
@@ -125,7 +125,7 @@ def _fields(task: Task, outcome: Outcome, instance: int, is_returned: bool) -> d
     return {name: value for name, value in fields.items() if value is not None}
 
 
-def _history(task: Task, outcomes: Sequence[Outcome], marks: np.ndarray) -> "xarray.DataArray":
+def _history(task: Task, outcomes: Sequence[Answer], marks: np.ndarray) -> "xarray.DataArray":
     """The best value by evaluation, which ends with the answer itself."""
     import xarray
 

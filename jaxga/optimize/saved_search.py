@@ -12,10 +12,10 @@ from jaxga import checks, files
 from jaxga.algorithms.niche_search import NicheSearch
 from jaxga.algorithms.niche_search.portfolio import Portfolio
 from jaxga.algorithms.niche_search.search import DiagonalNicheSearch
-from jaxga.optimize import tables
+from jaxga.engine.results.encoding import decoded
+from jaxga.engine.results.fingerprint import Difference, Fingerprint, refusal
+from jaxga.optimize import frames
 from jaxga.optimize.gateway import Arrays, SteppedRun
-from jaxga.results.arguments import decoded
-from jaxga.results.fingerprint import Difference, Fingerprint, refusal
 
 FORMAT = 3
 _OUTLINE = "algorithm", "bounds", "kinds", "maximize", "noisy", "max_evals", "dtype"
@@ -134,7 +134,7 @@ def _has_same_constraints(run: SteppedRun) -> bool:
     if found is None or not run.task.objective.function.constraints or math.isnan(found.best.f):
         return True
     rows = np.stack([found.best.row, found.best.row, run.first_rows()[-1]]).astype(float)
-    values = tables.constraints_at(problem, rows)
+    values = frames.constraints_at(problem, rows)
     now, again, elsewhere = np.where(np.isnan(values), np.inf, values)
     if not len(now) or len(now) > (run.constraints or 0):
         return not len(now)

@@ -1,4 +1,4 @@
-"""The length that suits each gene, and where local searches may start."""
+"""The length that suits each gene, and where descents may start."""
 
 from collections.abc import Sequence
 
@@ -24,7 +24,7 @@ class Scaling:
         self.low, self.high = np.array([space.low, space.high], float)
         self.guess = None if space.guess is None else np.array(space.guess, float)
         self.free = np.flatnonzero((self.high > self.low) & ~self.variables.whole)
-        """The genes that a local search moves."""
+        """The genes that a descent moves."""
         self.movable = np.flatnonzero(np.ptp(self.variables.bounds, axis=1) > 0)
         """Those and the whole ones that have several values."""
         self._first_box = np.array([space.init_low, space.init_high], float)

@@ -22,7 +22,7 @@ _SEQUEL = "more"  # the subfolder of a checkpoint in which a larger budget is sp
 _MOST_BY_DEFAULT = 500_000  # evaluations, which take seconds for a cheap objective
 
 
-class Request(NamedTuple):
+class SolverCall(NamedTuple):
     """A call of `minimize` or `find_optima`. Its `options` are those that `run` takes too."""
 
     algorithm: Algorithm
@@ -36,7 +36,7 @@ class _SmallerBudget(Exception):
     """The checkpoint holds a call with this `max_evals`, which must be finished first."""
 
 
-def solved(request: Request, known: Any, callback: Any, earlier: Any = None) -> Any:
+def solved(request: SolverCall, known: Any, callback: Any, earlier: Any = None) -> Any:
     """The call's result. A checkpoint's own call is finished first, and the rest follows on it."""
     options, began = request.options, time.monotonic()
     try:
@@ -54,7 +54,7 @@ def solved(request: Request, known: Any, callback: Any, earlier: Any = None) -> 
     return solved(request._replace(options=options | rest), result, callback, result)
 
 
-def _once(request: Request, known: Any, callback: Any, earlier: Any) -> tuple[Any, bool]:
+def _once(request: SolverCall, known: Any, callback: Any, earlier: Any) -> tuple[Any, bool]:
     """The result, and whether a larger budget would have been of use."""
     if known is not None:
         request = _building_on(request, known, is_sequel=earlier is not None)
@@ -83,7 +83,7 @@ def _once(request: Request, known: Any, callback: Any, earlier: Any) -> tuple[An
         return result, solver.interruption is None and not is_settled
 
 
-def _building_on(request: Request, given: Any, is_sequel: bool) -> Request:
+def _building_on(request: SolverCall, given: Any, is_sequel: bool) -> SolverCall:
     problem, options = request.problem, request.options
     known = Known.of(problem, given, gateway.float_dtype(options["dtype"]))
     if is_sequel and known.standing is not None and "cov" in given:

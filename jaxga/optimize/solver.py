@@ -128,7 +128,7 @@ class Solver:
         return max(int(self.search.evals()[instance]), prepaid) + self.budgets[instance].evals
 
     def ends(self, instance: int = 0) -> list[End]:
-        """Where the opening and the best local searches of the multistart have ended."""
+        """Where the opening and the best descents of the multistart have ended."""
         opening = [self.openings[instance]] if instance in self.openings else []
         return opening + (self.multistarts[instance].ends if self.multistarts else [])
 
@@ -170,7 +170,7 @@ class Solver:
         return Logged(evaluator, self.log, self.task.problem.noisy, self._stop_if_all_fail)
 
     def evaluator(self) -> Evaluator:
-        """That of the local searches."""
+        """That of the descents."""
         return self._in_jax or self.search.evaluator(self.case.local)
 
     def before_evaluation(self) -> None:
@@ -232,7 +232,7 @@ class Solver:
         if log is not None and (prepaid := self._prepaid) is not None:
             log.record(prepaid[np.array([log.get(row) is None for row in prepaid.rows])])
         if log is not None and log.lacks_details and self._log_counts:
-            # The local searches cannot take their steps again, so others follow their best point.
+            # The descents cannot take their steps again, so others follow their best point.
             for budget, tally in zip(self.budgets, self._tallies, strict=True):
                 budget.evals, budget.best = tally.evals, tally.best
             seed ^= len(log) << 32

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxga.optimize.batched_fits import fit_side_by_side
 from jaxga.optimize.case import Case
-from jaxga.optimize.noise import Sampler
+from jaxga.optimize.sampling import Sampler
 from jaxga.optimize.small_budget import MODELLED, by_models, exhaustively
 from jaxga.optimize.solver import Solver
 from jaxga.optimize.verdict import End
@@ -38,7 +38,7 @@ def models(solver: Solver) -> None:
 
 
 def multistart(solver: Solver) -> None:
-    """Make local searches from many starts, for one instance after another or for all at once."""
+    """Make descents from many starts, for one instance after another or for all at once."""
     for instance, budget in enumerate(solver.budgets):
         budget.limit = solver.share - solver.spent(instance) + budget.evals
     every = range(len(solver.budgets))

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxga.optimize import tables
+from jaxga.optimize import frames
 from jaxga.optimize.gateway import SteppedRun
 from jaxga.problem.returned import real_array
 
@@ -36,7 +36,7 @@ def table(
             is_alike = np.shape(values[0]) == np.shape(problem.point(rows[0]))
             doubt_points("values", parts[0], rows, is_alike and not are_pairs)
             doubt_points("constraints", parts[1], rows, False)
-    own, count = tables.constraints_at(problem, rows), run.constraints
+    own, count = frames.constraints_at(problem, rows), run.constraints
     if count is not None and np.isnan(parts[0]).all():
         return np.full((len(rows), 1 + count), np.nan)
     if count and len(parts) > 1 and parts[1].shape[1] == 1 and np.isnan(parts[1]).all():

@@ -11,7 +11,7 @@ _MOST_NAMED = 3  # variables in a message
 
 
 class End(NamedTuple):
-    """Where a local search ended.
+    """Where a descent ended.
 
     Attributes:
         is_independent: Whether it got there without help from an earlier one.
@@ -28,7 +28,7 @@ class End(NamedTuple):
 class Verdict(NamedTuple):
     converged: bool
     agreeing: int
-    """How many independent local searches and restarts reached the best value."""
+    """How many independent descents and restarts reached the best value."""
     at_bound: tuple[str, ...]
 
     @classmethod
@@ -39,7 +39,7 @@ class Verdict(NamedTuple):
         run: Findings | None,
         ends: Sequence[End] = (),
     ) -> Self:
-        """From the engine's `run` and the local searches' `ends` that reached the best value."""
+        """From the engine's `run` and the descents' `ends` that reached the best value."""
         if not best.is_usable:
             return cls(False, 0, ())
         restarts = 0 if run is None else run.restarts

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, PercentFormatter
 
 from jaxga import checks
-from jaxga.analysis import anytime, instances
+from jaxga.analysis import anytime, pooling
 from jaxga.analysis.cautions import warns_once
 from jaxga.analysis.ensemble import Ensemble
 from jaxga.analysis.matrices import Dims, with_dim
@@ -105,7 +105,7 @@ def _counted(runs: xr.Dataset, per_variable: bool) -> tuple[xr.Dataset, str]:
 def _parts(rivals: Ensemble, panels: str) -> dict[str, xr.Dataset]:
     runs = rivals.runs
     if panels == "group":
-        groups = instances.required_groups(runs)
+        groups = pooling.required_groups(runs)
         return {name: runs.isel(problem=places) for name, places in groups.items()}
     if panels == "dim":
         runs = with_dim(runs, "dim")

@@ -65,7 +65,9 @@ def drawn(
     instance: int = 0,
 ) -> Axes:
     """The landscape of the instance at that place. The points are the axes' last collection."""
-    from jaxga.calls.values import values_at  # other figures should not have to load the engine
+    from jaxga.study.point_values import (
+        values_at,  # other figures should not have to load the engine
+    )
 
     resolution = checks.whole("resolution", resolution, 2, 4000)
     variables, points = function_of(problem).variables, _points(population, problem.dim)

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from jaxga.problem.bounds import rounded_inward
-from jaxga.problem.precision import largest_whole
 from jaxga.problem.problem import Problem, function_of, guess_of, space_of
+from jaxga.problem.resolution import largest_whole
 
 
 class Coding(NamedTuple):

@@ -23,7 +23,7 @@ _MOST_NUMBERS = 10**8  # of variables, or in the table of options; as many take 
 
 def read_variables(bounds: Any, x0: Any, integrality: Any, dim: int | None) -> Variables:
     """The declared variables. `dim` is their number, if neither `bounds` nor `x0` gives it."""
-    reader = _Reader()
+    reader = _BoundsReader()
     if isinstance(bounds, np.ndarray) and bounds.shape == (1, 2) and _has_several_numbers(x0):
         bounds = bounds[0]  # SciPy's `Bounds(0, 1)`, which holds for each variable
     if x0 is not None and (bounds is None or is_pair(bounds) or isinstance(bounds, Real)):
@@ -40,7 +40,7 @@ def read_variables(bounds: Any, x0: Any, integrality: Any, dim: int | None) -> V
     return reader.variables(form, integrality)
 
 
-class _Reader:
+class _BoundsReader:
     """Gives each declared variable the next places in the row.
 
     Each `from_` method returns a *form*: the user's structure with a `Slot` for each leaf.

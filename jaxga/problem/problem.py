@@ -12,7 +12,7 @@ import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxga import checks
-from jaxga.problem import constraints, instances, precision, trees
+from jaxga.problem import constraints, instances, resolution, trees
 from jaxga.problem.bounds import normalised, pairs, rounded_inward
 from jaxga.problem.declaration import read_variables
 from jaxga.problem.function import BY_EVALUATION, SHARED, Function
@@ -136,7 +136,7 @@ class Problem:
             self.vectorized,
             self.noisy,
             self.instances is not None,
-            precision.narrow_leaves(self.x0),
+            resolution.narrow_leaves(self.x0),
             residuals=self.residuals,
             jac=self.jac if callable(self.jac) else checks.flag("jac", self.jac or False),
         )
@@ -272,7 +272,7 @@ def space_of(problem: Problem, dtype: np.dtype) -> Space:
     """The box of the genes in `dtype`, whatever JAX's current precision is."""
     variables = function_of(problem).variables
     if dtype not in (checked := vars(problem)["_checked_dtypes"]):
-        precision.require_representable(variables, dtype)
+        resolution.require_representable(variables, dtype)
         checked.add(dtype)
     box = variables.gene_box(variables.bounds)
     guess: Any = guess_of(problem)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxga.arrays import stored
+from jaxga._jax.arrays import stored
 from jaxga.problems.functions import griewank, griewank_of_rosenbrock, rastrigin, sphere
 
 _HEIGHT = 2000.0

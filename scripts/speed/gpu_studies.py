@@ -23,7 +23,7 @@ def jaxga_study(algorithm, seeds, dtype="float32", layout="kernel", team=None):
     from jaxga.algorithms import BUILT_IN
 
     if team is not None:
-        from jaxga.engine.plan import layout as layouts
+        from jaxga.engine.plan import lane_counts as layouts
 
         layouts.team_for = lambda shapes: team
     method = _users_algorithm() if algorithm == "a user's" else BUILT_IN[algorithm]()
@@ -68,10 +68,10 @@ def objective_study(seeds, dtype="float32", population=200):
     import jax
     import jax.numpy as jnp
 
+    from jaxga.engine.kernels import records
+    from jaxga.engine.kernels.launcher import Launcher, Memory
+    from jaxga.engine.kernels.translation import translate
     from jaxga.engine.plan import devices
-    from jaxga.kernels import records
-    from jaxga.kernels.launcher import Launcher, Memory
-    from jaxga.kernels.translation import translate
 
     def least(given):
         def of_member(x):

@@ -9,7 +9,7 @@ import pytest
 
 import jaxga
 from jaxga import draws, operators
-from jaxga.target import compiling_for
+from jaxga._jax.target import compiling_for
 from tests.algorithms.cases import CASES
 
 

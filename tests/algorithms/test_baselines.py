@@ -13,7 +13,7 @@ import jaxga
 from jaxga.algorithms.adaptation import ranking
 from jaxga.algorithms.cmaes.restarts import Regime
 from jaxga.algorithms.de import donors
-from jaxga.algorithms.lshade import Memory
+from jaxga.algorithms.lshade import SuccessHistory
 
 pytestmark = pytest.mark.optimised
 
@@ -140,7 +140,7 @@ def test_donors_are_uniform_among_distinct_others():
 
 
 def test_lshade_draws_f_from_a_cauchy_that_is_cut_at_0_and_1():
-    memory = Memory(jnp.array([0.2]), jnp.array([-1.0]), jnp.int32(0))
+    memory = SuccessHistory(jnp.array([0.2]), jnp.array([-1.0]), jnp.int32(0))
     f, cr = memory.drawn(jax.random.key(0), 20_000)
     cauchy, levels = stats.cauchy(0.2, 0.1), np.array([0.05, 0.2, 0.5, 0.999])
     expected = cauchy.sf(levels) / cauchy.sf(0)
@@ -149,7 +149,7 @@ def test_lshade_draws_f_from_a_cauchy_that_is_cut_at_0_and_1():
 
 
 def test_lshade_remembers_weighted_lehmer_means():
-    memory = Memory(jnp.zeros(2), jnp.zeros(2), jnp.int32(1))
+    memory = SuccessHistory(jnp.zeros(2), jnp.zeros(2), jnp.int32(1))
     f, cr, won = jnp.array([0.2, 0.6, 1]), jnp.array([0.5, 1, 0]), jnp.array([True, True, False])
     new = memory.updated(f, cr, jnp.array([3.0, 1.0, jnp.nan]), won)
     np.testing.assert_allclose([new.f, new.cr], [[0, 0.48 / 1.2], [0, 1.75 / 2.5]], rtol=1e-6)

@@ -9,11 +9,11 @@ import pytest
 
 import jaxga
 from jaxga import draws
+from jaxga._jax.target import for_accelerator
 from jaxga.algorithms import BUILT_IN
 from jaxga.algorithms.contract import stack
-from jaxga.calls.run import job_of
-from jaxga.conformance import check
-from jaxga.target import for_accelerator
+from jaxga.engine.conformance import checker
+from jaxga.study.run import job_of
 from tests.algorithms.cases import CASES
 
 BOUNDS = np.array([(-3.0, 5.0), (0.25, 0.25), (-4.0, 2.0)])
@@ -142,9 +142,9 @@ def test_keeps_the_contract_in_float32(case):
     """The trials of `check_algorithm`, with one of its three sets of traces."""
     algorithm = case.algorithm.for_budget(case.max_evals, None, len(BOUNDS))
     traits = {"bounded": algorithm.needs_box, "dynamic": algorithm.follows_change}
-    steps = check._traced(algorithm, check._space(BOUNDS, np.float32, **traits))
-    for trial in check._TRIALS:
-        trial.run(steps, check._space(trial.bounds, np.float32, **traits))
+    steps = checker._traced(algorithm, checker._space(BOUNDS, np.float32, **traits))
+    for trial in checker._TRIALS:
+        trial.run(steps, checker._space(trial.bounds, np.float32, **traits))
 
 
 @pytest.mark.every_day_for("multi-niche")  # which has a trial of its own

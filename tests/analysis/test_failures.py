@@ -8,9 +8,9 @@ import jaxga
 from jaxga import analysis
 from jaxga.analysis import estimates
 from jaxga.analysis.failures import failures_needed
-from jaxga.calls import rounds
 from jaxga.cli import main
-from jaxga.results.failure_counts import FailureCounts
+from jaxga.engine.results.failure_counts import FailureCounts
+from jaxga.study import rounds
 from tests import results
 from tests.results import GA
 

@@ -5,9 +5,9 @@ import sys
 import pytest
 
 import jaxga
+from jaxga.analysis import netcdf
 from jaxga.cli import _parser, main, suites
 from jaxga.problems import tsutsui
-from jaxga.results import netcdf
 from tests.results import made_up
 
 SMALL = "gga:population_size=6"
@@ -49,7 +49,7 @@ def test_a_suite_brings_its_own_budget_and_targets(suite, count, budget, target,
         asked.update(options, problems=problems)
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("jaxga.calls.compare.compare", compare)
+    monkeypatch.setattr("jaxga.study.compare.compare", compare)
     assert main(["compare", "--algorithms", "gga", "--problems", suite]) == 130
     first = asked["problems"][f"{suite}-f1"]
     assert len(asked["problems"]) == count
@@ -95,7 +95,7 @@ def test_a_signal_waits_until_the_result_is_saved_and_printed(tmp_path, monkeypa
         signal.raise_signal(signal.SIGTERM)
         real(runs, path)
 
-    monkeypatch.setattr("jaxga.calls.compare.compare", lambda *_, **__: made_up([[1, 2], [3, 4]]))
+    monkeypatch.setattr("jaxga.study.compare.compare", lambda *_, **__: made_up([[1, 2], [3, 4]]))
     monkeypatch.setattr(netcdf, "save", save)
     assert main(f"compare --algorithms gga --problems sphere --out {tmp_path}/a.nc".split()) == 143
     assert jaxga.load(tmp_path / "a.nc").best_f.size == 4
@@ -108,7 +108,7 @@ def test_an_interrupted_comparison_writes_its_report(tmp_path, monkeypatch):
         error.jaxga_runs = made_up([1, 2])
         raise error
 
-    monkeypatch.setattr("jaxga.calls.compare.compare", compare)
+    monkeypatch.setattr("jaxga.study.compare.compare", compare)
     page = tmp_path / "a.html"
     assert main(f"compare --algorithms gga --problems sphere --report {page}".split()) == 130
     assert "2 runs" in page.read_text("utf-8")

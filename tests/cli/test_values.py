@@ -2,7 +2,7 @@ import shlex
 
 import pytest
 
-from jaxga.cli import arguments, main, values
+from jaxga.cli import arguments, main, parsing
 
 OWN = """
 import jaxga
@@ -56,14 +56,14 @@ def test_what_could_be_misread_is_refused_by_name(words, message, capsys):
 )
 def test_bounds_that_may_hold_decimal_commas_are_refused(text):
     with pytest.raises(ValueError, match=text):
-        values.pairs(text)
+        parsing.pairs(text)
 
 
 @pytest.mark.parametrize(
     "text", ["-3,5 0,1", "-3 5 0 1", "-3:5,0:1", "[(-3, 5), (0, 1)]", "-3;5 0;1", "-3,5.0;0,1"]
 )
 def test_bounds_in_any_clear_form(text):
-    assert values.pairs(text) == [(-3, 5), (0, 1)]
+    assert parsing.pairs(text) == [(-3, 5), (0, 1)]
 
 
 @pytest.mark.parametrize(
@@ -81,7 +81,7 @@ def test_bounds_in_any_clear_form(text):
     ],
 )
 def test_seeds(text, meant):
-    assert values.count_or_list(text) == meant
+    assert parsing.count_or_list(text) == meant
 
 
 @pytest.mark.parametrize(

@@ -13,9 +13,9 @@ import pytest
 import scipy.stats
 
 import jaxga
-from jaxga.calls.run import job_of
 from jaxga.engine.driver.cluster import Cluster
 from jaxga.objective.digests import digest_of_data
+from jaxga.study.run import job_of
 from tests.studies import BOUNDS, BOWL, CENTRE, SMALL_GGA, bowl, on_host
 
 pytestmark = [pytest.mark.core, pytest.mark.xdist_group("engine")]

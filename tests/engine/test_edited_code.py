@@ -19,8 +19,8 @@ from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
 import jaxga
-from jaxga import provenance
-from jaxga.cache import executables
+from jaxga._jax import provenance
+from jaxga._jax.cache import executables
 
 LINE = jaxga.problems.Benchmark(
     lambda x: x[0], [(0, 1000)], name="line", optimum=0, optima=np.zeros((1, 1))
@@ -240,7 +240,7 @@ def test_every_setting_of_jax_that_can_change_a_program_is_in_its_key():
 
 def entry_of(program, folder, **variables):
     """The path at which a new process that has run `program` would store a program."""
-    program += "\nfrom jaxga.cache import store\nprint(store._path('key'))"
+    program += "\nfrom jaxga._jax.cache import store\nprint(store._path('key'))"
     environment = os.environ | {"PYTHONPATH": str(folder)} | variables
     command = [sys.executable, "-c", program]
     return subprocess.check_output(command, env=environment, cwd=folder, text=True).strip()

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import jaxga
+from jaxga.analysis.report import recipe
 from jaxga.engine.plan import context
-from jaxga.report import recipe
 from tests.studies import BOWL, CENTRE, SMALL_GGA, bowl, on_host
 
 

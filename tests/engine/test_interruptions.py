@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jaxga
-from jaxga.results.table import Results
+from jaxga.engine.results.table import Results
 from tests.studies import BOUNDS, BOWL, CENTRE, SMALL_GGA, bowl, on_host
 
 pytestmark = [pytest.mark.core, pytest.mark.xdist_group("engine")]

@@ -10,15 +10,15 @@ import pytest
 import xarray as xr
 
 import jaxga
-from jaxga.cache import executables
-from jaxga.calls.compare import jobs_of
-from jaxga.calls.run import job_of
-from jaxga.compat import compiler
+from jaxga._jax.cache import executables
+from jaxga._jax.compat import compiler
 from jaxga.engine.compiled import whole_run
+from jaxga.engine.kernels import arithmetic
+from jaxga.engine.kernels.host import Host
+from jaxga.engine.kernels.launcher import Launcher
 from jaxga.engine.plan import devices
-from jaxga.kernels import arithmetic
-from jaxga.kernels.host import Host
-from jaxga.kernels.launcher import Launcher
+from jaxga.study.compare import jobs_of
+from jaxga.study.run import job_of
 from tests.studies import BOUNDS, BOWL, CENTRE, SMALL_GGA, bowl, on_host, seeds_for_run
 
 pytestmark = pytest.mark.gpu
@@ -205,7 +205,7 @@ def test_a_later_process_neither_translates_nor_compiles(monkeypatch, counts):
     executables._memory.clear()
     before = counts.compiles
     monkeypatch.setattr(whole_run, "_translated", None)
-    monkeypatch.setattr("jaxga.provenance.is_unpatched", lambda: True)
+    monkeypatch.setattr("jaxga._jax.provenance.is_unpatched", lambda: True)
     monkeypatch.setattr(type(devices.for_kernels(jax.devices()[0])), "compile", None)
     assert jaxga.run(DE, BOWL, max_evals=99).identical(expected)
     assert counts.compiles == before

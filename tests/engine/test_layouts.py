@@ -9,12 +9,12 @@ import pytest
 import xarray as xr
 
 import jaxga
-from jaxga.cache.executables import Executable
-from jaxga.calls.compare import jobs_of
-from jaxga.calls.run import job_of
+from jaxga._jax.cache.executables import Executable
 from jaxga.engine.compiled.layout import Layout
-from jaxga.engine.plan import devices, layout, memory
+from jaxga.engine.plan import devices, lane_counts, memory
 from jaxga.engine.plan.plan import Plan
+from jaxga.study.compare import jobs_of
+from jaxga.study.run import job_of
 from tests.studies import BOUNDS, BOWL, SMALL_GGA, bowl, seeds_for_run
 
 SAMPLING = jaxga.RandomSearch(population_size=12)  # which compiles in half the time
@@ -115,9 +115,11 @@ def test_a_device_that_runs_out_of_memory_goes_on_with_less(keeps_its_lanes, kin
 @pytest.mark.usefixtures("accelerator")
 def test_the_tail_of_a_study_gets_fewer_lanes_where_that_pays(monkeypatch):
     study = {"seeds": 16, "max_evals": 6000, "target": 1e-4}
-    wide, widths, for_tail = jaxga.run(SMALL_GGA, BOWL, **study), [], layout.for_tail
-    monkeypatch.setattr(layout, "_WORTH_COMPILING", 1e6)
-    monkeypatch.setattr(layout, "for_tail", lambda *a: widths.append(for_tail(*a)) or widths[-1])
+    wide, widths, for_tail = jaxga.run(SMALL_GGA, BOWL, **study), [], lane_counts.for_tail
+    monkeypatch.setattr(lane_counts, "_WORTH_COMPILING", 1e6)
+    monkeypatch.setattr(
+        lane_counts, "for_tail", lambda *a: widths.append(for_tail(*a)) or widths[-1]
+    )
     narrowed = jaxga.run(SMALL_GGA, BOWL, **study)
     assert min(each.lanes for each in widths) <= 4
     np.testing.assert_array_equal(narrowed.evals, wide.evals)
@@ -238,6 +240,6 @@ def test_single_points_go_to_the_device_if_they_are_costly_or_it_was_chosen():
         return Plan.device_for_one(plan, SimpleNamespace(cost=SimpleNamespace(work=cost)))
 
     assert device(10).platform == "cpu"
-    assert device(layout.COSTLY_GENERATION) == "card"
+    assert device(lane_counts.COSTLY_GENERATION) == "card"
     with jax.default_device(jax.devices()[0]):
         assert device(10) == "card"

@@ -5,7 +5,7 @@ import jaxga
 from jaxga.engine.driver import segments
 from jaxga.engine.driver.queue import Queue
 from jaxga.engine.plan import devices
-from jaxga.results.snapshots import Snapshot
+from jaxga.engine.results.snapshots import Snapshot
 from tests.studies import BOWL, SMALL_GGA
 
 pytestmark = [pytest.mark.core, pytest.mark.optimised]

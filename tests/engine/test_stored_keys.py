@@ -15,7 +15,7 @@ from jaxga.engine.compiled.account import Limits
 from jaxga.engine.compiled.lane import Context, Run, by_path
 from jaxga.engine.compiled.race import RaceBudget
 from jaxga.engine.compiled.steps import Steps
-from jaxga.results.migration import upgraded_lanes
+from jaxga.engine.results.migration import upgraded_lanes
 from jaxga.space import Space
 
 LINES = (Path(__file__).parents[1] / "fixtures/stored-keys.txt").read_text().splitlines()

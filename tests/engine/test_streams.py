@@ -63,7 +63,7 @@ def test_evolve_has_the_numbers_of_run(x64):
 def test_a_comparison_that_began_with_shared_numbers_goes_on_with_them(tmp_path, monkeypatch):
     problem, study = jaxga.Problem(bowl, BOUNDS, args=(CENTRE,)), {"max_evals": 1, "lanes": 1}
     with monkeypatch.context() as patch:
-        patch.setattr("jaxga.calls.compare.in_comparison", lambda streams, *_: streams)
+        patch.setattr("jaxga.study.compare.in_comparison", lambda streams, *_: streams)
         jaxga.compare([SEARCH], {"old": problem}, seeds=2, checkpoint=tmp_path, **study)
     problems = {"old": problem, "new": problem}
     runs = jaxga.compare([SEARCH], problems, seeds=4, checkpoint=tmp_path, **study).squeeze()

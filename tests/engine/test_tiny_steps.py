@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxga
-from jaxga.compat.kernel import one_kernel
+from jaxga._jax.compat.kernel import one_kernel
 from jaxga.engine.driver.stepper import Stepper
 
 pytestmark = [pytest.mark.core, pytest.mark.optimised]

@@ -4,7 +4,7 @@ from matplotlib.figure import Figure
 
 import jaxga
 from jaxga.algorithms import BUILT_IN
-from jaxga.calls.run import job_of
+from jaxga.study.run import job_of
 from tests.studies import BOWL, SMALL_GGA, on_host
 
 DE = jaxga.DE(population_size=8)

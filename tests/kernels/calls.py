@@ -8,11 +8,11 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jaxga.engine.kernels import records
+from jaxga.engine.kernels.host import Host, build, source_for
+from jaxga.engine.kernels.launcher import Launcher, Memory
+from jaxga.engine.kernels.translation import translate
 from jaxga.engine.plan import devices
-from jaxga.kernels import records
-from jaxga.kernels.host import Host, build, source_for
-from jaxga.kernels.launcher import Launcher, Memory
-from jaxga.kernels.translation import translate
 
 _MAIN = """
 #include <fcntl.h>
@@ -97,7 +97,7 @@ def assert_agrees(fn, *arrays, team=8, threads=1, ulps=0, for_cuda=True):
     """Real numbers may differ by so many units in the last place, or of the last place of 1."""
     kernel, inputs = kernel_of(fn, arrays, team)
     if for_cuda and importlib.util.find_spec("cuda"):  # its C++ is stricter than the host's
-        importlib.import_module("jaxga.kernels.cuda").cubin(kernel, 90)
+        importlib.import_module("jaxga.engine.kernels.cuda").cubin(kernel, 90)
     ours = records.unpacked(*called(kernel, [inputs], card() or Host(team=threads)))
     for name, theirs in by_jax(fn, arrays).items():
         assert (ours[name].shape, ours[name].dtype) == (theirs.shape, theirs.dtype), name

@@ -9,14 +9,14 @@ import numpy as np
 import pytest
 
 import jaxga
+from jaxga._jax.target import compiling_for
 from jaxga.algorithms import BUILT_IN
-from jaxga.calls.run import job_of
 from jaxga.engine.compiled.lane import by_path, like
 from jaxga.engine.compiled.whole_run import Turn
+from jaxga.engine.kernels import records
+from jaxga.engine.kernels.host import Host
 from jaxga.engine.plan.plan import one_run
-from jaxga.kernels import records
-from jaxga.kernels.host import Host
-from jaxga.target import compiling_for
+from jaxga.study.run import job_of
 from tests.kernels.calls import called, card, under_sanitizer
 
 NAMES = [pytest.param(name, marks=pytest.mark.xdist_group(f"kernel {name}")) for name in BUILT_IN]
@@ -91,7 +91,7 @@ def test_the_sanitizer_finds_a_missing_barrier(tmp_path):
 
 @pytest.mark.parametrize("name", NAMES)
 def test_nvrtc_compiles_it_for_an_old_and_a_new_gpu(name):
-    cuda = pytest.importorskip("jaxga.kernels.cuda")
+    cuda = pytest.importorskip("jaxga.engine.kernels.cuda")
     kernel = plan_of(name).groups[0].kernel
     for architecture in (75, 120):
         binary, report = cuda.cubin(kernel, architecture)

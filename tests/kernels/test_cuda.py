@@ -7,15 +7,15 @@ from pathlib import Path
 
 import pytest
 
-from jaxga.kernels.host import build
+from jaxga.engine.kernels.host import build
 
 STUDY = """
 import gc, os, sys
 import pytest
 import jaxga
-from jaxga.calls.run import job_of
+from jaxga.study.run import job_of
 from jaxga.engine.plan import devices
-from jaxga.kernels import cuda, host
+from jaxga.engine.kernels import cuda; from jaxga.engine.kernels import host
 from tests.studies import BOWL
 
 algorithm, study = jaxga.SPC(), {"seeds": 9, "max_evals": 500, "lanes": 6}
@@ -40,7 +40,7 @@ with pytest.raises(RuntimeError, match="CUDA_ERROR_INVALID_VALUE"):
 
 
 def test_a_study_goes_through_the_driver_and_gives_its_memory_back(tmp_path):
-    pytest.importorskip("jaxga.kernels.cuda")
+    pytest.importorskip("jaxga.engine.kernels.cuda")
     source = Path(__file__).with_name("driver.cpp").read_text()
     build(source, tmp_path / "libcuda.so.1", "-shared", "-fPIC")
     settings = {"LD_LIBRARY_PATH": str(tmp_path), "JAX_PLATFORMS": "cpu"}

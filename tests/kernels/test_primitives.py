@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from jax import lax
 
-from jaxga.kernels.ir import Unsupported
+from jaxga.engine.kernels.ir import Unsupported
 from tests.kernels.calls import assert_agrees, kernel_of
 
 pytestmark = [pytest.mark.usefixtures("x64"), pytest.mark.gpu]

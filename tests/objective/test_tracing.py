@@ -15,7 +15,7 @@ import pytest
 import scipy.stats
 
 import jaxga
-from jaxga.calls.run import job_of
+from jaxga.study.run import job_of
 
 pytestmark = pytest.mark.core
 

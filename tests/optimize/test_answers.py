@@ -8,13 +8,13 @@ import pytest
 from scipy.optimize import LinearConstraint
 
 import jaxga
-from jaxga.algorithms.niche_search.lagrangian import Evaluations, Lagrangian
+from jaxga.algorithms.niche_search.lagrangian import Lagrangian, Readings
 from jaxga.objective.equalities import misfit
 from jaxga.objective.objective import objective_of
 from jaxga.objective.points import Tags
 from jaxga.objective.tally import Point
 from jaxga.objective.tracing.evaluators import with_jacobian
-from jaxga.optimize import noise
+from jaxga.optimize import sampling
 from tests.optimize.inside import solver_of
 
 DE = jaxga.DE(population_size=12)
@@ -80,7 +80,7 @@ def test_slopes_of_many_constraints_need_no_square_matrix():
 
 def test_the_lagrangian_of_one_batch_is_that_batch_of_all():
     rng = np.random.default_rng(0)
-    told = Evaluations(rng.random((3, 4), "float32"), rng.random((3, 4, 1000), "float32") - 0.5)
+    told = Readings(rng.random((3, 4), "float32"), rng.random((3, 4, 1000), "float32") - 0.5)
     lagrangian = Lagrangian(*np.ones(2, "float32"), *rng.random((4, 1000), "float32"))
     values = jax.jit(lagrangian.values)
     one, three = values(told, 1), values(told, 3)
@@ -113,7 +113,7 @@ def test_noisy_optima_get_means_and_the_winner_stands_for_its_basin():
         lucky = [Point(np.array([place]), -1.4) for place in places]
         winner, budget = Point(np.array([0.5]), -1.0, se=0.01), solver.budgets[0]
         end = time.monotonic() + seconds
-        return noise.measured(noise.Sampler(solver), budget, lucky, winner, 0, evals, end)
+        return sampling.measured(sampling.Sampler(solver), budget, lucky, winner, 0, evals, end)
 
     for places in ([0.51, 1.5, 2.5, 3.5], [1.5, 2.5]):
         before, optima = solver.spent(), measured(places, 400)

@@ -7,7 +7,7 @@ import pytest
 
 import jaxga
 from jaxga.objective.tally import Point
-from jaxga.optimize.local_search import polished
+from jaxga.optimize.descent import polished
 from tests.optimize.inside import solver_of
 from tests.optimize.landscapes import HIMMELBLAU, SHAPES, problem
 

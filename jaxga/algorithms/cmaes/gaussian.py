@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxga._jax.arrays import stored, take
 from jaxga.algorithms.adaptation import SMALL, Rates, expected_length, product, weighted_outer
-from jaxga.arrays import stored, take
 
 
 def learning_rates(count: int, dim: int, diagonal: bool) -> Rates:

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxga._jax.arrays import put, take
 from jaxga.algorithms.niche_search.frame import Frame
 from jaxga.algorithms.niche_search.values import Tolerances, huge
-from jaxga.arrays import put, take
 
 
 class Archive(NamedTuple):

@@ -18,19 +18,19 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxga import draws
+from jaxga._jax.arrays import choose, read_first, take
 from jaxga.algorithms.contract import Candidates
 from jaxga.algorithms.feasibility import violation_of
 from jaxga.algorithms.niche_search import integers, noise
 from jaxga.algorithms.niche_search.archive import Archive, best_of, lowest
 from jaxga.algorithms.niche_search.frame import Frame
-from jaxga.algorithms.niche_search.lagrangian import Evaluations, Lagrangian
+from jaxga.algorithms.niche_search.lagrangian import Lagrangian, Readings
 from jaxga.algorithms.niche_search.local_search import Decision, LocalSearch
 from jaxga.algorithms.niche_search.starts import Starts, visited
 from jaxga.algorithms.niche_search.strategy import Generation
 from jaxga.algorithms.niche_search.tactics import Credit, Restart, Tactic
 from jaxga.algorithms.niche_search.valleys import SCREENINGS, Screening, ValleyTest
 from jaxga.algorithms.niche_search.values import Tolerances, huge
-from jaxga.arrays import choose, read_first, take
 from jaxga.operators import DiversityGrid
 
 # All of these are tuned.
@@ -48,7 +48,7 @@ class Phase:
     NEXT_SCREEN, NEXT_TEST, STORE, PLAN, START = map(np.int32, range(4, 9))
 
 
-class State(NamedTuple):
+class CycleState(NamedTuple):
     """The state of `NicheSearch`.
 
     Attributes:
@@ -77,11 +77,11 @@ class State(NamedTuple):
     best_f: Array
     agreeing: Array
     radius: Array | None = None
-    evaluations: Evaluations | None = None
+    evaluations: Readings | None = None
     lagrangian: Lagrangian | None = None
 
 
-def batch(key: Array, state: State, frame: Frame) -> Candidates:
+def batch(key: Array, state: CycleState, frame: Frame) -> Candidates:
     """The points that the current phase evaluates. The notes are the strategy's normal draws."""
     frame = _window(state, frame)
     starts, search, size = state.starts, state.search, len(state.starts.f)
@@ -113,7 +113,7 @@ def batch(key: Array, state: State, frame: Frame) -> Candidates:
     return Candidates(x, (state.phase != Phase.SCREEN) | state.screening.mask, notes)
 
 
-def advanced(state: State, told: Candidates, f: Array, frame: Frame) -> State:
+def advanced(state: CycleState, told: Candidates, f: Array, frame: Frame) -> CycleState:
     """The state after a batch. Its next phase may be one that evaluates nothing."""
     phases = [_sampled, _screened, _searched, _tested, lambda state, *_: state]
     phase = jnp.where(told.mask.any(), state.phase, len(phases) - 1)
@@ -122,14 +122,14 @@ def advanced(state: State, told: Candidates, f: Array, frame: Frame) -> State:
     return _switch(phase, phases, state, told, f, _window(state, frame))
 
 
-def is_between_batches(state: State) -> Array:
+def is_between_batches(state: CycleState) -> Array:
     return state.phase > Phase.TEST
 
 
-def ready_for_batch(key: Array, state: State, frame: Frame, greedy: ArrayLike) -> State:
+def ready_for_batch(key: Array, state: CycleState, frame: Frame, greedy: ArrayLike) -> CycleState:
     """The state after all the phases that come before the next batch."""
 
-    def plan(state: State, frame: Frame) -> State:
+    def plan(state: CycleState, frame: Frame) -> CycleState:
         return _plan(key, state, frame, greedy)
 
     steps = [_next_screen, _next_test, _store, plan, _start]
@@ -140,17 +140,19 @@ def ready_for_batch(key: Array, state: State, frame: Frame, greedy: ArrayLike) -
     )._replace(evaluations=state.evaluations)
 
 
-def _window(state: State, frame: Frame) -> Frame:
+def _window(state: CycleState, frame: Frame) -> Frame:
     return frame if state.radius is None else Frame.of(frame.space, state.radius)
 
 
-def _switch(index: Array, steps: list[Callable[..., State]], state: State, *args: Any) -> State:
+def _switch(
+    index: Array, steps: list[Callable[..., CycleState]], state: CycleState, *args: Any
+) -> CycleState:
     """A `lax.switch` whose result leaves out the evaluations, which a branch would copy."""
     branches = [lambda step=step: step(state, *args)._replace(evaluations=None) for step in steps]
     return jax.lax.switch(index, branches)._replace(evaluations=state.evaluations)
 
 
-def _sampled(state: State, told: Candidates, f: Array, frame: Frame) -> State:
+def _sampled(state: CycleState, told: Candidates, f: Array, frame: Frame) -> CycleState:
     """Keep the better starting points, and count an exploring batch's visits in the grid."""
     restart = state.restart
     starts = state.starts.updated(told.x, f, state.tolerances, restart)
@@ -162,12 +164,12 @@ def _sampled(state: State, told: Candidates, f: Array, frame: Frame) -> State:
     )
 
 
-def _visited(state: State, told: Candidates, frame: Frame) -> DiversityGrid:
+def _visited(state: CycleState, told: Candidates, frame: Frame) -> DiversityGrid:
     explores = told.mask & state.restart.uses(Tactic.EXPLORE, Tactic.FLEE)
     return visited(state.grid, frame, told.x, explores)
 
 
-def _next_screen(state: State, frame: Frame) -> State:
+def _next_screen(state: CycleState, frame: Frame) -> CycleState:
     starts = state.starts
     f = starts.f
     if frame.space.constraints:  # from an infeasible point, the way to any optimum leads downhill
@@ -179,7 +181,7 @@ def _next_screen(state: State, frame: Frame) -> State:
     return state._replace(phase=phase, screening=screening)
 
 
-def _screened(state: State, told: Candidates, f: Array, frame: Frame) -> State:
+def _screened(state: CycleState, told: Candidates, f: Array, frame: Frame) -> CycleState:
     """Drop the starting points from which the way to a known optimum leads downhill."""
     own = state.starts.f
     known = told.mask & (f <= own + state.tolerances.at(own))
@@ -189,7 +191,7 @@ def _screened(state: State, told: Candidates, f: Array, frame: Frame) -> State:
     return state._replace(phase=phase, starts=state.starts._replace(f=left))
 
 
-def _start(state: State, frame: Frame) -> State:
+def _start(state: CycleState, frame: Frame) -> CycleState:
     """Start a local search from the best point that is left, or for FLEE from the remotest."""
     restart, starts, missing = state.restart, state.starts, huge(frame.space.dtype)
     flees, screened = restart.uses(Tactic.FLEE), ~restart.uses(Tactic.FLEE, Tactic.SMOOTH)
@@ -211,7 +213,7 @@ def _start(state: State, frame: Frame) -> State:
     return state._replace(phase=phase, search=search)
 
 
-def _searched(state: State, told: Candidates, f: Array, frame: Frame) -> State:
+def _searched(state: CycleState, told: Candidates, f: Array, frame: Frame) -> CycleState:
     """Add a batch to the generation, and advance the local search once that is whole."""
 
     def deflated() -> Array:
@@ -256,7 +258,7 @@ def _searched(state: State, told: Candidates, f: Array, frame: Frame) -> State:
 
 
 def _penalised(
-    state: State, frame: Frame, generation: Generation
+    state: CycleState, frame: Frame, generation: Generation
 ) -> tuple[Lagrangian | None, Tolerances, Generation]:
     """With constraints, update the Lagrangian, and put its values into a whole generation."""
     lagrangian, evaluations, tolerances = state.lagrangian, state.evaluations, state.tolerances
@@ -285,7 +287,7 @@ def _penalised(
     return choose(has_value.any(), updated, lagrangian), tolerances, generation
 
 
-def _resampled(state: State, told: Candidates, f: Array, frame: Frame) -> State:
+def _resampled(state: CycleState, told: Candidates, f: Array, frame: Frame) -> CycleState:
     """Keep a batch of values at a noisy search's result, and after the last take their mean."""
     values, tolerances = state.generation.f.at[state.told].set(f), state.tolerances
     mean, deviation = noise.mean_and_deviation(values[: noise.RESAMPLINGS])
@@ -304,7 +306,7 @@ def _resampled(state: State, told: Candidates, f: Array, frame: Frame) -> State:
     )
 
 
-def _next_test(state: State, frame: Frame) -> State:
+def _next_test(state: CycleState, frame: Frame) -> CycleState:
     """Choose the entry for the next valley test. Without one, search on or store the result."""
     search, archive = state.search, state.archive
     if frame.space.loose:
@@ -321,7 +323,7 @@ def _next_test(state: State, frame: Frame) -> State:
     return state._replace(phase=phase, test=test._replace(slot=jnp.where(tests, test.slot, -1)))
 
 
-def _tested(state: State, told: Candidates, f: Array, frame: Frame) -> State:
+def _tested(state: CycleState, told: Candidates, f: Array, frame: Frame) -> CycleState:
     """Judge a valley test. A running search that is in a known basin is dropped."""
     test, search, archive, tolerances = state.test, state.search, state.archive, state.tolerances
     rival_f = take(archive.f, test.slot)
@@ -346,7 +348,7 @@ def _tested(state: State, told: Candidates, f: Array, frame: Frame) -> State:
     )
 
 
-def _store(state: State, frame: Frame) -> State:
+def _store(state: CycleState, frame: Frame) -> CycleState:
     search, tolerances, credit = state.search, state.tolerances, state.credit
     archive, is_new = state.archive.inserted(
         frame.around(search.x), tolerances, search.x, search.f, state.converged, state.test.slot
@@ -369,7 +371,7 @@ def _store(state: State, frame: Frame) -> State:
     )
 
 
-def _plan(key: Array, state: State, frame: Frame, greedy: ArrayLike) -> State:
+def _plan(key: Array, state: CycleState, frame: Frame, greedy: ArrayLike) -> CycleState:
     archive, size = state.archive, len(state.starts.f)
     restart = Restart.draw(key, frame, state.tolerances, archive, state.credit, greedy)
     parent = take(archive.x, restart.parent), take(archive.f, restart.parent)

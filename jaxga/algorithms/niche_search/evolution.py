@@ -11,12 +11,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxga import draws
-from jaxga.algorithms import bounds
+from jaxga._jax.arrays import put, take
+from jaxga.algorithms import boundary
 from jaxga.algorithms.contract import Candidates
 from jaxga.algorithms.de import binomial_crossover
 from jaxga.algorithms.niche_search.archive import lowest
 from jaxga.algorithms.niche_search.values import huge
-from jaxga.arrays import put, take
 from jaxga.space import Space
 
 # All of these are tuned, on hybrid functions like those of CEC 2022 with other optima.
@@ -83,8 +83,8 @@ class Evolution(NamedTuple):
         second = jnp.where(is_former, take(self.former, r_2), take(self.x, r_2))
         x = take(self.x, rows)
         mutants = x + f * (take(self.x, best) - x + (take(self.x, r_1) - second))
-        trials = binomial_crossover(cross_key, x, bounds.halfway(mutants, x, space), cr)
-        trials = jnp.where(self._is_filling, bounds.anywhere(first_key, batch, space), trials)
+        trials = binomial_crossover(cross_key, x, boundary.halfway(mutants, x, space), cr)
+        trials = jnp.where(self._is_filling, boundary.anywhere(first_key, batch, space), trials)
         return Candidates(trials, rows < self.size, jnp.hstack([f, cr]))
 
     def updated(self, trials: Candidates, f: Array) -> "Evolution":

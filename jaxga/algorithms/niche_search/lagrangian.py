@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxga._jax.arrays import put, take
 from jaxga.algorithms.niche_search.archive import lowest
 from jaxga.algorithms.niche_search.strategy import MAX_BATCHES
 from jaxga.algorithms.niche_search.values import huge
-from jaxga.arrays import put, take
 
 _MANY_CONSTRAINTS = 1000  # from here the values of all batches outgrow a core's cache
 # The others are tuned.
@@ -27,7 +27,7 @@ _BLURRED_GROWTH = 0.3  # of a penalty's logarithm, in a generation that rounding
 _EXACT_PENALTY = 2  # `merit` charges this multiple of a multiplier, since it must exceed it
 
 
-class Evaluations(NamedTuple):
+class Readings(NamedTuple):
     """The objective and the constraints in each batch of a generation. NaN marks a missing row."""
 
     objective: Array
@@ -40,11 +40,11 @@ class Evaluations(NamedTuple):
 
     def with_batch(
         self, index: Array, objective: Array, constraints: Array, mask: Array
-    ) -> "Evaluations":
+    ) -> "Readings":
         usable = mask & jnp.isfinite(objective) & jnp.all(constraints < jnp.inf, axis=1)
         constraints = jnp.maximum(constraints, -huge(constraints.dtype))
         batch = jnp.where(usable, objective, jnp.nan), jnp.where(usable[:, None], constraints, 0)
-        return Evaluations(
+        return Readings(
             *(put(old, index, new, mask.any()) for old, new in zip(self, batch, strict=True))
         )
 
@@ -71,7 +71,7 @@ class Lagrangian(NamedTuple):
         zero = jnp.zeros(count, step.dtype)
         return cls(jnp.zeros_like(step), step, zero, zero, zero, zero)
 
-    def scaled_to(self, evaluations: Evaluations, dim: int) -> "Lagrangian":
+    def scaled_to(self, evaluations: Readings, dim: int) -> "Lagrangian":
         """With the scales and penalties that it still lacks, from a generation's first batch."""
         objective, constraints = evaluations.objective[0], evaluations.constraints[0]
         constraints = jnp.where(jnp.isnan(objective)[:, None], jnp.nan, constraints)
@@ -81,18 +81,18 @@ class Lagrangian(NamedTuple):
         penalty = jnp.where(known, self.penalty, _FIRST_PENALTY * _or_one(rise) / dim)
         return self._replace(rise=rise, scale=scale, penalty=penalty)
 
-    def values(self, evaluations: Evaluations, batches: Array) -> Array:
+    def values(self, evaluations: Readings, batches: Array) -> Array:
         """Its values in the first `batches`: `huge` in a missing row, or past a step constraint."""
 
         def of_first() -> Array:
-            first = self._values(Evaluations(*(part[:1] for part in evaluations)))
+            first = self._values(Readings(*(part[:1] for part in evaluations)))
             return jnp.broadcast_to(first, evaluations.objective.shape)
 
         if len(self.multiplier) < _MANY_CONSTRAINTS:
             return self._values(evaluations)
         return jax.lax.cond(batches == 1, of_first, lambda: self._values(evaluations))
 
-    def _values(self, evaluations: Evaluations) -> Array:
+    def _values(self, evaluations: Readings) -> Array:
         scaled = evaluations.constraints / _or_one(self.scale)
         g = jnp.maximum(scaled, -self.multiplier / self.penalty)
         value = evaluations.objective + jnp.sum(g * (self.multiplier + self.penalty / 2 * g), -1)
@@ -105,7 +105,7 @@ class Lagrangian(NamedTuple):
         return jnp.where(has_value, jnp.maximum(value, -missing), missing)
 
     def updated(
-        self, evaluations: Evaluations, values: Array, dim: int, blurred: Array
+        self, evaluations: Readings, values: Array, dim: int, blurred: Array
     ) -> "Lagrangian":
         """The coefficients after a generation that had these `values`.
 
@@ -124,7 +124,7 @@ class Lagrangian(NamedTuple):
             side=side,
         )
 
-    def merit(self, evaluations: Evaluations) -> Array:
+    def merit(self, evaluations: Readings) -> Array:
         """The first batch's objective plus an exact penalty, or `huge` in a missing row.
 
         Valley tests use it: the way between two points on a curved boundary is a little

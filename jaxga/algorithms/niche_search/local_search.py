@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxga._jax.arrays import choose
 from jaxga.algorithms.niche_search import integers
 from jaxga.algorithms.niche_search.archive import best_of
 from jaxga.algorithms.niche_search.frame import MAX_STEP, Frame
 from jaxga.algorithms.niche_search.strategy import Generation, Quantiles, Strategy
 from jaxga.algorithms.niche_search.values import Tolerances, huge
-from jaxga.arrays import choose
 from jaxga.space import Space
 
 # All of these are tuned. Ages and patiences are in generations.

@@ -8,11 +8,11 @@ progress. At the end that point is resampled, and the archive gets the mean of t
 import jax.numpy as jnp
 from jax import Array
 
+from jaxga._jax.arrays import choose
 from jaxga.algorithms.niche_search.frame import Frame
 from jaxga.algorithms.niche_search.local_search import MIN_AGE, Decision, LocalSearch
 from jaxga.algorithms.niche_search.strategy import MAX_BATCHES, Generation
 from jaxga.algorithms.niche_search.values import Tolerances, huge
-from jaxga.arrays import choose
 
 # All of these are tuned.
 RESAMPLINGS = 8  # batches of evaluations at a search's result

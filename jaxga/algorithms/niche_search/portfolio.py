@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxga import parameters
+from jaxga._jax.arrays import choose
 from jaxga.algorithms import rare
 from jaxga.algorithms.contract import Algorithm, Candidates
 from jaxga.algorithms.niche_search import cycle
@@ -23,7 +24,6 @@ from jaxga.algorithms.niche_search.local_search import LocalSearch
 from jaxga.algorithms.niche_search.search import NicheSearch, suited_to
 from jaxga.algorithms.niche_search.tactics import Tactic
 from jaxga.algorithms.niche_search.values import finite, huge
-from jaxga.arrays import choose
 from jaxga.space import Space
 
 _NEVER = 2**30  # evaluations, of which the counters can hold twice as many
@@ -41,7 +41,7 @@ _AFTER_WIN, _AFTER_LOSS = 0.2, 2.0  # the search's next turn, as a multiple of t
 _LEAST_STEP = 1e-6  # of the box, for the local search from the evolution's best point
 
 
-class State(NamedTuple):
+class PortfolioState(NamedTuple):
     """The search stands still while the evolution is running, but for its best point.
 
     Attributes:
@@ -50,7 +50,7 @@ class State(NamedTuple):
         anchor: The best point when it last counted as a success.
     """
 
-    search: cycle.State
+    search: cycle.CycleState
     evolution: Evolution
     spent: Array
     due: Array
@@ -80,14 +80,16 @@ class Portfolio(Algorithm):
     def first_population(self, key: Array, space: Space) -> Array:
         return _SEARCH.first_population(key, space)
 
-    def init(self, key: Array, population: Array, fitness: Array, space: Space) -> State:
+    def init(self, key: Array, population: Array, fitness: Array, space: Space) -> PortfolioState:
         search = _SEARCH.init(key, population, fitness, space)
         # In a loose space the evolution would never leave the largest magnitudes.
         due = jnp.int32(_NEVER) if space.loose else self._patience(space)
         evolution = Evolution.unstarted(len(search.starts.f), space)
-        return State(search, evolution, jnp.int32(len(fitness)), due, search.best_f, search.best_x)
+        return PortfolioState(
+            search, evolution, jnp.int32(len(fitness)), due, search.best_f, search.best_x
+        )
 
-    def ask(self, key: Array, state: State, space: Space) -> Candidates:
+    def ask(self, key: Array, state: PortfolioState, space: Space) -> Candidates:
         batch = len(state.search.starts.f)
 
         def trials() -> Candidates:
@@ -101,8 +103,13 @@ class Portfolio(Algorithm):
         return jax.lax.cond(state.evolution.is_running, trials, samples)
 
     def tell(
-        self, key: Array, state: State, candidates: Candidates, fitness: Array, space: Space
-    ) -> State:
+        self,
+        key: Array,
+        state: PortfolioState,
+        candidates: Candidates,
+        fitness: Array,
+        space: Space,
+    ) -> PortfolioState:
         with rare.deferring(_SEARCH):
             search = _SEARCH.tell(key, state.search, _samples(state, candidates), fitness, space)
         state = _told(state._replace(search=search), candidates, fitness, space)
@@ -111,23 +118,23 @@ class Portfolio(Algorithm):
     def tell_constrained(
         self,
         key: Array,
-        state: State,
+        state: PortfolioState,
         candidates: Candidates,
         fitness: Array,
         objective: Array,
         constraints: Array,
         space: Space,
-    ) -> State:
+    ) -> PortfolioState:
         told = _samples(state, candidates), fitness, objective, constraints
         with rare.deferring(_SEARCH):
             search = _SEARCH.tell_constrained(key, state.search, *told, space)
         state = _told(state._replace(search=search), candidates, fitness, space)
         return self._postponed(state, space)
 
-    def needs_rare_step(self, state: State) -> Array:
+    def needs_rare_step(self, state: PortfolioState) -> Array:
         return _SEARCH.needs_rare_step(state.search) | self._turn_is_over(state)
 
-    def rare_step(self, key: Array, state: State, space: Space) -> State:
+    def rare_step(self, key: Array, state: PortfolioState, space: Space) -> PortfolioState:
         """The search's own, and any change of turns."""
         state = state._replace(search=_SEARCH.rare_step(key, state.search, space))
         is_over, evolution = self._turn_is_over(state), state.evolution
@@ -138,7 +145,7 @@ class Portfolio(Algorithm):
         pause = jnp.where(has_won, _AFTER_WIN, _AFTER_LOSS) * evolution.spent
         due = jnp.minimum(state.spent + pause.astype(jnp.int32), _NEVER)
         fresh = Evolution.unstarted(len(search.starts.f), space)
-        return State(
+        return PortfolioState(
             _finishing(search, evolution, ends, space),
             choose(is_over, fresh._replace(horizon=starts * self._horizon(state)), evolution),
             state.spent,
@@ -147,10 +154,10 @@ class Portfolio(Algorithm):
             state.anchor,
         )
 
-    def members(self, state: State) -> tuple[Array, Array]:
+    def members(self, state: PortfolioState) -> tuple[Array, Array]:
         return _SEARCH.members(state.search)
 
-    def diagnostics(self, state: State) -> dict[str, Array]:
+    def diagnostics(self, state: PortfolioState) -> dict[str, Array]:
         return _SEARCH.diagnostics(state.search)
 
     def _patience(self, space: Space) -> Array:
@@ -158,7 +165,7 @@ class Portfolio(Algorithm):
         per_square = _CONSTRAINED_PER_SQUARE if space.constraints else _PATIENCE_PER_SQUARE
         return jnp.maximum(share, per_square * space.dim**2)
 
-    def _postponed(self, state: State, space: Space) -> State:
+    def _postponed(self, state: PortfolioState, space: Space) -> PortfolioState:
         """The search keeps its turn for as long as its best point is on the move."""
         best = state.search.best_x
         has_moved = Frame.of(space).squared_distance(best, state.anchor) > _LEAST_MOVE**2
@@ -173,12 +180,12 @@ class Portfolio(Algorithm):
             anchor=jnp.where(has_moved, best, state.anchor),
         )
 
-    def _horizon(self, state: State) -> Array:
+    def _horizon(self, state: PortfolioState) -> Array:
         """The length of a turn of the evolution that began now."""
         rest = (_SHARE_OF_REST * (self.budget - state.spent)).astype(jnp.int32)
         return jnp.minimum(rest, _LONGEST * len(state.search.best_x))
 
-    def _turn_is_over(self, state: State) -> Array:
+    def _turn_is_over(self, state: PortfolioState) -> Array:
         search, evolution = state.search, state.evolution
         has_room = self._horizon(state) >= _SHORTEST * len(search.best_x)
         has_ended = evolution.has_ended(search.tolerances.precision(evolution.f.min()))
@@ -195,14 +202,16 @@ def best_search_for(dim: int, noisy: bool) -> Algorithm:
     return Portfolio()
 
 
-def _samples(state: State, candidates: Candidates) -> Candidates:
+def _samples(state: PortfolioState, candidates: Candidates) -> Candidates:
     """The candidates as the search is told them: none exists in the evolution's turn."""
     return Candidates(
         candidates.x, candidates.mask & ~state.evolution.is_running, candidates.notes[0]
     )
 
 
-def _told(state: State, candidates: Candidates, fitness: Array, space: Space) -> State:
+def _told(
+    state: PortfolioState, candidates: Candidates, fitness: Array, space: Space
+) -> PortfolioState:
     """All of `tell` but the search's own."""
     search, count = state.search, candidates.mask.sum(dtype=jnp.int32)
 
@@ -222,7 +231,9 @@ def _told(state: State, candidates: Candidates, fitness: Array, space: Space) ->
     )
 
 
-def _finishing(search: cycle.State, evolution: Evolution, ends: Array, space: Space) -> cycle.State:
+def _finishing(
+    search: cycle.CycleState, evolution: Evolution, ends: Array, space: Space
+) -> cycle.CycleState:
     """With a local search from the evolution's best point, if it `ends` on the best value."""
     frame, (x, f) = Frame.of(space), best_of(evolution.x, evolution.f)
     is_best = (f <= search.best_f + search.tolerances.at(f)) & (f < huge(f.dtype))

@@ -8,19 +8,19 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxga import parameters
+from jaxga._jax.arrays import choose, take
 from jaxga.algorithms.contract import Algorithm, Candidates
 from jaxga.algorithms.niche_search import cycle, magnitudes
 from jaxga.algorithms.niche_search.archive import Archive, best_of
-from jaxga.algorithms.niche_search.cycle import Phase, State
+from jaxga.algorithms.niche_search.cycle import CycleState, Phase
 from jaxga.algorithms.niche_search.frame import Frame
-from jaxga.algorithms.niche_search.lagrangian import Evaluations, Lagrangian
+from jaxga.algorithms.niche_search.lagrangian import Lagrangian, Readings
 from jaxga.algorithms.niche_search.local_search import LocalSearch
 from jaxga.algorithms.niche_search.starts import Starts, empty_grid
 from jaxga.algorithms.niche_search.strategy import Generation
 from jaxga.algorithms.niche_search.tactics import Credit, Restart, Tactic
 from jaxga.algorithms.niche_search.valleys import Screening, ValleyTest
 from jaxga.algorithms.niche_search.values import Tolerances, finite, huge
-from jaxga.arrays import choose, take
 from jaxga.space import Space
 
 _FIRST_BATCHES = 6  # tuned: the size of the first population
@@ -74,7 +74,7 @@ class NicheSearch(Algorithm):
             return space.clip(magnitudes.sample(key, count, space.init_low, space.init_high))
         return space.sample(key, count)
 
-    def init(self, key: Array, population: Array, fitness: Array, space: Space) -> State:
+    def init(self, key: Array, population: Array, fitness: Array, space: Space) -> CycleState:
         frame, size, f = Frame.of(space), self._size(space), finite(fitness)
         best_x, best_f = best_of(space.rounded(population), f)
         missing, no = jnp.full_like(best_f, huge(f.dtype)), jnp.array(False)
@@ -89,7 +89,7 @@ class NicheSearch(Algorithm):
             x, start_f, step = choose(f[0] < missing, guess, (x, start_f, step))
         batches = restart.batches * _NOISY_BATCHES if space.noisy else restart.batches
         count = space.constraints
-        return State(
+        return CycleState(
             phase=jnp.asarray(Phase.SEARCH),
             tolerances=Tolerances(missing, typical, jnp.asarray(self.margin, f.dtype), noise),
             archive=archive,
@@ -109,16 +109,16 @@ class NicheSearch(Algorithm):
             best_f=best_f,
             agreeing=jnp.int32(0),
             radius=frame.radius_around(x),
-            evaluations=Evaluations.none(size, count, best_f) if count else None,
+            evaluations=Readings.none(size, count, best_f) if count else None,
             lagrangian=Lagrangian.none(count, step) if count else None,
         )
 
-    def ask(self, key: Array, state: State, space: Space) -> Candidates:
+    def ask(self, key: Array, state: CycleState, space: Space) -> Candidates:
         return cycle.batch(key, state, Frame.of(space))
 
     def tell(
-        self, key: Array, state: State, candidates: Candidates, fitness: Array, space: Space
-    ) -> State:
+        self, key: Array, state: CycleState, candidates: Candidates, fitness: Array, space: Space
+    ) -> CycleState:
         f = finite(jnp.where(candidates.mask, fitness, jnp.inf))
         found = best_of(space.rounded(candidates.x), f)
         better = found[1] < state.best_f
@@ -131,37 +131,37 @@ class NicheSearch(Algorithm):
         )
         return cycle.advanced(state, candidates, f, Frame.of(space))
 
-    def needs_rare_step(self, state: State) -> Array:
+    def needs_rare_step(self, state: CycleState) -> Array:
         return cycle.is_between_batches(state)
 
-    def rare_step(self, key: Array, state: State, space: Space) -> State:
+    def rare_step(self, key: Array, state: CycleState, space: Space) -> CycleState:
         """All that reads or writes the whole archive."""
         return cycle.ready_for_batch(key, state, Frame.of(space), self.greedy)
 
     def tell_constrained(
         self,
         key: Array,
-        state: State,
+        state: CycleState,
         candidates: Candidates,
         fitness: Array,
         objective: Array,
         constraints: Array,
         space: Space,
-    ) -> State:
+    ) -> CycleState:
         assert state.evaluations is not None
         evaluations = state.evaluations.with_batch(
             state.told, objective, constraints, candidates.mask
         )
         return self.tell(key, state._replace(evaluations=evaluations), candidates, fitness, space)
 
-    def finalists(self, state: State, space: Space) -> Array:
+    def finalists(self, state: CycleState, space: Space) -> Array:
         """The best few optima, and the point of the local search that is under way."""
         archive = state.archive
         _, slots = jax.lax.top_k(-archive.f, min(_FINALISTS, len(archive.f)))
         best = jnp.where(take(archive.used, slots)[:, None], take(archive.x, slots), jnp.nan)
         return jnp.vstack([best, state.search.x, state.best_x])
 
-    def members(self, state: State) -> tuple[Array, Array]:
+    def members(self, state: CycleState) -> tuple[Array, Array]:
         archive, tolerances = state.archive, state.tolerances._replace(best=state.best_f)
         best = tolerances.is_best(archive.f)
         shown = jnp.append(best | archive.converged & tolerances.is_wanted(archive.f), ~best.any())
@@ -170,7 +170,7 @@ class NicheSearch(Algorithm):
         f = jnp.where(f == -huge(f.dtype), -jnp.inf, f)
         return jnp.where(shown[:, None], x, jnp.nan), jnp.where(shown, f, jnp.nan)
 
-    def diagnostics(self, state: State) -> dict[str, Array]:
+    def diagnostics(self, state: CycleState) -> dict[str, Array]:
         archive, tolerances = state.archive, state.tolerances._replace(best=state.best_f)
         return {
             "converged": jnp.any(archive.converged & tolerances.is_best(archive.f)),
@@ -178,7 +178,7 @@ class NicheSearch(Algorithm):
             "archive_full": tolerances.is_wanted(archive.lost),
         }
 
-    def watched(self, state: State) -> dict[str, Array]:
+    def watched(self, state: CycleState) -> dict[str, Array]:
         return super().watched(state) | {
             "step": state.search.strategy.step,
             "optima": state.archive.used.sum(),

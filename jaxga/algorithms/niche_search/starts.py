@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxga import draws
+from jaxga._jax.arrays import choose, take
 from jaxga.algorithms.niche_search import integers
 from jaxga.algorithms.niche_search.archive import best_of
 from jaxga.algorithms.niche_search.frame import Frame
 from jaxga.algorithms.niche_search.tactics import Restart, Tactic
 from jaxga.algorithms.niche_search.values import Tolerances, huge
-from jaxga.arrays import choose, take
 from jaxga.operators import DiversityGrid
 
 # All of these are tuned.

@@ -14,9 +14,9 @@ import numpy as np
 from jax import Array
 
 from jaxga import draws
+from jaxga._jax.arrays import repeated, stored, take
 from jaxga.algorithms.adaptation import Rates, expected_length, preference, product, ranking
 from jaxga.algorithms.niche_search.values import huge
-from jaxga.arrays import repeated, stored, take
 
 MAX_BATCHES = 20  # tuned: the largest population, which sets the size of a generation's arrays
 _LONG_PATH = 3  # tuned: a path's squared length, over its expected one, from which it is damped

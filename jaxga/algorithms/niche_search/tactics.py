@@ -12,11 +12,11 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxga import draws
+from jaxga._jax.arrays import take, top_k
 from jaxga.algorithms.niche_search.archive import Archive, lowest
 from jaxga.algorithms.niche_search.frame import Frame
 from jaxga.algorithms.niche_search.strategy import MAX_BATCHES
 from jaxga.algorithms.niche_search.values import Tolerances
-from jaxga.arrays import take, top_k
 
 # All of these are tuned, and so is the table in `_settings`. Lengths are fractions of the box.
 _FIRST_STEP = 0.2  # of the first local search
@@ -45,7 +45,7 @@ class Tactic(enum.IntEnum):
     """Cover a promising optimum with a large population, which sees the trend under ripples."""
 
 
-class Settings(NamedTuple):
+class TacticSettings(NamedTuple):
     """A tactic's settings. A restart draws the last three from their ranges, log-uniformly.
 
     Attributes:
@@ -62,14 +62,16 @@ class Settings(NamedTuple):
     batches: tuple[float, float]
 
 
-def _settings(dim: int) -> list[Settings]:
+def _settings(dim: int) -> list[TacticSettings]:
     """A row for each `Tactic`."""
     return [
-        Settings(shares=(0.3, 0.8), rounds=(1, 16), step=(0.05, 0.5), batches=(1, 3)),
-        Settings(shares=(0.5, 2.0), rounds=(1, 8 * dim), step=(0.01, 0.07), batches=(1, 2)),
-        Settings(shares=(4.0, 0.4), rounds=(1, 30), step=(0.04, 0.4), batches=(1, 3)),
-        Settings(shares=(1.4, 0.8), rounds=(1, 1), step=(0.05, 0.2), batches=(1, 1)),
-        Settings(shares=(1.0, 1.7), rounds=(1, 1), step=(0.03, 0.25), batches=(3, MAX_BATCHES + 1)),
+        TacticSettings(shares=(0.3, 0.8), rounds=(1, 16), step=(0.05, 0.5), batches=(1, 3)),
+        TacticSettings(shares=(0.5, 2.0), rounds=(1, 8 * dim), step=(0.01, 0.07), batches=(1, 2)),
+        TacticSettings(shares=(4.0, 0.4), rounds=(1, 30), step=(0.04, 0.4), batches=(1, 3)),
+        TacticSettings(shares=(1.4, 0.8), rounds=(1, 1), step=(0.05, 0.2), batches=(1, 1)),
+        TacticSettings(
+            shares=(1.0, 1.7), rounds=(1, 1), step=(0.03, 0.25), batches=(3, MAX_BATCHES + 1)
+        ),
     ]
 
 
@@ -79,7 +81,9 @@ class Credit(NamedTuple):
     spent: Array
     wins: Array
 
-    def next_tactic(self, settings: list[Settings], greedy: ArrayLike, rugged: Array) -> Array:
+    def next_tactic(
+        self, settings: list[TacticSettings], greedy: ArrayLike, rugged: Array
+    ) -> Array:
         """The tactic furthest behind its share. HOP's is 1 until a local optimum is known."""
         plain, for_best = np.array([row.shares for row in settings], np.float32).T
         idle = ~rugged & (np.arange(len(Tactic)) == Tactic.HOP)
@@ -88,7 +92,7 @@ class Credit(NamedTuple):
 
 
 class Restart(NamedTuple):
-    """The random choices for one attempt at an optimum. The last three are as in `Settings`.
+    """The random choices for one attempt at an optimum. The last three are as in `TacticSettings`.
 
     Attributes:
         parent: The slot of the archive that it sets out from.

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxga import draws
+from jaxga._jax.arrays import take
 from jaxga.algorithms.niche_search.archive import Archive
 from jaxga.algorithms.niche_search.frame import Frame
 from jaxga.algorithms.niche_search.values import Tolerances, huge
-from jaxga.arrays import take
 
 SCREENINGS = 2  # tuned: the optima that a starting point is tested against
 _RIVALS = 3  # tuned: the equal or better optima that a result is tested against

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxga._jax.arrays import nan_argmin, read_first, running_count, stored, take
+from jaxga._jax.target import for_accelerator
 from jaxga.algorithms.contract import Algorithm, Breach, Candidates
-from jaxga.arrays import nan_argmin, read_first, running_count, stored, take
 from jaxga.engine.compiled.layout import TINY_BATCH
-from jaxga.target import for_accelerator
 
 Seldom = Callable[[Array, Callable[[Any], Any], Any], Any]
 """`seldom(due, update, value)` is `update(value)`, which must change nothing unless it is due."""

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxga.arrays import take
+from jaxga._jax.arrays import take
 from jaxga.engine.compiled.account import Batch
 from jaxga.engine.compiled.lane import Context, Run
 from jaxga.engine.compiled.layout import Layout

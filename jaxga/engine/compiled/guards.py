@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxga._jax.arrays import choose
 from jaxga.algorithms import Algorithm, Candidates, rules
-from jaxga.arrays import choose
 from jaxga.engine.compiled.account import Batch, Status
 from jaxga.engine.compiled.lane import Lane, Run
 from jaxga.space import Space

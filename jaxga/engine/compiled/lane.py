@@ -12,7 +12,7 @@ from jaxga.algorithms import Algorithm
 from jaxga.engine.compiled.account import Account, Limits, Status
 from jaxga.engine.compiled.race import Race, RaceBudget
 from jaxga.engine.compiled.series import Series
-from jaxga.engine.compiled.tracking import Changes, Errors
+from jaxga.engine.compiled.tracking import Changes, TrackingErrors
 from jaxga.objective.points import RACING
 from jaxga.problem.coding import Coding
 from jaxga.space import Space
@@ -68,7 +68,7 @@ class Lane(NamedTuple):
     """The objective and the constraints at the best point."""
     race: Race | None = None
     failures: Array | None = None
-    errors: Errors | None = None
+    errors: TrackingErrors | None = None
     series: Series | None = None
 
     def next_generation(self, space: Space) -> Array:

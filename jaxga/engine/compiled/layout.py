@@ -2,8 +2,8 @@
 
 from typing import Any, NamedTuple
 
-from jaxga import provenance
-from jaxga.compat.compiler import cpu_options
+from jaxga._jax import provenance
+from jaxga._jax.compat.compiler import cpu_options
 
 _THIN_BATCH = 8  # candidates; with so few, only the lanes can fill a vector
 TINY_BATCH = 16
@@ -41,4 +41,4 @@ class Layout(NamedTuple):
         )
 
 
-provenance.seal("jaxga.compat.compiler")
+provenance.seal("jaxga._jax.compat.compiler")

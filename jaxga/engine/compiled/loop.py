@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxga._jax.arrays import any_over, choose, take
 from jaxga.algorithms import rare
-from jaxga.arrays import any_over, choose, take
 from jaxga.engine.compiled.account import Batch
 from jaxga.engine.compiled.lane import Arrays, Context, Lane, Run
 from jaxga.engine.compiled.layout import Layout

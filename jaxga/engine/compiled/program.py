@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxga import provenance
-from jaxga.cache.executables import Executable, Key, executable
-from jaxga.compat import listener
-from jaxga.compat.kernel import copied, one_kernel
+from jaxga._jax import provenance
+from jaxga._jax.cache.executables import Executable, Key, executable
+from jaxga._jax.compat import listener
+from jaxga._jax.compat.kernel import copied, one_kernel
 from jaxga.engine.compiled import evaluation
 from jaxga.engine.compiled.account import Batch
 from jaxga.engine.compiled.lane import Arrays, Context, Lane, Run, by_path, like
@@ -245,4 +245,4 @@ def _one(rows: Any) -> Any:
     return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), rows)
 
 
-provenance.seal("jaxga.engine.compiled", "jaxga.compat.kernel")
+provenance.seal("jaxga.engine.compiled", "jaxga._jax.compat.kernel")

@@ -11,10 +11,10 @@ import numpy as np
 from jax import Array
 
 from jaxga import draws
+from jaxga._jax.arrays import choose, stored
 from jaxga.algorithms import Algorithm, Candidates, rules
 from jaxga.algorithms.contract import is_built_in
 from jaxga.algorithms.feasibility import folded, violation_of
-from jaxga.arrays import choose, stored
 from jaxga.engine.compiled import guards, race, series, tracking
 from jaxga.engine.compiled.account import Account, Batch, Seldom, Status, admitted, fresh, updated
 from jaxga.engine.compiled.guards import TAKES_MASKED
@@ -313,7 +313,7 @@ def _untracked(context: Context, lane: Lane) -> Lane:
     if context.changes.optima is None:
         return lane._replace(series=series.blank(context.limits, ["history"]))
     return lane._replace(
-        errors=tracking.Errors(*jnp.zeros(3, context.space.dtype)),
+        errors=tracking.TrackingErrors(*jnp.zeros(3, context.space.dtype)),
         series=series.blank(context.limits, ["history", "error"]),
     )
 

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxga.arrays import nan_argmin, take
+from jaxga._jax.arrays import nan_argmin, take
 from jaxga.engine.compiled.account import Account, Batch
 
 
@@ -27,7 +27,7 @@ class Changes(NamedTuple):
         return (evaluation - 1) // self.period
 
 
-class Errors(NamedTuple):
+class TrackingErrors(NamedTuple):
     """Sums of the gap: over all evaluations, and over the last ones of the periods."""
 
     total: Array
@@ -35,11 +35,11 @@ class Errors(NamedTuple):
     """What rounding has added to `total` (Kahan 1965). In float32 it would swamp small gaps."""
     before_change: Array
 
-    def added(self, gaps: Array, ends_period: Array) -> "Errors":
+    def added(self, gaps: Array, ends_period: Array) -> "TrackingErrors":
         addend = gaps.sum() - self.rounding
         total = self.total + addend
         rounding = jnp.where(jnp.isfinite(total), (total - self.total) - addend, 0)
-        return Errors(total, rounding, self.before_change + gaps.sum(where=ends_period))
+        return TrackingErrors(total, rounding, self.before_change + gaps.sum(where=ends_period))
 
     def means(self, changes: Changes, evals: Array) -> dict[str, Array]:
         return {

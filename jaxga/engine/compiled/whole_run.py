@@ -10,15 +10,15 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxga import provenance
-from jaxga.cache import store
-from jaxga.cache.executables import described, memoized, tracing
+from jaxga._jax import provenance
+from jaxga._jax.cache import store
+from jaxga._jax.cache.executables import described, memoized, tracing
 from jaxga.engine.compiled.evaluation import evaluate_by_threads
 from jaxga.engine.compiled.lane import Arrays, Context, Run, by_path, like
 from jaxga.engine.compiled.loop import Loop
 from jaxga.engine.compiled.program import Program
-from jaxga.kernels.ir import Unsupported
-from jaxga.kernels.translation import Kernel, translate
+from jaxga.engine.kernels.ir import Unsupported
+from jaxga.engine.kernels.translation import Kernel, translate
 
 
 class Turn(NamedTuple):
@@ -73,4 +73,4 @@ def _translated(program: Program, context: Context, run: Run, team: int) -> Kern
     return translate(advanced, args, team)
 
 
-provenance.seal(__name__, "jaxga.kernels")
+provenance.seal(__name__, "jaxga.engine.kernels")

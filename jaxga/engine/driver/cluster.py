@@ -18,15 +18,15 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 
+from jaxga.engine.results.table import Results
 from jaxga.objective.digests import digest_of_data
-from jaxga.results.table import Results
 
 _BEAT_SECONDS = 0.5  # how soon a process learns that another has failed
 _EXIT_SECONDS = 3  # for the program's own handlers to finish, before its exit is cut short
 _EXCHANGE_BYTES = 2**26  # in one collective, which bounds the memory for its copies
 
 
-class _Phase(enum.IntEnum):
+class _Condition(enum.IntEnum):
     WORKING = 0
     DONE = 1
     FAILED = 2
@@ -51,9 +51,9 @@ class Cluster:
             yield
         except BaseException:
             with contextlib.suppress(RuntimeError):
-                self._report(_Phase.FAILED)
+                self._report(_Condition.FAILED)
             raise
-        self._report(_Phase.DONE)
+        self._report(_Condition.DONE)
 
     @contextlib.contextmanager
     def in_step(self, stop: Callable[[], None], tend: Callable[[], None]) -> Iterator[None]:
@@ -65,7 +65,7 @@ class Cluster:
         if self.size == 1:
             yield
             return
-        phase, pause = _Phase.WORKING, threading.Event()
+        phase, pause = _Condition.WORKING, threading.Event()
 
         def beat() -> None:
             try:
@@ -79,12 +79,12 @@ class Cluster:
             heartbeat = pool.submit(beat)
             try:
                 yield
-                phase = _Phase.DONE
+                phase = _Condition.DONE
                 pause.set()  # from now on, the processes that still work set the pace
                 while concurrent.futures.wait([heartbeat], _BEAT_SECONDS).not_done:
                     tend()
             except BaseException:
-                phase = _Phase.FAILED
+                phase = _Condition.FAILED
                 raise
         heartbeat.result()
 
@@ -118,12 +118,12 @@ class Cluster:
             for index, share in enumerate(shares):
                 results.store(share, {name: rows[name][index, : len(share)] for name in rows})
 
-    def _report(self, phase: _Phase) -> bool:
+    def _report(self, phase: _Condition) -> bool:
         """Whether all are done. Raises if any has failed."""
         phases = self._gather(np.array([phase], np.uint8))[:, 0]
-        if (phases == _Phase.FAILED).any():
+        if (phases == _Condition.FAILED).any():
             raise RuntimeError(f"process {phases.argmax()} of this study stopped: see its output")
-        return bool((phases == _Phase.DONE).all())
+        return bool((phases == _Condition.DONE).all())
 
     def _gather(self, array: np.ndarray) -> np.ndarray:
         """Every process's array, stacked. It travels as bytes, whatever JAX's precision."""

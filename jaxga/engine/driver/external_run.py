@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
-from jaxga.cache.executables import calling_cpu
+from jaxga._jax.cache.executables import calling_cpu
 from jaxga.engine.compiled.account import Status
 from jaxga.engine.plan.plan import Plan
 from jaxga.objective.evaluator import Evaluator
@@ -33,7 +33,7 @@ class _EndedInThread(Exception):
     """Out of `f` in another thread, whose pool may pass on only ordinary exceptions."""
 
 
-class Report(NamedTuple):
+class RunReport(NamedTuple):
     outputs: dict[str, Any]
     """The run's entries in the result."""
     remarks: dict[str, str]
@@ -59,7 +59,7 @@ class ExternalRun:
         run: int,
         evaluator: Evaluator,
         is_over: Callable[[], bool],
-        send: Callable[[Report], None] | None = None,
+        send: Callable[[RunReport], None] | None = None,
     ) -> None:
         self._send, self._sent_at = send, 0.0
         self._lock, self._thread = threading.Lock(), threading.get_ident()
@@ -82,7 +82,7 @@ class ExternalRun:
         self._ending: Status | BaseException | None = None
         self._outside = self._nans = self._late_calls = 0
 
-    def carried_out(self) -> Report:
+    def carried_out(self) -> RunReport:
         """It raises the objective's exceptions, and the optimiser's before its first point."""
         with self._evaluator.settings.applied():
             remarks = self._optimised()
@@ -101,7 +101,7 @@ class ExternalRun:
             remarks["nan"] = "asked for points with NaN in them. Each counts as a failed evaluation"
         if self._late_calls > 1:
             remarks["late"] = "caught the exception that ends a run. Its later calls did not count"
-        return Report(self.outputs(), remarks)
+        return RunReport(self.outputs(), remarks)
 
     def _optimised(self) -> dict[str, str]:
         """Call the optimiser, and give any remark on its failure."""
@@ -194,7 +194,7 @@ class ExternalRun:
             return None
         tally.add(point := Point(tally.best.row if row is None else row, f))
         if self._send and (tally.best is point or time.time() > self._sent_at + _REPORT_SECONDS):
-            self._send(Report(self.outputs(), {}))
+            self._send(RunReport(self.outputs(), {}))
             self._sent_at = time.time()
         if f <= self._target:
             self._ending = Status.TARGET

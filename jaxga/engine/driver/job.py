@@ -13,13 +13,13 @@ from jaxga.engine.compiled.lane import Context
 from jaxga.engine.driver.queue import Queue
 from jaxga.engine.plan.plan import Group, Plan
 from jaxga.engine.plan.shapes import size_of
+from jaxga.engine.results.checkpoint import Checkpoint
+from jaxga.engine.results.snapshots import Snapshot
+from jaxga.engine.results.table import Results
 from jaxga.objective import equalities
 from jaxga.objective.points import Points
 from jaxga.objective.tracing.faithful import require_exact
 from jaxga.problem.problem import is_built_in
-from jaxga.results.checkpoint import Checkpoint
-from jaxga.results.snapshots import Snapshot
-from jaxga.results.table import Results
 
 _FEW_BYTES = 2**20
 

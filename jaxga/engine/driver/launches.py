@@ -13,12 +13,12 @@ from jaxga.engine.compiled.whole_run import Turn
 from jaxga.engine.driver import segments, trial
 from jaxga.engine.driver.job import Share, blamed
 from jaxga.engine.driver.stop import Stop
+from jaxga.engine.kernels import records
+from jaxga.engine.kernels.launcher import Launcher, Memory, compiled
 from jaxga.engine.plan import devices, memory
-from jaxga.engine.plan.layout import ACCELERATOR_LANES
+from jaxga.engine.plan.lane_counts import ACCELERATOR_LANES
 from jaxga.engine.plan.shapes import zeros
-from jaxga.kernels import records
-from jaxga.kernels.launcher import Launcher, Memory, compiled
-from jaxga.results.snapshots import Snapshot
+from jaxga.engine.results.snapshots import Snapshot
 
 _USABLE_SHARE = 0.5  # of the free memory; the driver needs some for the threads' own arrays
 

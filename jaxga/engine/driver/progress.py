@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxga.cache.executables import is_compiling
+from jaxga._jax.cache.executables import is_compiling
 from jaxga.engine.driver.job import Job
 
 _REFRESH_SECONDS = 0.2

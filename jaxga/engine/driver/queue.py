@@ -5,7 +5,7 @@ import threading
 import numpy as np
 
 from jaxga.engine.compiled.lane import Arrays
-from jaxga.results.snapshots import Snapshot
+from jaxga.engine.results.snapshots import Snapshot
 
 
 class Queue:

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxga.engine.driver.external import ExternalWorker
+from jaxga.engine.driver.external_worker import ExternalWorker
 from jaxga.engine.driver.job import Job, Share, blamed
 from jaxga.engine.driver.launches import KernelWorker, preparations
 from jaxga.engine.driver.queue import Queue
@@ -28,7 +28,7 @@ _POLL_SECONDS = 0.1  # between looks at signals and checkpoints, while other thr
 _NAP_SECONDS = 0.001  # while the last runs are on loan to another worker
 
 
-class _Task(NamedTuple):
+class _Assignment(NamedTuple):
     """What one program evolves: a share of one job, or with a kernel those of several."""
 
     shares: list[Share]
@@ -57,15 +57,15 @@ class _Task(NamedTuple):
         return SegmentWorker(self.shares[0], device)
 
 
-def tasks_of(jobs: Sequence[Job], runs: Sequence[np.ndarray]) -> list[_Task]:
+def tasks_of(jobs: Sequence[Job], runs: Sequence[np.ndarray]) -> list[_Assignment]:
     """Queues for those `runs` of each job that fall to this process."""
-    tasks: dict[Any, _Task] = {}
+    tasks: dict[Any, _Assignment] = {}
     for job, own in zip(jobs, runs, strict=True):
         job.queues = []
         for group in job.plan.groups:
             for places, queue in _queues(job, group, own):
                 task = tasks.setdefault(
-                    (group.kernel or group, places[0]), _Task([], places, set())
+                    (group.kernel or group, places[0]), _Assignment([], places, set())
                 )
                 task.shares.append(Share(job, group, queue))
                 job.queues.append((group, queue))
@@ -95,7 +95,10 @@ def _thread_devices(places: Sequence[Any], on_cpu: bool) -> list[Any]:
 
 
 def work(
-    tasks: list[_Task], stop: Stop, tend: Callable[[], None], evaluator: Callable[[Plan], Evaluator]
+    tasks: list[_Assignment],
+    stop: Stop,
+    tend: Callable[[], None],
+    evaluator: Callable[[Plan], Evaluator],
 ) -> None:
     """Empty the queues. The caller's thread works too, and calls `tend` between its steps.
 
@@ -149,7 +152,7 @@ def work(
 
 
 @contextlib.contextmanager
-def _ahead(tasks: list[_Task]) -> Iterator[None]:
+def _ahead(tasks: list[_Assignment]) -> Iterator[None]:
     """Load or compile programs while the workers run others. A fault will recur for a worker.
 
     Kernels get all cores. XLA loads one program at a time, and idle workers compile its others.
@@ -168,12 +171,12 @@ def _ahead(tasks: list[_Task]) -> Iterator[None]:
         pool.shutdown(cancel_futures=True)
 
 
-def _program_of(task: _Task) -> Hashable:
+def _program_of(task: _Assignment) -> Hashable:
     program, code = task.shares[0].group.program, task.job.plan.code
     return program.key, jax.tree.structure(task.shares[0].group.algorithms), code and code.key
 
 
-def _prepare(task: _Task) -> None:
+def _prepare(task: _Assignment) -> None:
     """Compile ahead. Whatever goes wrong here will do so again for the worker."""
     if task.job.plan.study.is_external or task.job.plan.has_kernels:
         return
@@ -184,7 +187,7 @@ def _prepare(task: _Task) -> None:
             SegmentWorker(task.shares[0], task.devices[0]).compile(wait=True)
 
 
-def _drain(tasks: list[_Task], device: Any, stop: Stop, between: Callable[[], None]) -> None:
+def _drain(tasks: list[_Assignment], device: Any, stop: Stop, between: Callable[[], None]) -> None:
     """Take the first task that has runs, and whose program no other worker is compiling.
 
     One that no worker has taken up comes first, since each worker adds a fixed cost to it.

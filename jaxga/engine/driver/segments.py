@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxga.cache.executables import Executable
+from jaxga._jax.cache.executables import Executable
 from jaxga.engine.compiled.account import Status
 from jaxga.engine.compiled.lane import Arrays
 from jaxga.engine.compiled.layout import Layout
@@ -16,12 +16,12 @@ from jaxga.engine.compiled.loop import Request
 from jaxga.engine.compiled.program import Program
 from jaxga.engine.driver.job import Share
 from jaxga.engine.driver.stop import Stop
-from jaxga.engine.plan import devices, layout, memory
+from jaxga.engine.plan import devices, lane_counts, memory
 from jaxga.engine.plan.context import most_evals
-from jaxga.engine.plan.estimates import WORK_PER_GENE
+from jaxga.engine.plan.forecast import WORK_PER_GENE
 from jaxga.engine.plan.plan import IDLE
+from jaxga.engine.results.snapshots import Snapshot
 from jaxga.objective.tracing.cost import Cost
-from jaxga.results.snapshots import Snapshot
 
 SEGMENT_SECONDS = 0.1
 _SURE_WORK_PER_SECOND = 1e9  # a third of what a core does
@@ -186,7 +186,7 @@ class SegmentWorker:
             return
         left = (most_evals(study, shapes) - int(self._evals[going].min())) // shapes.candidates
         work = self._cost.work + WORK_PER_GENE * study.problem.dim
-        narrower = layout.for_tail(self._layout, int(going.sum()), left, work)
+        narrower = lane_counts.for_tail(self._layout, int(going.sum()), left, work)
         if narrower != self._layout and study.lanes is None:
             self._move_to(narrower)
 
@@ -199,7 +199,7 @@ class SegmentWorker:
         room, smaller = devices.room_on(self._device), self._layout
         # Each halving saves half of the larger part at best, so this does not go too far.
         for _ in range(math.ceil(math.log2(needed / room)) if needed else 1):
-            smaller = layout.halved(smaller, self._group.shapes, self._cost) or smaller
+            smaller = lane_counts.halved(smaller, self._group.shapes, self._cost) or smaller
         if smaller == self._layout:
             size = needed or (self._segment.peak_bytes if self._segment else room)
             raise memory.too_large("one run, at one point at a time,", size, room) from cause

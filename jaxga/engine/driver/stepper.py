@@ -7,8 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxga.compat.forks import require_unforked
-from jaxga.compat.listener import Listener, listening
+from jaxga._jax.compat.forks import require_unforked
+from jaxga._jax.compat.listener import Listener, listening
 from jaxga.engine.compiled.lane import Arrays, Context
 from jaxga.engine.compiled.program import Evaluations, Program, pack, unpack
 from jaxga.engine.plan.plan import Group, Plan

@@ -18,11 +18,11 @@ from jaxga.engine.driver.queue import Queue
 from jaxga.engine.driver.stepper import Stepper
 from jaxga.engine.driver.stop import Stop
 from jaxga.engine.plan.plan import IDLE, Group
+from jaxga.engine.results.snapshots import Snapshot
 from jaxga.objective.evaluator import Evaluator
 from jaxga.objective.host.caller import needs_tags
 from jaxga.objective.objective import counts_by_call
 from jaxga.objective.points import Points, Tags
-from jaxga.results.snapshots import Snapshot
 
 _RUNS_AT_ONCE = 64  # to begin with, which keeps the workers of one machine busy
 _RUNS_PER_WORKER = 2  # enough even if each run asks for one point at a time

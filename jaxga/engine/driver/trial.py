@@ -6,14 +6,14 @@ an edge of the objective, where rounding decides the value.
 
 import numpy as np
 
-from jaxga.cache import store
-from jaxga.cache.executables import calling_cpu
+from jaxga._jax.cache import store
+from jaxga._jax.cache.executables import calling_cpu
 from jaxga.engine.compiled.lane import Arrays, by_path
 from jaxga.engine.compiled.whole_run import Turn
+from jaxga.engine.kernels import records
+from jaxga.engine.kernels.launcher import Device, Launcher, Memory, identity
+from jaxga.engine.kernels.translation import Kernel
 from jaxga.engine.plan.plan import Group, Plan
-from jaxga.kernels import records
-from jaxga.kernels.launcher import Device, Launcher, Memory, identity
-from jaxga.kernels.translation import Kernel
 from jaxga.objective.points import Tags
 from jaxga.objective.tracing.evaluators import InBlocks
 

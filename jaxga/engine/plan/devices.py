@@ -8,11 +8,11 @@ import jax
 import numpy as np
 
 from jaxga import checks
+from jaxga._jax.target import default_device, layout_by_choice
+from jaxga.engine.kernels.host import Host
+from jaxga.engine.kernels.ir import Unsupported
+from jaxga.engine.kernels.launcher import Device
 from jaxga.engine.plan import memory
-from jaxga.kernels.host import Host
-from jaxga.kernels.ir import Unsupported
-from jaxga.kernels.launcher import Device
-from jaxga.target import default_device, layout_by_choice
 
 _USABLE_SHARE = 0.9  # of a device's memory; the rest is for fragmentation and the programs
 
@@ -39,7 +39,7 @@ def for_kernels(device: Any) -> Device:
     if "cuda" not in device.client.platform_version.lower():
         raise Unsupported(f"the device {device.device_kind} is no NVIDIA GPU")
     try:
-        from jaxga.kernels.cuda import gpu
+        from jaxga.engine.kernels.cuda import gpu
 
         return gpu(device.local_hardware_id)
     except (ImportError, RuntimeError) as error:

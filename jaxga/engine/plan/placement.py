@@ -5,14 +5,14 @@ from collections.abc import Callable, Sequence
 
 import jax
 
+from jaxga._jax.target import for_accelerator, is_chosen, wants_kernels
 from jaxga.engine.compiled.whole_run import kernel_of
-from jaxga.engine.plan import devices, estimates, layout, sharing
+from jaxga.engine.kernels.flatten import flatten
+from jaxga.engine.kernels.ir import Unsupported
+from jaxga.engine.kernels.translation import Kernel
+from jaxga.engine.plan import devices, forecast, lane_counts, sharing
 from jaxga.engine.plan.plan import Group, Plan, one_run
 from jaxga.engine.plan.shapes import size_of
-from jaxga.kernels.flatten import flatten
-from jaxga.kernels.ir import Unsupported
-from jaxga.kernels.translation import Kernel
-from jaxga.target import for_accelerator, is_chosen, wants_kernels
 
 # A run has a single multiprocessor in a kernel. With more than this, it needs a whole device.
 _MOST_STATE, _MOST_SCRATCH = 2**20, 2**23
@@ -71,7 +71,7 @@ def _with_kernels(bundle: list[Plan]) -> list[Plan]:
     kernels = [_kernel(first, group) for group in first.groups]
 
     def with_kernel(plan: Plan, group: Group, kernel: Kernel) -> Group:
-        chosen = layout.kernel_layout(group.shapes, plan.study.lanes, plan.count(group))
+        chosen = lane_counts.kernel_layout(group.shapes, plan.study.lanes, plan.count(group))
         program = dataclasses.replace(group.program, layout=chosen)
         return dataclasses.replace(group, program=program, kernel=kernel)
 
@@ -91,7 +91,7 @@ def _kernel(plan: Plan, group: Group) -> Kernel:
     program = dataclasses.replace(group.program, objective=plan.code)
     with plan.scope():
         kernel = kernel_of(
-            program, plan.context, one_run(group.algorithms), layout.team_for(shapes)
+            program, plan.context, one_run(group.algorithms), lane_counts.team_for(shapes)
         )
     if kernel.scratch > _MOST_SCRATCH + 2 * size_of(shapes.lane):
         raise Unsupported(f"a generation needs {kernel.scratch:,} bytes, too many for a team")
@@ -125,7 +125,7 @@ def _reason_for_cpu(bundle: list[Plan], in_kernels: bool) -> str | None:
         return None
     work = [plan.code.cost.work for plan in bundle if plan.code]
     longest = max(bundle, key=lambda plan: int(plan.context.limits.max_evals))
-    return estimates.reason_for_cpu(longest.loads(work), len(longest.devices), in_kernels)
+    return forecast.reason_for_cpu(longest.loads(work), len(longest.devices), in_kernels)
 
 
 def _on_the_cpu(bundle: list[Plan], reason: str) -> list[Plan]:

@@ -12,28 +12,28 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxga._jax.cache.executables import Key, calling_cpu, tracing
+from jaxga._jax.eager import relaxed
+from jaxga._jax.target import compiling_for, for_accelerator, is_chosen
 from jaxga.algorithms import Algorithm
 from jaxga.algorithms.contract import stack, structure
-from jaxga.cache.executables import Key, calling_cpu, tracing
-from jaxga.eager import relaxed
 from jaxga.engine.compiled.lane import Context, Run
 from jaxga.engine.compiled.layout import Layout
 from jaxga.engine.compiled.loop import Request
 from jaxga.engine.compiled.program import Program
 from jaxga.engine.compiled.steps import Steps
-from jaxga.engine.plan import devices, estimates, layout, memory, users_code
+from jaxga.engine.kernels.translation import Kernel
+from jaxga.engine.plan import devices, forecast, lane_counts, memory, users_code
 from jaxga.engine.plan.context import context_of, marks, most_evals, most_generations, with_optima
 from jaxga.engine.plan.shapes import Shapes, shapes_of, size_of, zeros
 from jaxga.engine.plan.streams import seed_words
 from jaxga.engine.plan.study import Study
-from jaxga.kernels.translation import Kernel
 from jaxga.objective.digests import digest_of_data
 from jaxga.objective.evaluator import Evaluator
 from jaxga.objective.objective import Objective
 from jaxga.objective.tracing.fidelity import same_contents
 from jaxga.objective.tracing.traced import Traced, trace
 from jaxga.space import Space
-from jaxga.target import compiling_for, for_accelerator, is_chosen
 
 IDLE = -1
 """Stands for the run in a lane that has none."""
@@ -109,9 +109,9 @@ class Plan:
         context = self.context._replace(limits=limits)
         return dataclasses.replace(self, context=context, groups=[group])
 
-    def loads(self, work: Sequence[float]) -> list[estimates.Load]:
+    def loads(self, work: Sequence[float]) -> list[forecast.Load]:
         """Of its groups, on objectives whose points cost so much work each."""
-        return [estimates.Load(self.study, g.shapes, self.count(g), work) for g in self.groups]
+        return [forecast.Load(self.study, g.shapes, self.count(g), work) for g in self.groups]
 
     def _placed(self) -> "Plan":
         """On the devices that suit this study alone, if XLA compiles it."""
@@ -121,7 +121,7 @@ class Plan:
         if traced is None or not for_accelerator():
             return self._laid_out(places)
         loads = self.loads([traced.cost.work])
-        if reason := None if is_chosen() else estimates.reason_for_cpu(loads, len(places)):
+        if reason := None if is_chosen() else forecast.reason_for_cpu(loads, len(places)):
             return self.on_the_cpu(reason)
         return self.on_accelerators(places)
 
@@ -137,19 +137,21 @@ class Plan:
                 room = memory.require_room_for(
                     self.objective, places[0], devices.room_on(places[0])
                 )
-            is_stepwise |= on_cpu and layout.is_shared(traced.cost.work, fewest, study.problem.dim)
+            is_stepwise |= on_cpu and lane_counts.is_shared(
+                traced.cost.work, fewest, study.problem.dim
+            )
 
         def laid_out(group: Group) -> Group:
             shapes, needed = group.shapes, memory.LANE_COPIES * size_of(group.shapes.lane)
             if traced is not None and needed > room:
                 raise memory.too_large("a single run", needed, room)
             if is_stepwise or traced is None:
-                chosen = layout.stepwise_layout(shapes, cpu_lanes, lanes)
+                chosen = lane_counts.stepwise_layout(shapes, cpu_lanes, lanes)
             elif on_cpu:
-                chosen = layout.cpu_layout(shapes, cpu_lanes, lanes, traced.cost, room)
+                chosen = lane_counts.cpu_layout(shapes, cpu_lanes, lanes, traced.cost, room)
             else:
                 share = -(-self.count(group) // (len(places) * jax.process_count()))
-                chosen = layout.accelerator_layout(shapes, lanes, share, traced.cost, room)
+                chosen = lane_counts.accelerator_layout(shapes, lanes, share, traced.cost, room)
             program = dataclasses.replace(group.program, layout=chosen)
             return dataclasses.replace(group, program=program)
 
@@ -188,12 +190,12 @@ class Plan:
         if not self.is_stepwise:
             return objective.evaluator(self.devices[0])
         room = devices.room_on(cpu) // devices.cores()
-        block = layout.cpu_block(self.groups[0].shapes, objective.traced.cost, room)
+        block = lane_counts.cpu_block(self.groups[0].shapes, objective.traced.cost, room)
         return objective.evaluator(cpu, block, devices.cores())
 
     def device_for_one(self, traced: Traced) -> Any:
         """Where to compute single points. A cheap one takes less time than reaching a GPU."""
-        is_costly = traced.cost.work >= layout.COSTLY_GENERATION
+        is_costly = traced.cost.work >= lane_counts.COSTLY_GENERATION
         return self.devices[0] if is_costly or is_chosen() else calling_cpu()
 
     @contextlib.contextmanager

@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxga.cache import store
-from jaxga.cache.executables import Key, described, tracing
+from jaxga._jax.cache import store
+from jaxga._jax.cache.executables import Key, described, tracing
+from jaxga._jax.keys import is_key
+from jaxga._jax.target import compiling_for, for_accelerator
 from jaxga.engine.compiled.lane import Arrays, Context, Run, by_path
 from jaxga.engine.compiled.steps import Steps
 from jaxga.engine.plan import users_code
-from jaxga.keys import is_key
-from jaxga.target import compiling_for, for_accelerator
 
 _PARTS = "first", "asked", "lane", "outputs"
 

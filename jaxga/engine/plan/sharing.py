@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxga.cache.executables import described
+from jaxga._jax.cache.executables import described
 from jaxga.engine.plan.plan import Plan
 from jaxga.engine.plan.shapes import size_of
 from jaxga.objective.tracing.traced import Traced

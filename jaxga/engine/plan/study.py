@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 
 from jaxga import checks, precision
+from jaxga._jax.cache import fresh
+from jaxga._jax.compat.forks import require_unforked
+from jaxga._jax.compat.transformations import is_transforming
 from jaxga.algorithms import Algorithm, External
-from jaxga.cache import fresh
-from jaxga.compat.forks import require_unforked
-from jaxga.compat.transformations import is_transforming
 from jaxga.engine.compiled.lane import Recorder
 from jaxga.engine.plan.options import Options
 from jaxga.engine.plan.streams import streams_of

@@ -7,13 +7,13 @@ from typing import Any
 
 import jax
 
-from jaxga import provenance
+from jaxga._jax import provenance
+from jaxga._jax.cache import fresh
+from jaxga._jax.cache.executables import calling_cpu, lowered
+from jaxga._jax.compat.lowered import count_callbacks, digest
 from jaxga.algorithms import BUILT_IN, Algorithm, Candidates, External
 from jaxga.algorithms.niche_search.portfolio import Portfolio
 from jaxga.algorithms.niche_search.search import DiagonalNicheSearch
-from jaxga.cache import fresh
-from jaxga.cache.executables import calling_cpu, lowered
-from jaxga.compat.lowered import count_callbacks, digest
 from jaxga.engine.compiled.lane import Context, Run
 from jaxga.engine.compiled.steps import Steps
 from jaxga.objective.host import generators

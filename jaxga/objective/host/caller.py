@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxga.compat.forks import require_unforked
+from jaxga._jax.compat.forks import require_unforked
 from jaxga.objective.points import Points, Tags
 from jaxga.problem.function import SHARED, Function
 from jaxga.problem.returned import objective_values

@@ -14,7 +14,7 @@ import numpy as np
 from jaxga.objective.evaluator import POLL_SECONDS
 from jaxga.objective.host import remote
 from jaxga.objective.host.caller import blame
-from jaxga.objective.host.evaluator import HostEvaluator
+from jaxga.objective.host.tasks import HostEvaluator
 from jaxga.objective.points import Points
 from jaxga.objective.settings import Settings
 from jaxga.problem.function import Function

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxga.compat.workers import bit_generator_class
+from jaxga._jax.compat.workers import bit_generator_class
 from jaxga.objective.captures import data_of
 from jaxga.problem.function import Function
 

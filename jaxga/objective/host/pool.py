@@ -9,8 +9,8 @@ from typing import Any
 
 from jaxga.objective.evaluator import POLL_SECONDS
 from jaxga.objective.host import remote
-from jaxga.objective.host.evaluator import HostEvaluator
 from jaxga.objective.host.process import Process, flush
+from jaxga.objective.host.tasks import HostEvaluator
 from jaxga.objective.points import Points
 from jaxga.objective.settings import Settings
 from jaxga.problem.function import Function

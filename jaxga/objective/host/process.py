@@ -11,7 +11,7 @@ from typing import Any
 
 import psutil
 
-from jaxga.compat.workers import process_context, set_environment
+from jaxga._jax.compat.workers import process_context, set_environment
 
 _WATCH_SECONDS = 0.5  # how long a worker may outlive its study
 

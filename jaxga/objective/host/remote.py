@@ -19,7 +19,7 @@ from typing import Any, NamedTuple, Self
 import cloudpickle
 import numpy as np
 
-from jaxga.compat import forks, workers
+from jaxga._jax.compat import forks, workers
 from jaxga.objective.host import generators
 from jaxga.objective.host.caller import Caller
 from jaxga.objective.points import Points

@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxga.compat import jaxprs
+from jaxga._jax.compat import jaxprs
 from jaxga.objective.settings import Settings
 
 _tables: "weakref.WeakValueDictionary[int, Callbacks]" = weakref.WeakValueDictionary()
@@ -49,13 +49,13 @@ class Callbacks:
         place = self.number, len(self.functions)
         self.functions.append(callback)
         if equation.primitive.name != "pure_callback":
-            return jaxprs.with_callback(equation, _Entry(place))
+            return jaxprs.with_callback(equation, _Registered(place))
         wanted = [atom.aval for atom in equation.outvars]
         call = functools.partial(_in_bytes, place, wanted, equation.params["vmap_method"])
         return jaxprs.computed_by(equation, call)
 
 
-class _Entry:
+class _Registered:
     """Calls the function at a place in a table, under the settings of that table's study."""
 
     def __init__(self, place: tuple[int, int]) -> None:
@@ -76,7 +76,7 @@ def _in_bytes(
     def call(*packed: Any) -> list[np.ndarray]:
         with _tables[place[0]].settings.applied():
             given = [np.array(p).view(t)[..., 0] for p, t in zip(packed, dtypes, strict=True)]
-            results = _Entry(place)(*map(jax.device_put, given))
+            results = _Registered(place)(*map(jax.device_put, given))
             return [
                 _packed(np.asarray(r, like.dtype)) for r, like in zip(results, wanted, strict=True)
             ]

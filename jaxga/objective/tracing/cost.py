@@ -3,7 +3,7 @@
 import math
 from typing import Any, NamedTuple
 
-from jaxga.compat import jaxprs
+from jaxga._jax.compat import jaxprs
 
 _COSTLY = {"exp", "log", "log1p", "expm1", "pow", "sin", "cos", "tan", "tanh", "erf", "erf_inv"}
 _COSTLY |= {"logistic", "atan2", "lgamma", "sort", "random_bits", "gather", "scatter"}

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxga.cache.executables import Executable, Key, executable
-from jaxga.compat import runtime
+from jaxga._jax.cache.executables import Executable, Key, executable
+from jaxga._jax.compat import runtime
 from jaxga.objective.evaluator import POLL_SECONDS, Evaluator
 from jaxga.objective.points import Points, Tags
 from jaxga.objective.settings import Settings

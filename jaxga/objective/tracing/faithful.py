@@ -11,14 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxga import draws
-from jaxga.cache.executables import calling_cpu
-from jaxga.compat import jaxprs
+from jaxga._jax.cache.executables import calling_cpu
+from jaxga._jax.compat import jaxprs
 from jaxga.objective.host.caller import Caller, blame
 from jaxga.objective.points import Points, Tags
 from jaxga.objective.settings import Settings
 from jaxga.objective.tracing import fidelity
 from jaxga.objective.tracing.evaluators import InBlocks
-from jaxga.objective.tracing.integers import IntegerCheck
+from jaxga.objective.tracing.integer_check import IntegerCheck
 from jaxga.objective.tracing.traced import Traced, trace
 from jaxga.problem import instances, trees
 from jaxga.problem.function import Function

@@ -13,8 +13,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxga.compat import jaxprs
-from jaxga.keys import as_numpy
+from jaxga._jax.compat import jaxprs
+from jaxga._jax.keys import as_numpy
 from jaxga.objective.captures import code_of
 from jaxga.objective.tracing.traced import Traced, trace
 from jaxga.problem.problem import Problem, function_of

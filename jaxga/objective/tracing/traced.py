@@ -10,12 +10,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxga.cache import fresh
-from jaxga.compat import conversions, jaxprs
-from jaxga.compat.lowered import count_callbacks, digest
+from jaxga._jax.cache import fresh
+from jaxga._jax.compat import conversions, jaxprs
+from jaxga._jax.compat.lowered import count_callbacks, digest
 from jaxga.objective.tracing.callbacks import Callbacks, free_numbers
 from jaxga.objective.tracing.cost import Cost, cost_of
-from jaxga.objective.tracing.indexing import require_in_range
+from jaxga.objective.tracing.index_check import require_in_range
 
 _MOST_NUMBERS = 256  # beyond this, a function is mostly numbers, and better compiled with them
 _shared_scope: ContextVar[str | None] = ContextVar("shared_scope", default=None)
