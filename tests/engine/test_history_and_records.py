@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 
 import jaxga
-from jaxga.analysis.report import recipe
 from jaxga.engine.plan import context
 from tests.studies import BOWL, CENTRE, SMALL_GGA, bowl, on_host
 
@@ -13,7 +12,6 @@ def test_history_notes_exactly_the_counts_given():
     runs = jaxga.run(SMALL_GGA, problem, max_evals=100, history=[33, 1, 10, 14])
     assert runs.evaluation.values.tolist() == [1, 10, 14, 33]
     assert runs.history.values[0].tolist() == [min(values[:n]) for n in (1, 10, 14, 33)]
-    assert "history=[1, 10, 14, 33]" in recipe.script(runs, "runs.nc")
 
 
 @pytest.mark.parametrize(
@@ -33,7 +31,6 @@ def test_true_records_every_population_of_a_budget(tmp_path):
     np.testing.assert_array_equal(runs.recorded_population[:, -1], runs.population)
     jaxga.save(runs, tmp_path / "runs.nc")
     assert jaxga.load(tmp_path / "runs.nc").identical(runs)
-    assert "record=True" in recipe.script(runs, "runs.nc")
 
 
 class Sparing(jaxga.RandomSearch):

@@ -293,7 +293,7 @@ def test_a_seed_gives_other_points(name, entry):
             call(**option)
 
 
-@pytest.mark.parametrize("entry", SOLVERS)
+@pytest.mark.parametrize("entry", sorted(SOLVERS))
 def test_without_the_option_there_is_a_polish(entry):
     assert ENTRY_POINTS[entry](plain, **WITH_SLOPES).whole.njev > 0
 
