@@ -20,8 +20,8 @@ IN_FULL = ("run", "Problem", "compare", "minimize", "find_optima", "Algorithm", 
 ALLOWED_VALUES = """
 ## Allowed values
 
-These tables give the values that each algorithm's parameters accept. [Algorithms](algorithms.md),
-[baselines](algorithms.md#baselines) and [finding optima](optima.md) say what the parameters mean. Each value
+These tables give the values that each algorithm's parameters accept. [Algorithms](algorithms.md)
+and [finding optima](optima.md) say what the parameters mean. Each value
 of a parameter in **bold** compiles a program. Where the default is `None`, the algorithm derives a
 value. Numbers must be finite, and whole numbers below 2^31. Values that do not fit together, such
 as an `nrep` above `population_size`, are refused too."""

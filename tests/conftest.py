@@ -43,11 +43,6 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if not item.get_closest_marker("xdist_group"):
             item.add_marker(pytest.mark.xdist_group(item.path.stem))
-        chosen = item.get_closest_marker("every_day_for")
-        if chosen and not any(
-            value in chosen.args for value in map(str, item.callspec.params.values())
-        ):
-            item.add_marker(pytest.mark.exhaustive)
 
 
 def pytest_collection_finish():
@@ -93,7 +88,7 @@ def heap():
 
 @pytest.fixture(scope="module", autouse=True)
 def small_heap(heap):
-    """JAX keeps all its traces, and a study of a user's code searches every live object."""
+    """JAX keeps all its traces, which would fill the memory."""
     yield
     if sys.getallocatedblocks() > heap["blocks"] + _MOST_NEW_BLOCKS:
         executables._memory.clear()  # they load again from disk

@@ -45,20 +45,6 @@ def test_a_cached_run_compiles_nothing_and_has_the_same_bits(problem, forget, co
     assert jax.config.jax_compilation_cache_dir is None
 
 
-@pytest.mark.exhaustive  # one of the edits in engine/test_edited_code.py
-def test_an_edited_algorithm_of_the_users_is_not_taken_for_the_cached_one(forget):
-    def algorithm(place):
-        class Fixed(jaxga.RandomSearch):
-            def first_population(self, key, space):
-                return jnp.full((2, space.dim), place)
-
-        return Fixed(population_size=2)
-
-    for place in (0.5, 1.5):
-        forget()
-        assert (jaxga.run(algorithm(place), BOWL, max_evals=2, lanes=1).best_x == place).all()
-
-
 def test_a_second_process_loads_programs_that_call_lapack(tmp_path):
     program = """
 import jax, numpy as np

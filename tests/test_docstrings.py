@@ -25,13 +25,7 @@ DOCSTRINGS = [
 ALGORITHMS = {f"{cls.__module__}.{cls.__name__}": cls for cls in BUILT_IN.values()}
 
 
-def case(docstring):
-    """The algorithms' examples differ only in their first line, and each compiles a program."""
-    is_repeat = ALGORITHMS.get(docstring.name, jaxga.DE) is not jaxga.DE
-    return pytest.param(docstring, id=docstring.name, marks=[pytest.mark.exhaustive] * is_repeat)
-
-
-@pytest.mark.parametrize("docstring", [case(docstring) for docstring in DOCSTRINGS])
+@pytest.mark.parametrize("docstring", DOCSTRINGS, ids=lambda docstring: docstring.name)
 def test_examples_print_what_they_show(docstring, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     report = []

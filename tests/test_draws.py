@@ -1,5 +1,6 @@
 """Statistical tests on neighbouring seeds, which are the generator's hardest case."""
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -87,4 +88,4 @@ def test_draws_are_the_same_in_every_layout(lanes):
     one_by_one = jax.lax.map(drawn, keys)
     for accelerator in (False, True):
         with compiling_for(accelerator):
-            jax.tree.map(np.testing.assert_array_equal, jax.jit(jax.vmap(drawn))(keys), one_by_one)
+            chex.assert_trees_all_equal(jax.jit(jax.vmap(drawn))(keys), one_by_one)

@@ -64,20 +64,17 @@ def test_small_budgets(quickly):
     assert sphere["minimize"] == sphere["COBYQA"] == 1
 
 
-@pytest.mark.exhaustive
 def test_bbob(quickly):
     sphere = quickly("bbob")["functions_5d"].loc[1]
     assert sphere["minimize"] == 1 > sphere["SciPy DE"]
 
 
-@pytest.mark.exhaustive
 @pytest.mark.optimised
 def test_bi_population(quickly):
     table = quickly("bi_population")["griewank"]
     assert estimates(table["median f"]).between(0, 0.1).all()
 
 
-@pytest.mark.exhaustive
 def test_cec2013(quickly):
     tables = quickly("cec2013")
     ours, crowding = (tables[name].peak_ratio["mean"] for name in ("niche_search", "MultiNiche"))
@@ -85,14 +82,12 @@ def test_cec2013(quickly):
     assert ours > crowding
 
 
-@pytest.mark.exhaustive
 @pytest.mark.optimised
 def test_crowding(quickly):
     table = quickly("crowding")["f3-settled"]
     assert (abs(estimates(table.ours) - table.paper) < 5).all()
 
 
-@pytest.mark.exhaustive
 @pytest.mark.optimised
 def test_gga(quickly):
     tables = quickly("gga")
@@ -101,58 +96,49 @@ def test_gga(quickly):
     assert estimates(tables["table-4"].success).item() > estimates(tables["table-3"].success).item()
 
 
-@pytest.mark.exhaustive
 @pytest.mark.optimised
 def test_grid_diversity(quickly):
     peaks = quickly("grid_diversity")["figure-2"]
     assert 10 < estimates(peaks.uniform).item() < estimates(peaks.grid).item() <= 49
 
 
-@pytest.mark.exhaustive
 def test_many_optima(quickly):
     row = quickly("many_optima")["basins"].squeeze()
     assert row["false optima"] == 0
     assert row["mean found"] == 5
 
 
-@pytest.mark.exhaustive
 def test_mixint(quickly):
     assert estimates(quickly("mixint")["mixint-5"]["minimize"])["1"] > 0.9  # the sphere
 
 
-@pytest.mark.exhaustive
 def test_noise(quickly):
     table = quickly("noise")["minimize"]
     assert estimates(table["true value"])["sphere"] < 5  # a random point has about 110
     assert (table.bias.abs() < 1).all()  # the luckiest value would be off by about 3
 
 
-@pytest.mark.exhaustive
 @pytest.mark.optimised
 def test_spc(quickly):
     table = quickly("spc")["table-1"]
     assert (estimates(table["median evaluations"]) / estimates(table.paper)).between(0.9, 1.1).all()
 
 
-@pytest.mark.exhaustive
 def test_moving_peaks(quickly):
     table = quickly("moving_peaks")["scenarios"]
     assert estimates(table.PeakTracker).item() < 0.75 * estimates(table.MQSO).item()
 
 
-@pytest.mark.exhaustive
 def test_calibrations(quickly):
     tables = quickly("calibrations")
     assert tables["best_fits"].minimize.item() >= 1
     assert 0.85 < tables["intervals"].held.item() <= 1
 
 
-@pytest.mark.exhaustive
 def test_cec2022(quickly):
     assert quickly("cec2022")["short"].loc["F1", ["minimize", "BIPOP"]].eq(0).all()
 
 
-@pytest.mark.exhaustive
 @pytest.mark.optimised
 def test_sensitivity_maps(quickly):
     tables = quickly("sensitivity_maps")
@@ -164,7 +150,6 @@ def test_sensitivity_maps(quickly):
     )
 
 
-@pytest.mark.exhaustive
 @pytest.mark.optimised
 def test_shared_noise(quickly):
     costs = estimates(quickly("shared_noise")["jaxga"]["mean"])

@@ -175,3 +175,69 @@ def test_the_evaluation_log_holds_values_and_points(tmp_path):
         assert len(records) >= 40
         assert records["x"][0].tolist() == CALLS[0]
         assert records["f"].tolist() == pytest.approx([valley(x) for x in records["x"]])
+
+
+FORMAT_4 = Path(__file__).parent / "fixtures/format-4"
+HOST_STUDY = {
+    "algorithm": jaxga.GGA(population_size=12),
+    "problem": jaxga.Problem(valley, [(-4, 4)] * 2, host=True),
+    "seeds": 2,
+    "max_evals": 240,
+}
+RATE = {"target": 0.05, "max_evals": 120, "max_runs": 40, "precision": 0.01}
+
+
+def copied(name, tmp_path):
+    return shutil.copytree(FORMAT_4 / name, tmp_path / name)
+
+
+def test_a_checkpoint_of_format_4_is_recognised_and_grows(tmp_path):
+    """It holds seed 0."""
+    folder = copied("checkpoint", tmp_path)
+    job = job_of(**STUDY_2, checkpoint=folder)
+    with job.checkpoint.opened(Cluster(), job.plan.evaluator()):
+        assert job.results.columns["evals"].tolist() == [240, 0, 240, 0]
+    runs = jaxga.run(**STUDY_2, checkpoint=folder)
+    assert runs.sel(seed=[0]).equals(jaxga.load(FORMAT_4 / "result.nc"))
+
+
+def test_runs_in_flight_of_format_4_go_on(tmp_path):
+    """Both runs had made 48 evaluations. Two further calls check the objective."""
+    CALLS.clear()
+    runs = jaxga.run(**HOST_STUDY, checkpoint=copied("host-checkpoint", tmp_path))
+    assert runs.evals.values.tolist() == [240, 240]
+    assert len(CALLS) == 2 * (240 - 48) + 2
+
+
+def test_minimize_resumes_from_the_evaluation_log_of_format_4(tmp_path):
+    """It was interrupted after 40 evaluations, all in descents."""
+    folder = copied("minimize-checkpoint", tmp_path)
+    CALLS.clear()
+    found = jaxga.minimize(valley, [(-4, 4)] * 2, host=True, max_evals=3000, checkpoint=folder)
+    assert found.success
+    assert found.nfev == len(found.evaluations) == 40 + len(CALLS) - 2
+
+
+def test_the_counts_of_a_failure_rate_of_format_4_are_taken_up(tmp_path):
+    """It had made all its runs."""
+    CALLS.clear()
+    folder, study = copied("failure-rate", tmp_path), HOST_STUDY
+    found = jaxga.analysis.failure_rate(
+        study["algorithm"], study["problem"], **RATE, checkpoint=folder
+    )
+    assert (found.table.runs.item(), found.table.failures.item()) == (40, 36)
+    assert len(CALLS) <= 2
+
+
+@pytest.mark.parametrize("name", ["models", "engine"])
+def test_optimizers_of_format_3_open_with_their_points_out(name):
+    """Each had been told 11 values, and had two more points out."""
+    folder = Path(__file__).parent / "fixtures/optimizer-3"
+    search = jaxga.Optimizer.load(folder / f"{name}.npz")
+    table = search.result().evaluations
+    assert table.value.tolist() == [valley(x) for x in table[["x0", "x1"]].to_numpy()]
+    assert len(table) == 11
+    np.testing.assert_array_equal(search.ask()[:2], np.loadtxt(folder / f"{name}-out.txt"))
+    while points := search.ask():
+        search.tell([valley(x) for x in points])
+    assert search.result().nfev == 40

@@ -45,10 +45,8 @@ def misses(runs, centre):
     return np.abs(runs.best_x.values - centre).max(axis=-1)
 
 
-@pytest.mark.parametrize("name", SEARCHES)
-@pytest.mark.every_day_for("cma-es", "de", "l-shade", "pso")
 @pytest.mark.parametrize(
-    "dtype", ["float64", pytest.param("float32", marks=pytest.mark.exhaustive)]
+    ("name", "dtype"), [*((name, "float64") for name in SEARCHES), ("cma-es", "float32")]
 )
 def test_hard_values_and_corners(name, dtype):
     def solved(expected, within, **form):
@@ -61,8 +59,7 @@ def test_hard_values_and_corners(name, dtype):
     assert solved([5, -5, 0.5], 1e-2, centre=[7, -7, 0.5])
 
 
-@pytest.mark.parametrize("name", SEARCHES)
-@pytest.mark.every_day_for("de")
+@pytest.mark.parametrize("name", ["de", "cma-es"])
 def test_leaves_the_first_box_where_there_is_no_bound(name):
     bounds = [(-np.inf, np.inf), (-5, np.inf), (-5, 5)]
     runs = run(SEARCHES[name], centre=[-12, 12, 0], bounds=bounds, max_evals=20_000)

@@ -27,7 +27,6 @@ def test_restarts_escape_the_traps_of_griewank():
     assert baseline.mean() > 0.3
 
 
-@pytest.mark.exhaustive
 def test_restarts_escape_the_traps_of_fms():
     # FMS is dear, so there are few seeds. At the reference's rates of 3% and 45%, each of these
     # limits would be crossed with a chance of 0.003.

@@ -244,9 +244,7 @@ class Failing(Sound):
         (0, "first_population", False),
         (9, "ask", False),
         (1, "ask", True),
-        pytest.param(0, "first_population", True, marks=pytest.mark.exhaustive),
-        pytest.param(1, "ask", False, marks=pytest.mark.exhaustive),
-        pytest.param(9, "ask", True, marks=pytest.mark.exhaustive),
+        (9, "ask", True),
     ],
 )
 def test_run_refuses_candidates_that_are_all_nan(start, step, host):

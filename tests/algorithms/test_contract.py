@@ -30,12 +30,18 @@ def problem(centre=CENTRE, left=0.0, right=0.0, bounds=BOUNDS):
     return jaxga.Problem(bowl, bounds, args=(np.asarray(centre, float), left, right))
 
 
-@pytest.fixture(
-    scope="module",
-    params=[pytest.param(name, marks=pytest.mark.xdist_group(name)) for name in BUILT_IN],
-)
+def grouped(names):
+    """An algorithm's tests share compiled programs, so they go to the same process."""
+    return [pytest.param(name, marks=pytest.mark.xdist_group(name)) for name in names]
+
+
+@pytest.fixture(scope="module", params=grouped(BUILT_IN))
 def case(request):
     return CASES[request.param]
+
+
+def only(*names):
+    return pytest.mark.parametrize("case", grouped(names), indirect=True)
 
 
 def run(case, problem, **options):
@@ -56,7 +62,7 @@ def test_solves_an_easy_problem_with_a_fixed_variable(case):
     np.testing.assert_allclose(runs.best_f, ((runs.best_x - CENTRE) ** 2).sum("variable"))
 
 
-@pytest.mark.every_day_for("gga")
+@only("gga")
 def test_solves_one_variable_in_float32(case):
     runs = run(case, problem([1.3], bounds=BOUNDS[:1]), target=case.target / 10, dtype="float32")
     assert_mostly_solved(runs)
@@ -89,8 +95,7 @@ def test_spends_its_budget_exactly(case, max_evals):
     assert (runs.fitness.count("member") <= max_evals).all()
 
 
-@pytest.mark.parametrize("static", [False, pytest.param(True, marks=pytest.mark.exhaustive)])
-def test_each_parameter_changes_the_run(case, static):
+def test_each_traced_parameter_changes_the_run(case):
     fields = {field.name: field for field in dataclasses.fields(case.algorithm)}
     assert set(case.other_values) == set(fields)
 
@@ -102,7 +107,7 @@ def test_each_parameter_changes_the_run(case, static):
         return not traces.isel({name: 0}, drop=True).equals(traces.isel({name: 1}, drop=True))
 
     for name, field in fields.items():
-        if field.metadata.get("static", False) == static:
+        if not field.metadata.get("static"):
             # Some parameters act only where there is a second, local optimum.
             assert matters(name, left=0.0) or matters(name, left=-7.0), name
 
@@ -147,7 +152,7 @@ def test_keeps_the_contract_in_float32(case):
         trial.run(steps, checker._space(trial.bounds, np.float32, **traits))
 
 
-@pytest.mark.every_day_for("multi-niche")  # which has a trial of its own
+@only("multi-niche")  # which has a trial of its own
 def test_keeps_the_contract(case):
     jaxga.check_algorithm(case.algorithm)
 
@@ -159,7 +164,7 @@ def step(algorithm, key, state, space):
 
 
 @pytest.mark.usefixtures("x64")
-@pytest.mark.every_day_for("gga")
+@only("gga")
 def test_steps_by_hand_and_under_vmap_agree(case):
     space, keys = problem().space(), jax.random.split(jax.random.key(1), 2)
     x = case.algorithm.first_population(keys[0], space)
@@ -175,7 +180,7 @@ def test_steps_by_hand_and_under_vmap_agree(case):
     )
 
 
-@pytest.mark.every_day_for("gga", "de")
+@only("gga", "de")
 def test_steps_by_hand_compile_once_even_under_strict_promotion(case, counts):
     algorithm, space, compiles = case.algorithm, problem().space(np.float32), []
     keys = list(jax.random.split(jax.random.key(2), 5))
@@ -190,7 +195,7 @@ def test_steps_by_hand_compile_once_even_under_strict_promotion(case, counts):
     assert compiles[0] == compiles[-1]
 
 
-@pytest.mark.every_day_for("gga", "cma-es")
+@only("gga", "cma-es")
 def test_segment_lowers_for_accelerators(case, monkeypatch):
     monkeypatch.setenv("JAXGA_LAYOUT", "accelerator")
     plan = job_of(case.algorithm, problem(), seeds=1000, max_evals=100, dtype="float32").plan

@@ -17,7 +17,6 @@ def evaluations(name, **parameters):
 @pytest.mark.parametrize(
     ("name", "size", "median"), [("ellipsoid", 100, 6745), ("spc-schwefel", 150, 15085)]
 )
-@pytest.mark.every_day_for("ellipsoid")
 def test_needs_the_reference_evaluations(name, size, median):
     assert evaluations(name, population_size=size).median() == pytest.approx(median, rel=0.05)
 

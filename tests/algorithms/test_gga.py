@@ -26,7 +26,6 @@ def generations(algorithm, name, target=1e-4, seeds=40, **values):
     ("name", "mean", "deviation"),
     [("sphere", 341.6, 43.0), ("schwefel", 375.7, 77.3), ("m-pi-rastrigin", 189.5, 25.6)],
 )
-@pytest.mark.every_day_for("sphere", "m-pi-rastrigin")
 def test_gga_at_the_papers_settings(name, mean, deviation):
     assert_mean_agrees(generations(jaxga.GGA(), name), mean, deviation, 200)
 

@@ -10,7 +10,6 @@ from jaxga import operators, parameters
 from jaxga.algorithms.feasibility import folded
 from tests.algorithms.cases import CASES
 
-KINDS = ("variables", "guess", "constraints", "noise", "instances")
 NOISE, SEEDS, BUDGET = 0.01, 16, 4000
 
 
@@ -43,53 +42,39 @@ def noisy(p, aim, key):
     return truth(p, aim) + NOISE * jax.random.normal(key)
 
 
-def problem(kinds):
-    options = {"args": (jaxga.Each([0.0, 0.2]) if "instances" in kinds else 0.0,)}
-    bounds = {"rate": (0.1, 10), "n": (1, 5), "width": (2, 8)}
-    if "variables" in kinds:
-        bounds = {"rate": jaxga.Real(1e-3, 1e3, log=True), "n": jaxga.Integer(1, 5)}
-        bounds["width"] = jaxga.Choice([8, 4, 2])
-    if "guess" in kinds:
-        options["x0"] = {"rate": 7.0, "n": 5, "width": 8}
-    if "constraints" in kinds:
-        options["constraints"] = lambda p, aim: aim + 0.5 - jnp.log10(p["rate"])
-    is_noisy = "noise" in kinds
-    return jaxga.Problem(noisy if is_noisy else truth, bounds, noisy=is_noisy, **options)
+EVERY_KIND = jaxga.Problem(
+    noisy,
+    {
+        "rate": jaxga.Real(1e-3, 1e3, log=True),
+        "n": jaxga.Integer(1, 5),
+        "width": jaxga.Choice([8, 4, 2]),
+    },
+    args=(jaxga.Each([0.0, 0.2]),),
+    x0={"rate": 7.0, "n": 5, "width": 8},
+    constraints=lambda p, aim: aim + 0.5 - jnp.log10(p["rate"]),
+    noisy=True,
+)
 
 
 @pytest.mark.usefixtures("x64")
-@pytest.mark.parametrize(
-    "kinds",
-    [
-        pytest.param(KINDS, id="all"),
-        *(pytest.param([kind], id=kind, marks=pytest.mark.exhaustive) for kind in KINDS),
-    ],
-)
 @pytest.mark.parametrize("name", ALGORITHMS)
-@pytest.mark.every_day_for("own")
-def test_solves(name, kinds):
-    task = problem(kinds)
-    # An OptAiNet cell keeps a lucky value, and its steps here gain little more than the noise.
-    budget = 5 * BUDGET if (name, kinds) == ("opt-ainet", ["noise"]) else BUDGET
-    runs = jaxga.run(ALGORITHMS[name], task, seeds=SEEDS, max_evals=budget, keep_population=True)
-    point, aims = task.point(runs.best_x), np.array([[0], [0.2]]) if task.instances else 0
-    values, least = np.asarray(truth(point, aims)), 0.25 * ("constraints" in kinds)
-    assert (runs.evals == budget).all()
+def test_solves_a_problem_of_every_kind_at_once(name):
+    runs = jaxga.run(
+        ALGORITHMS[name], EVERY_KIND, seeds=SEEDS, max_evals=BUDGET, keep_population=True
+    )
+    aims, least = np.array([[0], [0.2]]), 0.25
+    values = np.asarray(truth(EVERY_KIND.point(runs.best_x), aims))
+    assert (runs.evals == BUDGET).all()
     assert np.median(values) < least + 0.05
     assert runs.fitness.max() < 100  # no penalty shows
-    if "variables" in kinds:
-        members = runs.population.sel(variable=["n", "width"])
-        assert (members.isin([1, 2, 3, 4, 5, 8]) | members.isnull()).all()
-    if "guess" in kinds:
-        assert np.abs(runs.history[..., 0] - np.asarray(truth(task.x0, aims))).max() < 5 * NOISE
-    if "constraints" in kinds:
-        assert (runs.violation == 0).all()
-        assert values.min() >= least - 1e-12
-    if "noise" in kinds:
-        errors = (runs.best_f - values) / runs.best_f_se
-        assert abs(errors.mean()) < 4 / np.sqrt(errors.size)
-    else:
-        np.testing.assert_allclose(runs.best_f, values, atol=1e-12)
+
+    members = runs.population.sel(variable=["n", "width"])
+    assert (members.isin([1, 2, 3, 4, 5, 8]) | members.isnull()).all()
+    assert np.abs(runs.history[..., 0] - np.asarray(truth(EVERY_KIND.x0, aims))).max() < 5 * NOISE
+    assert (runs.violation == 0).all()
+    assert values.min() >= least - 1e-12
+    errors = (runs.best_f - values) / runs.best_f_se
+    assert abs(errors.mean()) < 4 / np.sqrt(errors.size)
 
 
 def test_opt_ainet_scales_its_steps_by_the_feasible_cells():

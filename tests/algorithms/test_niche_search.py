@@ -77,7 +77,6 @@ def test_units_do_not_matter(name, expected, change):
         assert_same_points(x / change.get("units", 1), expected, 1e-4)
 
 
-@pytest.mark.exhaustive
 def test_tells_apart_optima_that_huddle_in_a_huge_box():
     for x, _ in optima(problem("himmelblau", [(-1e6, 1e6)] * 2), max_evals=60_000):
         assert_same_points(x, HIMMELBLAU, 1e-6)
@@ -154,7 +153,6 @@ def test_the_state_grows_linearly_with_thousands_of_variables():
     assert numbers(10_000) < 10 * numbers(1000)
 
 
-@pytest.mark.exhaustive
 def test_works_side_by_side_under_vmap():
     for x, _ in optima(jaxga.Problem(lambda x: jnp.sin(x[0]), [(0, 20)]), max_evals=4000, lanes=4):
         assert_same_points(x, np.pi * np.array([[1.5], [3.5], [5.5]]), 1e-6)

@@ -29,7 +29,6 @@ def peaks_found(name, *limits, **parameters):
     return (distances < known.radius).any(axis=1)
 
 
-@pytest.mark.exhaustive
 @pytest.mark.optimised
 def test_the_grid_raises_the_peak_ratio():
     uniform, grid = (

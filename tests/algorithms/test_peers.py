@@ -26,7 +26,6 @@ MEDIANS = {
     "PSO, 25 particles": (2090, 3026),
     "L-SHADE": (25_225, 34_505, 41_920, 45_077, 60_938),
 }
-EVERY_DAY = "CMA-ES", "CMA-ES, diagonal", "DE", "PSO", "L-SHADE"
 
 
 @pytest.fixture(scope="module")
@@ -36,10 +35,7 @@ def script():
         return runpy.run_path(str(FOLDER / "baselines.py"))
 
 
-@pytest.mark.parametrize(
-    "name",
-    [pytest.param(n, marks=() if n in EVERY_DAY else pytest.mark.exhaustive) for n in MEDIANS],
-)
+@pytest.mark.parametrize("name", MEDIANS)
 def test_evaluations_are_within_15_percent_of_the_peer(script, name):
     match = script["MATCHES"][name]
     for function, expected in zip(match.functions, MEDIANS[name], strict=True):
@@ -51,7 +47,7 @@ def test_evaluations_are_within_15_percent_of_the_peer(script, name):
 
 @pytest.mark.parametrize(
     ("name", "low", "high"),
-    [pytest.param("IPOP", 13_337, 22_002, marks=pytest.mark.exhaustive), ("BIPOP", 17_993, 39_269)],
+    [("IPOP", 13_337, 22_002), ("BIPOP", 17_993, 39_269)],
 )
 def test_restarts_solve_rastrigin_as_pycma_does(script, name, low, high):
     """These times are spread so widely that pycma's median is known only as a 95% interval."""

@@ -1,5 +1,6 @@
 """The search of `minimize`, in which a differential evolution takes turns with `NicheSearch`."""
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -86,7 +87,7 @@ def test_a_turn_of_the_evolution_ignores_masked_trials_and_stays_in_bounds(const
     assert state.evolution.spent == 40 * len(x)
     np.testing.assert_array_equal(np.array(asked), space.clip(np.array(asked)))
     assert state.search.best_f == min(fitness(np.vstack([first, *asked]))) < -0.95
-    jax.tree.map(np.testing.assert_array_equal, step(state, key, False)[0], state)
+    chex.assert_trees_all_equal(step(state, key, False)[0], state)
 
 
 def test_its_schedule_fits_what_the_multistart_has_left(monkeypatch):

@@ -25,7 +25,6 @@ def test_pnx_on_the_ellipsoid():
     assert_mean_agrees(wide, 53_503, 2412, 60)
 
 
-@pytest.mark.exhaustive
 def test_vsbx_on_schwefel():
     counts = children(jaxga.SPC(population_size=6, crossover="vsbx"), "spc-schwefel")
     assert np.median(counts) == pytest.approx(287_429, rel=0.05)

@@ -53,7 +53,6 @@ def test_every_layout_notes_what_a_cpu_does(algorithm, dynamic, lanes, monkeypat
             xr.testing.assert_allclose(found, expected, rtol=0, atol=1e-5)
 
 
-@pytest.mark.exhaustive
 def test_short_runs_compute_little_more_than_they_count(monkeypatch):
     monkeypatch.setenv("JAXGA_LAYOUT", "accelerator")
     computed = []

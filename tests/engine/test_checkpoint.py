@@ -75,7 +75,7 @@ OTHER_STUDIES = {
     "max_evals was 120": {"max_evals": 121},
     "n_delta was 20 and is now": {"sweep": {"n_delta": [3, 4]}},
     "bounds was": {"problem": jaxga.Problem(bowl, [(-3, 5), (-4, 3)], args=(CENTRE,))},
-    "args": {"problem": jaxga.Problem(bowl, BOUNDS, args=(CENTRE + 1,))},
+    "gives other values": {"problem": jaxga.Problem(bowl, BOUNDS, args=(CENTRE + 1,))},
     "objective": {"problem": jaxga.Problem(lambda x, c: bowl(x, c) + 1, BOUNDS, args=(CENTRE,))},
 }
 
@@ -105,21 +105,6 @@ def test_an_edited_benchmark_of_the_users_is_refused(tmp_path):
     run(benchmark(bowl), checkpoint=tmp_path)
     with pytest.raises(ValueError, match="objective has changed, in its code"):
         run(benchmark(lambda x, centre: bowl(x, -centre)), checkpoint=tmp_path)
-
-
-@pytest.mark.exhaustive  # one of the edits in test_edited_code.py
-def test_an_edited_algorithm_is_refused(tmp_path):
-    def algorithm(step):
-        class Drift(jaxga.RandomSearch):
-            def ask(self, key, state, space):
-                return jaxga.Candidates.all(state.population + step)
-
-        return Drift(population_size=4)
-
-    first = run(algorithm=algorithm(0.1), checkpoint=tmp_path)
-    assert run(algorithm=algorithm(0.1), checkpoint=tmp_path).identical(first)
-    with pytest.raises(ValueError, match=r"the algorithm.* has changed"):
-        run(algorithm=algorithm(0.2), checkpoint=tmp_path)
 
 
 def test_a_second_writer_is_refused(tmp_path):
@@ -223,7 +208,7 @@ def test_a_jax_objective_is_known_by_its_data_and_not_by_its_wording(tmp_path):
     first = run(walled(4.9999), checkpoint=tmp_path)
     reworded = jaxga.Problem(lambda y: jnp.where(y[0] <= 4.9999, jnp.dot(y, y), 9), BOUNDS)
     assert run(reworded, checkpoint=tmp_path).equals(first)
-    with pytest.raises(ValueError, match="wall holds other data"):
+    with pytest.raises(ValueError, match="has changed, in its code or data"):
         run(walled(4.9998), checkpoint=tmp_path)
 
 

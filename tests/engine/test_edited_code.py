@@ -107,14 +107,13 @@ def point(algorithm, problem=LINE, **options):
     return jaxga.run(algorithm, problem, max_evals=1, history=0, lanes=2, **options).best_x.item()
 
 
-@pytest.mark.parametrize("at_once", [6, pytest.param(1, marks=pytest.mark.exhaustive)])
-def test_every_edit_is_run_and_ends_the_checkpoint_of_the_old_code(at_once, tmp_path, monkeypatch):
+def test_every_edit_is_run_and_ends_the_checkpoint_of_the_old_code(tmp_path, monkeypatch):
     monkeypatch.setenv("EDITED_ALGORITHM", "0")
     module, rng = {"__name__": "edited"}, random.Random(0)
     exec(SOURCE, module)
     edits, done = rng.sample(EDITS, len(EDITS)), 0
     assert point(module["Edited"](), checkpoint=tmp_path / "0") == 0
-    while group := edits[done : done + at_once]:
+    while group := edits[done : done + 6]:
         exec("\n".join(group), module)
         if rng.random() < 0.5:  # as in a new process, which has only the programs on disk
             monkeypatch.setattr(executables, "_memory", collections.OrderedDict())

@@ -248,7 +248,6 @@ def test_dask_loses_no_value_when_a_worker_is_killed(client, tmp_path):
     assert (tmp_path / "killed").exists()
 
 
-@pytest.mark.exhaustive
 @pytest.mark.filterwarnings("ignore:.*count as NaN")
 def test_a_point_that_kills_dask_workers_fails_alone(client):
     points = []

@@ -100,7 +100,7 @@ def test_a_faulty_rare_step_is_named():
 
 @pytest.mark.parametrize(
     "algorithm",
-    [jaxga.CMAES(restarts="ipop"), pytest.param(jaxga.NicheSearch(), marks=pytest.mark.exhaustive)],
+    [jaxga.CMAES(restarts="ipop"), jaxga.NicheSearch()],
 )
 def test_built_in_algorithms_keep_their_distribution_on_an_accelerator(algorithm, monkeypatch):
     problem = jaxga.problems.get("rastrigin", 3)

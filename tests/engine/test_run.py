@@ -129,15 +129,3 @@ def test_importing_starts_no_backend():
         "assert not jax.config.jax_enable_x64"
     )
     subprocess.run([sys.executable, "-c", program], check=True)
-
-
-@pytest.mark.exhaustive  # one of the edits in test_edited_code.py
-def test_an_algorithm_that_reads_a_changed_variable_is_compiled_anew():
-    class Fixed(jaxga.RandomSearch):
-        def first_population(self, key, space):
-            return jnp.full((2, space.dim), place)
-
-    for place in (0.5, 1.5):
-        assert (
-            run(algorithm=Fixed(population_size=2), seeds=1, max_evals=2, lanes=1).best_x == place
-        ).all()

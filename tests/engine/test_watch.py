@@ -32,7 +32,6 @@ def test_the_step_of_cma_es_shrinks_on_a_bowl_and_is_drawn():
         jaxga.plot.watched(runs, "stride")
 
 
-@pytest.mark.every_day_for("l-shade", "saw-tooth", "bi-population", "pso")
 @pytest.mark.parametrize("name", BUILT_IN)
 def test_every_algorithm_shows_its_quantities(name):
     outputs = job_of(BUILT_IN[name](), BOWL, max_evals=999, watch=True).results.columns

@@ -135,7 +135,6 @@ def test_linear_constraints_bounds_and_equalities():
 
 @everywhere
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
-@pytest.mark.every_day_for("float32")
 def test_with_nothing_feasible_the_least_violation_shows_and_no_penalty(host, dtype):
     call = {"keep_population": True, "target": 9, "targets": [1e30], "dtype": dtype}
     runs = run(tilt, constraints=lambda x: [3 - x[0], 2.5 - x[1]], host=host, call=call)
@@ -168,7 +167,6 @@ def on_host(x, rng):
 
 
 @pytest.mark.parametrize(("fn", "seeds"), [(in_jax, 400), (on_host, 100)])
-@pytest.mark.every_day_for("400")
 def test_a_noisy_answer_is_unbiased_and_its_interval_holds(fn, seeds):
     runs = run(fn, noisy=True, seeds=seeds, max_evals=1000, call={"target": -1.0})
     errors = (runs.best_f - (runs.best_x**2).sum("variable")) / runs.best_f_se

@@ -280,7 +280,6 @@ def test_noisy_optima_and_a_deadline_that_leaves_time_for_a_mean():
     ids=["stairs", "yes or no", "NaN outside"],
 )
 @pytest.mark.parametrize("dim", [2, 4])
-@pytest.mark.every_day_for("2")
 def test_descents_leave_the_budget_to_the_search_where_a_constraint_has_no_slope(constraint, dim):
     def bowl(x):
         return np.sum((x - 2) ** 2), [constraint(np.sum(x - 1))]

@@ -41,7 +41,6 @@ def polish(own, x, most):
 
 @pytest.mark.parametrize("name", SHAPES)
 @pytest.mark.parametrize("maximize", [False, True])
-@pytest.mark.every_day_for("dome", "terraces", "holes", "cliff", "nothing", "penalty")
 def test_never_makes_a_point_worse_or_leaves_the_box(name, maximize):
     own, sign = problem(name, maximize=maximize), -1 if maximize else 1
     start = np.random.default_rng(0).uniform(-6, 6, (16, 2)).round(1)

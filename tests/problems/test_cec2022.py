@@ -7,7 +7,7 @@ from jaxga import problems
 
 
 @pytest.mark.usefixtures("x64")
-@pytest.mark.parametrize("dim", [10, 20, pytest.param(2, marks=pytest.mark.exhaustive)])
+@pytest.mark.parametrize("dim", [2, 10, 20])
 def test_cec2022_agrees_with_the_competitions_code(dim):
     """minionpy wraps that code. Points beyond the bounds reach the branches that are left."""
     numbers = [number for number in range(1, 13) if dim > 2 or number not in (6, 7, 8)]

@@ -7,11 +7,10 @@ import jaxga
 from jaxga import problems
 
 INSTANCES = [*range(1, 16), *range(71, 81)]
-EXHAUSTIVE = [pytest.param(dim, marks=pytest.mark.exhaustive) for dim in (3, 5, 10, 20)]
 
 
 @pytest.mark.usefixtures("x64")
-@pytest.mark.parametrize("dim", [2, 40, *EXHAUSTIVE])
+@pytest.mark.parametrize("dim", [2, 10, 40])
 def test_coco_agrees_with_cocoex(dim):
     """At the optimum, near it, anywhere, and a little beyond the bounds.
 

@@ -73,12 +73,8 @@ def values(problem, x):
     return np.asarray(jax.jit(batched)(x, *[3] * problem.dynamic, *problem.args))
 
 
-def some_or_all(every, some):
-    return [pytest.param(n, marks=() if n in some else pytest.mark.exhaustive) for n in every]
-
-
 @pytest.mark.usefixtures("x64")
-@pytest.mark.parametrize("number", some_or_all(range(1, 25), (4, 5, 8, 15, 20, 21, 22, 24)))
+@pytest.mark.parametrize("number", range(1, 25))
 def test_bbob_instances_are_those_of_bbobax(number):
     import bbobax
 
@@ -106,7 +102,7 @@ def test_the_rotated_rosenbrocks_are_not_shifted(number, dim):
     np.testing.assert_allclose(values(ours, along * ours.optima), expected, rtol=1e-7, atol=1e-7)
 
 
-@pytest.mark.parametrize("name", some_or_all(problems.names(), ("bbob-f21", "bbob-f22")))
+@pytest.mark.parametrize("name", problems.names())
 def test_a_problem_is_the_same_in_both_precisions(name):
     problem = problems.get(name)
     x = np.random.default_rng(0).uniform(*problem.init_bounds.T, (200, problem.dim))

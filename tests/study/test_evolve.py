@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 
 import jaxga
-from tests.algorithms.cases import CASES
 
 DE = jaxga.DE(population_size=12)
 BOX = [(-3, 3)] * 2
@@ -39,7 +38,6 @@ def test_keys_args_closures_and_parameters_may_be_traced(counts):
 
 @pytest.mark.usefixtures("x64")
 @pytest.mark.parametrize("name", ["RandomSearch", "LSHADE"])  # whose schedule follows the budget
-@pytest.mark.every_day_for("RandomSearch")
 def test_it_is_the_run_of_that_seed_with_every_kind_of_problem(name):
     def gain(p, aim, key):
         return -(jnp.log(p["k"] / aim) ** 2) - (p["n"] - 5) ** 2 + 0.01 * jax.random.normal(key)
@@ -72,16 +70,6 @@ def test_it_runs_in_a_scan_with_the_algorithm_as_an_argument():
         return jax.lax.scan(step, jnp.array([-2.0, -1.0]), KEYS)[0]
 
     np.testing.assert_allclose(chase(jaxga.LSHADE(population_size=12)), [1, 2], atol=1e-2)
-
-
-@pytest.mark.exhaustive
-@pytest.mark.parametrize("name", CASES)
-def test_every_algorithm_evolves_under_vmap(name):
-    def fit(key, algorithm):
-        problem = jaxga.Problem(bowl, BOX, args=(CENTRES[0],))
-        return jaxga.evolve(key, algorithm, problem, max_evals=4000).best_f
-
-    assert np.median(jax.jit(jax.vmap(fit, (0, None)))(KEYS, CASES[name].algorithm)) < 0.05
 
 
 @pytest.mark.parametrize(

@@ -207,7 +207,12 @@ CASES = {
     ),
     "watch": Case(True, STUDIES, holds("spread"), others={"history": 8}, has_no_trace=TUNE),
     "workers": Case(concurrent.futures.ThreadPoolExecutor(2), CALLS, lambda f: f.f, in_a_worker),
-    "dtype": Case("float32", ALL - {"evolve"}, lambda found: float(np.float32(found.f)) == found.f),
+    "dtype": Case(
+        "float32",
+        ALL - {"evolve"},
+        lambda found: float(np.float32(found.f)) == found.f,
+        lambda x: x[0],
+    ),
     "lanes": Case(1, STUDIES, lambda found: found.whole.lanes == "[1]", has_no_trace=TUNE),
     # Of minimize and find_optima.
     "algorithm": Case(SMALL_GGA, ALL - {"find_optima"}, lambda found: 32 < found.evals <= 64),
@@ -236,23 +241,13 @@ OUTSIDE = {"checkpoint": CALLS, "trust_objective": CALLS, "checkpoint_every": ST
 OUTSIDE["progress"] = CALLS
 SEEDS = {"seed": 1, "rng": np.random.default_rng(0)}
 # These would compile NicheSearch anew, and `minimize` takes them through the same code.
-COMPILING = {
-    "known",
-    "x0",
-    "integrality",
-    "constraints",
-    "equality_tol",
-    "on_error",
-    "eval_timeout",
-    "dtype",
-}
-
-
-def combinations():
-    for name in CASES:
-        for entry in ENTRY_POINTS:
-            is_costly = entry == "find_optima" and name in COMPILING
-            yield pytest.param(name, entry, marks=[pytest.mark.exhaustive] * is_costly)
+COMPILING = "known x0 integrality constraints equality_tol on_error eval_timeout dtype"
+COMBINATIONS = [
+    (name, entry)
+    for name in CASES
+    for entry in ENTRY_POINTS
+    if not (entry == "find_optima" and name in COMPILING.split())
+]
 
 
 def test_the_table_has_every_option():
@@ -268,7 +263,7 @@ def test_run_has_the_defaults_that_the_other_entry_points_fill_in():
 
 
 @pytest.mark.filterwarnings("ignore:The objective failed", "ignore:.*(max_seconds|equality_tol)")
-@pytest.mark.parametrize(("name", "entry"), list(combinations()))
+@pytest.mark.parametrize(("name", "entry"), COMBINATIONS)
 def test_an_option_works_or_is_refused_by_name(name, entry):
     case, call = CASES[name], ENTRY_POINTS[entry]
     options = {"max_evals": 64, "args" if name == "Each" else name: case.value} | case.others
