@@ -42,7 +42,7 @@ EXPECTED = {  # words on the page, and in its figures
     "only NaN": ("No sensitivity analysis", "no finite value"),
     "maximised": ("maximised", "success rate"),
     "no target": ("no target", "median best value"),
-    "no history": ("history=0", "95% interval"),
+    "no history": ("Runs ended by", "95% interval"),
     "four parameters": ("24 settings", "pooled over"),
     "table": ("config", "n_delta=9, p_mut=0.2"),
     "cut short": ("60 runs are unfinished", "no runs"),

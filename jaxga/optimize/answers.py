@@ -90,14 +90,14 @@ def _best_point(solver: Solver, is_final: bool, instance: int) -> Answer:
     ends: list[End] = []
     if is_final:
         solver.final_budget(instance)
-        # A batched fit goes on to the last digit by itself.
-        is_exact = solver.case.is_batched and any(
-            end.is_stationary and end.point.f - best.f <= budget.eps**0.8 * best.f
-            for end in solver.ends(instance)
-        )
-        if solver.case.polishes and not (is_exact or budget.has_reached(best)):
-            ends = polished(budget, [best], _CONSTRAINED_STEP if budget.constraints else None)
-            best = ends[0].point
+        best, ends = _polished(solver, solver.reached(instance), instance)
+        # A resumed call that took other steps may have paid for a better point. One that a fit's
+        # standard errors have taken, and that is no better than by rounding, does not count.
+        paid = solver.best(instance)
+        is_as_good = best.is_usable and best.f <= budget.tolerance.ceiling(paid.f)
+        is_beside = budget.is_fit and is_as_good and not budget.has_reached(paid)
+        if paid.rank < best.rank and not is_beside:
+            best, ends = _polished(solver, paid, instance)
         _test_for_noise(solver, best, instance)
     verdict = _verdict(solver, best, ends, instance)
     success, message = False, _fault(solver, best, is_final, instance)
@@ -113,6 +113,20 @@ def _best_point(solver: Solver, is_final: bool, instance: int) -> Answer:
         )
     outcome = _outcome(solver, best, verdict, success, message, instance)
     return _with_errors(solver, outcome, is_final, instance)
+
+
+def _polished(solver: Solver, start: Point, instance: int) -> tuple[Point, list[End]]:
+    """The point after any polish, and the end of that descent."""
+    budget = solver.budgets[instance]
+    # A batched fit goes on to the last digit by itself.
+    is_exact = solver.case.is_batched and any(
+        end.is_stationary and end.point.f - start.f <= budget.eps**0.8 * start.f
+        for end in solver.ends(instance)
+    )
+    if is_exact or budget.has_reached(start) or not solver.case.polishes:
+        return start, []
+    ends = polished(budget, [start], _CONSTRAINED_STEP if budget.constraints else None)
+    return ends[0].point, ends
 
 
 def _with_errors(solver: Solver, outcome: Answer, is_final: bool, instance: int = 0) -> Answer:
@@ -156,7 +170,7 @@ def _wanted(
     if is_final:
         solver.final_budget()
         if solver.case.polishes:
-            starts = optima or [solver.best()]
+            starts = optima or [solver.reached()]
             ends = polished(budget, starts)
             optima = distinct.after_polish(solver.scaling, starts, [end.point for end in ends])
     best, found = solver.best(), solver.search.findings(0).best

@@ -122,6 +122,13 @@ class Solver:
             return found
         return min(found, self._tallies[instance].best, key=lambda point: point.rank)
 
+    def reached(self, instance: int = 0) -> Point:
+        """The best point of this call's own steps. A checkpoint's log may hold later ones."""
+        if self.task.problem.noisy:
+            return self.best(instance)
+        found = self.search.findings(instance).best
+        return min(found, self.budgets[instance].best, key=lambda point: point.rank)
+
     def spent(self, instance: int = 0) -> int:
         """How much of `max_evals` is gone. A point that the log has answered counts here too."""
         prepaid = len(self._prepaid or ()) * (not instance)

@@ -56,7 +56,7 @@ def test_each_setting_stops_at_its_own_seed_and_lists_what_run_finds():
 def test_the_size_of_a_round_is_bounded_and_changes_nothing(monkeypatch):
     whole, sizes, job = rates(), [], rounds.Job
     monkeypatch.setattr(rounds, "_MOST_RUNS", 20)
-    monkeypatch.setattr(rounds, "Job", lambda p, log: sizes.append(p.study.size) or job(p, log))
+    monkeypatch.setattr(rounds, "Job", lambda plan: sizes.append(plan.study.size) or job(plan))
     assert_same(rates(), whole)
     assert max(sizes) == 20 < whole.table.runs.max()
 

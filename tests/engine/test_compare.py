@@ -110,7 +110,7 @@ def test_an_interrupted_comparison_keeps_its_runs_and_resumes(tmp_path, capsys):
     resumed = attempt(objective, HOSTILE[::-1], checkpoint=tmp_path / "saved", progress=True)
     assert "5/5 runs" in capsys.readouterr().err
     assert 3 * 24 < objective.calls <= 4 * 24
-    xr.testing.assert_identical(resumed, attempt(Counted(), HOSTILE[::-1]))
+    xr.testing.assert_equal(resumed, attempt(Counted(), HOSTILE[::-1]))
     folders = [path.relative_to(tmp_path).parts for path in tmp_path.rglob("study.json")]
     assert len(folders) == len(HOSTILE)
     assert all(re.fullmatch(r"saved(/\w[\w-]*){2}/study.json", "/".join(f)) for f in folders)

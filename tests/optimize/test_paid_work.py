@@ -160,6 +160,25 @@ def test_a_larger_budget_loses_no_optimum_verdict_or_error(tmp_path):
     assert fitted(1000, stop_after=2).nfev == fitted(2000, stop_after=2).nfev < 200
 
 
+@pytest.mark.parametrize("options", [{"stop_after": 2}, {"max_evals": 300}])
+def test_a_finished_fit_is_reopened_to_the_same_answer_with_no_new_point(options, tmp_path):
+    t, calls = np.linspace(0, 1, 20), []
+
+    def fitted():
+        def residuals(p):
+            calls.append(p)
+            return p[0] * t + p[1] - np.sin(1e3 * t)
+
+        calls.clear()
+        fit = {"residuals": True, "host": True, "checkpoint": tmp_path}
+        return jaxga.minimize(residuals, [(-5, 5)] * 2, **fit, **options)
+
+    first, again = fitted(), fitted()
+    assert (again.nfev, again.fun, again.x.tolist()) == (first.nfev, first.fun, first.x.tolist())
+    assert again.evaluations.equals(first.evaluations)
+    assert len(calls) == 2  # which check the objective
+
+
 @pytest.mark.parametrize("host", [None, True])
 @pytest.mark.filterwarnings("ignore:JAX cannot trace")
 def test_a_function_that_is_seen_to_be_random_is_not_certified(host):
