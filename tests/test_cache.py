@@ -48,7 +48,7 @@ def test_a_cached_run_compiles_nothing_and_has_the_same_bits(problem, forget, co
 def test_a_second_process_loads_programs_that_call_lapack(tmp_path):
     program = """
 import jax, numpy as np
-from jaxga._jax.cache.executables import Key; from jaxga._jax.cache.executables import executable
+from jaxga._jax.cache.executables import Key, executable
 matrix, events = np.float32([[4, 0], [0, 9]]), []
 jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: events.append(name))
 call = executable(jax.numpy.linalg.cholesky, Key("root"), [matrix], jax.devices()[0])

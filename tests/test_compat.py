@@ -35,7 +35,7 @@ logging.getLogger("jaxga.compat").setLevel(logging.DEBUG)
 
 import jaxga
 from scipy.optimize import Bounds
-from jaxga._jax import arrays; from jaxga._jax import target
+from jaxga._jax import arrays, target
 from jaxga._jax.cache import executables
 from jaxga._jax.compat.cobyqa import cobyqa
 

@@ -23,9 +23,11 @@ DOCSTRINGS = [
     if docstring.examples
 ]
 ALGORITHMS = {f"{cls.__module__}.{cls.__name__}": cls for cls in BUILT_IN.values()}
+# The algorithms' examples differ only in their first line, and each would compile a program.
+DISTINCT = [own for own in DOCSTRINGS if ALGORITHMS.get(own.name, jaxga.DE) is jaxga.DE]
 
 
-@pytest.mark.parametrize("docstring", DOCSTRINGS, ids=lambda docstring: docstring.name)
+@pytest.mark.parametrize("docstring", DISTINCT, ids=lambda docstring: docstring.name)
 def test_examples_print_what_they_show(docstring, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     report = []

@@ -33,7 +33,7 @@ def source_digest() -> str | None:
 def seal(*packages: str) -> None:
     """Remember these modules and their submodules as they are, just after their import."""
     for name, module in list(sys.modules.items()):
-        if name.startswith(packages):
+        if module and name.startswith(packages):
             _seal_namespace(name, vars(module))
             for member, value in vars(module).items():
                 if isinstance(value, type) and value.__module__ == name:

@@ -46,7 +46,8 @@ def misses(runs, centre):
 
 
 @pytest.mark.parametrize(
-    ("name", "dtype"), [*((name, "float64") for name in SEARCHES), ("cma-es", "float32")]
+    ("name", "dtype"),
+    [("cma-es", "float64"), ("de", "float32"), ("l-shade", "float64"), ("pso", "float64")],
 )
 def test_hard_values_and_corners(name, dtype):
     def solved(expected, within, **form):

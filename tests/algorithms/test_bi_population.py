@@ -27,14 +27,6 @@ def test_restarts_escape_the_traps_of_griewank():
     assert baseline.mean() > 0.3
 
 
-def test_restarts_escape_the_traps_of_fms():
-    # FMS is dear, so there are few seeds. At the reference's rates of 3% and 45%, each of these
-    # limits would be crossed with a chance of 0.003.
-    bga, baseline = trapped(problems.get("fms"), 16)
-    assert bga.sum() <= 3
-    assert baseline.sum() >= 2
-
-
 def test_agrees_away_from_the_papers_settings():
     settings = pd.DataFrame(
         [

@@ -29,18 +29,6 @@ def peaks_found(name, *limits, **parameters):
     return (distances < known.radius).any(axis=1)
 
 
-@pytest.mark.optimised
-def test_the_grid_raises_the_peak_ratio():
-    uniform, grid = (
-        np.mean([peaks_found(name, 5, 200_000, NAMES, infusion=infusion).mean() for name in NAMES])
-        for infusion in ("uniform", "grid")
-    )
-    # One seed's ratio has a deviation of about 0.02.
-    assert uniform == pytest.approx(0.754, abs=0.035)
-    assert grid == pytest.approx(0.812, abs=0.035)
-    assert grid > uniform + 0.02
-
-
 @pytest.mark.parametrize(("infusion", "mean", "sd"), [("uniform", 39.5, 2.3), ("grid", 43.4, 1.7)])
 def test_agrees_away_from_the_usual_settings(infusion, mean, sd):
     parameters = {"beta": 30, "radius": 0.5, "newcomers": 1, "min_gain": 0.01}

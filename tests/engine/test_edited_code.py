@@ -113,7 +113,7 @@ def test_every_edit_is_run_and_ends_the_checkpoint_of_the_old_code(tmp_path, mon
     exec(SOURCE, module)
     edits, done = rng.sample(EDITS, len(EDITS)), 0
     assert point(module["Edited"](), checkpoint=tmp_path / "0") == 0
-    while group := edits[done : done + 6]:
+    while group := edits[done : done + 9]:
         exec("\n".join(group), module)
         if rng.random() < 0.5:  # as in a new process, which has only the programs on disk
             monkeypatch.setattr(executables, "_memory", collections.OrderedDict())

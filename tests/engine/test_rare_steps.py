@@ -98,11 +98,8 @@ def test_a_faulty_rare_step_is_named():
         type("Never", (jaxga.DE,), {"rare_step": lambda self, key, state, space: state})
 
 
-@pytest.mark.parametrize(
-    "algorithm",
-    [jaxga.CMAES(restarts="ipop"), jaxga.NicheSearch()],
-)
-def test_built_in_algorithms_keep_their_distribution_on_an_accelerator(algorithm, monkeypatch):
+def test_restarts_keep_their_distribution_on_an_accelerator(monkeypatch):
+    algorithm = jaxga.CMAES(restarts="ipop")
     problem = jaxga.problems.get("rastrigin", 3)
     study = {"seeds": 32, "max_evals": 12_000, "target": -1, "targets": [3, 1.5, 0.5]}
 

@@ -84,7 +84,7 @@ def test_a_maximised_problem_and_each_instance_have_their_own_optima():
 def test_a_checkpoint_notices_another_optimum(tmp_path):
     first = study(problem(), checkpoint=tmp_path)
     assert study(problem(), checkpoint=tmp_path).offline_error == first.offline_error
-    with pytest.raises(ValueError, match="optimum gives other values"):
+    with pytest.raises(ValueError, match="optimum has changed"):
         study(problem(optimum=lambda t, lift: -1.0), checkpoint=tmp_path)
 
 

@@ -15,7 +15,7 @@ import pytest
 import jaxga
 from jaxga.study.run import job_of
 from jaxga.engine.plan import devices
-from jaxga.engine.kernels import cuda; from jaxga.engine.kernels import host
+from jaxga.engine.kernels import cuda, host
 from tests.studies import BOWL
 
 algorithm, study = jaxga.SPC(), {"seeds": 9, "max_evals": 500, "lanes": 6}

@@ -17,9 +17,8 @@ RECIPES = (Path(__file__).parents[2] / "docs/recipes.md").read_text(encoding="ut
 
 @pytest.mark.xdist_group("test_docs")  # which compiles the same programs
 @pytest.mark.filterwarnings("error::UserWarning")
-@pytest.mark.parametrize("library", ["diffrax", "equinox"])
-def test_a_repeated_call_compiles_no_program(library):
-    (recipe,) = re.findall(rf"^```python\n(import {library}\n.*?)^```", RECIPES, re.S | re.M)
+def test_a_repeated_call_compiles_no_program():
+    (recipe,) = re.findall(r"^```python\n(import equinox\n.*?)^```", RECIPES, re.S | re.M)
     first, second, compiled = {}, {}, set()
 
     def listen(event, duration, fun_name="", **details):

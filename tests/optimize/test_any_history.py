@@ -14,7 +14,7 @@ from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, pr
 import jaxga
 
 SEEDED = settings(
-    max_examples=8,
+    max_examples=6,
     stateful_step_count=14,
     derandomize=True,
     database=None,

@@ -69,8 +69,8 @@ def test_bbob_instances_differ_and_know_their_minimum(number):
 
 
 def values(problem, x):
-    batched = jax.vmap(problem.fn, (0, *[None] * (problem.dynamic + len(problem.args))))
-    return np.asarray(jax.jit(batched)(x, *[3] * problem.dynamic, *problem.args))
+    others = *[3] * bool(problem.dynamic), *problem.args
+    return np.asarray(jax.jit(jax.vmap(problem.fn, (0, *[None] * len(others))))(x, *others))
 
 
 @pytest.mark.usefixtures("x64")

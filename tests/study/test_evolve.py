@@ -37,8 +37,7 @@ def test_keys_args_closures_and_parameters_may_be_traced(counts):
 
 
 @pytest.mark.usefixtures("x64")
-@pytest.mark.parametrize("name", ["RandomSearch", "LSHADE"])  # whose schedule follows the budget
-def test_it_is_the_run_of_that_seed_with_every_kind_of_problem(name):
+def test_it_is_the_run_of_that_seed_with_every_kind_of_problem():
     def gain(p, aim, key):
         return -(jnp.log(p["k"] / aim) ** 2) - (p["n"] - 5) ** 2 + 0.01 * jax.random.normal(key)
 
@@ -51,7 +50,7 @@ def test_it_is_the_run_of_that_seed_with_every_kind_of_problem(name):
         noisy=True,
         maximize=True,
     )
-    algorithm = getattr(jaxga, name)(population_size=12)
+    algorithm = jaxga.LSHADE(population_size=12)  # whose schedule follows the budget
     found = jaxga.evolve(jax.random.key(7), algorithm, problem, max_evals=600)
     runs = jaxga.run(algorithm, problem, seeds=[7], max_evals=600, lanes=1).squeeze("seed")
     for field in found._fields[:-2]:

@@ -180,7 +180,7 @@ def has_foreign_batching_rule(jaxpr: Any) -> bool:
 @functools.cache
 def _primitives_of_jax() -> set[Any]:
     modules = [module for name, module in list(sys.modules.items()) if name.startswith("jax.")]
-    members = (item for module in modules for item in vars(module).items())
+    members = (item for module in filter(None, modules) for item in vars(module).items())
     return {v for name, v in members if name.endswith("_p") and type(v).__name__ == "Primitive"}
 
 
