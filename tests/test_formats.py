@@ -1,6 +1,7 @@
 """Files of released formats open whole. Never write these fixtures again: add new ones."""
 
 import shutil
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -219,12 +220,12 @@ def test_minimize_resumes_from_the_evaluation_log_of_format_4(tmp_path):
 
 
 def test_the_counts_of_a_failure_rate_of_format_4_are_taken_up(tmp_path):
-    """It had made all its runs."""
+    """It had made all its runs, and holds no values by which another Python could know them."""
     CALLS.clear()
     folder, study = copied("failure-rate", tmp_path), HOST_STUDY
-    found = jaxga.analysis.failure_rate(
-        study["algorithm"], study["problem"], **RATE, checkpoint=folder
-    )
+    is_other_python = sys.implementation.cache_tag != "cpython-313"
+    options = RATE | {"checkpoint": folder, "trust_objective": is_other_python}
+    found = jaxga.analysis.failure_rate(study["algorithm"], study["problem"], **options)
     assert (found.table.runs.item(), found.table.failures.item()) == (40, 36)
     assert len(CALLS) <= 2
 

@@ -248,7 +248,9 @@ class SteppedRun:
         self._batch: Arrays = {}
         """The first population's `genes`, and the latest candidates' `rows` and `mask`."""
         self._prepare(constraints=0)
-        objective = dataclasses.replace(self.task.objective, captures=captures_of(problem))
+        objective = self.task.objective
+        if objective.function.constraints:  # the only code that such a problem has
+            objective = dataclasses.replace(objective, captures=captures_of(problem))
         self._identity = Identity(dataclasses.replace(self._plan, objective=objective))
 
     @property

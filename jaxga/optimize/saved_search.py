@@ -29,7 +29,7 @@ def write(path: str | os.PathLike[str], facts: Facts, arrays: Arrays, run: Stepp
     facts["fingerprint"] = run.fingerprint().as_text()
     content, text = io.BytesIO(), json.dumps(facts)
     np.savez_compressed(content, allow_pickle=False, jaxga_optimizer=text, **arrays, **run.saved())
-    files.write_sealed(path, content.getbuffer())
+    files.write_sealed(path, content.getvalue())
 
 
 class SavedSearch:

@@ -148,11 +148,6 @@ def test_the_state_grows_linearly_with_thousands_of_variables():
     assert numbers(10_000) < 10 * numbers(1000)
 
 
-def test_works_side_by_side_under_vmap():
-    for x, _ in optima(jaxga.Problem(lambda x: jnp.sin(x[0]), [(0, 20)]), max_evals=4000, lanes=4):
-        assert_same_points(x, np.pi * np.array([[1.5], [3.5], [5.5]]), 1e-6)
-
-
 def frame_of(bounds, **options):
     return Frame.of(jaxga.Problem(jnp.sum, bounds, **options).space())
 

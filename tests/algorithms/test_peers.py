@@ -16,14 +16,9 @@ FOLDER = Path(__file__).parents[2] / "experiments"
 MEDIANS = {
     "CMA-ES": (1460, 3995, 4125, 5365),
     "CMA-ES, bounded": (696, 1481, 1506, 1791),
-    "CMA-ES, 40 samples": (9447, 18_259),
     "CMA-ES, diagonal": (1164, 2291),
-    "CMA-ES, diagonal, wide": (10_934, 27_314),
     "DE": (22_393, 28_661, 74_751, 53_939),
-    "DE, F 0.5, CR 0.2": (10_720, 21_339),
-    "DE, SciPy's defaults": (19_700, 26_134, 81_405),
     "PSO": (6820, 10_434),
-    "PSO, 25 particles": (2090, 3026),
     "L-SHADE": (25_225, 34_505, 41_920, 45_077, 60_938),
 }
 

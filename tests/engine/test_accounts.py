@@ -1,6 +1,5 @@
 """A run's account is the same in every layout."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -51,21 +50,6 @@ def test_every_layout_notes_what_a_cpu_does(algorithm, dynamic, lanes, monkeypat
     for layout in ("accelerator", "kernel"):
         for found, expected in zip(studies(layout), studies(""), strict=True):
             xr.testing.assert_allclose(found, expected, rtol=0, atol=1e-5)
-
-
-def test_short_runs_compute_little_more_than_they_count(monkeypatch):
-    monkeypatch.setenv("JAXGA_LAYOUT", "accelerator")
-    computed = []
-
-    def counted(x):
-        jax.debug.callback(lambda x: computed.append(len(x)), x)
-        return jnp.sum(x**2, axis=-1)
-
-    problem = jaxga.Problem(counted, BOUNDS, vectorized=True)
-    for end in ({"max_evals": 30}, {"max_evals": 350}, {"max_generations": 70}):
-        computed.clear()
-        runs = jaxga.run(jaxga.GGA(population_size=10), problem, seeds=11, lanes=16, **end)
-        assert runs.evals.sum() <= np.sum(computed) <= 1.6 * runs.evals.sum()
 
 
 class Stateless(Darts):

@@ -1,3 +1,4 @@
+import contextlib
 import dataclasses
 import datetime
 import errno
@@ -184,11 +185,19 @@ def test_args_of_any_kind_count_by_value(kind, tmp_path):
 
 @pytest.mark.parametrize("finished", [True, False])
 def test_data_that_a_host_objective_reads_show_in_its_values(finished, tmp_path, monkeypatch):
-    limit = {} if finished else {"max_seconds": 0.2, "max_evals": 1e9}
-    run(on_host(from_config), checkpoint=tmp_path, **limit)
+    calls = []
+
+    def fn(x, _):
+        calls.append(x)
+        if len(calls) == 100 and not finished:
+            raise KeyboardInterrupt
+        return from_config(x)
+
+    with contextlib.nullcontext() if finished else pytest.raises(KeyboardInterrupt):
+        run(on_host(fn), checkpoint=tmp_path)
     monkeypatch.setitem(CONFIG, "centre", 3.0)
     with pytest.raises(ValueError, match="gives other values"):
-        run(on_host(from_config), checkpoint=tmp_path, **limit)
+        run(on_host(fn), checkpoint=tmp_path)
 
 
 def test_noise_is_not_taken_for_a_change_but_hides_none(tmp_path, monkeypatch):

@@ -18,8 +18,14 @@ def swept(values, seeds=3, problem=BOWL, **options):
     return jaxga.run(SMALL_GGA, problem, sweep=sweep, seeds=seeds, **STUDY | options)
 
 
-class Mine(jaxga.GGA):
-    pass
+class Mine(jaxga.RandomSearch):
+    """It has two of the GGA's parameters, and is quick to trace."""
+
+    p_mut: float = jaxga.parameters.real(0.3)
+    sigma_alpha: float = jaxga.parameters.real(0.1)
+
+    def ask(self, key, state, space):
+        return jaxga.Candidates.all(space.clip(self.p_mut * state.population + self.sigma_alpha))
 
 
 @pytest.mark.parametrize("algorithm", [SMALL_GGA, Mine(population_size=12)])

@@ -286,7 +286,7 @@ def _by_group(arrays: Rows) -> list[Rows]:
 def _write(path: Path, arrays: Rows) -> None:
     content = io.BytesIO()
     np.savez(content, allow_pickle=False, **arrays)
-    files.write_sealed(path, content.getbuffer())
+    files.write_sealed(path, content.getvalue())
 
 
 def _read(path: Path) -> Rows:
