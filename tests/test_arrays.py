@@ -44,6 +44,7 @@ def test_take_keeps_lanes_apart_and_has_a_gradient_on_an_accelerator():
     assert gradient.tolist() == [[1, 0, 1], [0, 1, 1]]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("accelerator", [False, True])
 @pytest.mark.parametrize("size", [3, 40])
 def test_nan_argmin_finds_the_first_of_the_least_numbers(accelerator, size):

@@ -35,6 +35,7 @@ def doubled(x=3.0):
     return call(argument)["y"].item()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("problem", [BOWL, on_host()], ids=["jax", "host"])
 def test_a_cached_run_compiles_nothing_and_has_the_same_bits(problem, forget, counts):
     first = jaxga.run(jaxga.RandomSearch(), problem, seeds=3, max_evals=500)
@@ -45,6 +46,7 @@ def test_a_cached_run_compiles_nothing_and_has_the_same_bits(problem, forget, co
     assert jax.config.jax_compilation_cache_dir is None
 
 
+@pytest.mark.slow
 def test_a_second_process_loads_programs_that_call_lapack(tmp_path):
     program = """
 import jax, numpy as np
@@ -67,6 +69,7 @@ HARM = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("harm", HARM)
 def test_a_doubtful_entry_is_compiled_again_and_replaced(harm, forget, tmp_path, counts):
     doubled()
@@ -108,6 +111,7 @@ def test_it_drops_what_was_longest_unused_and_nothing_of_the_users(forget, tmp_p
     assert (tmp_path / "cache/notes.txt").exists()
 
 
+@pytest.mark.slow
 def test_large_constants_are_kept_with_their_program_and_tell_it_from_others(forget):
     def total(table):
         call = executables.executable(
@@ -121,6 +125,7 @@ def test_large_constants_are_kept_with_their_program_and_tell_it_from_others(for
     assert [total(np.full(1000, value, np.float32)) for value in (1, 2, 1)] == [1000, 2000, 1000]
 
 
+@pytest.mark.slow
 @pytest.mark.skipif("sys.platform != 'linux'")
 def test_programs_are_let_go_before_the_process_runs_out_of_mappings():
     program = """

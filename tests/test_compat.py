@@ -110,12 +110,14 @@ def usual(tmp_path_factory):
     return found
 
 
+@pytest.mark.slow
 def test_studies_give_the_same_with_every_undocumented_call_switched_off(usual, tmp_path):
     found, fallbacks, is_stored = outcome(tmp_path / "cache", LATER_JAX, switch="off")
     assert (fallbacks, is_stored) == (set(), False)  # none of the broken calls was even tried
     assert_same(found, usual)
 
 
+@pytest.mark.slow
 def test_fallbacks_engage_by_themselves_on_a_later_jax(usual, tmp_path):
     found, fallbacks, is_stored = outcome(tmp_path / "cache", LATER_JAX)
     assert fallbacks == {
@@ -126,6 +128,7 @@ def test_fallbacks_engage_by_themselves_on_a_later_jax(usual, tmp_path):
     assert_same(found, usual)
 
 
+@pytest.mark.slow
 def test_a_conversion_that_the_fallback_cannot_drop_gets_a_warning(monkeypatch):
     monkeypatch.setattr(compat, "_SWITCH", "off")
     monkeypatch.setattr(conversions.jax, "clear_caches", lambda: None)  # other tests need them
@@ -136,6 +139,7 @@ def test_a_conversion_that_the_fallback_cannot_drop_gets_a_warning(monkeypatch):
     del kept
 
 
+@pytest.mark.slow
 def test_a_typed_key_in_a_state_is_refused_with_the_remedy():
     class Keeper(jaxga.RandomSearch):
         def init(self, key, x, fitness, space):

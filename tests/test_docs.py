@@ -22,6 +22,7 @@ def anchors(text):
     return [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [page for page in PAGES if "```python" in PAGES[page]])
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -39,6 +40,7 @@ def test_links_lead_somewhere(page):
             assert anchor in anchors(path.read_text(encoding="utf-8")), file
 
 
+@pytest.mark.slow
 def test_the_api_reference_is_current():
     written = runpy.run_path(str(ROOT / "scripts/api_reference.py"))["page"]()
     assert written == PAGES["docs/api.md"], "run scripts/api_reference.py"

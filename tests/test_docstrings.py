@@ -27,6 +27,7 @@ ALGORITHMS = {f"{cls.__module__}.{cls.__name__}": cls for cls in BUILT_IN.values
 DISTINCT = [own for own in DOCSTRINGS if ALGORITHMS.get(own.name, jaxga.DE) is jaxga.DE]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("docstring", DISTINCT, ids=lambda docstring: docstring.name)
 def test_examples_print_what_they_show(docstring, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -64,6 +64,7 @@ def test_distinct_gives_every_order_equally(limit, count, orders):
     assert stats.chisquare(counts).pvalue > LEVEL
 
 
+@pytest.mark.slow
 def test_draws_are_indexed_by_position():
     key = jax.random.key(0)
     np.testing.assert_array_equal(draws.uniform(key, (9, 3))[:2], draws.uniform(key, (2, 3)))
@@ -71,6 +72,7 @@ def test_draws_are_indexed_by_position():
     assert draws.fold_in(key, 2) == draws.split(key, 3)[2]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("width", [1, 30, 32])
 def test_a_mask_is_its_bernoulli_draws(width):
     key = jax.random.key(1)
@@ -78,6 +80,7 @@ def test_a_mask_is_its_bernoulli_draws(width):
     np.testing.assert_array_equal(draws.bit_masks(key, 0.3, (7, 3), width), expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lanes", [3, 16])
 def test_draws_are_the_same_in_every_layout(lanes):
     def drawn(key):

@@ -6,6 +6,8 @@ import pytest
 import jaxga
 from jaxga import operators
 
+pytestmark = pytest.mark.slow
+
 X = np.random.default_rng(0).random((6, 3), np.float32)
 F, ROW = X.sum(axis=1), X[0]
 

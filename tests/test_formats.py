@@ -41,6 +41,7 @@ def test_a_result_of_format_1_opens():
     assert jaxga.summary(runs).successes.tolist() == [2, 2]
 
 
+@pytest.mark.slow
 def test_a_checkpoint_of_format_1_resumes(folder):
     runs = jaxga.run(**STUDY, checkpoint=folder)
     assert runs.sel(seed=[0, 1]).equals(jaxga.load(FORMAT_1 / "result.nc"))
@@ -59,6 +60,7 @@ def ripples(x, centre):
     return ((x - centre) ** 2).sum() + np.sin(5 * x).sum()
 
 
+@pytest.mark.slow
 def test_host_runs_of_format_1_go_on_in_a_box_that_now_counts_as_loose(tmp_path):
     folder = shutil.copytree(FORMAT_1 / "wide-host-checkpoint", tmp_path / "checkpoint")
 
@@ -98,6 +100,7 @@ def resumed(fixtures, tmp_path):
     return runs
 
 
+@pytest.mark.slow
 def test_a_checkpoint_of_format_2_resumes(tmp_path):
     runs = resumed(FORMAT_2, tmp_path)
     assert (runs.best_x.sel(variable="n") >= 2).all()
@@ -112,6 +115,7 @@ def valley(x):
     return float((x[0] - 1) ** 2 + 5 * (x[1] - x[0] ** 2) ** 2)
 
 
+@pytest.mark.slow
 def test_minimize_resumes_from_the_local_searches_of_format_2(tmp_path):
     """It had made 90 evaluations in local searches, and its search was 108 evaluations in."""
     folder = shutil.copytree(FORMAT_2 / "minimize-checkpoint", tmp_path / "checkpoint")
@@ -125,6 +129,7 @@ def test_minimize_resumes_from_the_local_searches_of_format_2(tmp_path):
     assert 3000 - 90 - 108 <= len(CALLS) <= 3000 - 3 - 108
 
 
+@pytest.mark.slow
 def test_a_checkpoint_of_format_2_takes_a_larger_budget(tmp_path):
     folder = shutil.copytree(FORMAT_2 / "minimize-checkpoint", tmp_path / "checkpoint")
     options = {"host": True, "max_evals": 3050, "trust_objective": True, "checkpoint": folder}
@@ -148,6 +153,7 @@ def test_a_saved_optimizer_with_the_default_algorithm_goes_on():
 FORMAT_3 = Path(__file__).parent / "fixtures/format-3"
 
 
+@pytest.mark.slow
 def test_a_checkpoint_of_format_3_resumes_with_a_stream_for_each_instance(tmp_path):
     runs = resumed(FORMAT_3, tmp_path)
     assert runs.random_stream.sel(seed=1).values.tolist() == [274966800916233, 0]
@@ -165,6 +171,7 @@ def test_minimize_resumes_from_the_evaluation_log_of_format_3(tmp_path):
     assert 2900 <= len(CALLS) <= 3000 - 3  # a point that comes again is not called for
 
 
+@pytest.mark.slow
 def test_the_evaluation_log_holds_values_and_points(tmp_path):
     CALLS.clear()
     jaxga.minimize(valley, [(-4, 4)] * 2, host=True, max_evals=3000, checkpoint=tmp_path)
@@ -192,6 +199,7 @@ def copied(name, tmp_path):
     return shutil.copytree(FORMAT_4 / name, tmp_path / name)
 
 
+@pytest.mark.slow
 def test_a_checkpoint_of_format_4_is_recognised_and_grows(tmp_path):
     """It holds seed 0."""
     folder = copied("checkpoint", tmp_path)
@@ -202,6 +210,7 @@ def test_a_checkpoint_of_format_4_is_recognised_and_grows(tmp_path):
     assert runs.sel(seed=[0]).equals(jaxga.load(FORMAT_4 / "result.nc"))
 
 
+@pytest.mark.slow
 def test_runs_in_flight_of_format_4_go_on(tmp_path):
     """Both runs had made 48 evaluations. Two further calls check the objective."""
     CALLS.clear()
@@ -210,6 +219,7 @@ def test_runs_in_flight_of_format_4_go_on(tmp_path):
     assert len(CALLS) == 2 * (240 - 48) + 2
 
 
+@pytest.mark.slow
 def test_minimize_resumes_from_the_evaluation_log_of_format_4(tmp_path):
     """It was interrupted after 40 evaluations, all in descents."""
     folder = copied("minimize-checkpoint", tmp_path)
@@ -230,6 +240,7 @@ def test_the_counts_of_a_failure_rate_of_format_4_are_taken_up(tmp_path):
     assert len(CALLS) <= 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["models", "engine"])
 def test_optimizers_of_format_3_open_with_their_points_out(name):
     """Each had been told 11 values, and had two more points out."""

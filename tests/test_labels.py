@@ -68,6 +68,7 @@ def test_every_call_checks_instances_and_variables_first(call):
         CALLS[call](jaxga.Problem(never, {"a\0": (0, 1)}))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["", ".", "a\0", "a/b", "targets", "dim", "algorithm", "b_0"])
 def test_names_of_records_are_checked(name):
     with pytest.raises(ValueError, match=r"rename|could not be saved"):

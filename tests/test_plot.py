@@ -127,6 +127,7 @@ def test_convergence_of_one_search(ax):
     np.testing.assert_allclose(ax.lines[0].get_ydata(), [18, 0.2])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("panels", "count"), [("problem", 24), ("group", 5)])
 def test_a_grid_of_ecdfs_draws_the_tables(panels, count):
     figure = plot.ecdf_grid(suite(), panels=panels, figure=Figure())

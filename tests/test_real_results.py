@@ -57,6 +57,7 @@ def failing():
         return jaxga.run(SMALL_GGA, problem, sweep={"p_mut": [0.01, 0.7]}, **STUDY)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("study", [sweep, comparison, failing])
 def test_everything_takes_a_saved_result(study, tmp_path):
     jaxga.save(study(), tmp_path / "runs.nc")
@@ -78,6 +79,7 @@ def test_everything_takes_a_saved_result(study, tmp_path):
     assert sum(len(file["scenarios"][0]["runs"]) for file in files) == runs.best_f.size
 
 
+@pytest.mark.slow
 def test_a_landscape_follows_scales_integers_and_constraints():
     ax = plot.landscape(PROBLEM, sweep(), resolution=7, ax=Figure().subplots())
     assert (ax.get_xscale(), ax.get_xlabel(), ax.get_ylabel()) == ("log", "rate", "model.n")
@@ -96,6 +98,7 @@ def test_a_landscape_names_the_options_of_a_choice():
     assert ax.collections[0].get_array().tolist() == [[0, 0.5], [0, 2.5]]
 
 
+@pytest.mark.slow
 def test_a_csv_names_the_options_of_a_choice(tmp_path):
     bounds = {"kind": jaxga.Choice(["flat", "=bell"]), "size": jaxga.Choice([1, 0])}
     problem = jaxga.Problem(lambda p: p["size"] + (p["kind"] == "flat"), bounds)
@@ -111,6 +114,7 @@ def test_the_history_of_minimize_is_drawn():
     assert line.get_ydata()[-1] == pytest.approx(np.median(found.fun))
 
 
+@pytest.mark.slow
 def test_tune_ranks_within_instances():
     options = STUDY | {"seeds": 4, "history": 64}  # the program of the other studies
     _, table = jaxga.tune(DE, PROBLEM, {"mutation": [0.01, 0.7]}, **options)

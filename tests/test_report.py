@@ -49,6 +49,7 @@ EXPECTED = {  # words on the page, and in its figures
 }
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 @pytest.mark.parametrize("case", EXPECTED)
 def test_awkward_studies_get_a_page_that_suits_them(case, tmp_path):
@@ -67,6 +68,7 @@ def test_labels_stay_text_on_a_page_that_needs_nothing_else(tmp_path):
     assert "Friedman" in page.text
 
 
+@pytest.mark.slow
 def test_a_comparison_opens_with_the_answer(tmp_path):
     runs = results.suite().isel(problem=[0, 1, 5, 6, 20, 21])
     page = Page(runs.assign_attrs(studies="{}", maximize=0), tmp_path)
@@ -95,6 +97,7 @@ def test_the_verdict_names_the_best_and_only_clear_defeats(tmp_path):
     assert "u=0100.0%" in page.text
 
 
+@pytest.mark.slow
 def test_a_hundred_thousand_runs_make_a_small_page(tmp_path):
     rng = np.random.default_rng(0)
     runs = made_up(hits=rng.integers(1, 1000, (100, 100, 10)))
@@ -105,6 +108,7 @@ def test_a_hundred_thousand_runs_make_a_small_page(tmp_path):
     assert "best 500 of 10,000 settings" in page.text
 
 
+@pytest.mark.slow
 def test_a_sobol_design_gets_its_indices_and_profiles(tmp_path):
     ranges = {"n_delta": (2, 50), "p_mut": (0, 1)}
     options = {"samples": 8, "max_evals": results.BUDGET, "targets": -results.LEVELS}
@@ -155,6 +159,7 @@ def test_the_headline_of_a_grid_says_what_succeeds_and_what_matters(tmp_path):
     assert "yet to succeed" not in page.text
 
 
+@pytest.mark.slow
 def test_rare_failures_get_the_tail_of_the_run_times(tmp_path):
     hits = np.append(np.arange(1.0, 300), np.nan)
     assert "the tail of the run times" in " ".join(Page(made_up(hits=hits), tmp_path).figures)

@@ -16,6 +16,7 @@ DE = jaxga.DE(population_size=8)
 BY_SEED = [0.010281335267308168, 0.014393708425129527]
 
 
+@pytest.mark.slow
 def test_run():
     assert jaxga.run(DE, BOWL, seeds=2, max_evals=80).best_f.values == pytest.approx(BY_SEED)
 
@@ -38,6 +39,7 @@ def test_optimizer():
     assert search.result().fun == pytest.approx(BY_SEED[1])
 
 
+@pytest.mark.slow
 def test_evolve():
     found = jaxga.evolve(jax.random.key(0), DE, BOWL, max_evals=80)
     assert float(found.best_f) == pytest.approx(BY_SEED[0], rel=1e-3)

@@ -46,6 +46,7 @@ def test_other_files_are_refused(runs, tmp_path):
         jaxga.load(path)
 
 
+@pytest.mark.slow
 def test_a_flipped_bit_never_loads_as_other_numbers(tmp_path):
     runs, path = grid(), tmp_path / "runs.nc"
     jaxga.save(runs, path)

@@ -12,6 +12,8 @@ from jaxga import draws, operators
 from jaxga._jax.target import compiling_for
 from tests.algorithms.cases import CASES
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.usefixtures("x64")
 @pytest.mark.parametrize("name", ["spc", "multi-niche", "saw-tooth"])

@@ -45,6 +45,7 @@ def misses(runs, centre):
     return np.abs(runs.best_x.values - centre).max(axis=-1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "dtype"),
     [("cma-es", "float64"), ("de", "float32"), ("l-shade", "float64"), ("pso", "float64")],
@@ -60,6 +61,7 @@ def test_hard_values_and_corners(name, dtype):
     assert solved([5, -5, 0.5], 1e-2, centre=[7, -7, 0.5])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["de", "cma-es"])
 def test_leaves_the_first_box_where_there_is_no_bound(name):
     bounds = [(-np.inf, np.inf), (-5, np.inf), (-5, 5)]
@@ -67,6 +69,7 @@ def test_leaves_the_first_box_where_there_is_no_bound(name):
     assert np.median(misses(runs, [-12, 12, 0])) < 1e-4
 
 
+@pytest.mark.slow
 def test_cma_without_restarts_ends_once_it_has_converged():
     runs = run(jaxga.CMAES(restarts="none"), lanes=1)
     assert (runs.status == "converged").all()
@@ -74,6 +77,7 @@ def test_cma_without_restarts_ends_once_it_has_converged():
     assert misses(runs, CENTRE).max() < 1e-12
 
 
+@pytest.mark.slow
 @pytest.mark.core
 def test_the_smallest_cma_compiles_and_restarts():
     algorithm, problem = (
@@ -85,6 +89,7 @@ def test_the_smallest_cma_compiles_and_restarts():
     assert (runs.best_f < 1e-10).all()
 
 
+@pytest.mark.slow
 def test_cma_starts_at_the_best_point_that_it_is_given():
     algorithm, space = jaxga.CMAES(sigma=1e-4), jaxga.Problem(terrain, BOX).space()
     x = algorithm.first_population(jax.random.key(0), space).at[3].set(jnp.array([4.99, 0, -5]))
@@ -112,6 +117,7 @@ def test_diagonal_cma_is_linear_in_the_variables():
     assert largest_array(20_000) == 10 * 20_000
 
 
+@pytest.mark.slow
 def test_bipop_shares_the_budget_and_ipop_doubles():
     def starts(bipop):
         regime, following = Regime.first(jnp.zeros(())), jax.jit(Regime.next, static_argnums=(3, 4))
@@ -127,6 +133,7 @@ def test_bipop_shares_the_budget_and_ipop_doubles():
     assert abs(spent[small].sum() - spent[~small][1:].sum()) <= 1600
 
 
+@pytest.mark.slow
 def test_donors_are_uniform_among_distinct_others():
     keys = jax.random.split(jax.random.key(0), 4000)
     picks = np.stack(jax.vmap(lambda key: donors(key, 4, [4, 4, 6]))(keys), axis=-1)
@@ -137,6 +144,7 @@ def test_donors_are_uniform_among_distinct_others():
         assert stats.chisquare(counts).pvalue > 1e-4
 
 
+@pytest.mark.slow
 def test_lshade_draws_f_from_a_cauchy_that_is_cut_at_0_and_1():
     memory = SuccessHistory(jnp.array([0.2]), jnp.array([-1.0]), jnp.int32(0))
     f, cr = memory.drawn(jax.random.key(0), 20_000)
@@ -146,6 +154,7 @@ def test_lshade_draws_f_from_a_cauchy_that_is_cut_at_0_and_1():
     assert (f.max(), cr.max()) == (1, 0)
 
 
+@pytest.mark.slow
 def test_lshade_remembers_weighted_lehmer_means():
     memory = SuccessHistory(jnp.zeros(2), jnp.zeros(2), jnp.int32(1))
     f, cr, won = jnp.array([0.2, 0.6, 1]), jnp.array([0.5, 1, 0]), jnp.array([True, True, False])
@@ -180,6 +189,7 @@ def test_random_search_is_uniform_in_the_bounds():
     assert stats.kstest(x[:, 1], stats.uniform(0, 2).cdf).pvalue > 1e-4
 
 
+@pytest.mark.slow
 def test_ranks_are_those_among_the_batches_that_exist():
     keys = np.random.default_rng(0).integers(0, 99, (64, 10)).astype(np.float32)
     ranks_of = jax.jit(lambda count: jax.vmap(ranking(jnp.array(keys), count))(jnp.arange(64)))

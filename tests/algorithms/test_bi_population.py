@@ -21,12 +21,14 @@ def trapped(problem, seeds):
     return ~run(problem, sweep={"restart": [True, False]}, **options).success.values
 
 
+@pytest.mark.slow
 def test_restarts_escape_the_traps_of_griewank():
     bga, baseline = trapped(GRIEWANK, 80)  # the reference has 2% and 47%
     assert bga.mean() < 0.1
     assert baseline.mean() > 0.3
 
 
+@pytest.mark.slow
 def test_agrees_away_from_the_papers_settings():
     settings = pd.DataFrame(
         [

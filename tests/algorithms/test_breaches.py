@@ -151,12 +151,14 @@ IN_A_RUN = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("message", OF_FORM | IN_THE_TRACE | IN_A_RUN)
 def test_the_check_names_the_step_and_the_rule(message, short_trials):
     with pytest.raises(ValueError, match=f"^Mine.{message}"):
         jaxga.check_algorithm(broken(**(OF_FORM | IN_THE_TRACE | IN_A_RUN)[message]))
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("x64")
 @pytest.mark.parametrize("message", [m for m in OF_FORM if not m.startswith("members")])
 def test_the_engine_refuses_a_wrong_form_while_it_traces(message):
@@ -199,6 +201,7 @@ class Unusual(Sound):
         return state["x"], state["f"]
 
 
+@pytest.mark.slow
 def test_an_unusual_algorithm_that_keeps_the_rules_passes(short_trials):
     assert jaxga.check_algorithm(Unusual()) is None
 
@@ -237,6 +240,7 @@ class Failing(Sound):
         return {"count": state[2]}
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Failing.tell takes in")
 @pytest.mark.parametrize(
     ("start", "step", "host"),
@@ -261,6 +265,7 @@ def test_run_refuses_candidates_that_are_all_nan(start, step, host):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("host", [False, True])
 def test_run_warns_of_a_tell_that_ignores_the_mask_and_shields_lanes_that_wait(host):
     problem = jaxga.Problem(lambda x: x.sum(), [(0, 1)] * 2, host=host)
@@ -276,6 +281,7 @@ def test_run_warns_of_a_tell_that_ignores_the_mask_and_shields_lanes_that_wait(h
     assert "takes_masked" not in runs
 
 
+@pytest.mark.slow
 def test_evolve_answers_nan_for_candidates_that_are_all_nan():
     outcome = jaxga.evolve(jax.random.key(0), Failing(start=3), PROBLEM, max_evals=99)
     assert np.isnan(outcome.best_f)
@@ -290,6 +296,7 @@ class SometimesNan(jaxga.RandomSearch):
         return jaxga.Candidates.all(space.clip(self.first_population(key, space)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("host", [False, True])
 def test_a_candidate_with_nan_is_a_failed_evaluation_and_no_corner(host):
     def corner(x):

@@ -16,6 +16,8 @@ from jaxga.engine.conformance import checker
 from jaxga.study.run import job_of
 from tests.algorithms.cases import CASES
 
+pytestmark = pytest.mark.slow
+
 BOUNDS = np.array([(-3.0, 5.0), (0.25, 0.25), (-4.0, 2.0)])
 CENTRE = np.array([1.3, 0.25, -0.7])
 

@@ -10,6 +10,7 @@ import jaxga
 PROBLEM = jaxga.Problem(jnp.sum, [(0, 1)] * 2)
 
 
+@pytest.mark.slow
 def test_run_blames_an_init_without_a_return_when_only_tell_needs_the_state():
     class Mine(jaxga.RandomSearch):
         def init(self, key, population, fitness, space):

@@ -14,6 +14,7 @@ def evaluations(name, **parameters):
     return runs.evals_to_target
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "size", "median"), [("ellipsoid", 100, 6745), ("spc-schwefel", 150, 15085)]
 )

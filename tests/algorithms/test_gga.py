@@ -8,7 +8,7 @@ import pytest
 import jaxga
 from tests.studies import assert_mean_agrees
 
-pytestmark = pytest.mark.optimised
+pytestmark = [pytest.mark.optimised, pytest.mark.slow]
 
 
 def generations(algorithm, name, target=1e-4, seeds=40, **values):

@@ -10,6 +10,8 @@ from jaxga import operators, parameters
 from jaxga.algorithms.feasibility import folded
 from tests.algorithms.cases import CASES
 
+pytestmark = pytest.mark.slow
+
 NOISE, SEEDS, BUDGET = 0.01, 16, 4000
 
 

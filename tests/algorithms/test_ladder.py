@@ -11,10 +11,12 @@ def run(**options):
     return jaxga.run(jaxga.Ladder(), problems.get("griewank"), keep_population=True, **options)
 
 
+@pytest.mark.slow
 def test_is_seldom_trapped():
     assert run(seeds=30, max_evals=100_000, target=1e-3).success.mean() >= 0.8
 
 
+@pytest.mark.slow
 def test_members_climb_when_their_rung_stalls():
     def rungs(generations):
         always_stalled = {"min_gain": [1e9], "refinement": [1]}

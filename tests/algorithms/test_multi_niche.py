@@ -30,6 +30,7 @@ def f3():
     return run(F3, seeds=100, max_generations=150)
 
 
+@pytest.mark.slow
 def test_f3_has_the_reference_organisms_per_peak(f3):
     counts = settled(f3).mean("seed")
     np.testing.assert_allclose(counts, [66.3, 54.6, 45.8, 8.5, 66.2, 27.8], atol=2)
@@ -54,6 +55,7 @@ def test_performance_rises_to_the_summit(f3):
     assert (offline.isel(generation=-1) > 0.95 * F3.optimum).all()
 
 
+@pytest.mark.slow
 def test_agrees_away_from_the_papers_settings():
     settings = pd.DataFrame(
         [(0.5, 0.02, 2, 3, 5), (0.95, 0.15, 1, 2, 10), (0.95, 0.06, 4, 5, 10)],
@@ -65,6 +67,7 @@ def test_agrees_away_from_the_papers_settings():
     assert_agrees(loose, [41.0, 24.9, 23.0, 19.2, 40.9, 96.1], 0.9, runs=100, slack=1)
 
 
+@pytest.mark.slow
 def test_f4_follows_the_moving_peaks():
     runs = run(F4, seeds=48, max_generations=100, record_every=10)
     counts = runs.organisms.sel(generation=[20, 50, 70, 100])

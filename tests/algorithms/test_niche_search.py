@@ -35,6 +35,7 @@ def optima(problem, algorithm=None, *, seeds=8, max_evals=12_000, lanes=1):
     return [(x[~np.isnan(f)], f[~np.isnan(f)]) for x, f in pairs]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "expected", "atol"),
     [
@@ -66,6 +67,7 @@ def test_optima_where_an_infinite_slope_meets_nan():
     assert sum(sorted(np.sign(x[:, 1])) == [-1, 1] for x in found) >= 14
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "expected"), [("himmelblau", HIMMELBLAU), ("cones", CONES)])
 @pytest.mark.parametrize(
     "change",
@@ -77,6 +79,7 @@ def test_units_do_not_matter(name, expected, change):
         assert_same_points(x / change.get("units", 1), expected, 1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["penalty", "ramp"])
 @pytest.mark.parametrize("scale", [1e-9, 1e-18, 1e-40])
 def test_a_large_penalty_does_not_hide_tiny_values(name, scale):
@@ -89,6 +92,7 @@ def test_a_large_penalty_does_not_hide_tiny_values(name, scale):
     assert min(map(len, found)) >= 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("bounds", "expected"),
     [
@@ -105,6 +109,7 @@ def test_huge_bounds_may_stand_for_no_bound(bounds, expected, scale):
         assert_same_points(x, expected, 1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("units", [(3e19, 3e19), (3e19, 1), (1e-3, 1e9)], ids=str)
 @pytest.mark.parametrize("bound", [1e20, 1e300])
 def test_an_optimum_may_have_any_magnitude_within_huge_bounds(units, bound):
@@ -132,6 +137,7 @@ def test_the_margin_admits_local_optima():
         np.testing.assert_allclose(np.sort(f), [0, *[0.99495906] * 4], atol=1e-8)
 
 
+@pytest.mark.slow
 def test_an_unlimited_margin_yields_every_minimum():
     own, algorithm = problem("rastrigin", [(-5.12, 5.12)] * 2), jaxga.NicheSearch(margin=1e37)
     for x, _ in optima(own, algorithm, max_evals=95_000):
@@ -164,6 +170,7 @@ def test_folding_stays_inside_and_can_be_undone():
     np.testing.assert_array_equal(x[free, 2], u[free, 2])
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("x64")
 @pytest.mark.parametrize("diagonal", [False, True])
 def test_the_strategy_learns_an_ellipsoid_at_any_population_size(diagonal):
@@ -191,6 +198,7 @@ def test_the_strategy_learns_an_ellipsoid_at_any_population_size(diagonal):
         assert np.linalg.cond(stretch @ shape) < 10  # from 1,000
 
 
+@pytest.mark.slow
 def test_a_full_archive_keeps_the_best_and_notes_what_it_lost():
     frame, file = frame_of([(0, 10)]), jax.jit(Archive.inserted)
     archive, news = Archive.empty(2, jnp.zeros(1)), []
@@ -204,6 +212,7 @@ def test_a_full_archive_keeps_the_best_and_notes_what_it_lost():
     assert news == [True, True, False, False, True, False]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [6, 200])
 def test_small_and_large_generations_are_ranked_alike(size):
     keys = np.random.default_rng(0).choice([-1, 0, 2, np.inf], (4, size)).astype(np.float32)

@@ -83,6 +83,7 @@ CONSTRAINED = {
 SIGNS = list(itertools.product((-1, 1), repeat=2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "expected"),
     [
@@ -119,6 +120,7 @@ MIXED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "expected"),
     [("halfway", [(2, 3, 0.3), (3, 3, 0.3)]), ("options", [(-1000, 6, 0.6), (-1000, 10, 1)])],
@@ -152,6 +154,7 @@ def test_a_finalist_is_far_closer_than_one_noisy_value_can_tell(name, distance):
         assert np.nanmin(np.linalg.norm(finalists - 1, axis=1)) < distance
 
 
+@pytest.mark.slow
 def test_the_first_descent_starts_from_the_guess():
     # The guess is worse than most points, and its basin fills a thousandth of the box.
     family = {"shaft": lambda x, _: [jnp.minimum(x @ x, 2000 * (x - 4) @ (x - 4) - 1)]}

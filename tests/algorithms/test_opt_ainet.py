@@ -29,6 +29,7 @@ def peaks_found(name, *limits, **parameters):
     return (distances < known.radius).any(axis=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("infusion", "mean", "sd"), [("uniform", 39.5, 2.3), ("grid", 43.4, 1.7)])
 def test_agrees_away_from_the_usual_settings(infusion, mean, sd):
     parameters = {"beta": 30, "radius": 0.5, "newcomers": 1, "min_gain": 0.01}

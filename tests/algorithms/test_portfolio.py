@@ -30,6 +30,7 @@ def study(is_smooth, max_evals):
     return jaxga.run(Portfolio(), problem, seeds=SEEDS, max_evals=max_evals, watch=turns)
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_the_evolution_takes_over_where_the_search_has_stalled():
     runs = study(False, 12_000)
@@ -39,6 +40,7 @@ def test_the_evolution_takes_over_where_the_search_has_stalled():
     assert (runs.best_f < 1e-2).sum() >= 0.9 * SEEDS - 3 * (SEEDS * 0.9 * 0.1) ** 0.5
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_the_search_keeps_the_budget_while_it_succeeds_or_if_little_is_left():
     runs = study(True, 12_000)
@@ -61,6 +63,7 @@ def test_a_local_search_has_the_time_to_settle_in_a_corner_of_constraints():
     assert runs.evals.median() < 5000
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("constraints", [0, 1])
 def test_a_turn_of_the_evolution_ignores_masked_trials_and_stays_in_bounds(constraints):
     space = jaxga.Problem(np.sum, [(0, 1), (2, 2), (-3, 3)]).space()

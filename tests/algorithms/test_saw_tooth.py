@@ -18,6 +18,7 @@ def runs():
     return jaxga.run(jaxga.SawTooth(), SPHERE, seeds=20, max_generations=60, record=everyone)
 
 
+@pytest.mark.slow
 def test_the_size_follows_the_saw_tooth(runs):
     sizes = 95 - 10 * (np.arange(61) % 10)
     assert (runs.f.count("f_0") == sizes).all()

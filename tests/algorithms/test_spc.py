@@ -7,7 +7,7 @@ import pytest
 import jaxga
 from tests.studies import assert_mean_agrees
 
-pytestmark = pytest.mark.optimised
+pytestmark = [pytest.mark.optimised, pytest.mark.slow]
 
 
 def children(algorithm, name, **options):

@@ -43,6 +43,7 @@ def test_the_landscapes_have_the_statistics_of_deaps(correlation):
         assert stats.ks_2samp(a, b).pvalue > 1e-3
 
 
+@pytest.mark.slow
 def test_deap_counts_the_same_offline_error_for_the_same_run():
     problem, theirs = problems.moving_peaks(**SMALL), deaps(2, npeaks=4, period=0)
 
@@ -79,6 +80,7 @@ def test_a_long_run_meets_the_landscapes_again_in_reverse():
     assert best[3] == 50
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_the_tracker_beats_mqso_and_every_analysis_takes_the_error(tmp_path):
     problem = problems.moving_peaks(**SMALL, instance=range(1, 25))
@@ -118,6 +120,7 @@ def test_the_tracker_stays_calm_where_nothing_changes():
     np.testing.assert_allclose(runs.best_f, -1, atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", [0, 0.02])
 def test_the_tracker_follows_a_drift_and_sees_through_noise(noise):
     def centre(t):
@@ -132,6 +135,7 @@ def test_the_tracker_follows_a_drift_and_sees_through_noise(noise):
     assert np.median([wells(x, centre(20_000)) for x in best]) < -0.99 + 3 * noise
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "algorithm", [jaxga.CrowdingDE(population_size=40), jaxga.Clearing(population_size=40)]
 )
@@ -142,6 +146,7 @@ def test_the_niching_baselines_hold_all_four_minima(algorithm):
     assert np.mean([(quadrant == number).any("member") for number in range(4)]) > 0.95
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("x64")
 @pytest.mark.parametrize("capacity", [1, 2, 4])
 def test_clearing_is_the_papers_loop(capacity):
@@ -157,6 +162,7 @@ def test_clearing_is_the_papers_loop(capacity):
         np.testing.assert_array_equal(operators.clearing(x, f, radius, capacity), is_kept)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("x64")
 def test_the_niching_operators():
     x, f = np.array([[0.0], [0.1], [0.25], [0.32], [2.0]]), np.array([1.0, 2, 3, 4, 5])

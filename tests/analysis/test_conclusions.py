@@ -83,6 +83,7 @@ def verdicts(runs):
     return [table.to_dict() for table in tables], analysis.nemenyi(runs).p.tolist(), marks
 
 
+@pytest.mark.slow
 @LEFT_OUT
 @pytest.mark.parametrize("kind", KINDS)
 def test_every_function_names_the_better_algorithm(kind, tmp_path):
@@ -113,6 +114,7 @@ def test_every_function_names_the_better_algorithm(kind, tmp_path):
     assert abs(total["idle"]) < 0.01 < 0.5 < total["step"]
 
 
+@pytest.mark.slow
 @LEFT_OUT
 @pytest.mark.parametrize("kind", KINDS)
 def test_an_offset_and_the_sign_change_no_conclusion(kind):
@@ -138,6 +140,7 @@ def false_findings(studies):
     return np.mean(found, axis=0)
 
 
+@pytest.mark.slow
 def test_equal_algorithms_seldom_differ():
     # At a level of 5%, more than 9 of 60 has a chance of 0.1%.
     assert (false_findings(60) <= 0.15).all()
@@ -151,6 +154,7 @@ def test_problems_that_shared_their_numbers_get_no_p_value():
     assert table[["p", "winner"]].isna().all(axis=None)
 
 
+@pytest.mark.slow
 def test_a_lucky_value_is_no_hit(tmp_path):
     problem = problem_of("noisy", np.zeros(2), 1, 0.0)
     runs = jaxga.run(Walker(), problem, seeds=16, max_evals=1200, targets=[0.5, -0.015])
@@ -164,6 +168,7 @@ def test_a_lucky_value_is_no_hit(tmp_path):
     assert min(map(float, re.findall(r"^\d+ (\S+)", data.read_text(), re.M))) > -0.015
 
 
+@pytest.mark.slow
 def test_a_rival_that_quits_a_moving_problem_gains_nothing():
     runs, problems, _ = study_of("moving", -1, 100.0)
     centre = problems["p0"].args[0]

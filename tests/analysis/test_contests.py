@@ -57,6 +57,7 @@ def test_pairing_finds_what_the_seeds_luck_hides():
     assert analysis.pairwise(runs, paired=False).p.item() > 0.2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("seeds", "digits"), [(12, 0), (70, 1)])
 @TOO_FEW
 def test_false_alarms_stay_within_the_level(seeds, digits):
@@ -92,6 +93,7 @@ def test_a_baseline_meets_all_others():
         analysis.pairwise(grid(), baseline=7)
 
 
+@pytest.mark.slow
 @TOO_FEW
 def test_algorithms_meet_on_each_problem():
     table = analysis.pairwise(mirrored())
@@ -127,6 +129,7 @@ def study(values):
     )
 
 
+@pytest.mark.slow
 def test_with_total_separation_840_tests_name_their_winners():
     runs = study(shifted(100.0 * np.arange(8)[:, None].repeat(30, axis=1), 15))
     table = analysis.pairwise(runs)
@@ -163,6 +166,7 @@ def false_ranks(studies, algorithms=4, problems=24, alpha=0.05):
     return np.mean([analysis.nemenyi(study(v), alpha=alpha).winner.notna().any() for v in values])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("rate", "trials"), [(false_winners, 300), (false_ranks, 100)])
 def test_false_winners_stay_at_the_stated_rate(rate, trials):
     error = np.sqrt(0.2 * 0.8 / trials)

@@ -27,6 +27,7 @@ def laddered(tmp_path_factory):
     return runs, inspected(runs, tmp_path_factory.mktemp("ioh"), monotonic=True)[1]
 
 
+@pytest.mark.slow
 def test_ert_agrees_with_iohinspector(laddered):
     runs, data = laddered
     theirs = iohinspector.aggregate_running_time(data, f_min=1e-4, f_max=10, eval_max=BUDGET)
@@ -62,6 +63,7 @@ def test_the_target_alone_gives_exact_running_times(sign, tmp_path):
     np.testing.assert_array_equal(hits, runs.evals_to_target.dropna("seed"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", AWKWARD)
 def test_iohinspector_loads_every_finished_run(case, tmp_path):
     runs = AWKWARD[case]()
@@ -125,6 +127,7 @@ def test_no_cell_of_a_csv_is_a_formula(tmp_path):
     assert min(float(row["best_f"]) for row in rows) < 0  # numbers keep their sign
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", AWKWARD)
 def test_csv_of_awkward_studies(case, tmp_path):
     runs = AWKWARD[case]()

@@ -39,6 +39,7 @@ def test_the_interval_holds_the_truth_although_the_failures_stop_the_count(rate,
     assert ((high - low) / 2 <= 0.2 * found)[counts.runs < most_seeds].all()
 
 
+@pytest.mark.slow
 @pytest.mark.core
 def test_each_setting_stops_at_its_own_seed_and_lists_what_run_finds():
     table, failed = rates()
@@ -53,6 +54,7 @@ def test_each_setting_stops_at_its_own_seed_and_lists_what_run_finds():
         assert table.runs[n_delta, p_mut] == expected[-1] + 1
 
 
+@pytest.mark.slow
 def test_the_size_of_a_round_is_bounded_and_changes_nothing(monkeypatch):
     whole, sizes, job = rates(), [], rounds.Job
     monkeypatch.setattr(rounds, "_MOST_RUNS", 20)
@@ -61,6 +63,7 @@ def test_the_size_of_a_round_is_bounded_and_changes_nothing(monkeypatch):
     assert max(sizes) == 20 < whole.table.runs.max()
 
 
+@pytest.mark.slow
 def test_a_failing_seed_fails_again_alone_and_recorded():
     failed = rates(sweep=None).failed
     for seed in failed.seed[:8]:
@@ -74,6 +77,7 @@ def test_no_failure_gives_an_upper_bound():
     assert failed.empty
 
 
+@pytest.mark.slow
 def test_every_seed_runs_on_all_instances():
     floors = jaxga.Each(
         {f"hard {n}": 1.0 for n in range(30)} | {f"easy {n}": 0.0 for n in range(30)}
@@ -85,6 +89,7 @@ def test_every_seed_runs_on_all_instances():
     assert failed.instance.str.startswith("hard").all()
 
 
+@pytest.mark.slow
 def test_a_checkpoint_goes_on_to_a_finer_precision_and_refuses_another_study(tmp_path):
     rough = rates(checkpoint=tmp_path, precision=1)
     assert_same(fine := rates(checkpoint=tmp_path), rates())

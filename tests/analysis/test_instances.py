@@ -23,6 +23,7 @@ def small():
     return suite().isel(problem=[0, 1, 20], algorithm=[0, 2, 4])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("table", TABLES)
 def test_instances_count_as_seeds_do_in_either_form(table):
     runs = small()

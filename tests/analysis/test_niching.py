@@ -62,6 +62,7 @@ def test_unfinished_and_empty_runs():
     assert empty.precision.isna().all()
 
 
+@pytest.mark.slow
 def test_a_comparison_of_built_in_problems_of_different_sizes():
     algorithms = {"A": jaxga.RandomSearch(population_size=12)}
     options = {"seeds": 3, "max_evals": 300, "keep_population": True}

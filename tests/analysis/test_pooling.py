@@ -48,6 +48,7 @@ def drawn(figure, runs):
     return warned(figure, runs, ax=Figure().subplots())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("table", TABLES)
 def test_tables_warn_once_of_shared_numbers(table):
     assert warned(table, small())[1] == []
@@ -74,6 +75,7 @@ def test_only_runs_that_share_seed_and_stream_and_are_pooled_are_a_cause():
     assert warned(jaxga.summary, partly)[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dim", ["seed", "instance", "algorithm", "problem", "task"])
 @pytest.mark.parametrize("table", [jaxga.summary, analysis.wins, analysis.nemenyi, analysis.ecdf])
 def test_a_repeat_is_counted_once(table, dim):
@@ -131,6 +133,7 @@ def shifted(runs):
     return as_separate_problems(moved.assign_coords(optimum=optimum, target=optimum + 1e-8))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("table", TABLES)
 def test_values_count_from_each_instances_optimum(table):
     found, messages = warned(table, shifted(small()))
@@ -151,6 +154,7 @@ def test_targets_curves_and_exports_count_from_the_optimum_too(tmp_path):
     assert all(0 < run["best"]["y"] < 200 for run in index["scenarios"][0]["runs"])
 
 
+@pytest.mark.slow
 def test_the_report_says_all_three_on_the_page(tmp_path):
     old = shifted(small()).drop_vars(["random_stream", "history"]).isel(problem=slice(4))
     runs = xr.concat([old] * 2, "seed").assign_attrs(studies="{}", maximize=0)

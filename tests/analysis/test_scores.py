@@ -121,6 +121,7 @@ def test_a_target_that_float32_cannot_resolve_is_refused_before_any_evaluation(o
         jaxga.run(SEARCH, problem, max_evals=12, dtype="float32", **aims)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("optimum", "target"), [(300, 300), (0, 1e-30), (None, 0.1), (None, np.pi)]
 )
@@ -140,6 +141,7 @@ def test_a_stored_success_that_was_only_rounding_is_none(tmp_path):
     assert min(map(float, re.findall(r"\|([^,\s]+)", index.read_text()))) > 1e-5
 
 
+@pytest.mark.slow
 def test_exports_keep_every_run_and_one_number_for_a_function(tmp_path):
     problems = {"x": coco(1, 2), "y": coco(1, 2, instance=2), "z": coco(1, 3)}
     runs = jaxga.compare([SEARCH], problems, max_evals=12, targets=analysis.target_ladder)

@@ -100,6 +100,7 @@ def ishigami_study():
     return analysis.sobol(Probe(), task, RANGES, samples=4096, metric="best_f", **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("order", KNOWN)
 def test_sobol_indices_of_the_ishigami_function(order):
     table = ishigami_study().indices.drop("noise")
@@ -127,6 +128,7 @@ def sobol_coverage(studies, samples):
     return np.mean(covered, axis=0)
 
 
+@pytest.mark.slow
 def test_sobol_intervals_cover_the_truth():
     assert 0.87 < sobol_coverage(40, 128).mean() < 1
 

@@ -33,6 +33,7 @@ def runs():
     return jaxga.compare(rivals, problems, max_evals=600, **aims)
 
 
+@pytest.mark.slow
 def test_cocopp_computes_our_running_times(runs, tmp_path):
     analysis.to_coco(runs.sel(algorithm=["DE"]), tmp_path / "out")
     command = [sys.executable, "-c", READER, str(tmp_path / "out")]
@@ -80,6 +81,7 @@ def test_dim_is_a_dimension_for_figures(runs):
     assert plot.profile(runs, "dim", ax=Figure().subplots()).lines[0].get_xdata().tolist() == [2, 3]
 
 
+@pytest.mark.slow
 def test_the_report_shows_scaling_and_says_each_caption_once(runs, tmp_path):
     jaxga.write_report(runs, tmp_path / "report.html")
     page = (tmp_path / "report.html").read_text()

@@ -36,6 +36,7 @@ def simulated(chance, seeds, studies=2000):
     return jaxga.summary(runs), 2000 + 10_000 * (1 - chance) / chance
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("chance", "seeds"), [(0.1, 15), (0.5, 15), (1, 15), (0.1, 100), (0.9, 100), (0.3, 1200)]
 )
@@ -107,6 +108,7 @@ def test_another_of_the_targets():
         jaxga.summary(grid(), target=0.5)
 
 
+@pytest.mark.slow
 def test_a_row_depends_on_its_runs_alone(tmp_path):
     table = jaxga.summary(grid())
     assert table.index.names == ["n_delta", "p_mut"]
@@ -122,6 +124,7 @@ def test_each_problem_of_a_comparison_keeps_its_sign():
     np.testing.assert_array_equal(table.f_q25[:, 0], -table.f_q75[:, 1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", AWKWARD)
 def test_awkward_studies_have_a_row_for_each_setting(case):
     runs = AWKWARD[case]()
@@ -150,6 +153,7 @@ def test_refusals(call, message):
         call()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(1, 10**6), (1000, 1000), (10**6, 1)])
 def test_a_million_runs_are_quick(shape):
     hits = np.random.default_rng(0).integers(1, 2000, shape)
@@ -159,6 +163,7 @@ def test_a_million_runs_are_quick(shape):
     assert time.thread_time() - began < 10
 
 
+@pytest.mark.slow
 def test_importing_it_loads_nothing_heavy_that_it_does_not_use():
     heavy = "{'jax', 'matplotlib', 'scipy.stats'}"
     code = f"import sys, jaxga; jaxga.summary; assert not {heavy} & set(sys.modules)"

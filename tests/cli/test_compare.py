@@ -13,6 +13,7 @@ from tests.results import made_up
 SMALL = "gga:population_size=6"
 
 
+@pytest.mark.slow
 def test_a_comparison_its_ranks_and_its_report(tmp_path, capsys):
     out = tmp_path / "runs.nc"
     command = f"compare --algorithms {SMALL} {SMALL},p_mut=0.5 --problems sphere@2 sphere"
@@ -57,6 +58,7 @@ def test_a_suite_brings_its_own_budget_and_targets(suite, count, budget, target,
     assert (asked["target"] and asked["target"](first)) == target
 
 
+@pytest.mark.slow
 def test_instances_and_the_report_in_one_command(tmp_path, capsys):
     command = (
         "compare --algorithms random-search --problems bbob-f1@2 --instances 2,7 --max-evals 9"
@@ -68,6 +70,7 @@ def test_instances_and_the_report_in_one_command(tmp_path, capsys):
     assert "<dt>Instances</dt><dd>2, 7</dd>" in (tmp_path / "runs.html").read_text("utf-8")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("words", "message"),
     [
@@ -132,6 +135,7 @@ main(sys.argv[1:])
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif("os.name != 'posix'")
 def test_sigterm_prints_and_saves_although_the_study_cannot_stop(tmp_path):
     words = "compare --algorithms random-search --problems sphere@2 --max-evals 100"

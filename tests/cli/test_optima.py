@@ -19,6 +19,7 @@ def file(tmp_path):
     return path
 
 
+@pytest.mark.slow
 def test_find_optima_prints_a_table_and_saves_json(file, tmp_path, capsys):
     out = tmp_path / "optima.json"
     assert main(["find-optima", f"{file}:four", "--margin", "inf", "--out", str(out)]) == 0
@@ -31,6 +32,7 @@ def test_find_optima_prints_a_table_and_saves_json(file, tmp_path, capsys):
     assert_same_points(json.loads(out.read_text())["xl"], HIMMELBLAU, 1e-8)
 
 
+@pytest.mark.slow
 def test_minimize_prints_json(file, capsys):
     options = "--algorithm spc --set nrep=2 --max-evals 900 --no-polish --maximize --json"
     assert main(["minimize", f"{file}:four", *options.split()]) == 0
@@ -39,6 +41,7 @@ def test_minimize_prints_json(file, capsys):
     assert result["fun"] > 1000
 
 
+@pytest.mark.slow
 def test_only_nan_is_an_error_and_still_json(file, capsys):
     assert main(["minimize", f"{file}:nothing", "--max-evals", "100", "--json"]) == 1
     printed = capsys.readouterr()

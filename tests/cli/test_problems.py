@@ -60,6 +60,7 @@ def saved():
         return json.load(file)
 
 
+@pytest.mark.slow
 def test_flags_declare_variables_a_guess_and_constraints(capsys):
     flags = "--var k=log:1e-4,10 n=int:1,8 kind=choice:flat,bell --x0 k=1,n=2 kind=flat"
     command = f"minimize m.py:design {flags} --constraint m.py:few {DE} --out out.json"
@@ -71,6 +72,7 @@ def test_flags_declare_variables_a_guess_and_constraints(capsys):
     assert saved()["history"]["evaluation"][-1] == saved()["nfev"] <= 800
 
 
+@pytest.mark.slow
 def test_a_problem_in_a_file_brings_instances_and_noise(capsys):
     assert main(f"minimize m.py:fits {DE} --max-evals 600 --out out.json".split()) == 0
     header, *rows = map(str.split, capsys.readouterr().out.splitlines()[:3])
@@ -101,6 +103,7 @@ def test_a_call_that_is_cut_short_prints_and_saves_the_best_so_far(name, code, c
     assert jaxga.load("r.nc").best_f.item() == saved()["fun"]
 
 
+@pytest.mark.slow
 def test_a_search_that_runs_out_of_time_resumes():
     command = f"minimize m.py:bowl --host --bounds -2,2 --dim 2 {DE} --out out.json"
     assert main([*command.split(), "--max-evals", "24"]) == 0  # compiling would use up the second

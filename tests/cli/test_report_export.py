@@ -22,6 +22,7 @@ def test_exports(saved):
     assert len(list(saved.parent.glob("ioh/*/*.json"))) == 6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("command", ["report", "export"])
 @pytest.mark.parametrize(
     ("words", "message"),

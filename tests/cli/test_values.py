@@ -100,6 +100,7 @@ def test_sweeps(text, meant):
     assert list(arguments.sweep([text], [arguments.algorithm("gga")]).values()) == [meant]
 
 
+@pytest.mark.slow
 def test_an_algorithm_from_a_file(tmp_path, capsys):
     file = tmp_path / "own.py"
     file.write_text(OWN)

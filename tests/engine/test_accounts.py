@@ -8,6 +8,8 @@ import xarray as xr
 import jaxga
 from jaxga import draws
 
+pytestmark = pytest.mark.slow
+
 BOUNDS = [(-5, 5)] * 3
 
 

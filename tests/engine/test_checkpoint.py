@@ -54,6 +54,7 @@ def test_resumes_runs_in_flight_to_the_same_bits(tmp_path):
     assert objective.calls == 5 * 48 + CHECKS
 
 
+@pytest.mark.slow
 def test_other_seeds_reuse_the_finished_runs(tmp_path):
     run(on_host(Preempted()), checkpoint=tmp_path, sweep={"n_delta": [3, 4]})
     objective, options = Preempted(), {"seeds": [9, 2, 0], "sweep": {"n_delta": [3, 4]}}
@@ -62,6 +63,7 @@ def test_other_seeds_reuse_the_finished_runs(tmp_path):
     assert runs.equals(run(on_host(), **options))
 
 
+@pytest.mark.slow
 def test_fewer_seeds_leave_the_others_in_flight(tmp_path):
     interrupted(tmp_path, at=5 * 48 + 1)
     run(on_host(Preempted()), checkpoint=tmp_path, seeds=1)
@@ -81,6 +83,7 @@ OTHER_STUDIES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("difference", OTHER_STUDIES)
 def test_a_different_study_is_refused_with_what_differs(tmp_path, difference):
     first = run(checkpoint=tmp_path)
@@ -89,6 +92,7 @@ def test_a_different_study_is_refused_with_what_differs(tmp_path, difference):
     assert run(checkpoint=tmp_path).identical(first)
 
 
+@pytest.mark.slow
 def test_an_edited_host_objective_is_refused_unless_trusted(tmp_path):
     first = run(on_host(lambda x, centre: bowl(x, centre)), checkpoint=tmp_path)
     edited = on_host(lambda x, centre: bowl(x, centre) * 1.0)
@@ -97,6 +101,7 @@ def test_an_edited_host_objective_is_refused_unless_trusted(tmp_path):
     assert run(edited, checkpoint=tmp_path, trust_objective=True).identical(first)
 
 
+@pytest.mark.slow
 def test_an_edited_benchmark_of_the_users_is_refused(tmp_path):
     def benchmark(fn):
         return jaxga.problems.Benchmark(
@@ -113,6 +118,7 @@ def test_a_second_writer_is_refused(tmp_path):
         run(on_host(lambda x, centre: run(checkpoint=tmp_path)), checkpoint=tmp_path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pattern", ["runs-*.npz", "lanes-*.npz", "study.json"])
 def test_a_truncated_file_is_named_and_nothing_is_touched(tmp_path, pattern):
     interrupted(tmp_path, at=64 * 120 + 100, seeds=66)
@@ -124,6 +130,7 @@ def test_a_truncated_file_is_named_and_nothing_is_touched(tmp_path, pattern):
     assert before == {file: file.read_bytes() for file in tmp_path.glob("*.*")}
 
 
+@pytest.mark.slow
 def test_a_full_disk_loses_nothing(tmp_path, monkeypatch):
     def full(descriptor):
         raise OSError(errno.ENOSPC, "No space left on device")
@@ -172,6 +179,7 @@ CHANGED_ARGS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", CHANGED_ARGS)
 def test_args_of_any_kind_count_by_value(kind, tmp_path):
     fn, make = CHANGED_ARGS[kind]
@@ -183,6 +191,7 @@ def test_args_of_any_kind_count_by_value(kind, tmp_path):
         run(on_host(fn, args=(make(3),)), **study)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("finished", [True, False])
 def test_data_that_a_host_objective_reads_show_in_its_values(finished, tmp_path, monkeypatch):
     calls = []
@@ -200,6 +209,7 @@ def test_data_that_a_host_objective_reads_show_in_its_values(finished, tmp_path,
         run(on_host(fn), checkpoint=tmp_path)
 
 
+@pytest.mark.slow
 def test_noise_is_not_taken_for_a_change_but_hides_none(tmp_path, monkeypatch):
     rng = np.random.default_rng(0)
     noisy = on_host(lambda x, _: from_config(x) + rng.normal(0, 0.01))
@@ -210,6 +220,7 @@ def test_noise_is_not_taken_for_a_change_but_hides_none(tmp_path, monkeypatch):
         run(noisy, checkpoint=tmp_path)
 
 
+@pytest.mark.slow
 def test_a_jax_objective_is_known_by_its_data_and_not_by_its_wording(tmp_path):
     def walled(wall):
         return jaxga.Problem(lambda x: jnp.where(x[0] > wall, 9, x @ x), BOUNDS)
@@ -221,6 +232,7 @@ def test_a_jax_objective_is_known_by_its_data_and_not_by_its_wording(tmp_path):
         run(walled(4.9998), checkpoint=tmp_path)
 
 
+@pytest.mark.slow
 def test_another_python_resumes_an_unchanged_study_and_refuses_a_changed_one(tmp_path, monkeypatch):
     first = run(on_host(from_config), checkpoint=tmp_path)
     study = json.loads((tmp_path / "study.json").read_text())
@@ -263,6 +275,7 @@ def test_an_object_given_as_a_parameter_counts_by_its_contents(tmp_path):
         opened(Model(2))
 
 
+@pytest.mark.slow
 def test_a_host_problems_constraints_count_by_their_values(tmp_path):
     def limited(limit):
         problem = on_host(constraints=lambda x, centre: x.sum() - limit)

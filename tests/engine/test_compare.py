@@ -51,6 +51,7 @@ def uneven():
     return runs, alone
 
 
+@pytest.mark.slow
 @pytest.mark.core
 def test_each_pair_is_what_run_gives(uneven):
     runs, alone = uneven
@@ -79,6 +80,7 @@ def test_fixed_budgets_use_each_problems_own_counts(uneven):
         assert table.loc["GGA", label].equals(jaxga.analysis.fixed_budget(expected, budgets=[150]))
 
 
+@pytest.mark.slow
 def test_comparisons_survive_a_file(uneven, tmp_path):
     for runs in (uneven[0], comparison()):
         jaxga.save(runs, tmp_path / "runs.nc")
@@ -97,6 +99,7 @@ def test_every_pair_is_checked_before_any_runs():
     assert objective.calls == 0
 
 
+@pytest.mark.slow
 def test_an_interrupted_comparison_keeps_its_runs_and_resumes(tmp_path, capsys):
     def attempt(objective, labels, **options):
         rivals, tasks = dict.fromkeys(labels, GA), {"/etc": objective.problem()}
@@ -137,6 +140,7 @@ def test_refusals_compile_nothing(algorithms, problems, options, message, counts
     assert counts.compiles == 0
 
 
+@pytest.mark.slow
 def test_more_checkpoints_than_the_usual_limit_of_open_files(tmp_path):
     resource = pytest.importorskip("resource")
     limits, in_use = resource.getrlimit(resource.RLIMIT_NOFILE), psutil.Process().num_fds()

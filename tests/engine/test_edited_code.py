@@ -107,6 +107,7 @@ def point(algorithm, problem=LINE, **options):
     return jaxga.run(algorithm, problem, max_evals=1, history=0, lanes=2, **options).best_x.item()
 
 
+@pytest.mark.slow
 def test_every_edit_is_run_and_ends_the_checkpoint_of_the_old_code(tmp_path, monkeypatch):
     monkeypatch.setenv("EDITED_ALGORITHM", "0")
     module, rng = {"__name__": "edited"}, random.Random(0)
@@ -134,6 +135,7 @@ def at(place):
     return Fixed(population_size=1)
 
 
+@pytest.mark.slow
 def test_the_same_code_written_again_compiles_nothing_and_resumes(tmp_path, counts):
     point(at(lambda: 3.0), checkpoint=tmp_path)
     before = counts.compiles
@@ -141,12 +143,14 @@ def test_the_same_code_written_again_compiles_nothing_and_resumes(tmp_path, coun
     assert counts.compiles == before
 
 
+@pytest.mark.slow
 def test_two_algorithms_of_one_name_stay_apart_in_a_comparison():
     rivals = {"a": at(lambda: 3.0), "b": at(lambda: 4.0)}
     runs = jaxga.compare(rivals, [LINE], max_evals=1, history=0, lanes=2)
     assert runs.best_f.values.ravel().tolist() == [3, 4]
 
 
+@pytest.mark.slow
 def test_a_callback_in_an_algorithm_is_never_stale_and_a_checkpoint_sees_its_data(tmp_path):
     def calling(value):
         like = jax.ShapeDtypeStruct((), np.float32)
@@ -157,6 +161,7 @@ def test_a_callback_in_an_algorithm_is_never_stale_and_a_checkpoint_sees_its_dat
         point(calling(2), checkpoint=tmp_path)
 
 
+@pytest.mark.slow
 def test_an_edited_record_is_run_and_refused_by_a_checkpoint(tmp_path):
     settings = types.SimpleNamespace(level=1.0)
 
@@ -171,6 +176,7 @@ def test_an_edited_record_is_run_and_refused_by_a_checkpoint(tmp_path):
         recorded(checkpoint=tmp_path)
 
 
+@pytest.mark.slow
 def test_a_patched_built_in_is_run_and_leaves_no_trace(monkeypatch):
     search = jaxga.RandomSearch(population_size=1)
     usual = point(search)
@@ -181,6 +187,7 @@ def test_a_patched_built_in_is_run_and_leaves_no_trace(monkeypatch):
     assert point(search) == usual != 500
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "impure",
     [np.random.rand, random.random, np.random.default_rng(0).random, itertools.count().__next__],
@@ -221,6 +228,7 @@ def by_callback(value):
     return fn
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("objective", [by_custom_vmap, by_primitive, by_callback])
 def test_an_objective_is_known_by_what_it_does_under_vmap(objective):
     search = functools.partial(jaxga.run, jaxga.RandomSearch(population_size=4), max_evals=4)
@@ -245,6 +253,7 @@ def entry_of(program, folder, **variables):
     return subprocess.check_output(command, env=environment, cwd=folder, text=True).strip()
 
 
+@pytest.mark.slow
 def test_a_key_has_the_flags_that_xla_started_with():
     root, flags = Path(jaxga.__file__).parents[1], "--xla_cpu_enable_fast_math=true"
     start = "import os, jax; jax.jit(abs)(1)\n"
@@ -252,6 +261,7 @@ def test_a_key_has_the_flags_that_xla_started_with():
     assert entry_of(f"{start}os.environ['XLA_FLAGS'] = {flags!r}", root) == plain != flagged
 
 
+@pytest.mark.slow
 def test_a_process_whose_source_has_been_upgraded_stores_nothing(tmp_path):
     shutil.copytree(Path(jaxga.__file__).parent, tmp_path / "jaxga")
     upgrade = "import jaxga\nwith open('jaxga/algorithms/de.py', 'a') as file: file.write('#')"

@@ -71,6 +71,7 @@ def test_is_filled_before_any_call_has_ended(vectorized):
     assert runs.equals(run(square, None, seeds))
 
 
+@pytest.mark.slow
 def test_more_runs_are_started_when_each_makes_one_call_at_a_time():
     options = {"seeds": 150, "max_evals": 24, "vectorized": True, "noisy": True}
     with Opaque(140) as executor:
@@ -78,6 +79,7 @@ def test_more_runs_are_started_when_each_makes_one_call_at_a_time():
     assert runs.equals(run(Meeting(1), None, **options))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("vectorized", [False, True])
 def test_one_that_grows_is_filled_again_and_is_never_flooded(vectorized):
     meeting, calls = Meeting(24), []
@@ -117,6 +119,7 @@ def test_an_exception_leaves_little_work_behind():
     assert len(calls) < 30
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*count as NaN")
 @pytest.mark.parametrize("vectorized", [False, True])
 def test_a_point_whose_worker_dies_as_under_dask_fails_alone(vectorized):
@@ -151,6 +154,7 @@ def observe(_):
     return np.random.get_state()[1].tolist(), random.getstate(), dict(os.environ)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*fork")
 def test_forked_workers_draw_apart_and_keep_their_own_generators(tmp_path):
     rng, lock = np.random.default_rng(0), threading.Lock()
@@ -194,6 +198,7 @@ def client():
         yield client
 
 
+@pytest.mark.slow
 def test_dask_is_filled_and_left_as_it_was_found(client, tmp_path):
     def prepare(dask_worker):
         dask_worker.rng = np.random.default_rng(7)
@@ -231,6 +236,7 @@ def test_dask_is_filled_and_left_as_it_was_found(client, tmp_path):
     assert set(client.run(own_precision).values()) == {4}
 
 
+@pytest.mark.slow
 def test_dask_loses_no_value_when_a_worker_is_killed(client, tmp_path):
     def fn(x):
         with (tmp_path / "calls").open("a") as file:
@@ -248,6 +254,7 @@ def test_dask_loses_no_value_when_a_worker_is_killed(client, tmp_path):
     assert (tmp_path / "killed").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*count as NaN")
 def test_a_point_that_kills_dask_workers_fails_alone(client):
     points = []

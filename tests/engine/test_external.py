@@ -29,6 +29,7 @@ def pycma(f, bounds, max_evals, seed):
     cma.fmin2(f, start, 2, {"bounds": [low, high], "seed": seed, "verbose": -9})
 
 
+@pytest.mark.slow
 def test_pycma_has_the_first_hits_that_ioh_sees():
     problem, seeds = jaxga.problems.coco(8, 3, instance=2), []
     ladder = jaxga.analysis.target_ladder(problem, hardest=1e-6)
@@ -116,6 +117,7 @@ def test_what_an_external_cannot_heed_is_refused_by_name():
             call(BOUNDS, algorithm=rival)
 
 
+@pytest.mark.slow
 def test_workers_and_a_checkpoint_change_nothing(tmp_path):
     rivals = [jaxga.External(darts), jaxga.RandomSearch(population_size=12)]
     study = {"max_evals": 60, "keep_population": True}
@@ -153,6 +155,7 @@ def test_threads_share_one_budget_and_precision(host):
     assert values == [pytest.approx(100.3, 1e-14)] * 50
 
 
+@pytest.mark.slow
 def test_a_run_outlasts_its_objective_and_keeps_its_best_point_when_its_worker_dies():
     def fragile(x, _):
         return os._exit(1) if x[0] > 4 else x @ x
@@ -175,6 +178,7 @@ def test_an_error_in_a_worker_is_raised():
         jaxga.run(jaxga.External(lambda *_: 1 / 0), on_host(), max_evals=9, workers=2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("in_threads", [False, True])
 def test_workers_end_with_the_study_and_keep_their_best_points(in_threads, tmp_path, ctrl_c):
     log = tmp_path / "calls"

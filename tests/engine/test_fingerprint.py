@@ -14,7 +14,7 @@ import jaxga
 from jaxga.objective.captures import Captures
 from tests.studies import BOUNDS, CENTRE, SMALL_GGA, bowl
 
-pytestmark = pytest.mark.xdist_group("engine")
+pytestmark = [pytest.mark.xdist_group("engine"), pytest.mark.slow]
 
 DE = jaxga.DE(population_size=8)
 

@@ -6,7 +6,11 @@ import sys
 
 import pytest
 
-pytestmark = [pytest.mark.xdist_group("engine"), pytest.mark.skipif("sys.platform != 'linux'")]
+pytestmark = [
+    pytest.mark.xdist_group("engine"),
+    pytest.mark.skipif("sys.platform != 'linux'"),
+    pytest.mark.slow,
+]
 
 PROGRAM = """
 import concurrent.futures, json, multiprocessing, os, signal, sys, warnings

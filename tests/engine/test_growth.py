@@ -28,6 +28,7 @@ class Mine(jaxga.RandomSearch):
         return jaxga.Candidates.all(space.clip(self.p_mut * state.population + self.sigma_alpha))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algorithm", [SMALL_GGA, Mine(population_size=12)])
 def test_a_checkpoint_makes_only_the_runs_of_further_values(algorithm, tmp_path):
     calls = []
@@ -47,6 +48,7 @@ def test_a_checkpoint_makes_only_the_runs_of_further_values(algorithm, tmp_path)
         study([0.9], [0.1], checkpoint=tmp_path)
 
 
+@pytest.mark.slow
 def test_runs_in_flight_go_on_in_a_sweep_that_has_grown(tmp_path):
     cut = swept([0.3], checkpoint=tmp_path, max_seconds=0, target=None)
     assert (cut.status == "unfinished").all()
@@ -54,6 +56,7 @@ def test_runs_in_flight_go_on_in_a_sweep_that_has_grown(tmp_path):
     xr.testing.assert_identical(grown, swept([0.1, 0.3], target=None))
 
 
+@pytest.mark.slow
 def test_merged_seeds_and_settings_are_the_single_study(tmp_path, capsys):
     parts = [swept([0.3], [1, 2]), swept([0.1, 0.3], [0, 1]), swept([0.1], [2])]
     xr.testing.assert_identical(jaxga.merge(parts), swept([0.1, 0.3]))
@@ -109,6 +112,7 @@ def test_parts_that_differ_in_anything_else_are_refused_by_name():
             jaxga.merge([first, part])
 
 
+@pytest.mark.slow
 def test_each_algorithm_may_have_a_sweep_and_a_watch_of_its_own():
     own = {"sweep": {"GGA": {"p_mut": [0.1, 0.3]}}, "watch": {"RandomSearch": True}}
     runs = jaxga.compare([SMALL_GGA, SAMPLING], [BOWL], seeds=3, **own, **STUDY)

@@ -6,6 +6,7 @@ from jaxga.engine.plan import context
 from tests.studies import BOWL, CENTRE, SMALL_GGA, bowl, on_host
 
 
+@pytest.mark.slow
 def test_history_notes_exactly_the_counts_given():
     values = []
     problem = on_host(lambda x, centre: values.append(bowl(x, centre)) or values[-1])
@@ -23,6 +24,7 @@ def test_bad_counts(history, message):
         jaxga.run(SMALL_GGA, BOWL, max_evals=100, history=history)
 
 
+@pytest.mark.slow
 def test_true_records_every_population_of_a_budget(tmp_path):
     runs = jaxga.run(SMALL_GGA, BOWL, seeds=3, max_evals=100, record=True, keep_population=True)
     assert runs.recorded_population.dims == ("seed", "generation", "member", "variable")
@@ -38,6 +40,7 @@ class Sparing(jaxga.RandomSearch):
         return super().ask(key, state, space)._replace(mask=np.arange(8) < 2)
 
 
+@pytest.mark.slow
 def test_small_batches_get_room_or_else_a_warning(monkeypatch):
     def run():
         return jaxga.run(Sparing(population_size=8), BOWL, max_evals=408, record=lambda x, f: f[0])

@@ -39,6 +39,7 @@ def test_is_called_once_per_counted_evaluation_and_inside_the_bounds(vectorized)
     assert len(log.points[0]) == (64 * 12 if vectorized else 2)
 
 
+@pytest.mark.slow
 def test_history_and_first_hits_are_exact_to_the_evaluation():
     for seed in range(5):
         log, levels = Logged(), [3.0, 0.5, 0.05, -1.0]
@@ -89,6 +90,7 @@ def test_may_overwrite_its_point():
     np.testing.assert_allclose(runs.best_f, bowl(runs.best_x.values, CENTRE))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("vectorized", [False, True])
 def test_a_dynamic_objective_gets_the_generation(vectorized):
     rising = on_host(lambda x, t: t + 0 * x[..., 0], args=(), dynamic=True, vectorized=vectorized)
@@ -109,6 +111,7 @@ def test_an_exception_arrives_as_itself_with_the_point_and_the_finished_runs():
     assert caught.value.jaxga_runs.status.values.tolist() == ["max_evals"] * 64 + ["unfinished"] * 6
 
 
+@pytest.mark.slow
 def test_workers_change_nothing_but_where_it_runs():
     parent = os.getpid()
     elsewhere = on_host(lambda x, centre: bowl(x, centre) / (os.getpid() != parent))
@@ -155,6 +158,7 @@ def test_only_the_points_at_fault_fail_in_a_vectorized_batch():
         assert run(together, workers=pool).equals(one_by_one)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*count as NaN")
 @pytest.mark.parametrize("constraints", [None, "returned"])
 def test_vectorized_noise_depends_on_neither_other_runs_nor_workers(constraints):

@@ -54,6 +54,7 @@ def test_ctrl_c_in_a_compiled_study_keeps_every_run_in_flight(ctrl_c, monkeypatc
     np.testing.assert_allclose(one.best_f, bowl(one.best_x.values, CENTRE))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("problem", [BOWL, on_host()], ids=["jax", "host"])
 def test_runs_that_the_time_cuts_short_resume_to_the_same_bits(problem, tmp_path):
     study = {"seeds": 3, "max_evals": 1200}
@@ -64,6 +65,7 @@ def test_runs_that_the_time_cuts_short_resume_to_the_same_bits(problem, tmp_path
     assert jaxga.run(SMALL_GGA, problem, **study, checkpoint=tmp_path).identical(unbroken)
 
 
+@pytest.mark.slow
 def test_a_deadline_is_kept_inside_a_generation():
     jaxga.run(SMALL_GGA, on_host(), max_evals=24)
     began = time.monotonic()
@@ -72,6 +74,7 @@ def test_a_deadline_is_kept_inside_a_generation():
     assert time.monotonic() - began < 3
 
 
+@pytest.mark.slow
 @pytest.mark.skipif("os.name != 'posix'")
 def test_sigterm_ends_a_compiled_loop_that_never_does():
     program = f"""
@@ -92,6 +95,7 @@ jaxga.run(jaxga.RandomSearch(), jaxga.Problem(fn, {BOUNDS}), max_evals=100)
             study.kill()
 
 
+@pytest.mark.slow
 def test_the_callers_settings_reach_every_thread():
     seen = set()
 

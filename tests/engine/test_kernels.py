@@ -93,6 +93,7 @@ KINDS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_every_kind_of_study_gives_what_it_does_on_a_cpu(kind):
     algorithm, problem, options = KINDS[kind]
@@ -104,6 +105,7 @@ def test_every_kind_of_study_gives_what_it_does_on_a_cpu(kind):
     xr.testing.assert_allclose(runs, expected, rtol=1e-4, atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.core
 def test_a_run_depends_neither_on_the_study_nor_on_what_is_recorded():
     problem, names = jaxga.problems.get("rastrigin", 5), ["best_x", "best_f", "evals"]
@@ -117,6 +119,7 @@ def test_a_run_depends_neither_on_the_study_nor_on_what_is_recorded():
     assert alone[names].equals(many[names].sel(seed=[3, 31], sigma=0.5, drop=True))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layouts", [("kernel", "", "accelerator"), ("accelerator", "", "kernel")])
 def test_a_checkpoint_passes_among_the_engines(layouts, monkeypatch, tmp_path):
     study = {"seeds": 6, "max_evals": 600, "lanes": 4, "checkpoint": tmp_path}
@@ -130,6 +133,7 @@ def test_a_checkpoint_passes_among_the_engines(layouts, monkeypatch, tmp_path):
     xr.testing.assert_allclose(jaxga.run(DE, BOWL, **study), expected, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_deadline_and_a_signal_end_a_long_study_with_its_runs_so_far(monkeypatch, ctrl_c):
     study = {"seeds": 3, "max_evals": 1e13}
     jaxga.run(DE, BOWL, seeds=3, max_evals=20)
@@ -146,6 +150,7 @@ def test_a_deadline_and_a_signal_end_a_long_study_with_its_runs_so_far(monkeypat
     assert (caught.value.jaxga_runs.evals == 16).all()
 
 
+@pytest.mark.slow
 def test_lanes_fit_the_memory(monkeypatch):
     expected, launch, sizes = jaxga.run(DE, BOWL, seeds=99, max_evals=80), Launcher.__call__, []
     monkeypatch.setenv("JAXGA_DEVICE_MEMORY", "5e4")
@@ -168,6 +173,7 @@ def long_path(x):
     return jax.lax.scan(lambda a, _: (jnp.sin(a), a), x, length=9000)[1].std()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("algorithm", "problem", "reason"),
     [
@@ -184,6 +190,7 @@ def test_xla_takes_what_suits_it_and_the_result_says_why(algorithm, problem, rea
     assert reason in runs.reason_for_xla
 
 
+@pytest.mark.slow
 def test_a_comparison_has_one_kernel_for_all_its_problems_but_those_that_xla_needs(monkeypatch):
     problems = {name: jaxga.problems.get(name, 2) for name in ("bbob-f1", "bbob-f3", "bbob-f21")}
     problems["spectral"] = jaxga.Problem(spectral, BOUNDS)
@@ -211,6 +218,7 @@ def test_a_later_process_neither_translates_nor_compiles(monkeypatch, counts):
     assert counts.compiles == before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_noisy", [False, True])
 def test_a_kernel_that_computes_another_function_is_caught(is_noisy, monkeypatch):
     def wave(x, key=None):
@@ -230,6 +238,7 @@ def test_a_chaotic_objective_raises_no_false_alarm():
     assert jaxga.run(DE, jaxga.Problem(chaos, BOUNDS), max_evals=50).engine == "kernel"
 
 
+@pytest.mark.slow
 def test_tune_runs_through_kernels(monkeypatch):
     launch, launches = Launcher.__call__, []
     monkeypatch.setattr(Launcher, "__call__", lambda *args: launches.append(launch(*args)))
@@ -238,6 +247,7 @@ def test_tune_runs_through_kernels(monkeypatch):
     assert best.mutation == 0.6
 
 
+@pytest.mark.slow
 def test_the_planner_prefers_kernels_unless_a_cpu_is_far_quicker(monkeypatch):
     monkeypatch.delenv("JAXGA_LAYOUT")
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
@@ -268,6 +278,7 @@ def test_a_missing_compiler_is_named(monkeypatch):
         Host().compile(kernel)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("size", "is_tuned"), [(10, False), (512, True)])
 def test_xla_tunes_only_a_program_with_a_large_product(size, is_tuned):
     matrix = jax.ShapeDtypeStruct((size, size), "float32")

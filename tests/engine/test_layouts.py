@@ -43,6 +43,7 @@ def accelerator(monkeypatch):
     monkeypatch.setenv("JAXGA_LAYOUT", "accelerator")
 
 
+@pytest.mark.slow
 def test_one_seed_of_a_costly_objective_computes_one_block_and_keeps_its_bits():
     seen = []
     problem = ode(100, seen)
@@ -53,6 +54,7 @@ def test_one_seed_of_a_costly_objective_computes_one_block_and_keeps_its_bits():
     assert alone.equals(together.sel(seed=[5]))
 
 
+@pytest.mark.slow
 def test_a_very_costly_generation_is_shared_among_the_cores(monkeypatch):
     problem = ode(20_000)
     job = job_of(SMALL_GGA, problem, max_evals=60)
@@ -65,6 +67,7 @@ def test_a_very_costly_generation_is_shared_among_the_cores(monkeypatch):
         np.testing.assert_allclose(alone.best_f, problem.fn(alone.best_x.values[0]))
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("accelerator")
 def test_an_accelerator_computes_at_most_twice_what_it_counts():
     seen = []
@@ -74,6 +77,7 @@ def test_an_accelerator_computes_at_most_twice_what_it_counts():
     assert [layout_of(SMALL_GGA, BOWL, seeds=n).lanes for n in (1, 3, 1000)] == [1, 4, 1024]
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("accelerator")
 def test_scratch_that_would_not_fit_is_evaluated_in_blocks(monkeypatch):
     whole = jaxga.run(SAMPLING, ode(500), seeds=4, max_evals=48)
@@ -89,6 +93,7 @@ def test_scratch_that_would_not_fit_is_evaluated_in_blocks(monkeypatch):
         layout_of(SMALL_GGA, BOWL)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("accelerator")
 @pytest.mark.parametrize(
     ("keeps_its_lanes", "kind"),
@@ -125,6 +130,7 @@ def test_the_tail_of_a_study_gets_fewer_lanes_where_that_pays(monkeypatch):
     np.testing.assert_array_equal(narrowed.evals, wide.evals)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("accelerator")
 def test_an_accelerators_checkpoint_resumes(tmp_path):
     study = {"seeds": 8, "max_evals": 600}
@@ -135,6 +141,7 @@ def test_an_accelerators_checkpoint_resumes(tmp_path):
     assert resumed.identical(jaxga.run(SMALL_GGA, BOWL, **study))
 
 
+@pytest.mark.slow
 def test_the_planner_keeps_small_studies_on_the_cpu_and_says_so(monkeypatch, capsys):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     monkeypatch.setattr(devices, "cores", lambda: 2)
@@ -165,6 +172,7 @@ UNLIKE = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.core
 def test_problems_share_an_accelerators_program_and_evolve_as_alone(counts, monkeypatch, tmp_path):
     study = {"seeds": 5, "max_evals": lambda problem: 900 if problem.maximize else 1500}
@@ -189,6 +197,7 @@ def test_a_device_without_float64_says_so():
         devices.require_dtype(metal, np.dtype("float64"))
 
 
+@pytest.mark.slow
 def test_the_data_go_to_a_device_once_however_many_cores_share_it(monkeypatch):
     data, put, sent = np.ones(200_000), jax.device_put, []
 
@@ -203,11 +212,13 @@ def test_the_data_go_to_a_device_once_however_many_cores_share_it(monkeypatch):
     assert len(sent) == 1
 
 
+@pytest.mark.slow
 def test_a_compiler_option_that_is_gone_is_skipped(monkeypatch):
     monkeypatch.setattr(Layout, "compiler_options", lambda *_: {"xla_cpu_no_longer_there": 1})
     assert jaxga.run(jaxga.RandomSearch(), BOWL, max_evals=50, lanes=1).evals == 50
 
 
+@pytest.mark.slow
 def test_a_comparison_compiles_an_algorithm_once_for_all_its_problems(counts, monkeypatch):
     monkeypatch.setenv("JAXGA_CACHE", "off")
     problems = [jaxga.problems.get(f"bbob-f{number}", 3) for number in (1, 3, 10, 21)]

@@ -11,7 +11,7 @@ import pytest
 
 import jaxga
 
-pytestmark = pytest.mark.skipif("os.name != 'posix'")
+pytestmark = [pytest.mark.skipif("os.name != 'posix'"), pytest.mark.slow]
 
 STUDY = (
     "run gga sphere --dim 2 --set population_size=12 --seeds 80 --max-evals 12000 "

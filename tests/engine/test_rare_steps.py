@@ -59,6 +59,7 @@ class Restarting(jaxga.Algorithm):
         return {"restarts": state.restarts}
 
 
+@pytest.mark.slow
 @pytest.mark.core
 @pytest.mark.parametrize("layout", ["accelerator", "kernel"])
 def test_a_rare_step_gives_the_same_runs_as_on_a_cpu(layout, monkeypatch):
@@ -69,6 +70,7 @@ def test_a_rare_step_gives_the_same_runs_as_on_a_cpu(layout, monkeypatch):
     xr.testing.assert_allclose(jaxga.run(Restarting(), BOWL, **study), at_once, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_tell_includes_the_rare_step_for_whoever_drives_it():
     algorithm, space, key = Restarting(), BOWL.space(), jax.random.key(0)
     state = algorithm.init(key, jnp.zeros((1, 2)), jnp.zeros(1), space)
@@ -98,6 +100,7 @@ def test_a_faulty_rare_step_is_named():
         type("Never", (jaxga.DE,), {"rare_step": lambda self, key, state, space: state})
 
 
+@pytest.mark.slow
 def test_restarts_keep_their_distribution_on_an_accelerator(monkeypatch):
     algorithm = jaxga.CMAES(restarts="ipop")
     problem = jaxga.problems.get("rastrigin", 3)

@@ -16,6 +16,7 @@ def run(seeds, **options):
     return jaxga.run(SMALL_GGA, BOWL, seeds=seeds, max_evals=600, target=0.05, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lanes", [1, None])
 def test_a_run_is_the_same_whether_it_waited_as_a_reserve_or_not(lanes, monkeypatch):
     sweep = {"n_delta": [3, 20]}

@@ -42,6 +42,7 @@ def test_a_run_is_the_same_alone_in_a_grid_and_in_a_table():
     assert alone.equals(table.sel(config=1, seed=[3], drop=True))
 
 
+@pytest.mark.slow
 def test_a_sweep_of_100_compiles_as_often_as_a_sweep_of_2(counts, monkeypatch):
     monkeypatch.setenv("JAXGA_CACHE", "off")
     compiles = []
@@ -53,11 +54,13 @@ def test_a_sweep_of_100_compiles_as_often_as_a_sweep_of_2(counts, monkeypatch):
     assert compiles == [1, 1]
 
 
+@pytest.mark.slow
 def test_populations_of_different_sizes_share_a_result():
     runs = run(sweep={"population_size": [12, 5]}, keep_population=True)
     assert runs.fitness.count("member").values.tolist() == [[12] * 5, [5] * 5]
 
 
+@pytest.mark.slow
 def test_maximising_mirrors_minimising():
     upside_down = jaxga.Problem(lambda x, c: -bowl(x, c), BOUNDS, args=(CENTRE,), maximize=True)
     up, down = run(upside_down, target=-1e-2), run(target=1e-2)
@@ -74,6 +77,7 @@ def test_limits():
     assert run().evals_to_target.isnull().all()
 
 
+@pytest.mark.slow
 def test_record_sees_the_population_every_so_many_generations():
     def record(population, fitness):
         return {"middle": population.mean(0), "least": fitness.min()}
@@ -84,17 +88,20 @@ def test_record_sees_the_population_every_so_many_generations():
     assert "history" not in runs
 
 
+@pytest.mark.slow
 def test_a_dynamic_problem_reports_its_last_generation():
     rising = jaxga.Problem(lambda x, t: t + 1e-3 * bowl(x, 0), BOUNDS, dynamic=True)
     assert (run(rising, SAMPLING, max_generations=7).best_f.astype(int) == 7).all()
 
 
+@pytest.mark.slow
 def test_an_objective_that_reads_a_changed_variable_is_compiled_anew():
     problem = jaxga.Problem(lambda x: x[0] * 0 + height, BOUNDS)
     for height in (1.0, 2.0):
         assert (run(problem, SAMPLING, seeds=1).best_f == height).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "bounds",
     [tuple(BOUNDS), np.array(BOUNDS), jnp.array(BOUNDS), scipy.optimize.Bounds([-3, -4], [5, 2])],
@@ -122,6 +129,7 @@ def test_precision_is_left_as_it_was():
     assert not jax.config.jax_enable_x64
 
 
+@pytest.mark.slow
 def test_importing_starts_no_backend():
     program = (
         "import jaxga, jax; [getattr(jaxga, name) for name in jaxga.__all__];"

@@ -4,6 +4,8 @@ import pytest
 
 import jaxga
 
+pytestmark = pytest.mark.slow
+
 SEARCH = jaxga.RandomSearch(population_size=8)
 BOX = [(0, 1)]
 

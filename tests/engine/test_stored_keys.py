@@ -28,6 +28,7 @@ TRAITS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "kind"), KEYS)
 def test_a_run_keeps_its_stored_keys(name, kind):
     low, high = np.zeros(2, np.float32), np.ones(2, np.float32)

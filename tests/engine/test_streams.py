@@ -18,6 +18,7 @@ def first_points(problem, **options):
     return jaxga.run(SEARCH, problem, max_evals=1, lanes=1, **{"seeds": 4} | options).best_x
 
 
+@pytest.mark.slow
 def test_no_two_runs_share_their_numbers():
     points = first_points(copies("abc"), seeds=50).values
     assert len(np.unique(points)) == points.size
@@ -28,6 +29,7 @@ def test_an_instance_runs_alike_in_any_company():
     np.testing.assert_array_equal(some.sel(instance=[2, 7]), others.sel(instance=[2, 7]))
 
 
+@pytest.mark.slow
 def test_separate_problems_run_as_the_instances_that_their_labels_name():
     study = {"seeds": 4, "max_evals": 1, "lanes": 1}
     together = jaxga.compare([SEARCH], {"bbob-f1": copies([1, 2, 3])}, **study).squeeze()
@@ -41,6 +43,7 @@ def test_separate_problems_run_as_the_instances_that_their_labels_name():
     assert len(np.unique(apart.best_x)) == apart.best_x.size
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "noise",
     [lambda x, _, key: jax.random.normal(key), lambda x, _, rng: rng.normal()],
@@ -55,11 +58,13 @@ def test_noise_follows_the_label_and_not_the_place(noise):
     assert ab[0] != ab[1]
 
 
+@pytest.mark.slow
 def test_evolve_has_the_numbers_of_run(x64):
     found = jaxga.evolve(jax.random.key(3), SEARCH, copies("abc"), max_evals=1)
     np.testing.assert_allclose(found.best_x, first_points(copies("abc")).sel(seed=3))
 
 
+@pytest.mark.slow
 def test_a_comparison_that_began_with_shared_numbers_goes_on_with_them(tmp_path, monkeypatch):
     problem, study = jaxga.Problem(bowl, BOUNDS, args=(CENTRE,)), {"max_evals": 1, "lanes": 1}
     with monkeypatch.context() as patch:

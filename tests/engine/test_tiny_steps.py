@@ -7,7 +7,7 @@ import jaxga
 from jaxga._jax.compat.kernel import one_kernel
 from jaxga.engine.driver.stepper import Stepper
 
-pytestmark = [pytest.mark.core, pytest.mark.optimised]
+pytestmark = [pytest.mark.core, pytest.mark.optimised, pytest.mark.slow]
 X = np.float32([3, -1, 2, 0.5])
 
 

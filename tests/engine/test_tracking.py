@@ -38,6 +38,7 @@ def logged():
     return study(problem(noting, host=True)).squeeze("seed"), *np.array(calls).T
 
 
+@pytest.mark.slow
 def test_t_counts_the_evaluations(logged):
     assert logged[1].tolist() == list(range(1, MAX_EVALS + 1))
 
@@ -54,6 +55,7 @@ def test_the_errors_are_those_of_a_plain_count(logged):
     assert run.best_f == best[-1] == drifting(run.best_x.values, MAX_EVALS, 2.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"host": True, "vectorized": True}])
 def test_every_kind_of_objective_gives_the_same(logged, options):
     run = study(problem(**options)).squeeze("seed")
@@ -61,6 +63,7 @@ def test_every_kind_of_objective_gives_the_same(logged, options):
         np.testing.assert_allclose(run[name], logged[0][name], rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_an_accelerator_gives_the_same(monkeypatch):
     on_cpu = study(problem(), max_evals=3000, seeds=2)
     monkeypatch.setenv("JAXGA_LAYOUT", "accelerator")
@@ -70,6 +73,7 @@ def test_an_accelerator_gives_the_same(monkeypatch):
         np.testing.assert_allclose(strided[name], on_cpu[name], rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_maximised_problem_and_each_instance_have_their_own_optima():
     def negated(fn):
         return lambda *args: -fn(*args)
@@ -81,6 +85,7 @@ def test_a_maximised_problem_and_each_instance_have_their_own_optima():
     assert np.all(runs.offline_error < 5 * level.offline_error.max())  # a wrong lift adds 60
 
 
+@pytest.mark.slow
 def test_a_checkpoint_notices_another_optimum(tmp_path):
     first = study(problem(), checkpoint=tmp_path)
     assert study(problem(), checkpoint=tmp_path).offline_error == first.offline_error

@@ -10,6 +10,7 @@ from tests.studies import BOWL, SMALL_GGA, on_host
 DE = jaxga.DE(population_size=8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("where", ["", "accelerator", "host"])
 def test_a_watched_value_is_that_of_the_generation_that_passes_each_mark(where, monkeypatch):
     monkeypatch.setenv("JAXGA_LAYOUT", where * (where != "host"))
@@ -22,6 +23,7 @@ def test_a_watched_value_is_that_of_the_generation_that_passes_each_mark(where, 
     assert (runs.least < runs.history).any()
 
 
+@pytest.mark.slow
 def test_the_step_of_cma_es_shrinks_on_a_bowl_and_is_drawn():
     runs = jaxga.run(jaxga.CMAES(restarts="none"), BOWL, seeds=8, max_evals=400, watch=True)
     assert (runs.step[:, 0] == 0.2).all()
@@ -39,6 +41,7 @@ def test_every_algorithm_shows_its_quantities(name):
     assert {f"series/{each}" for each in ["spread", *own.get(name, [])]} <= outputs.keys()
 
 
+@pytest.mark.slow
 def test_what_cannot_be_watched_is_refused(tmp_path):
     for watch, words in {
         lambda state: state.fitness.min(): "dict of scalars",

@@ -36,6 +36,7 @@ def workers(request):
     return 2 if request.param == "our own" else request.getfixturevalue("executor")
 
 
+@pytest.mark.slow
 def test_each_gets_the_objective_once_with_its_precision_and_its_own_random_numbers(
     workers, tmp_path
 ):
@@ -90,6 +91,7 @@ def test_an_objective_that_cannot_be_pickled_gets_a_remedy():
         assert run(lambda x: lock.locked(), threads).best_f == 0
 
 
+@pytest.mark.slow
 def test_failures_are_counted_and_a_hung_simulator_is_ended_with_its_children(tmp_path):
     def fn(x):
         with (tmp_path / "points").open("a") as file:
@@ -135,6 +137,7 @@ def test_one_slow_call_holds_up_no_other_run():
         assert study(fn, threads).equals(study(lambda x: x @ x, None))
 
 
+@pytest.mark.slow
 def test_sigterm_ends_the_workers_and_hands_back_the_runs():
     program = """
 import time, jaxga
@@ -162,6 +165,7 @@ except SystemExit as stop:
     assert [each for each in alive if each.status() != psutil.STATUS_ZOMBIE] == []
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*count as NaN")
 def test_a_crash_or_a_timeout_in_a_batch_fails_only_its_own_point():
     points = []
@@ -184,6 +188,7 @@ def test_no_more_processes_start_than_there_are_points():
     assert -run(count, 100_000, max_evals=2).best_f <= before + 2 + 2  # loky's two trackers
 
 
+@pytest.mark.slow
 def test_a_worker_leaves_the_memory_of_a_gpu_to_the_others(monkeypatch):
     monkeypatch.delenv("XLA_PYTHON_CLIENT_PREALLOCATE", raising=False)
     runs = run(lambda x: float(os.environ.get("XLA_PYTHON_CLIENT_PREALLOCATE") != "false"))

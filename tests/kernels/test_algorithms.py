@@ -19,6 +19,8 @@ from jaxga.engine.plan.plan import one_run
 from jaxga.study.run import job_of
 from tests.kernels.calls import called, card, under_sanitizer
 
+pytestmark = pytest.mark.slow
+
 NAMES = [pytest.param(name, marks=pytest.mark.xdist_group(f"kernel {name}")) for name in BUILT_IN]
 
 

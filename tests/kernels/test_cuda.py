@@ -9,6 +9,8 @@ import pytest
 
 from jaxga.engine.kernels.host import build
 
+pytestmark = pytest.mark.slow
+
 STUDY = """
 import gc, os, sys
 import pytest

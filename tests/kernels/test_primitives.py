@@ -51,6 +51,7 @@ def shared(a, b):
     return results | {f"to {kind}": lax.convert_element_type(a, kind) for kind in kinds}
 
 
+@pytest.mark.slow
 @pytest.mark.core
 def test_integers_wrap_shift_and_divide_as_in_xla():
     def results(a, b):
@@ -66,6 +67,7 @@ def test_integers_wrap_shift_and_divide_as_in_xla():
     assert_agrees(*on_each(INTEGERS, results))
 
 
+@pytest.mark.slow
 def test_truth_values():
     def results(a, b):
         logic = of("bitwise_and bitwise_or bitwise_xor", a, b) | {"not": ~a}
@@ -74,6 +76,7 @@ def test_truth_values():
     assert_agrees(*on_each(["bool"], results))
 
 
+@pytest.mark.slow
 @pytest.mark.core
 def test_exact_arithmetic_keeps_every_bit_and_the_sign_of_zero():
     def results(a, b):
@@ -87,6 +90,7 @@ def test_exact_arithmetic_keeps_every_bit_and_the_sign_of_zero():
     assert_agrees(*on_each(["float32", "float64"], results))
 
 
+@pytest.mark.slow
 def test_functions_agree_within_rounding():
     def results(a, b):
         names = "acos acosh asin asinh atan atanh cbrt cos cosh erf erfc erf_inv exp exp2 expm1 "
@@ -112,6 +116,7 @@ def with_ties(shape, dtype="float32", calls=6):
     return np.stack([RNG(count).choice(values[:count], shape) for count in counts]).astype(dtype)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("threads", [1, 64])
 def test_reductions_among_ties_infinities_and_nan(threads):
     def results(x, n):
@@ -151,6 +156,7 @@ def test_orders_are_stable_and_put_nan_where_jax_does():
     assert_agrees(results, with_ties((3, 9)), with_ties(301), with_ties(9, "int32"))
 
 
+@pytest.mark.slow
 def test_cumulative_operations():
     def results(x, n):
         return {
@@ -163,6 +169,7 @@ def test_cumulative_operations():
     assert_agrees(results, with_ties((3, 50)), with_ties((2, 37), "int32"), threads=8)
 
 
+@pytest.mark.slow
 @pytest.mark.core
 def test_elements_move_to_their_places():
     def results(x):
@@ -194,6 +201,7 @@ def test_elements_move_to_their_places():
 WILD = np.array([[0, 5, 2, 2, 5, 1], [-1, -6, -7, 6, 7, 3], [2**40, -(2**40), 2**31, 0, 0, 0]])
 
 
+@pytest.mark.slow
 @pytest.mark.core
 def test_gathers_with_indices_out_of_range():
     def results(x, i):
@@ -217,6 +225,7 @@ def test_gathers_with_indices_out_of_range():
     assert_agrees(results, RNG(0).normal(size=(3, 6, 5)), WILD)
 
 
+@pytest.mark.slow
 @pytest.mark.core
 @pytest.mark.parametrize("threads", [1, 64])
 def test_scatters_with_indices_that_repeat_or_are_out_of_range(threads):
@@ -264,6 +273,7 @@ def test_empty_arrays():
     assert_agrees(results, RNG(0).normal(size=(2, 4, 6)), np.zeros((2, 0, 6)))
 
 
+@pytest.mark.slow
 def test_small_matrices():
     def results(a, b):
         square = a[0] @ a[0].T + jnp.eye(4)
@@ -281,6 +291,7 @@ def test_small_matrices():
     assert_agrees(results, *arrays, ulps=50)
 
 
+@pytest.mark.slow
 @pytest.mark.core
 @pytest.mark.parametrize("is_partitionable", [True, False])
 def test_jax_random_draws_the_same_numbers(is_partitionable):
@@ -309,6 +320,7 @@ def test_jax_random_draws_the_same_numbers(is_partitionable):
         assert_agrees(results, *arrays, ulps=2000)
 
 
+@pytest.mark.slow
 @pytest.mark.core
 @pytest.mark.parametrize("threads", [1, 8])
 def test_loops_and_branches(threads):

@@ -128,6 +128,7 @@ def program(seed):
     return fn, [np.random.default_rng(seed).choice(values, (4, *shape)) for shape in SHAPES]
 
 
+@pytest.mark.slow
 @pytest.mark.gpu
 @pytest.mark.parametrize("seed", range(PROGRAMS))
 def test_a_random_program_gives_what_jax_gives(seed):

@@ -174,6 +174,7 @@ def test_a_number_that_is_not_searched_is_named(x0, name):
         assert jaxga.Problem(zero, x0=x0).dim == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("host", [None, True])
 def test_a_float32_network_is_trained_in_a_float64_study(host):
     signal = jnp.float32([[[1, 0, 2]]])
@@ -187,6 +188,7 @@ def test_a_float32_network_is_trained_in_a_float64_study(host):
     np.testing.assert_allclose(runs.best_x[0], [1, 0.5], atol=0.02)
 
 
+@pytest.mark.slow
 def test_ten_times_the_names_take_about_ten_times_as_long():
     def seconds(count):
         bounds = {str(index): Choice([0, 1]) if index % 2 else (0, 1) for index in range(count)}

@@ -38,6 +38,7 @@ PYTHON_DIFFERS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", PYTHON_DIFFERS)
 def test_what_python_computes_and_jax_does_not_goes_to_the_host(kind):
     objective = prepared(*PYTHON_DIFFERS[kind])
@@ -55,6 +56,7 @@ def test_float32_has_narrower_integers():
         )
 
 
+@pytest.mark.slow
 def test_constraints_arguments_and_instances_are_checked_too():
     limit = lambda p: 2 ** p["n"] - 0.3  # noqa: E731
     assert prepared(operator.add, Integer(-2, 9), constraints=limit).traced is None
@@ -70,6 +72,7 @@ def test_a_division_by_zero_at_a_bound_is_refused(divide):
         prepared(lambda n, m: divide(1000, n - 54321) * m, Integer(54321, 10**6))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "fn",
     [
@@ -108,11 +111,13 @@ def test_a_hash_in_signed_integers_stays_in_jax_with_a_warning(fn):
         assert prepared(fn, Integer(0, 10**6)).traced is not None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", STAY)
 def test_what_is_right_or_wraps_on_purpose_stays_in_jax(kind):
     assert prepared(*STAY[kind]).traced is not None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "fn",
     [lambda n, m: -1e-3 * 2 ** (1 - 2 * (n == 37)), lambda n, m: 1 + abs(9 // (n - 37))],

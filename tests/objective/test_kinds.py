@@ -38,6 +38,7 @@ def design(p):
     return (rate + 4) ** 2 + (stages - 3.3) ** 2 + abs(width - 60) / 9 + (p["w"] ** 2).sum()
 
 
+@pytest.mark.slow
 @everywhere
 def test_named_variables_come_back_in_their_own_units(host):
     runs = run(design, BOUNDS, host=host, call={"keep_population": True})
@@ -55,6 +56,7 @@ def test_named_variables_come_back_in_their_own_units(host):
     np.testing.assert_allclose(design(point), runs.best_f[0])
 
 
+@pytest.mark.slow
 def test_the_objective_sees_integers_each_as_often_and_nothing_out_of_range():
     seen = []
     bounds = {
@@ -78,17 +80,20 @@ def test_the_objective_sees_integers_each_as_often_and_nothing_out_of_range():
     assert np.abs(counts[1:] - 1000).max() < 4 * np.sqrt(4000 * 0.25 * 0.75)
 
 
+@pytest.mark.slow
 def test_integrality_is_scipys():
     runs = run(lambda x: ((x - 0.7) ** 2).sum(), [(-2.5, 2.5)] * 2, integrality=[True, False])
     np.testing.assert_allclose(runs.best_x, [[1, 0.7]] * 3, atol=1e-3)
 
 
+@pytest.mark.slow
 @everywhere
 def test_the_guess_is_evaluated_first_and_exactly(host):
     runs = run(design, BOUNDS, x0=GUESS, host=host, max_evals=1, algorithm=SAMPLING)
     assert runs.best_x.values.tolist() == [[0.3, 8, 4, 0.1, 0.2]] * 3
 
 
+@pytest.mark.slow
 def test_a_pytree_gives_the_variables_their_form():
     weights = [{"w": np.zeros((1, 2), np.float32), "b": 0.5}, (jnp.ones(1),)]
     loss = lambda p: sum(jnp.sum((leaf - 0.25) ** 2) for leaf in jax.tree.leaves(p))  # noqa: E731
@@ -115,6 +120,7 @@ DISC = {
 }
 
 
+@pytest.mark.slow
 @everywhere
 def test_each_form_of_constraint_holds_at_the_optimum(host):
     forms = {
@@ -127,12 +133,14 @@ def test_each_form_of_constraint_holds_at_the_optimum(host):
     assert ((runs.best_x**2).sum("variable") <= 1 + 1e-15).all()
 
 
+@pytest.mark.slow
 def test_linear_constraints_bounds_and_equalities():
     limits = [LinearConstraint([[1, -1]], 0.5, 0.5), Bounds([-1, -9], [9, 9])]
     runs = run(tilt, constraints=limits, equality_tol=1e-2)
     np.testing.assert_allclose(runs.best_x, [[-1, -1.51]] * 3, atol=2e-3)
 
 
+@pytest.mark.slow
 @everywhere
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_with_nothing_feasible_the_least_violation_shows_and_no_penalty(host, dtype):
@@ -145,6 +153,7 @@ def test_with_nothing_feasible_the_least_violation_shows_and_no_penalty(host, dt
     assert runs[["history", "fitness", "hit_f"]].isnull().all().to_dataarray().all()
 
 
+@pytest.mark.slow
 def test_a_nan_constraint_is_violated():
     runs = run(tilt, constraints=lambda x: -jnp.sqrt(x[0]))
     np.testing.assert_allclose(runs.best_f, -2, atol=1e-3)
@@ -166,6 +175,7 @@ def on_host(x, rng):
     return x @ x + rng.normal()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("fn", "seeds"), [(in_jax, 400), (on_host, 100)])
 def test_a_noisy_answer_is_unbiased_and_its_interval_holds(fn, seeds):
     runs = run(fn, noisy=True, seeds=seeds, max_evals=1000, call={"target": -1.0})
@@ -187,6 +197,7 @@ def test_a_noisy_run_of_any_length_ends_on_fresh_evaluations(limits):
     assert (runs.status != "unfinished").all()
 
 
+@pytest.mark.slow
 @everywhere
 def test_each_instance_is_the_study_of_its_own_data(host):
     centres = {"left": np.array([-1.0, 0]), "right": np.array([1.0, 0.5])}
@@ -199,6 +210,7 @@ def test_each_instance_is_the_study_of_its_own_data(host):
     np.testing.assert_allclose(runs.best_x.sel(instance=["right"]), alone.best_x)
 
 
+@pytest.mark.slow
 def test_minimize_fits_every_instance():
     centres = np.random.default_rng(0).uniform(-1, 1, (5, 2))
     found = jaxga.minimize(
@@ -268,6 +280,7 @@ def test_a_choice_is_its_option_in_float32_too():
     )
 
 
+@pytest.mark.slow
 def test_warns_that_points_are_not_kept_feasible():
     kept = LinearConstraint([[1, 0]], 0.5, np.inf, keep_feasible=True)
     with pytest.warns(UserWarning, match="keep_feasible=True.*return NaN"):

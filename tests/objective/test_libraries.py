@@ -12,6 +12,8 @@ import pytest
 import jaxga
 from jaxga.objective.objective import objective_of
 
+pytestmark = pytest.mark.slow
+
 RECIPES = (Path(__file__).parents[2] / "docs/recipes.md").read_text(encoding="utf-8")
 
 

@@ -72,6 +72,7 @@ def shapes(read):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 def test_best_f_is_the_function_at_best_x_wherever_its_data_live():
     rng = np.random.default_rng(0)
@@ -85,6 +86,7 @@ def test_best_f_is_the_function_at_best_x_wherever_its_data_live():
             np.testing.assert_allclose(one.best_f, ((one.best_x - centre) ** 2).sum(), tolerance)
 
 
+@pytest.mark.slow
 def test_other_data_of_one_shape_compile_nothing(counts):
     def closure(centre, weight):
         inner = jax.jit(lambda x: x - centre)
@@ -97,6 +99,7 @@ def test_other_data_of_one_shape_compile_nothing(counts):
     np.testing.assert_allclose(one.best_f, 3.5 * ((one.best_x - 1) ** 2).sum())
 
 
+@pytest.mark.slow
 def test_the_size_and_the_links_of_the_data_cost_nothing():
     ring = [types.SimpleNamespace() for _ in range(3000)]
     for index, node in enumerate(ring):
@@ -144,6 +147,7 @@ UNFAITHFUL = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("x64")
 @pytest.mark.parametrize("kind", UNFAITHFUL)
 def test_a_trace_that_is_not_the_function_goes_to_the_host_with_one_warning(kind):
@@ -155,6 +159,7 @@ def test_a_trace_that_is_not_the_function_goes_to_the_host_with_one_warning(kind
     np.testing.assert_allclose(one.best_f, fn(one.best_x.values.copy(), *args))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("total", [np.sum, jnp.sum])
 @pytest.mark.parametrize("noise", [1e-9 * np.ones(2), 1.0])
 def test_noise_is_not_frozen(total, noise):
@@ -165,6 +170,7 @@ def test_noise_is_not_frozen(total, noise):
         run(lambda x: total(x + rng.normal(0, noise)), host=False)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 def test_code_with_two_meanings_is_refused_until_one_is_chosen():
     def careful(x):
@@ -180,6 +186,7 @@ def test_code_with_two_meanings_is_refused_until_one_is_chosen():
     np.testing.assert_allclose(one.best_f, 1 + one.best_x[1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "fn",
     [
@@ -200,6 +207,7 @@ def test_an_index_past_the_end_raises(fn, host):
         run(fn, host=host)
 
 
+@pytest.mark.slow
 def test_an_index_that_is_meant_to_be_past_the_end_does_not():
     def fn(x, picks):
         padded = x.at[5].get(mode="clip") + x.at[5].get(mode="fill", fill_value=0)
@@ -227,6 +235,7 @@ def test_a_bug_is_shown_as_itself(fn, kind):
     assert "host=True" not in str(caught.value)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 def test_args_may_hold_anything_and_dicts_keep_their_order():
     def fn(x, norm, nothing, count, weights):
@@ -239,6 +248,7 @@ def test_args_may_hold_anything_and_dicts_keep_their_order():
     np.testing.assert_allclose(one.best_f, abs(one.best_x[0] + 3 * one.best_x[1]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["broadcast_all", "sequential"])
 def test_a_callback_keeps_its_precision_and_is_never_an_earlier_one(method, counts):
     def calling(shift):
@@ -261,6 +271,7 @@ def test_a_masked_value_counts_as_nan():
     assert run(rows, host=True, vectorized=True).best_f > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("host", [None, True])
 def test_a_pair_or_values_the_wrong_way_round_are_named(host):
     with pytest.raises(ValueError, match="returned a pair"):
@@ -284,6 +295,7 @@ def test_bounds_as_people_type_them(bounds):
     assert jaxga.Problem(sum, None, init_bounds=bounds()).dim == 2
 
 
+@pytest.mark.slow
 def test_strict_promotion_is_heeded_in_the_objective_alone():
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
         assert run(lambda x: jnp.sum(x**2)).evals == 60
@@ -307,6 +319,7 @@ def test_a_study_under_a_transformation_names_what_to_use(transform):
         transform(lambda y: run(lambda x: jnp.sum(x + y)).best_f.item())(jnp.ones(2))
 
 
+@pytest.mark.slow
 def test_a_large_table_deep_inside_is_not_taken_for_an_earlier_one():
     for value in (1.0, 2.0):
         inner = jax.jit(lambda total, table=np.full(999, value): jnp.mean(total + table))  # noqa: B008

@@ -31,6 +31,7 @@ def test_pcx_of_equal_parents_is_that_parent():
     assert (np.asarray(pcx(KEY, centre, np.stack([centre] * 2), COUNT, 0.1, 0.3)) == centre).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.usefixtures("x64")
 def test_truncation_matches_a_stable_sort(dtype):

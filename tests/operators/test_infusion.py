@@ -30,6 +30,7 @@ def test_visits_add_up_to_the_histogram():
     np.testing.assert_array_equal(grid.counts, histogram(x, grid) + histogram(x[where], grid))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wide", [False, True])
 @pytest.mark.parametrize("floor", [0, 5000, 2**30])
 def test_draws_follow_exp_of_minus_visits(floor, wide):
@@ -44,6 +45,7 @@ def test_draws_follow_exp_of_minus_visits(floor, wide):
     assert stats.kstest((x[:, 0] + 1) / 3 * 4 % 1, "uniform").pvalue > 1e-3
 
 
+@pytest.mark.slow
 def test_a_hashed_table_is_exact_for_its_shared_counts():
     grid = DiversityGrid.over([0] * 4, [1] * 4, resolution=3, max_slots=10)
     centres = (np.indices([3] * 4).reshape(4, -1).T + 0.5) / 3
@@ -53,6 +55,7 @@ def test_a_hashed_table_is_exact_for_its_shared_counts():
     assert_law(histogram(draw(grid, jax.random.key(2), DRAWS), grid), visits(grid, centres))
 
 
+@pytest.mark.slow
 def test_twenty_dimensions_fit_and_avoid_visited_cells():
     grid = DiversityGrid.over([0] * 20, [1] * 20)
     x = np.random.default_rng(3).random((5000, 20))
@@ -65,6 +68,7 @@ def test_twenty_dimensions_fit_and_avoid_visited_cells():
     assert stats.kstest(newcomers.ravel(), "uniform").pvalue > 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("max_slots", [64, 4])
 def test_a_fixed_variable_has_one_cell(max_slots):
     grid = DiversityGrid.over([7, 0, 7], [7, 4, 7], resolution=4, max_slots=max_slots)
@@ -87,6 +91,7 @@ def test_refuses_bad_input(high, options, message):
         DiversityGrid.over([0], high, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("slots", [1, 7, 243, 1024])
 def test_an_accelerators_darts_hit_the_same_slots(slots):
     rng = np.random.default_rng(slots)

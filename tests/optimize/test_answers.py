@@ -88,6 +88,7 @@ def test_the_lagrangian_of_one_batch_is_that_batch_of_all():
     assert len(np.unique(three)) == 12
 
 
+@pytest.mark.slow
 def test_instances_may_have_any_labels():
     centres = jaxga.Each({("a", 1): 0.25, ("b", 2): 0.75})
     result = jaxga.minimize(

@@ -13,6 +13,8 @@ from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, pr
 
 import jaxga
 
+pytestmark = pytest.mark.slow
+
 SEEDED = settings(
     max_examples=6,
     stateful_step_count=14,

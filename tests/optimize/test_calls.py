@@ -15,6 +15,7 @@ BOX = [(-6, 6)] * 2
 problem = functools.partial(landscapes.problem, family=landscapes.FOR_CALLS)
 
 
+@pytest.mark.slow
 def test_himmelblau_has_four_minima():
     own = problem("himmelblau")
     result = jaxga.find_optima(own.fn, Bounds([-6, -6], [6, 6]), args=own.args)
@@ -26,12 +27,14 @@ def test_himmelblau_has_four_minima():
     assert 0 < result.njev < result.nfev <= 100_000
 
 
+@pytest.mark.slow
 def test_five_equal_peaks():
     result = jaxga.find_optima(problem("peaks", [(0, 1), (0, 0)]), maximize=True)
     assert_same_points(result.xl, [(x, 0) for x in (0.1, 0.3, 0.5, 0.7, 0.9)], 1e-8)
     np.testing.assert_allclose(result.funl, 1, rtol=1e-14)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sign", [1, -1])
 def test_all_local_optima_come_best_first(sign):
     own = problem("rastrigin", [(-1.4, 1.4)] * 2, scale=sign, maximize=sign < 0)
@@ -40,6 +43,7 @@ def test_all_local_optima_come_best_first(sign):
     np.testing.assert_allclose(sign * result.funl, expected, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_seed_gives_one_answer():
     first, again, other = (
         jaxga.find_optima(problem("pans"), max_evals=3000, seed=seed).xl for seed in (1, 1, 2)
@@ -47,6 +51,7 @@ def test_a_seed_gives_one_answer():
     assert first.tolist() == again.tolist() != other.tolist()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("call", [jaxga.find_optima, jaxga.minimize])
 @pytest.mark.parametrize("max_evals", [1, 7, 45, 333, 2001])
 def test_the_budget_covers_the_polish(call, max_evals):
@@ -55,6 +60,7 @@ def test_the_budget_covers_the_polish(call, max_evals):
     assert result.fun == pytest.approx(himmelblau(result.x), abs=1e-12)
 
 
+@pytest.mark.slow
 def test_too_small_a_budget_is_said_to_be():
     result = jaxga.find_optima(problem("himmelblau"), max_evals=80, polish=False)
     assert (result.success, len(result.xl)) == (False, 1)
@@ -63,6 +69,7 @@ def test_too_small_a_budget_is_said_to_be():
     assert (polished.success, polished.fun < 1e-9) == (True, True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("call", [jaxga.find_optima, jaxga.minimize])
 def test_nothing_but_nan(call):
     result = call(problem("nothing"), max_evals=500)
@@ -72,6 +79,7 @@ def test_nothing_but_nan(call):
     assert len(result.get("xl", [])) == 0
 
 
+@pytest.mark.slow
 def test_minimize_finds_the_global_minimum_among_many():
     for seed in range(4):
         result = jaxga.minimize(problem("rastrigin", [(-9, 30)] * 2), seed=seed)
@@ -79,6 +87,7 @@ def test_minimize_finds_the_global_minimum_among_many():
         assert np.abs(result.x).max() < 1e-8
 
 
+@pytest.mark.slow
 def test_minimize_stops_at_a_target_or_says_that_it_missed():
     reached = jaxga.minimize(problem("rosenbrock"), target=1e-3)
     assert (reached.success, reached.njev) == (True, reached.nfev)
@@ -88,6 +97,7 @@ def test_minimize_stops_at_a_target_or_says_that_it_missed():
     assert (missed.success, missed.message) == (False, "Did not reach the target -1.")
 
 
+@pytest.mark.slow
 def test_minimize_takes_another_algorithm_and_polishes_its_answer():
     rough, fine = (
         jaxga.minimize(problem("himmelblau"), algorithm=jaxga.SPC(), max_evals=600, polish=polish)

@@ -48,6 +48,7 @@ def assert_true_to_log(result):
     np.testing.assert_array_equal(result.history, np.minimum.accumulate(Log.values)[marks - 1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("max_evals", [1, 2, 5, 41, 300, 3000])
 @pytest.mark.parametrize("polish", [True, False])
 def test_every_stage_is_counted_and_in_the_history(max_evals, polish):
@@ -57,6 +58,7 @@ def test_every_stage_is_counted_and_in_the_history(max_evals, polish):
     assert 0.9 * max_evals <= result.nfev <= max_evals  # a repeated point is not called for
 
 
+@pytest.mark.slow
 def test_a_small_budget_fits_models():
     values = [on_host("bowl", max_evals=40, seed=seed).fun for seed in range(11)]
     assert np.median(values) < 1e-8
@@ -84,6 +86,7 @@ def valley(x):
     return 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
 
 
+@pytest.mark.slow
 def test_descents_along_a_curved_valley_agree_and_converge():
     for seed in range(8):
         assert jaxga.minimize(valley, BOX, host=True, stop_after=1, seed=seed).converged
@@ -100,6 +103,7 @@ COARSE = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", COARSE)
 @pytest.mark.parametrize(("constraints", "least"), [(None, 0), (lambda x: x[0] + 1, 4)])
 def test_descents_see_the_slopes_of_values_with_few_digits(kind, constraints, least):
@@ -110,6 +114,7 @@ def test_descents_see_the_slopes_of_values_with_few_digits(kind, constraints, le
         assert result.nfev < 1000
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("host", [True, False])
 def test_a_symmetric_guess_does_not_end_on_a_saddle(host):
     options = {"host": host, "stop_after": 1}
@@ -129,6 +134,7 @@ def test_the_verdict_tells_of_a_bound_and_of_too_small_a_budget():
     assert "raise max_evals" in early.message
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("max_evals", "breaks_at"), [(100, 17), (3000, 10), (3000, 2000)])
 def test_an_exception_carries_the_result_and_a_checkpoint_resumes(max_evals, breaks_at, tmp_path):
     whole = on_host("rugged", max_evals=max_evals)
@@ -143,6 +149,7 @@ def test_an_exception_carries_the_result_and_a_checkpoint_resumes(max_evals, bre
         assert resumed.history.equals(whole.history)
 
 
+@pytest.mark.slow
 def test_descents_are_not_resumed_with_another_objective(tmp_path, monkeypatch):
     on_host("bowl", stop_after=2, checkpoint=tmp_path)
     monkeypatch.setitem(SHAPES, "bowl", lambda x: 5 + x @ x)
@@ -150,6 +157,7 @@ def test_descents_are_not_resumed_with_another_objective(tmp_path, monkeypatch):
         on_host("bowl", stop_after=2, checkpoint=tmp_path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("after", [30, 1500])
 def test_a_callback_stops_any_stage(after):
     seen = []
@@ -168,6 +176,7 @@ def test_a_deadline_leaves_the_best_point_so_far(seconds):
     assert 1 <= result.nfev <= 1 + seconds / 0.01
 
 
+@pytest.mark.slow
 def test_gradients_solve_a_long_valley_and_a_badly_scaled_fit():
     def valley(x):
         return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
@@ -200,11 +209,13 @@ def on_the_ring(max_evals, seed):
     return result
 
 
+@pytest.mark.slow
 def test_a_tiny_budget_gives_only_feasible_optima():
     for seed in range(3):
         on_the_ring(60, seed)
 
 
+@pytest.mark.slow
 def test_optima_on_a_boundary_are_found_once_each():
     results = [on_the_ring(6000, seed) for seed in range(10)]
     for result in results:
@@ -219,6 +230,7 @@ def basins(x, centres, shapes):
     return jnp.min(np.repeat([0.0, 0.05], 5) + distances)
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_narrow_basins_are_found_among_decoys():
     counts = []
@@ -232,6 +244,7 @@ def test_narrow_basins_are_found_among_decoys():
     assert counts.count(5) >= 6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("host", [True, False])
 @pytest.mark.core
 def test_descents_keep_an_equality(host):
@@ -242,6 +255,7 @@ def test_descents_keep_an_equality(host):
     assert result.fun == pytest.approx(-2, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_the_polish_moves_only_real_variables_and_serves_each_instance():
     result = jaxga.minimize(
         lambda x, shift: (x["n"] - shift) ** 2 + (jnp.log(x["r"]) - shift) ** 2,
@@ -259,6 +273,7 @@ def noisy(x, rng):
     return himmelblau(x) + 0.1 * rng.standard_normal()
 
 
+@pytest.mark.slow
 def test_noisy_optima_and_a_deadline_that_leaves_time_for_a_mean():
     result = jaxga.find_optima(noisy, BOX, noisy=True, host=True, max_evals=60_000)
     assert len(result.xl) == 4
@@ -274,6 +289,7 @@ def test_noisy_optima_and_a_deadline_that_leaves_time_for_a_mean():
     assert (cut.fun, *cut.x) == (cut.funl[0], *cut.xl[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "constraint",
     [lambda c: np.ceil(4 * c), lambda c: float(c > 0), lambda c: c if c <= 0 else np.nan],
@@ -293,6 +309,7 @@ def test_descents_leave_the_budget_to_the_search_where_a_constraint_has_no_slope
     assert all(result.success for result in results)
 
 
+@pytest.mark.slow
 def test_ordinary_python_is_called_once_per_evaluation_and_a_full_archive_is_reported():
     points = []
 
@@ -315,6 +332,7 @@ def camel_in_float32(x):
     return 1000 * ((4 - 2.1 * a**2 + a**4 / 3) * a**2 + a * b + (4 * b**2 - 4) * b**2)
 
 
+@pytest.mark.slow
 def test_rough_values_give_each_optimum_once_and_are_reported():
     options = {"host": True, "max_evals": 10_000}
     for seed in range(5):
@@ -324,6 +342,7 @@ def test_rough_values_give_each_optimum_once_and_are_reported():
     assert "give margin=0.00" in jaxga.find_optima(camel_in_float32, BOX, **options).message
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("power", [0.5, 1, 2])
 def test_close_optima_of_exact_values_stay_apart(power):
     def twins(x):

@@ -32,6 +32,7 @@ def valley(x):
     return 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
 
 
+@pytest.mark.slow
 def test_a_small_budget_serves_integers_with_a_shape_and_a_step():
     found = [jaxga.minimize(mixed, MIXED, host=True, max_evals=40, seed=seed) for seed in range(5)]
     assert np.median([own.fun for own in found]) < 1e-8
@@ -67,6 +68,7 @@ def test_known_evaluations_are_built_on():
         jaxga.minimize(fn, BOUNDS, known=([[9, 9]], [1]))
 
 
+@pytest.mark.slow
 def test_a_checkpoint_takes_a_larger_budget(tmp_path):
     fn, values = counted(valley), []
     for budget in (30, 60, 150, 150):
@@ -91,6 +93,7 @@ def test_nothing_but_failures_ends_early_with_the_first_error():
     assert found.nfev == found.failures < 300
 
 
+@pytest.mark.slow
 def test_one_instance_that_always_fails_does_not_end_the_others():
     options = {"on_error": "nan", "max_evals": 350, "integrality": [True] + [False] * 5}
     with pytest.warns(UserWarning, match="failed"):
@@ -141,6 +144,7 @@ def test_scipys_habits():
         jaxga.minimize(valley, BOUNDS, maxiter=9)
 
 
+@pytest.mark.slow
 def test_an_optimizer_spends_a_small_budget_on_models():
     search = jaxga.Optimizer([(-5, 5)] * 5, max_evals=40)
     while points := search.ask():
@@ -149,6 +153,7 @@ def test_an_optimizer_spends_a_small_budget_on_models():
     assert len(search.result().evaluations) == search.result().nfev == 40
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("max_evals", [None, 30])
 def test_an_optimizer_asks_for_no_point_twice_and_ends_with_the_space(max_evals, tmp_path):
     search, seen = jaxga.Optimizer([(0, 3)] * 2, integrality=True, max_evals=max_evals), []
@@ -162,6 +167,7 @@ def test_an_optimizer_asks_for_no_point_twice_and_ends_with_the_space(max_evals,
     assert (found.converged, found.message) == (True, "Every point has been evaluated.")
 
 
+@pytest.mark.slow
 def test_rounds_of_models_survive_saving(tmp_path):
     def points_asked(reloads):
         search = jaxga.Optimizer(BOUNDS, max_evals=25)
@@ -174,6 +180,7 @@ def test_rounds_of_models_survive_saving(tmp_path):
     assert points_asked(True).equals(points_asked(False))
 
 
+@pytest.mark.slow
 def test_each_instance_of_a_python_function_gets_the_models():
     centres = jaxga.Each([CENTRE, CENTRE / 2])
     options = {"host": True, "max_evals": 30, "integrality": [True, False]}
@@ -182,6 +189,7 @@ def test_each_instance_of_a_python_function_gets_the_models():
     assert found.fun.tolist() == [own.fun for own in alone]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algorithm", [None, jaxga.DE(population_size=8)])
 def test_values_may_come_in_any_order_and_a_saved_search_may_grow(algorithm, tmp_path):
     search, out, seen = jaxga.Optimizer(BOUNDS, algorithm=algorithm, max_evals=30), [], []
@@ -201,6 +209,7 @@ def test_values_may_come_in_any_order_and_a_saved_search_may_grow(algorithm, tmp
         search.save(tmp_path / "search") or jaxga.Optimizer.load(tmp_path / "search", max_evals=20)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["models", "engine"])
 def test_optimizers_of_format_2_open_with_their_points_out(name):
     """Each had been told 11 values on the bowl, and had two more points out."""

@@ -24,6 +24,7 @@ def slopes(p, y):
     return np.column_stack([decay, -p["height"] * TIMES * decay])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fn", "options"),
     [
@@ -45,6 +46,7 @@ def test_a_fit_has_the_errors_of_curve_fit(fn, options):
     assert fit.nfev < 1000
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_the_intervals_hold_the_truth_for_each_data_set():
     each = jaxga.Each([data(seed) for seed in range(200)])
@@ -61,6 +63,7 @@ def test_the_intervals_hold_the_truth_for_each_data_set():
     assert fits.cov.shape == (200, 2, 2)
 
 
+@pytest.mark.slow
 def test_the_fits_of_an_each_are_those_of_single_calls():
     sets, options = [data(seed) for seed in range(5)], {"residuals": True, "stop_after": 2}
     sets[3], sets[4] = 4 * sets[3], np.nan * sets[4]  # one ends on a bound, and one has no fit
@@ -90,6 +93,7 @@ def test_a_batched_fit_leaves_the_saddle_of_a_symmetric_guess():
     np.testing.assert_allclose(np.sort(fits.x), [(0.3, 2), (0.3, 3)], 1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("host", [True, False])
 def test_a_gradient_goes_with_constraints(host):
     def disc(p):

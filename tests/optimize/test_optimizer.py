@@ -44,6 +44,7 @@ def assert_is_the_best_recipe(result):
     assert result.fun == harvest(result.x) == result.history[-1]
 
 
+@pytest.mark.slow
 def test_a_search_saved_around_every_call_is_the_same_search(tmp_path):
     path, search = tmp_path / "search", lab()
     assert search.ask()[0] == GUESS
@@ -69,6 +70,7 @@ def test_a_file_of_format_1_goes_on():
     assert_is_the_best_recipe(finished(search))
 
 
+@pytest.mark.slow
 def test_it_is_the_run_of_that_seed_however_the_constraints_come(tmp_path):
     def disc(x):
         return x @ x - 1
@@ -84,6 +86,7 @@ def test_it_is_the_run_of_that_seed_however_the_constraints_come(tmp_path):
         np.testing.assert_allclose(search.result().x, runs.best_x[0])
 
 
+@pytest.mark.slow
 def test_a_noisy_search_ends_by_measuring_its_answer():
     search, rng = Optimizer(BOX, algorithm=DE, noisy=True, max_evals=600), np.random.default_rng(0)
     successes = []
@@ -95,6 +98,7 @@ def test_a_noisy_search_ends_by_measuring_its_answer():
     assert abs(result.fun - result.x @ result.x) < 4 * result.fun_se < 1.2
 
 
+@pytest.mark.slow
 def test_the_default_needs_no_budget_and_stops_at_a_target():
     search = Optimizer(BOX, target=1e-6)
     while points := search.ask():
@@ -102,6 +106,7 @@ def test_the_default_needs_no_budget_and_stops_at_a_target():
     assert search.result().fun <= 1e-6
 
 
+@pytest.mark.slow
 def test_a_refusal_leaves_the_search_as_it_was(tmp_path):
     search, path = lab(), tmp_path / "search"
     with pytest.raises(RuntimeError, match="call ask"):
@@ -167,6 +172,7 @@ def test_the_points_are_not_taken_for_values():
         doubt_points("values", rows, rows, is_sure=False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "failure", [([math.nan] * 12,), ([math.nan] * 12,) * 2, ([9.0] * 12, [math.nan] * 12)]
 )
@@ -210,12 +216,14 @@ def test_a_search_is_not_resumed_as_another(tmp_path):
     assert same.result().fun == search.result().fun
 
 
+@pytest.mark.slow
 def test_the_default_for_many_variables_reloads(tmp_path):
     search = Optimizer([(0, 1)] * 201)
     search.save(tmp_path / "search")
     np.testing.assert_array_equal(Optimizer.load(tmp_path / "search").ask(), search.ask())
 
 
+@pytest.mark.slow
 def test_damage_anywhere_is_reported_or_harmless(tmp_path):
     path, good = tmp_path / "search", FIXTURE.read_bytes()
     whole, refused = read(FIXTURE), 0

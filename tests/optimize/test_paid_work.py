@@ -30,6 +30,7 @@ class Jittery(Simulator):
         return super().__call__(x) * (1 + 1e-7 * self.rng.normal())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", [np.nan, 1.0])
 def test_an_outage_or_other_data_are_refused_and_erase_nothing(fault, tmp_path):
     simulator = Simulator(tmp_path)
@@ -40,12 +41,14 @@ def test_an_outage_or_other_data_are_refused_and_erase_nothing(fault, tmp_path):
     assert (simulator.minimized(), simulator.calls < 10) == (first, True)
 
 
+@pytest.mark.slow
 def test_a_simulator_that_nearly_repeats_itself_resumes(tmp_path):
     simulator = Jittery(tmp_path)
     first = simulator.minimized()
     assert (simulator.minimized(), simulator.calls < 15) == (first, True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("place", [16, 19, 20, 230, -3])  # in a size, a checksum and bodies
 def test_a_damaged_record_costs_only_itself(place, tmp_path):
     simulator = Simulator(tmp_path)
@@ -57,6 +60,7 @@ def test_a_damaged_record_costs_only_itself(place, tmp_path):
     assert simulator.log.read_bytes().startswith(content)
 
 
+@pytest.mark.slow
 def test_zero_is_paid_for_once_whatever_its_sign():
     calls = []
 
@@ -110,6 +114,7 @@ def test_a_point_that_rounding_has_moved_far_is_refused():
     np.testing.assert_array_equal(search.ask(), points)
 
 
+@pytest.mark.slow
 def test_a_full_log_drops_residuals_first_and_a_checkpoint_reads_them_back(tmp_path, monkeypatch):
     monkeypatch.setattr(log, "MOST_BYTES", 100_000)
     t, calls, limit = np.linspace(0, 9, 2000), [], [40]
@@ -137,6 +142,7 @@ def test_a_full_log_drops_residuals_first_and_a_checkpoint_reads_them_back(tmp_p
     assert len(calls) - 6 <= len(set(calls)) == len(fit.evaluations) <= 100
 
 
+@pytest.mark.slow
 def test_a_larger_budget_loses_no_optimum_verdict_or_error(tmp_path):
     def wells(x):
         return (x[0] ** 2 - 1) ** 2 + x[1] ** 2
@@ -160,6 +166,7 @@ def test_a_larger_budget_loses_no_optimum_verdict_or_error(tmp_path):
     assert fitted(1000, stop_after=2).nfev == fitted(2000, stop_after=2).nfev < 200
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{"stop_after": 2}, {"max_evals": 300}])
 def test_a_finished_fit_is_reopened_to_the_same_answer_with_no_new_point(options, tmp_path):
     t, calls = np.linspace(0, 1, 20), []

@@ -39,6 +39,7 @@ def polish(own, x, most):
     return improved(budget_of(own), x, values(own, x), most)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SHAPES)
 @pytest.mark.parametrize("maximize", [False, True])
 def test_never_makes_a_point_worse_or_leaves_the_box(name, maximize):
@@ -67,6 +68,7 @@ def test_follows_a_curved_valley_and_slides_along_a_bound():
     np.testing.assert_allclose(x, [(2000, -6e-3)], rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_zero_gradient_costs_one_evaluation_and_a_nan_one_a_few():
     assert polish(problem("terraces"), [(3.1, 0.2)], 100)[2] == 1
     cone = jaxga.Problem(lambda x: jnp.sqrt(jnp.sum(x**2)), [(-1, 1)])

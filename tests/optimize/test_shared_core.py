@@ -15,6 +15,7 @@ from tests.studies import BOUNDS, CENTRE, bowl, on_host
 DE = jaxga.DE(population_size=8)
 
 
+@pytest.mark.slow
 def test_an_optimizer_has_the_result_of_minimize():
     search = jaxga.Optimizer(BOUNDS, algorithm=DE, max_evals=80)
     while points := search.ask():
@@ -46,6 +47,7 @@ jaxga.minimize(endless, [(0, 1)], stop_after=1)
 """
 
 
+@pytest.mark.slow
 def test_sigterm_ends_a_multistart_that_is_stuck_in_compiled_code():
     with subprocess.Popen([sys.executable, "-c", STUCK], stdout=subprocess.PIPE) as process:
         try:
@@ -57,6 +59,7 @@ def test_sigterm_ends_a_multistart_that_is_stuck_in_compiled_code():
             process.kill()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("host", [False, True])
 def test_values_are_equal_by_one_tolerance_in_jax_and_on_the_host(host):
     def tilted(x):
@@ -66,6 +69,7 @@ def test_values_are_equal_by_one_tolerance_in_jax_and_on_the_host(host):
     np.testing.assert_allclose(found.xl, [[-1, 0]], atol=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("change", "words"),
     [
@@ -82,6 +86,7 @@ def test_a_checkpoint_names_what_the_caller_changed(change, words, tmp_path):
     assert jaxga.minimize(bowl, BOUNDS, **options).nfev == first.nfev
 
 
+@pytest.mark.slow
 def test_each_instance_of_a_noisy_search_is_measured_at_the_deadline():
     def measured(x, centre, rng):
         return bowl(x, centre) + rng.normal()
@@ -99,6 +104,7 @@ class Mine(jaxga.DE):
     pass
 
 
+@pytest.mark.slow
 def test_an_optimizer_refuses_other_parameters_of_an_algorithm_that_is_given_again(tmp_path):
     path = tmp_path / "search.npz"
     jaxga.Optimizer(BOUNDS, algorithm=Mine(population_size=8, mutation=np.float32(0.5))).save(path)
@@ -108,6 +114,7 @@ def test_an_optimizer_refuses_other_parameters_of_an_algorithm_that_is_given_aga
         jaxga.Optimizer.load(path, algorithm=Mine(population_size=8, mutation=0.9))
 
 
+@pytest.mark.slow
 def test_two_searches_from_one_guess_do_not_confirm_each_other():
     def needle(x, centre):
         distance = bowl(x, centre)

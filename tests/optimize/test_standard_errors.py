@@ -21,6 +21,7 @@ def exact_errors(p, misfit):
     return np.sqrt(np.diag(np.linalg.inv(jacobian.T @ jacobian)) * misfit / (len(T) - 4))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("digits", [17, 6, 3])
 def test_on_any_scale_and_far_from_zero(digits):
     rng, outcomes = np.random.default_rng(digits), []
@@ -40,6 +41,7 @@ def test_on_any_scale_and_far_from_zero(digits):
     assert sum(outcomes) >= {17: 8, 6: 5, 3: 0}[digits]
 
 
+@pytest.mark.slow
 def test_known_errors_are_not_rescaled():
     x, y = np.array([0.0, 1.0]), np.array([1.0, 3.0])
     options = {"absolute_sigma": True, "host": True, "max_evals": 200}
@@ -58,6 +60,7 @@ def hill(dose, top, half, power):
     return top / (1 + (dose / half) ** power)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("each", [False, True])
 def test_slopes_that_are_nan_come_from_differences(each):
     responses = hill(DOSE, 100, 2, 0.8) + np.random.default_rng(1).normal(0, 2, (2, len(DOSE)))
@@ -99,6 +102,7 @@ def test_residuals_that_cannot_be_fitted_are_refused_at_the_first_point(misfit, 
     assert len(calls) == 1
 
 
+@pytest.mark.slow
 def test_gaps_that_only_the_residuals_show_are_named_in_the_end():
     def misfit(p):
         return np.where(T < 1, p[0] * T, np.nan)

@@ -36,6 +36,7 @@ def test_coco_agrees_with_cocoex(dim):
         np.testing.assert_allclose(suite[index].optimum, [f.best_value() for f in theirs], 0, 1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layout", ["", "accelerator"])
 def test_each_instance_is_held_to_its_own_targets(layout, monkeypatch):
     monkeypatch.setenv("JAXGA_LAYOUT", layout)

@@ -7,6 +7,7 @@ from jaxga.problems import ballester, chaquet
 pytestmark = pytest.mark.usefixtures("x64")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [*chaquet.ENTRIES, *ballester.ENTRIES])
 def test_the_optimum_is_where_it_is_said_to_be(name):
     problem = jaxga.problems.get(name, dim=3)

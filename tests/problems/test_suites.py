@@ -12,6 +12,7 @@ from jaxga import problems
 COUNTS = (2, 5, 1, 4, 2, 18, 36, 81, 216, 12, 6, 8, 6, 6, 8, 6, 8, 6, 8, 8)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("x64")
 @pytest.mark.parametrize("number", range(1, 21))
 def test_cec2013_agrees_with_ioh(number):
@@ -29,6 +30,7 @@ def test_cec2013_agrees_with_ioh(number):
     assert len(ours.optima) == COUNTS[number - 1]
 
 
+@pytest.mark.slow
 def test_several_bbob_instances_are_one_problem_and_each_is_its_own_study():
     problem, de = jaxga.problems.bbob(21, 2, instance=[7, 1]), jaxga.DE(population_size=8)
     runs = jaxga.run(de, problem, max_evals=40)
@@ -73,6 +75,7 @@ def values(problem, x):
     return np.asarray(jax.jit(jax.vmap(problem.fn, (0, *[None] * len(others))))(x, *others))
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("x64")
 @pytest.mark.parametrize("number", range(1, 25))
 def test_bbob_instances_are_those_of_bbobax(number):
@@ -102,6 +105,7 @@ def test_the_rotated_rosenbrocks_are_not_shifted(number, dim):
     np.testing.assert_allclose(values(ours, along * ours.optima), expected, rtol=1e-7, atol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", problems.names())
 def test_a_problem_is_the_same_in_both_precisions(name):
     problem = problems.get(name)
@@ -114,6 +118,7 @@ def test_a_problem_is_the_same_in_both_precisions(name):
     np.testing.assert_allclose(single, double, rtol=1e-3, atol=1e-2 * double.std() + 1e-30)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("x64")
 def test_every_bbob_function_is_0_at_its_optimum_and_higher_beside_it():
     suite = [problems.bbob(number, 2) for number in range(1, 25)]
@@ -162,6 +167,7 @@ def test_bbob_refusals(options, message):
         problems.bbob(**{"function": 1} | options)
 
 
+@pytest.mark.slow
 def test_without_the_extras_names_are_listed_and_errors_name_the_extra():
     script = """
 import sys

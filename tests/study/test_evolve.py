@@ -18,6 +18,7 @@ def bowl(x, centre):
     return jnp.sum((x - centre) ** 2)
 
 
+@pytest.mark.slow
 def test_keys_args_closures_and_parameters_may_be_traced(counts):
     @jax.jit
     @jax.vmap
@@ -36,6 +37,7 @@ def test_keys_args_closures_and_parameters_may_be_traced(counts):
     assert counts.compiles == before
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("x64")
 def test_it_is_the_run_of_that_seed_with_every_kind_of_problem():
     def gain(p, aim, key):
@@ -91,6 +93,7 @@ def test_a_traced_guess_is_refused_with_a_remedy():
         jax.eval_shape(lambda x0: jaxga.Problem(jnp.sum, BOX, x0=x0).dim, CENTRES[0])
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("x64")
 def test_the_history_and_the_last_state_are_those_of_run():
     problem = jaxga.Problem(bowl, BOX, args=(CENTRES[0],))
@@ -103,6 +106,7 @@ def test_the_history_and_the_last_state_are_those_of_run():
     np.testing.assert_allclose(found.state.fitness, runs.fitness)
 
 
+@pytest.mark.slow
 @pytest.mark.core
 @pytest.mark.parametrize("modules", ["jax, jaxga", "jaxga, jax"])
 def test_its_first_use_makes_nothing_trace_again(modules):

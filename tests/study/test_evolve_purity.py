@@ -52,6 +52,7 @@ def traced_evolve(algorithm, fn, is_centre_traced, **options):
     return jax.eval_shape(jax.jit(jax.vmap(fit, (None, 0))), KEY, jnp.ones((3, 2)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_centre_traced", [False, True])
 @pytest.mark.parametrize(
     ("fn", "options", "message"),
@@ -74,11 +75,13 @@ def test_a_function_that_treats_tracers_otherwise_is_refused():
         traced_evolve(DE, lambda x, c: bowl(x, c) + isinstance(x, np.ndarray), False)
 
 
+@pytest.mark.slow
 def test_an_impure_algorithm_is_refused():
     with pytest.raises(ValueError, match="Jittery's ask changes"):
         traced_evolve(Jittery(population_size=8), bowl, True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_centre_traced", [False, True])
 @pytest.mark.parametrize(
     ("fn", "options"),
@@ -92,6 +95,7 @@ def test_pure_code_is_accepted(fn, options, is_centre_traced):
     assert traced_evolve(Plain(population_size=8), fn, is_centre_traced, **options).shape == (3,)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "declare",
     [

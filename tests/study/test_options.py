@@ -262,6 +262,7 @@ def test_run_has_the_defaults_that_the_other_entry_points_fill_in():
     assert {p.name: p.default for p in parameters} == dataclasses.asdict(Options())
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The objective failed", "ignore:.*(max_seconds|equality_tol)")
 @pytest.mark.parametrize(("name", "entry"), COMBINATIONS)
 def test_an_option_works_or_is_refused_by_name(name, entry):
@@ -293,6 +294,7 @@ def test_without_the_option_there_is_a_polish(entry):
     assert ENTRY_POINTS[entry](plain, **WITH_SLOPES).whole.njev > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("entry", ENTRY_POINTS)
 @pytest.mark.parametrize("name", OUTSIDE)
 def test_an_option_whose_effect_lies_outside_the_result(name, entry, tmp_path, capsys):

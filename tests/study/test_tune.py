@@ -19,6 +19,7 @@ def rastrigin(x, period):
     return jnp.sum(z**2 + 10 - 10 * jnp.cos(2 * jnp.pi * z))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("period", [0.74, 1.54])
 @pytest.mark.optimised
 def test_it_finds_the_grid_of_another_period_at_a_fifth_of_the_cost(period):
@@ -38,6 +39,7 @@ def test_it_finds_the_grid_of_another_period_at_a_fifth_of_the_cost(period):
     assert tuned > default + 0.3
 
 
+@pytest.mark.slow
 @pytest.mark.core
 def test_a_small_race_is_won_by_the_only_setting_that_mutates():
     ranges = {"p_mut": {0.0, 0.3}, "p_cross": {0.0}}

@@ -42,6 +42,7 @@ def test_a_round_that_is_cut_short_counts_for_nothing(monkeypatch, cut_round, wo
     assert all(np.diff([100, *allowed]) < 0)
 
 
+@pytest.mark.slow
 def test_max_seconds_is_for_the_whole_call():
     arguments = jaxga.DE(population_size=8), jaxga.problems.get("sphere", 2), {"mutation": (0.2, 1)}
     for _ in range(2):  # the first call may have to compile
