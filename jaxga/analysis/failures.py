@@ -78,10 +78,11 @@ def failure_rate(
     max_runs = checks.whole("max_runs", max_runs, 1, _MOST_RUNS)
     _require_fit(run_options)
     options = read_options(run_options | {"history": 0})
-    with Supervisor(options.max_seconds).watching() as supervisor:
-        rounds = Rounds(supervisor, Study.of(algorithm, problem, options), enough, max_runs)
+    progress = options.pop("progress", None)
+    with Supervisor(options.pop("max_seconds", None)).watching() as supervisor:
+        rounds = Rounds(supervisor, Study.of(algorithm, problem, **options), enough, max_runs)
         supervisor.salvage["jaxga_rates"] = functools.partial(_rates, rounds, confidence)
-        rounds.play(options.progress)
+        rounds.play(progress)
     rates = _rates(rounds, confidence)
     if "unfinished" in rates.table.attrs:
         checks.warn(rates.table.attrs["unfinished"])

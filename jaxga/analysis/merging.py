@@ -18,6 +18,7 @@ from jaxga.analysis import netcdf
 from jaxga.analysis.union import Union, labels_of
 from jaxga.engine.results import joining
 from jaxga.engine.results.fingerprint import ALGORITHM, OBJECTIVE, Fingerprint, refusal
+from jaxga.engine.results.migration import fingerprint_of_result
 from jaxga.engine.results.pair_labels import problem_labels
 
 _OF_MACHINE = {"lanes", "block", "layout", "device", "devices", "device_runtime", "xla_flags"}
@@ -74,7 +75,9 @@ def merge(
     }
     if len(pairs) == 1 and not any("studies" in part.attrs for part in parts):
         for part in parts:
-            agreement.require("the parts", part.attrs | _options(part), _fingerprint(part.attrs))
+            agreement.require(
+                "the parts", part.attrs | _options(part), fingerprint_of_result(part.attrs)
+            )
         return _combined(parts, agreement).assign_attrs(_joined([part.attrs for part in parts]))
     parts = _as_comparisons(parts)
     attributes = joining.attributes(_studies(parts, agreement))
@@ -105,22 +108,11 @@ class _Agreement:
         self._said[what] = old.extended(new)
 
 
-def _fingerprint(attributes: Facts) -> Fingerprint:
-    """An earlier release noted only one digest, which holds within its version of JAX."""
-    if "fingerprint" in attributes:
-        return Fingerprint.from_text(attributes["fingerprint"])
-    numbers = {"jax_version": attributes.get("jax_version")}
-    if "objective_digest" in attributes:
-        numbers["its code or data"] = attributes["objective_digest"]
-    captures = {"python": "", "code": {}, "numbers": numbers, "others": {}}
-    return Fingerprint(captures={OBJECTIVE: captures})
-
-
 def _joined(attributes: list[Facts]) -> dict[Any, Any]:
     """Those of the first of a study's parts, with what the others add."""
     whole = dict(attributes[0])
     if "fingerprint" in whole:
-        each = map(_fingerprint, attributes)
+        each = map(fingerprint_of_result, attributes)
         whole["fingerprint"] = functools.reduce(Fingerprint.extended, each).as_text()
     versions = (version for own in attributes for version in own["jax_version"].split(", "))
     return whole | {"jax_version": ", ".join(dict.fromkeys(versions))}
@@ -189,7 +181,7 @@ def _studies(parts: list[xr.Dataset], agreement: _Agreement) -> dict[tuple[str, 
             if (own := stored[algorithm].get(problem)) is None:  # a gap of an earlier merge
                 continue
             studies[algorithm, problem].append(own)
-            code = _fingerprint(own)
+            code = fingerprint_of_result(own)
             of_algorithm = {name: own.get(name) for name in _OF_ALGORITHM}
             of_problem = {name: own[name] for name in own.keys() - _OF_ALGORITHM - {"record_every"}}
             of_problem["targets"] = _options(part.sel(problem=problem))["targets"]

@@ -63,7 +63,7 @@ class Budget:
         self.sign = task.sign
         self.target = None if task.target is None else self.sign * task.target
         self.eps = float(np.finfo(task.dtype).eps)
-        self.tolerance = Tolerance(self.eps, is_wide=task.old_format is not None)
+        self.tolerance = Tolerance(self.eps)
         self.evals = self.limit = 0
         self.best = Point(np.full(task.problem.dim, np.nan, task.dtype), math.nan)
 
@@ -71,9 +71,8 @@ class Budget:
     def slack(self) -> np.ndarray:
         """For each constraint, `equality_tol` if it is a side of an equality, or else infinity."""
         slack = np.full(self.constraints, math.inf)
-        if self._payer.task.old_format is None:  # earlier descents knew of none
-            places = equal_columns(self._objective, self.best.row, self._instance)
-            slack[places] = self._objective.problem.equality_tol
+        places = equal_columns(self._objective, self.best.row, self._instance)
+        slack[places] = self._objective.problem.equality_tol
         return slack
 
     def has_reached(self, point: Point) -> bool:
@@ -155,7 +154,7 @@ class Budget:
     def _fill(self, points: Points) -> None:
         """Take from the log what it holds, and evaluate and log the rest."""
         payer, log = self._payer, self._payer.log
-        if log:
+        if log is not None:
             log.recall(points)
             points = points[~points.known]
         if not len(points):

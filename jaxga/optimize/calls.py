@@ -13,10 +13,10 @@ from jax.typing import DTypeLike
 
 from jaxga import checks
 from jaxga.algorithms import Algorithm
-from jaxga.algorithms.niche_search import NicheSearch, best_search_for, suited_to
+from jaxga.algorithms.niche_search import best_search_for, suited_to
 from jaxga.optimize import answers, habits
 from jaxga.optimize.case import Wants
-from jaxga.optimize.gateway import options_in
+from jaxga.optimize.replay import former_default
 from jaxga.optimize.sequels import SolverCall, solved
 from jaxga.problem.problem import Problem, changed
 
@@ -113,17 +113,13 @@ def minimize(
         "trust_objective": trust_objective,
         "workers": workers,
         "dtype": dtype,
-        "progress": progress,
     }
     wants = _wants(_TO_MINIMIZE, problem, polish, absolute_sigma)
     wants = wants._replace(multistart=algorithm is None, stop_after=stop_after)
-    begun = options_in(checkpoint)
-    if algorithm is None and begun and begun["algorithm"] == NicheSearch.__name__:
-        algorithm = NicheSearch(greedy=True)  # the default when that checkpoint was begun
-    elif algorithm is None:
-        algorithm = best_search_for(problem.dim, problem.noisy)
+    if algorithm is None:
+        algorithm = former_default(checkpoint) or best_search_for(problem.dim, problem.noisy)
     return solved(
-        SolverCall(algorithm, problem, options, wants, answers.best_point),
+        SolverCall(algorithm, problem, options, wants, answers.best_point, progress),
         known,
         habits.adapted(callback),
     )
@@ -198,13 +194,14 @@ def find_optima(
         "trust_objective": trust_objective,
         "workers": workers,
         "dtype": dtype,
-        "progress": progress,
     }
     wants = _wants(_TO_FIND_ALL, problem, polish, absolute_sigma)._replace(all=True)
     algorithm = suited_to(problem.dim, margin=min(margin, _WIDEST_MARGIN), archive_size=max_optima)
     finish = functools.partial(answers.all_optima, margin=margin)
     result = solved(
-        SolverCall(algorithm, problem, options, wants, finish), known, habits.adapted(callback)
+        SolverCall(algorithm, problem, options, wants, finish, progress),
+        known,
+        habits.adapted(callback),
     )
     if result.archive_full:
         warnings.warn(result.message, stacklevel=2)

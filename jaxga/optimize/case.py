@@ -1,9 +1,8 @@
 """The traits of a call that decide its stages, and the shares of its budget."""
 
 import dataclasses
-import itertools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jaxga import checks
 from jaxga.objective.objective import Objective, objective_of
@@ -98,28 +97,18 @@ class Case:
         is_suited = suits_models(self._scaling, self.task.objective.function, self.max_evals)
         return self._may_open and has_use and is_suited and not self.suits_every_point
 
-    def budget_of_share(self, share: int) -> int | None:
-        """That of a checkpoint of format 1 or 2, which notes only the search's `share` of it.
-
-        It is `None` unless that is smaller, and also if only another `polish` would explain it.
-        """
-        most, wants_all = self.max_evals, self.wants.all
-        otherwise = most - _polish_evals(most, not self.polishes, wants_all)
-        if share == otherwise or share >= most - self.final_evals:
-            return None
-        budgets = itertools.count(share)
-        return next(n for n in budgets if n - _polish_evals(n, self.polishes, wants_all) >= share)
+    def budget_in(self, options: dict[str, Any]) -> int | None:
+        """The `max_evals` among a checkpoint's options, unless another kind of call began it."""
+        return options["max_evals"] if "polish" in options else None
 
     @property
     def _can_start(self) -> bool:
-        has_old_instances = self.task.old_format and self.task.problem.instances
-        is_ruled_out = self._scaling.variables.whole.any() or has_old_instances
-        return self.is_local and self.wants.multistart and not is_ruled_out
+        return self.is_local and self.wants.multistart and not self._scaling.variables.whole.any()
 
     @property
     def _may_open(self) -> bool:
         task, wants = self.task, self.wants
-        is_own = wants.multistart and not (wants.all or wants.stop_after or task.old_format)
+        is_own = wants.multistart and not (wants.all or wants.stop_after)
         is_checked = task.objective.settings.checks_values
         return is_own and not (task.problem.noisy or self._is_side_by_side or is_checked)
 
@@ -146,8 +135,8 @@ class Case:
 
     def _final_evals(self) -> int:
         most, dim = self.max_evals, len(self._scaling.free)
-        final = _polish_evals(most, self.has_polish, self.wants.all)
-        if self.wants.all and not self.task.old_format:
+        final = polish_evals(most, self.has_polish, self.wants.all)
+        if self.wants.all:
             final = max(final, min(_TEST_GRADIENTS * (dim + 1), most // _TEST_SHARE))
         if self.task.problem.residuals:
             final = min(final + errors.least_cost(dim, self.has_gradients), most // 2)
@@ -166,13 +155,12 @@ _ALLOWANCES: list[tuple[Callable[[Case], object], Allowance | None]] = [
     (lambda c: c.has_polish and c.task.problem.residuals, Allowance(1, 1)),
     (lambda c: c.has_polish or c.wants.stop_after, Allowance(0.3, 0.7)),
     # Finite differences, for an easy bowl.
-    (lambda c: c.wants.polish and c.task.old_format, Allowance(0.01, 0.015)),
     (lambda c: c.wants.polish, Allowance(0.01, 0.015, finishes=True)),
     (lambda c: True, None),
 ]
 
 
-def _polish_evals(max_evals: int, has_polish: bool, wants_all: bool) -> int:
+def polish_evals(max_evals: int, has_polish: bool, wants_all: bool) -> int:
     sifting = min(max_evals // _SIFTING_SHARE, _MOST_SIFTING) * wants_all
     return max_evals // _POLISH_SHARE if has_polish else sifting
 

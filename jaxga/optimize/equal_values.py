@@ -8,23 +8,17 @@ _MOST_SAMPLES = 15  # enough for a quartile
 
 
 class Tolerance:
-    """Called with a value, it gives the difference within which another is as good.
+    """Called with a value, it gives the difference within which another is as good."""
 
-    It `is_wide` for a checkpoint before format 3, whose descents must take the same steps.
-    """
-
-    def __init__(self, eps: float, is_wide: bool) -> None:
-        self._eps, self._is_wide = eps, is_wide
+    def __init__(self, eps: float) -> None:
+        self._eps = eps
         self._samples: list[float] = []
         self._typical = math.inf
 
     def __call__(self, f: float) -> float:
         if not math.isfinite(f):
             return 0.0
-        unit = min(self.depth(f), 1)
-        if self._is_wide:
-            return tolerance(0.0, unit, self._eps) + self._eps**0.75 * abs(f)
-        return tolerance(f, unit, self._eps)
+        return tolerance(f, min(self.depth(f), 1), self._eps)
 
     def note_typical(self, f: float) -> None:
         """Take the value of a random point as a sample of the objective's scale."""

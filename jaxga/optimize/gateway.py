@@ -21,15 +21,13 @@ from jaxga.engine.driver.stepper import Stepper
 from jaxga.engine.driver.supervisor import Supervisor
 from jaxga.engine.plan import devices
 from jaxga.engine.plan.context import context_of
-from jaxga.engine.plan.options import Options
 from jaxga.engine.plan.plan import Plan
 from jaxga.engine.plan.study import Study, require_python_caller
 from jaxga.engine.plan.study import float_dtype as float_dtype
 from jaxga.engine.plan.sweep import labels as labels
 from jaxga.engine.results.checkpoint import Checkpoint
 from jaxga.engine.results.fingerprint import OBJECTIVE, Fingerprint
-from jaxga.engine.results.header import SHARE, as_begun
-from jaxga.engine.results.header import options_in as options_in
+from jaxga.engine.results.header import SHARE
 from jaxga.engine.results.identity import Identity
 from jaxga.engine.results.migration import upgraded_lanes
 from jaxga.objective.evaluator import Evaluator
@@ -53,13 +51,10 @@ class Task:
     seed: int
     target: float | None
     workers: int | Executor | None
-    old_format: int | None
-    """That of an earlier checkpoint, whose descents go on as they began."""
 
     @classmethod
     def of(cls, study: Study, objective: Objective) -> "Task":
-        own = study.dtype, study.seeds[0], study.target, study.workers
-        return cls(objective, *own, as_begun(study).old_format)
+        return cls(objective, study.dtype, study.seeds[0], study.target, study.workers)
 
     @property
     def problem(self) -> Problem:
@@ -215,12 +210,14 @@ class Search:
 
 
 @contextlib.contextmanager
-def searching(algorithm: Algorithm, problem: Problem, **options: Any) -> Iterator[Search]:
+def searching(
+    algorithm: Algorithm, problem: Problem, max_seconds: float | None, **options: Any
+) -> Iterator[Search]:
     """A block that heeds signals and `max_seconds`. The `options` are those of `run`."""
-    with Supervisor(options.get("max_seconds")).watching() as supervisor:
+    with Supervisor(max_seconds).watching() as supervisor:
         require_steps(algorithm, "minimize")
         lanes = None if problem.instances else 1
-        yield Search(supervisor, Study.of(algorithm, problem, Options(lanes=lanes, **options)))
+        yield Search(supervisor, Study.of(algorithm, problem, lanes=lanes, **options))
 
 
 class SteppedRun:
@@ -239,7 +236,7 @@ class SteppedRun:
         require_python_caller()
         require_steps(algorithm, "an Optimizer")
         limits = {"max_evals": 1} if options["max_evals"] is None else {}
-        study = Study.of(algorithm, problem, Options(history=0, lanes=1, **options | limits))
+        study = Study.of(algorithm, problem, history=0, lanes=1, **options | limits)
         self._study = dataclasses.replace(study, max_evals=None) if limits else study
         self.max_evals, self._counts_repeats = self._study.max_evals, counts_repeats
         self.algorithm, self.description = algorithm, self._study.description()

@@ -73,7 +73,7 @@ class Known(NamedTuple):
 
     @property
     def digest(self) -> str:
-        """The same in any order, since a checkpoint of format 2 does not keep theirs."""
+        """The same in any order of the points."""
         order = np.lexsort(self.rows.T)
         return digest_of_data([self.rows[order], self.values[order]])
 

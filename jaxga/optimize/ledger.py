@@ -144,11 +144,11 @@ class Ledger:
         return facts, {f"ledger/{name}": array for name, array in arrays.items()}
 
     def restore(self, facts: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
-        """The inverse of `saved`. A search that began in format 1 lacks its first points."""
+        """The inverse of `saved`. The history may begin before the first point that is kept."""
         self.models = None
-        if facts.get("draws") is not None:
+        if facts["draws"] is not None:
             self.begin_with_models()
-        rows = arrays.get("ledger/told_rows", self._none)
+        rows = arrays["ledger/told_rows"]
         marks, values = np.reshape(facts["history"], (-1, 2)).T
         marks = marks.astype(int)
         lacking = int(marks.max(initial=0)) - len(rows)
@@ -157,11 +157,12 @@ class Ledger:
         # The models must get the points in the same rounds again.
         for start, end in itertools.pairwise([0, *(marks[marks > lacking] - lacking)]):
             self._note(rows[start:end], arrays["ledger/told"][start:end])
-        if arrays:
-            self._rows, self._issued = arrays["ledger/rows"], facts["issued"]
-            answered = arrays["ledger/answered"].tolist()
-            self._answers = dict(zip(answered, arrays["ledger/answers"], strict=True))
-            self._converged_on, self._twins = facts["converged_on"], dict(facts.get("twins", ()))
+        self._rows = arrays["ledger/rows"]
+        self._issued = facts["issued"]
+        answered = arrays["ledger/answered"].tolist()
+        self._answers = dict(zip(answered, arrays["ledger/answers"], strict=True))
+        self._converged_on = facts["converged_on"]
+        self._twins = dict(facts["twins"])
         if self.models is not None:
             self.models.search.region.draws = facts["draws"]
         self.tally.failures = facts["failures"]

@@ -71,24 +71,21 @@ class EvaluationLog:
         """All the values of the points that have residuals or derivatives, oldest first."""
         self._on_disk: dict[Key, tuple[int, int]] = {}
         """Where the file has those, and how many they are."""
-        self._by_hash: dict[bytes, np.ndarray] = {}  # records that do not hold their points
         self._known: set[Key] = set()  # whose values may have been rounded
         self._file: LogFile | None = None
         self._may_write, self._bytes = False, 0
 
     def __len__(self) -> int:
         """The number of different points."""
-        return len(self._first) + len(self._by_hash)
+        return len(self._first)
 
     def attach(self, folder: Path, may_write: bool) -> None:
         """Take in what earlier calls have written to a folder, and write there from now on."""
         if self._file is not None:
             return
-        for record in LogFile(folder / log_file.NAME_IN_FORMAT_2).records():
-            self._by_hash[record.digest] = record.body
         self._file, self._may_write = LogFile(folder / log_file.NAME), may_write
         dim = self._problem.dim
-        for _, body, start in self._file.records():
+        for body, start in self._file.records():
             values, (failed, instance), row = np.split(body, [-dim - 2, -dim])
             key = int(instance), (row.astype(self._dtype) + 0).tobytes()
             if key[0] < len(self._problem.instances or [0]):
@@ -119,7 +116,7 @@ class EvaluationLog:
 
     def may_hold_any(self, keys: list[Key]) -> bool:
         """A quick test that spares most batches a `recall`."""
-        return bool(self._by_hash) or not self._first.keys().isdisjoint(keys)
+        return not self._first.keys().isdisjoint(keys)
 
     def recall(self, points: Points) -> None:
         """Fill in the values that the log holds, if it has enough for the buffer's rows.
@@ -130,7 +127,7 @@ class EvaluationLog:
             return
         buffer = points.buffer
         for key, place in zip(keys_of(points), points.places.tolist(), strict=True):
-            entry = self._first.get(key) or self._hashed(key, buffer.width)
+            entry = self._first.get(key)
             if entry is None:
                 continue
             if entry.failed or len(entry.values) == buffer.width:
@@ -200,21 +197,13 @@ class EvaluationLog:
             return self._file.numbers(*self._on_disk[key])
         return self._details.get(key, np.empty(0))
 
-    def _hashed(self, key: Key, width: int | None) -> LogEntry | None:
-        digest = log_file.digest_of(*key, width) if self._by_hash and width else b""
-        if (numbers := self._by_hash.get(digest)) is None:
-            return None
-        self._add(entry := LogEntry(key, numbers[:-1][: self._width].tolist(), bool(numbers[-1])))
-        self._keep_details(key, numbers[:-1])
-        return entry
-
     def _write(self, keys: list[Key], values: np.ndarray, failed: list[bool]) -> None:
         assert self._file is not None
         values = values if self._file.size <= _MOST_BYTES_ON_DISK else values[:, : self._width]
         rows = np.frombuffer(b"".join(key[1] for key in keys), self._dtype).reshape(len(keys), -1)
         bodies = np.column_stack([values, failed, [key[0] for key in keys], rows])
         width = values.shape[1]
-        starts = self._file.append([log_file.digest_of(*key, width) for key in keys], list(bodies))
+        starts = self._file.append(bodies)
         if width > (self._width or math.inf):
             self._on_disk |= {key: (start, width) for key, start in zip(keys, starts, strict=True)}
 

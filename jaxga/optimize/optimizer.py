@@ -178,11 +178,9 @@ class Optimizer:
         self._is_asked, ledger, run = saved.facts["is_asked"], self._ledger, self._run
         ledger.restore(saved.facts, saved.ledger)
         if (found := run.findings()) and len(ledger.log.entries) < ledger.tally.evals:
-            ledger.tally.note(found.best)  # the log lacks the points of format 1
-        has_grown = run.has_asked and run.max_evals != saved.facts["outline"]["max_evals"]
-        if has_grown:
+            ledger.tally.note(found.best)  # which may be among the points that the log lacks
+        if run.has_asked and run.max_evals != saved.facts["outline"]["max_evals"]:
             run.go_on()
-        if has_grown or not saved.ledger:
             ledger.extend(run.candidates())
         return self
 

@@ -14,6 +14,7 @@ from jaxga.algorithms.niche_search.portfolio import Portfolio
 from jaxga.algorithms.niche_search.search import DiagonalNicheSearch
 from jaxga.engine.results.encoding import decoded
 from jaxga.engine.results.fingerprint import Difference, Fingerprint, refusal
+from jaxga.engine.results.migration import upgraded_search
 from jaxga.optimize import frames
 from jaxga.optimize.gateway import Arrays, SteppedRun
 
@@ -36,12 +37,12 @@ class SavedSearch:
     """A file that has been read, in any format.
 
     Attributes:
-        ledger: The arrays of the `Ledger`. Format 1 has none.
+        ledger: The arrays of the `Ledger`.
     """
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self._path = path
-        self.facts, arrays = read(path)
+        self.facts, arrays = upgraded_search(*read(path))
         self.ledger = {name: own for name, own in arrays.items() if name.startswith("ledger/")}
         self._state = {name: own for name, own in arrays.items() if name not in self.ledger}
 
@@ -64,7 +65,7 @@ class SavedSearch:
     def restore(self, run: SteppedRun, original: SteppedRun, trust_objective: bool) -> None:
         """Put the state into a new run, unless that is another search.
 
-        The `original` has the file's own arguments, of which format 1 outlined only some.
+        The `original` has the file's own arguments, which stand in for what its outline lacks.
         """
         self._refuse(self._other_options(run, original), trust_objective)
         if not run.restore(self._state, self.facts["constraints"]):
@@ -80,13 +81,13 @@ class SavedSearch:
                 "constraints and args that it was started with, or start a new search with "
                 "its best point as x0"
             )
-        if "fingerprint" in self.facts:  # which came with format 3
+        if self.facts["fingerprint"] is not None:
             stored = Fingerprint.from_text(self.facts["fingerprint"])
             self._refuse(stored.differences(run.fingerprint()), trust_objective)
 
     def _other_options(self, run: SteppedRun, original: SteppedRun) -> list[Difference]:
         """Only the budget may grow, unless the search is noisy."""
-        old = _outline(original) | self.facts["outline"] | self.facts.get("settings", {})
+        old = _outline(original) | self.facts["outline"]
         new = _outline(run)
         is_raised = old["max_evals"] and (new["max_evals"] or math.inf) > old["max_evals"]
         if is_raised and not new["noisy"]:

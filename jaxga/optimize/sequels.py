@@ -9,7 +9,8 @@ import numpy as np
 
 from jaxga import checks
 from jaxga.algorithms import Algorithm
-from jaxga.optimize import gateway
+from jaxga.engine.results.migration import options_in
+from jaxga.optimize import gateway, replay
 from jaxga.optimize.case import Case, Wants
 from jaxga.optimize.errors import Errors
 from jaxga.optimize.known import Known
@@ -30,6 +31,7 @@ class SolverCall(NamedTuple):
     options: dict[str, Any]
     wants: Wants
     answer: Callable[[Solver], Any]
+    progress: bool | None
 
 
 class _SmallerBudget(Exception):
@@ -58,7 +60,7 @@ def _once(request: SolverCall, known: Any, callback: Any, earlier: Any) -> tuple
     """The result, and whether a larger budget would have been of use."""
     if known is not None:
         request = _building_on(request, known, is_sequel=earlier is not None)
-    algorithm, problem, options, wants, answer = request
+    algorithm, problem, options, wants, answer, progress = request
 
     def with_earlier(solver: Solver) -> Any:
         return answer(solver) if earlier is None else _joined(earlier, answer(solver))
@@ -72,13 +74,14 @@ def _once(request: SolverCall, known: Any, callback: Any, earlier: Any) -> tuple
             min(per_variable * problem.dim, _MOST_BY_DEFAULT) if given is None else int(given)
         )
         scaling = Scaling(problem, search.task.dtype)
-        case = Case(search.task, scaling, max_evals, wants)
+        case_type, solver_type = replay.rules_of(search.folder)
+        case = case_type(search.task, scaling, max_evals, wants)
         if given is not None and (smaller := _stored_budget(case, search.folder)):
             raise _SmallerBudget(smaller)
-        solver = Solver(search, case, scaling)
+        solver = solver_type(search, case, scaling)
         if wants.known is not None and earlier is None:
             wants.known.require_same_problem(search, options["trust_objective"])
-        result = solver.solve(stages_of(case), with_earlier, callback, options["progress"])
+        result = solver.solve(stages_of(case), with_earlier, callback, progress)
         is_settled = solver.is_settled() or solver.budgets[0].has_reached(solver.best())
         return result, solver.interruption is None and not is_settled
 
@@ -101,10 +104,10 @@ def _building_on(request: SolverCall, given: Any, is_sequel: bool) -> SolverCall
 
 def _stored_budget(case: Case, folder: Path | None) -> int | None:
     """That of the call in a checkpoint, if it is smaller and a sequel can follow it."""
-    begun, problem = gateway.options_in(folder), case.task.problem
-    if not (begun and begun["max_evals"]) or problem.noisy or problem.instances:
+    problem = case.task.problem
+    if problem.noisy or problem.instances:
         return None
-    stored = begun["max_evals"] if "polish" in begun else case.budget_of_share(begun["max_evals"])
+    stored = case.budget_in(options_in(folder))
     return stored if stored and stored < case.max_evals else None
 
 

@@ -48,12 +48,9 @@ class Solver:
         self.is_over, self.deadline = search.stop.is_due, search.stop.deadline
         self.has_gradients = case.has_gradients
 
-        # The log sees every call of a host objective, unless a checkpoint holds some that it lacks.
-        is_host = task.objective.traced is None
-        self._log_counts = is_host and not (task.problem.noisy or task.old_format)
         self._tallies = [Tally(task.problem.dim) for _ in range(task.instances)]
         self.log = None
-        if is_host or search.folder is not None:
+        if task.objective.traced is None or search.folder is not None:
             counted = self._tallies if self._log_counts else None
             self.log = EvaluationLog(task.problem, task.dtype, task.objective.constraints, counted)
         self.budgets = [
@@ -107,6 +104,11 @@ class Solver:
     def is_final(self) -> bool:
         """Whether the search has come to its own end, so that the polish may follow."""
         return self.is_returning and self.interruption is None
+
+    @property
+    def _log_counts(self) -> bool:
+        """Whether the log sees every call of the objective, and so keeps the tallies."""
+        return self.task.objective.traced is None and not self.task.problem.noisy
 
     def tally(self, instance: int = 0) -> Tally:
         """The account of all stages, with the search as far as it has got."""
@@ -226,16 +228,19 @@ class Solver:
             if known.standing is not None:
                 self.budgets[0].tolerance.fix_typical(known.standing.typical)
 
-    def _witnesses(self) -> list[Witness]:
-        """Read the checkpoint's log. A noisy objective's values are never needed again."""
+    def _stored_log(self) -> EvaluationLog | None:
+        """The log, with what the checkpoint holds. Noisy values are never needed again."""
         if self.log is None or self.search.folder is None or self.task.problem.noisy:
-            return []
+            return None
         self.log.attach(self.search.folder, self.search.may_write)
-        return self.log.witnesses()
+        return self.log
+
+    def _witnesses(self) -> list[Witness]:
+        return log.witnesses() if (log := self._stored_log()) else []
 
     def _begin(self) -> None:
         case, log, seed = self.case, self.log, self.task.seed
-        self._witnesses()  # which only the first process has read by now
+        self._stored_log()  # which only the first process has read by now
         if log is not None and (prepaid := self._prepaid) is not None:
             log.record(prepaid[np.array([log.get(row) is None for row in prepaid.rows])])
         if log is not None and log.lacks_details and self._log_counts:

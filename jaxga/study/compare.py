@@ -1,6 +1,7 @@
 """`jaxga.compare`."""
 
 import dataclasses
+import inspect
 import itertools
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
@@ -14,13 +15,11 @@ from jaxga.algorithms import Algorithm, External
 from jaxga.engine.driver.job import Job, blamed
 from jaxga.engine.driver.progress import ProgressBar
 from jaxga.engine.driver.supervisor import Supervisor
-from jaxga.engine.plan.options import Options
 from jaxga.engine.plan.placement import placed
 from jaxga.engine.plan.streams import in_comparison, streams_of
 from jaxga.engine.plan.study import Study
 from jaxga.engine.plan.sweep import require_storable
-from jaxga.engine.results.header import options_in
-from jaxga.engine.results.identity import STREAM
+from jaxga.engine.results.migration import has_streams
 from jaxga.engine.results.pair_labels import (
     problem_labels,
     require_free_names,
@@ -30,11 +29,13 @@ from jaxga.engine.results.table import variable_names
 from jaxga.names import as_text, safe_name
 from jaxga.objective.tracing import traced
 from jaxga.problem.problem import Problem, is_built_in
+from jaxga.study.run import run
 
 if TYPE_CHECKING:
     import xarray
 
 Pair = tuple[str, str]
+Keywords = dict[str, Any]
 
 _BY_PROBLEM = ("max_evals", "max_generations", "target", "targets", "record")
 
@@ -71,7 +72,8 @@ def compare(
         ('algorithm', 'problem', 'seed')
     """
     options = read_options(run_options)
-    with Supervisor(options.max_seconds).watching() as supervisor:
+    progress = options.pop("progress", None)
+    with Supervisor(options.pop("max_seconds", None)).watching() as supervisor:
         jobs = _jobs(supervisor, algorithms, problems, options)
 
         def dataset() -> "xarray.Dataset":
@@ -82,7 +84,7 @@ def compare(
                 runs = job.results.dataset()
                 split = (
                     joining.by_setting(rival, runs)
-                    if _is_by_algorithm(options.sweep)
+                    if _is_by_algorithm(options.get("sweep"))
                     else {rival: runs}
                 )
                 for label, part in split.items():
@@ -90,9 +92,9 @@ def compare(
             return joining.joined({(a, p): part for a in parts for p, part in parts[a].items()})
 
         supervisor.salvage["jaxga_runs"] = dataset
-        if options.checkpoint is not None:
+        if options.get("checkpoint") is not None:
             files.allow_open(len(jobs))  # each pair holds a lock
-        supervisor.open(list(jobs.values()), ProgressBar(options.progress))
+        supervisor.open(list(jobs.values()), ProgressBar(progress))
         supervisor.execute()
         with supervisor.stop.held():  # joining many results takes a while
             for job in {task: job for (_, task), job in reversed(jobs.items())}.values():
@@ -107,7 +109,7 @@ def jobs_of(algorithms: Any, problems: Any, **options: Any) -> dict[Pair, Job]:
 
 
 def _jobs(
-    supervisor: Supervisor, algorithms: Any, problems: Any, given: Options
+    supervisor: Supervisor, algorithms: Any, problems: Any, given: Keywords
 ) -> dict[Pair, Job]:
     """A job for each pair. Each problem is traced once, and so is each of the user's algorithms."""
     rivals, tasks = labelled("algorithms", algorithms), labelled("problems", problems)
@@ -121,9 +123,8 @@ def _jobs(
     for pair in itertools.product(rivals, tasks):
         rival, task = pair
         with blamed(_note(pair)):
-            study = Study.of(
-                rivals[rival], tasks[task], _for_rival(rival, options[task], rivals, tasks, task)
-            )
+            own = _for_rival(rival, options[task], rivals, tasks, task)
+            study = Study.of(rivals[rival], tasks[task], **own)
             folder = study.checkpoint and Path(study.checkpoint, *map(safe_name, pair))
             streams = _streams(study.problem, task, folder)
             study = dataclasses.replace(
@@ -146,24 +147,22 @@ def _jobs(
 
 
 def _streams(problem: Problem, label: str, folder: Path | None) -> tuple[int, ...]:
-    """A checkpoint whose problems shared their random numbers goes on with those."""
-    shared, begun = streams_of(problem, label), options_in(folder) or {}
-    stored = [own for name, own in begun.items() if name.startswith(STREAM)]
-    is_shared = not set(shared).isdisjoint(begun.get("random streams") or stored)
-    return shared if is_shared else in_comparison(shared, label, problem.dim)
+    """A problem's own, unless its checkpoint was begun with those that it has in `run`."""
+    alone = streams_of(problem, label)
+    return alone if has_streams(folder, alone) else in_comparison(alone, label, problem.dim)
 
 
 def _note(pair: Pair) -> str:
     return f"This was the algorithm {pair[0]!r} on the problem {pair[1]!r}"
 
 
-def read_options(given: dict[str, Any]) -> Options:
+def read_options(given: Keywords) -> Keywords:
     """`run`'s options, from a call that takes them as keywords."""
-    names = [field.name for field in dataclasses.fields(Options)]
+    names = list(inspect.signature(run).parameters)[2:]
     for name in given.keys() - names:
         spelt = checks.known("option", name, names)
         raise TypeError(f"the option {name!r} is spelt {spelt!r}: use that name")
-    return Options(**{name: _reusable(value) for name, value in given.items()})
+    return {name: _reusable(value) for name, value in given.items()}
 
 
 def labelled(kind: str, given: Any) -> dict[str, Any]:
@@ -194,7 +193,7 @@ def _reusable(value: Any) -> Any:
     return list(value) if isinstance(value, Iterator) else value
 
 
-def _options_for(label: str, options: Options, problems: dict[str, Any]) -> Options:
+def _options_for(label: str, options: Keywords, problems: dict[str, Any]) -> Keywords:
     """With the values that are meant for one problem."""
     problem = problems[label]
     own: dict[str, Any] = {}
@@ -203,7 +202,7 @@ def _options_for(label: str, options: Options, problems: dict[str, Any]) -> Opti
             f"the problem {label!r} is not a Problem: give jaxga.Problem(fn, bounds) or a name"
         )
     for name in _BY_PROBLEM:
-        given = getattr(options, name)
+        given = options.get(name)
         if callable(given) and name != "record":
             own[name] = _reusable(given(problem))
         elif isinstance(given, Mapping):
@@ -211,16 +210,16 @@ def _options_for(label: str, options: Options, problems: dict[str, Any]) -> Opti
             if label not in by_label:
                 raise ValueError(f"{name} has no entry for the problem {label!r}: add one, or None")
             own[name] = by_label[label]
-    return dataclasses.replace(options, **own)
+    return options | own
 
 
 def _for_rival(
-    label: str, options: Options, rivals: dict[str, Any], problems: dict[str, Problem], task: str
-) -> Options:
+    label: str, options: Keywords, rivals: dict[str, Any], problems: dict[str, Problem], task: str
+) -> Keywords:
     """With the values that are meant for one algorithm on a problem."""
     own: dict[str, Any] = {}
     for name in ("sweep", "watch"):
-        given = getattr(options, name)
+        given: Any = options.get(name)
         if _is_by_algorithm(given) or (name == "watch" and isinstance(given, Mapping)):
             by_label = {
                 checks.known(f"algorithm in {name}", key, rivals): given[key] for key in given
@@ -233,7 +232,7 @@ def _for_rival(
     has_use = any(is_external.values()) or any(p.host is not False for p in problems.values())
     if problems[task].host is False and has_use and not is_external[label]:
         own["workers"] = None  # they are meant for the others
-    return dataclasses.replace(options, **own)
+    return options | own
 
 
 def _is_by_algorithm(sweep: Any) -> bool:

@@ -20,9 +20,8 @@ from jaxga.engine.compiled.lane import Arrays, Context, Lane, Run
 from jaxga.engine.compiled.steps import Steps
 from jaxga.engine.plan import users_code
 from jaxga.engine.plan.context import context_of, marks
-from jaxga.engine.plan.options import Options
 from jaxga.engine.plan.plan import require_fit
-from jaxga.engine.plan.streams import seed_words, streams_of
+from jaxga.engine.plan.streams import seed_words
 from jaxga.engine.plan.study import Study, counter_dtype, require_kinds
 from jaxga.objective.captures import data_of
 from jaxga.objective.objective import probe_rows
@@ -103,8 +102,7 @@ def evolve(
         with settings.applied():
             return objective(row, tags)
 
-    study = Study.of(algorithm, problem, Options(max_evals=budget, history=history, dtype=dtype))
-    streams = streams_of(problem)
+    study = Study.of(algorithm, problem, max_evals=budget, history=history, dtype=dtype)
     context = context_of(study, jaxpr.out_avals[0].shape[0] - 1, budget)
     require_fit(algorithm, context.space)
     with settings.applied():
@@ -113,8 +111,8 @@ def evolve(
     whole_run = jax.jit(functools.partial(_whole_run, apply))
     with settings.for_engine().applied():
         algorithm = jax.tree.map(functools.partial(_typed, dtype), algorithm)
-        instances = np.arange(len(streams), dtype=np.int32)
-        seeds = jnp.pad(seed, (0, 1)) ^ seed_words(0, streams, instances)
+        instances = np.arange(len(study.streams), dtype=np.int32)
+        seeds = jnp.pad(seed, (0, 1)) ^ seed_words(0, study.streams)
         _require_pure(context, Run(algorithm, seeds[0], instances[0]))
         if problem.instances is None:
             outputs = whole_run(context, Run(algorithm, seeds[0], instances[0]))

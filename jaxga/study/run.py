@@ -12,7 +12,6 @@ from jaxga.algorithms import Algorithm
 from jaxga.engine.driver.job import Job
 from jaxga.engine.driver.progress import ProgressBar
 from jaxga.engine.driver.supervisor import Supervisor
-from jaxga.engine.plan.options import Options
 from jaxga.engine.plan.placement import placed
 from jaxga.engine.plan.study import Study
 from jaxga.problem.problem import Problem
@@ -96,31 +95,31 @@ def run(
         >>> runs.best_x.shape
         (3, 2)
     """
-    options = Options(
-        seeds=seeds,
-        sweep=sweep,
-        max_evals=max_evals,
-        max_generations=max_generations,
-        max_seconds=max_seconds,
-        target=target,
-        targets=targets,
-        history=history,
-        keep_population=keep_population,
-        record=record,
-        record_every=record_every,
-        watch=watch,
-        checkpoint=checkpoint,
-        checkpoint_every=checkpoint_every,
-        trust_objective=trust_objective,
-        workers=workers,
-        dtype=dtype,
-        lanes=lanes,
-        progress=progress,
-    )
-    with Supervisor(options.max_seconds).watching() as supervisor:
-        job = _job(supervisor, Study.of(algorithm, problem, options))
+    with Supervisor(max_seconds).watching() as supervisor:
+        study = Study.of(
+            algorithm,
+            problem,
+            seeds=seeds,
+            sweep=sweep,
+            max_evals=max_evals,
+            max_generations=max_generations,
+            target=target,
+            targets=targets,
+            history=history,
+            keep_population=keep_population,
+            record=record,
+            record_every=record_every,
+            watch=watch,
+            checkpoint=checkpoint,
+            checkpoint_every=checkpoint_every,
+            trust_objective=trust_objective,
+            workers=workers,
+            dtype=dtype,
+            lanes=lanes,
+        )
+        job = _job(supervisor, study)
         supervisor.salvage["jaxga_runs"] = job.results.dataset
-        supervisor.open([job], ProgressBar(options.progress))
+        supervisor.open([job], ProgressBar(progress))
         supervisor.execute()
     job.warn_of_equality_tol()
     return job.results.dataset()
@@ -129,7 +128,7 @@ def run(
 def job_of(algorithm: Algorithm, problem: Problem, **options: Any) -> Job:
     """What `run` makes of these arguments. It checks them, and compiles no algorithm."""
     with Supervisor().watching() as supervisor:
-        return _job(supervisor, Study.of(algorithm, problem, Options(**options)))
+        return _job(supervisor, Study.of(algorithm, problem, **options))
 
 
 def _job(supervisor: Supervisor, study: Study) -> Job:

@@ -15,7 +15,7 @@ import pytest
 from scipy.optimize import LinearConstraint
 
 import jaxga
-from jaxga.engine.plan.options import Options
+from jaxga.engine.plan.study import Study
 from tests.studies import BOUNDS, CENTRE, SMALL_GGA, bowl
 
 SEARCH = jaxga.RandomSearch(population_size=8)
@@ -258,8 +258,8 @@ def test_the_table_has_every_option():
 
 
 def test_run_has_the_defaults_that_the_other_entry_points_fill_in():
-    parameters = list(inspect.signature(jaxga.run).parameters.values())[2:]
-    assert {p.name: p.default for p in parameters} == dataclasses.asdict(Options())
+    supervised = {"max_seconds": None, "progress": None}
+    assert jaxga.run.__kwdefaults__ == Study.of.__kwdefaults__ | supervised
 
 
 @pytest.mark.slow

@@ -17,7 +17,7 @@ from jaxga.engine.driver.stepper import Stepper
 from jaxga.engine.driver.stop import Stop, rescued
 from jaxga.engine.plan.plan import Plan
 from jaxga.engine.plan.study import Study, require_python_caller
-from jaxga.engine.results.header import as_begun
+from jaxga.engine.results.migration import as_begun
 from jaxga.engine.results.table import require_free_names
 from jaxga.objective.evaluator import Evaluator
 from jaxga.objective.objective import Objective, captures_of, objective_of

@@ -14,7 +14,7 @@ from jaxga.engine.compiled.tracking import Changes
 from jaxga.engine.plan.shapes import Shapes
 from jaxga.engine.plan.study import Study, counter_dtype
 from jaxga.problem.coding import Coding
-from jaxga.problem.problem import function_of, space_of
+from jaxga.problem.problem import function_of
 
 _RACE_SHARE, _LEAST_RACE = 10, 8
 _SPARSEST_BATCHES = 8  # empirical: on average over a run, one candidate in so many is unmasked
@@ -43,8 +43,7 @@ def context_of(study: Study, constraints: int, most_evals: int = 1) -> Context:
         np.array([np.nan if problem.noisy else target, *(sign * t for t in study.targets)], dtype),
         np.resize(marks(most_evals, study.history), slots).astype(counter),
     )
-    loose = False if study.old_format == 1 else None  # which took every bound at its word
-    space = dataclasses.replace(space_of(problem, dtype), constraints=constraints, loose=loose)
+    space = dataclasses.replace(study.space(), constraints=constraints)
     changes: Any = None
     if problem.period is not None:
         optima: Any = np.zeros((1, 1), dtype) if callable(problem.optimum) else None

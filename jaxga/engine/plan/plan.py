@@ -26,7 +26,6 @@ from jaxga.engine.kernels.translation import Kernel
 from jaxga.engine.plan import devices, forecast, lane_counts, memory, users_code
 from jaxga.engine.plan.context import context_of, marks, most_evals, most_generations, with_optima
 from jaxga.engine.plan.shapes import Shapes, shapes_of, size_of, zeros
-from jaxga.engine.plan.streams import seed_words
 from jaxga.engine.plan.study import Study
 from jaxga.objective.digests import digest_of_data
 from jaxga.objective.evaluator import Evaluator
@@ -244,7 +243,7 @@ class Plan:
         """What sets some runs of a group apart. An idle lane gets those of any run."""
         setting, instance, seed = np.unravel_index(runs % self.study.size, self.study.shape)
         row = np.searchsorted(group.settings, setting).clip(max=len(group.settings) - 1)
-        words = seed_words(self.seeds[seed], self.study.streams, instance)
+        words = self.study.seed_words(self.seeds[seed], instance)
         algorithms = jax.tree.map(lambda leaf: leaf[row], group.algorithms)
         return Run(algorithms, words, instance.astype(np.int32))
 

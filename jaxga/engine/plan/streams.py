@@ -30,14 +30,10 @@ def in_comparison(streams: Sequence[int], label: str, dim: int) -> tuple[int, ..
     return tuple(stream ^ function for stream in streams)
 
 
-def seed_words(seeds: Any, streams: Sequence[int] | None, instances: Any) -> np.ndarray:
-    """`Run.seed` for some runs, from the seed of each and the place of its instance.
-
-    Without `streams`, instances share their seed's numbers, and their places set their noise.
-    """
-    if streams is None:
-        return np.stack([*np.divmod(seeds, 2**32), instances], axis=-1).astype(np.uint32)
-    return seed_words(seeds ^ np.array(streams, np.int64)[instances], None, 0 * instances)
+def seed_words(seeds: Any, streams: Any) -> np.ndarray:
+    """`Run.seed` for some runs, from the seed and the stream of each."""
+    high, low = np.divmod(seeds ^ np.asarray(streams, np.int64), 2**32)
+    return np.stack([high, low, np.zeros_like(low)], axis=-1).astype(np.uint32)
 
 
 def _stream(label: Any) -> int:

@@ -17,13 +17,13 @@ from jaxga._jax.compat.forks import require_unforked
 from jaxga._jax.compat.transformations import is_transforming
 from jaxga.algorithms import Algorithm, External
 from jaxga.engine.compiled.lane import Recorder
-from jaxga.engine.plan.options import Options
-from jaxga.engine.plan.streams import streams_of
+from jaxga.engine.plan.streams import seed_words, streams_of
 from jaxga.engine.plan.sweep import Sweep, describe, require_storable
 from jaxga.names import RECORDED_FITNESS, RECORDED_POPULATION
 from jaxga.objective.host.mapping import as_executor
 from jaxga.problem.function import SHARED
-from jaxga.problem.problem import Problem, for_instances, function_of, guess_of
+from jaxga.problem.problem import Problem, for_instances, function_of, guess_of, space_of
+from jaxga.space import Space
 
 _LARGEST_SEED = 2**63 - 1
 _MOST_MARKS, _MOST_LANES = 10_000, 2**20  # more would be a slip of the pen, and fill the memory
@@ -53,54 +53,81 @@ class Study:
     recorder: Recorder | None
     """Without its slots, which each group of the plan counts."""
     watch: Callable[[Any], Any] | bool
-    streams: tuple[int, ...] | None
-    """Each instance's random numbers. `None` in checkpoints before format 3, which shared them."""
+    streams: tuple[int, ...]
+    """Each instance's random numbers."""
     lanes: int | None
     workers: int | Executor | None
     checkpoint: Path | None
     checkpoint_every: float | None
     trust_objective: bool
-    old_format: int | None = None
-    """That of its checkpoint, if this is an earlier one, whose runs go on as they began."""
     revision: str = dataclasses.field(default_factory=fresh.new_revision)
     """Stands for the user's code as it is during this call."""
 
     @classmethod
-    def of(cls, algorithm: Any, problem: Any, options: Options) -> "Study":
+    def of(
+        cls,
+        algorithm: Any,
+        problem: Any,
+        *,
+        seeds: Any = 1,
+        sweep: Any = None,
+        max_evals: Any = None,
+        max_generations: Any = None,
+        target: Any = None,
+        targets: Any = None,
+        history: Any = 64,
+        keep_population: Any = False,
+        record: Any = None,
+        record_every: Any = 1,
+        watch: Any = None,
+        checkpoint: Any = None,
+        checkpoint_every: Any = None,
+        trust_objective: Any = False,
+        workers: Any = None,
+        dtype: Any = "float64",
+        lanes: Any = None,
+    ) -> "Study":
+        """From the arguments of any entry point. `jaxga.run` documents them."""
         require_kinds(algorithm, problem)
         require_storable(problem)
-        if options.max_evals is None and options.max_generations is None:
+        if max_evals is None and max_generations is None:
             raise ValueError("the runs would never end: give max_evals or max_generations")
-        dtype = float_dtype(options.dtype)
+        dtype = float_dtype(dtype)
         largest = np.iinfo(counter_dtype(dtype)).max // 2
-        generations = _given(checks.whole, "max_generations", options.max_generations, 0, largest)
-        levels = _levels(options, problem)
-        max_evals = _given(checks.whole, "max_evals", options.max_evals, 1, largest)
-        history = _history(options.history, max_evals or largest)
+        max_generations = _given(checks.whole, "max_generations", max_generations, 0, largest)
+        levels = _levels(target, targets, problem)
+        max_evals = _given(checks.whole, "max_evals", max_evals, 1, largest)
+        history = _history(history, max_evals or largest)
         if isinstance(algorithm, External):
-            _require_fit_for_external(problem, options)
-        folder = options.checkpoint
+            _require_fit_for_external(
+                problem,
+                max_generations=max_generations is not None,
+                sweep=sweep is not None,
+                keep_population=keep_population,
+                record=record,
+                watch=watch,
+            )
         return cls(
             algorithm,
             problem,
             max_evals=max_evals,
-            max_generations=generations,
-            sweep=Sweep.of(options.sweep, algorithm),
-            seeds=_seeds(options.seeds),
+            max_generations=max_generations,
+            sweep=Sweep.of(sweep, algorithm),
+            seeds=_seeds(seeds),
             dtype=dtype,
-            target=None if options.target is None else float(levels[0, 0]),
+            target=None if target is None else float(levels[0, 0]),
             targets=tuple(levels[0, 1:].tolist()),
             instance_levels=levels if len(levels) > 1 else None,
             history=history,
-            watch=_watch(options.watch, bool(history)),
-            keep_population=checks.flag("keep_population", options.keep_population),
-            recorder=_recorder(options.record, options.record_every),
+            watch=_watch(watch, bool(history)),
+            keep_population=checks.flag("keep_population", keep_population),
+            recorder=_recorder(record, record_every),
             streams=streams_of(problem),
-            lanes=_given(checks.whole, "lanes", options.lanes, 1, _MOST_LANES),
-            workers=_workers(options.workers, problem, isinstance(algorithm, External)),
-            checkpoint=None if folder is None else Path(folder).expanduser().absolute(),
-            checkpoint_every=_given(checks.real, "checkpoint_every", options.checkpoint_every, 0),
-            trust_objective=checks.flag("trust_objective", options.trust_objective or False),
+            lanes=_given(checks.whole, "lanes", lanes, 1, _MOST_LANES),
+            workers=_workers(workers, problem, isinstance(algorithm, External)),
+            checkpoint=None if checkpoint is None else Path(checkpoint).expanduser().absolute(),
+            checkpoint_every=_given(checks.real, "checkpoint_every", checkpoint_every, 0),
+            trust_objective=checks.flag("trust_objective", trust_objective or False),
         )
 
     @property
@@ -117,6 +144,13 @@ class Study:
     def is_begun(self) -> bool:
         """Whether its checkpoint exists. Then it goes on, though it might be refused if new."""
         return self.checkpoint is not None and (self.checkpoint / "study.json").exists()
+
+    def space(self) -> Space:
+        return space_of(self.problem, self.dtype)
+
+    def seed_words(self, seeds: np.ndarray, instances: np.ndarray) -> np.ndarray:
+        """`Run.seed` for some runs, from the seed of each and the place of its instance."""
+        return seed_words(seeds, np.array(self.streams)[instances])
 
     def require_true_targets(self) -> None:
         """Refuse targets that luck or rounding alone could reach."""
@@ -223,12 +257,10 @@ def _given(check: Callable[..., Any], name: str, value: Any, *bounds: float) -> 
     return None if value is None else check(name, value, *bounds)
 
 
-def _levels(options: Options, problem: Problem) -> np.ndarray:
+def _levels(target: Any, targets: Any, problem: Problem) -> np.ndarray:
     """Rows of the target and the `targets`: one for each instance, or one if they all agree."""
-    target = (
-        math.nan if options.target is None else for_instances("target", options.target, problem)
-    )
-    ladder = _given(checks.listed, "targets", options.targets) or []
+    target = math.nan if target is None else for_instances("target", target, problem)
+    ladder = _given(checks.listed, "targets", targets) or []
     if problem.instances is not None and ladder and np.ndim(ladder[0]):
         if len({len(row) for row in ladder}) > 1:
             raise ValueError("targets has rows of different lengths: give each instance as many")
@@ -262,7 +294,7 @@ def _watch(watch: Any, has_history: bool) -> Callable[[Any], Any] | bool:
     return watch if callable(watch) else bool(watch)
 
 
-def _require_fit_for_external(problem: Problem, options: Options) -> None:
+def _require_fit_for_external(problem: Problem, **options: Any) -> None:
     """It gets only `f` and the bounds, and shows no generations or population."""
     function = function_of(problem)
     given = {
@@ -271,11 +303,7 @@ def _require_fit_for_external(problem: Problem, options: Options) -> None:
         "dynamic=True": problem.dynamic is True,
         "init_bounds": np.isfinite(function.variables.bounds).all()
         and not np.array_equal(problem.init_bounds, function.variables.bounds),
-        "max_generations": options.max_generations is not None,
-        "sweep": options.sweep is not None,
-        "keep_population": options.keep_population,
-        "record": options.record,
-        "watch": options.watch,
+        **options,
     }
     for name in (name for name in given if given[name]):
         raise ValueError(

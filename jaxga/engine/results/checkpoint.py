@@ -129,9 +129,8 @@ class Checkpoint:
         """Write down what the study is. If one is written down, it must be this one."""
         fingerprint = self.results.identity.probed(evaluator)
         options = identity.options_of(self.plan) | self._options
-        given = Header(
-            dataclasses.replace(fingerprint, options=options), Register.of(self.plan.study)
-        )
+        fingerprint = dataclasses.replace(fingerprint, options=options)
+        given = Header(fingerprint, Register.of(self.plan.study), origin={})
         if self._path.exists():
             self._resume(given, evaluator)
         elif (
@@ -149,11 +148,7 @@ class Checkpoint:
     def _resume(self, given: Header, evaluator: Evaluator) -> None:
         """No file is changed before the study has passed every check."""
         read = header.read(self._path)
-        found: list[Difference] = []
-        if read["jaxga_checkpoint"] == header.FORMAT:
-            stored = Header.of(read, self._path)
-        else:
-            stored, found = migration.upgraded_header(read, self.plan, given)
+        stored, found = migration.upgraded_header(read, self._path, self.plan, given)
         old, new = stored.fingerprint, given.fingerprint
         found += [own for own in old.differences(new) if not self._may_be_state(own)]
         if words := stored.register.difference(given.register):
@@ -258,7 +253,7 @@ class Checkpoint:
 
     def _runs(self, arrays: Rows) -> tuple[np.ndarray, np.ndarray]:
         """The inverse of `_labels`, and whether this study has each of those runs."""
-        arrays = migration.with_instances(arrays, self._header)
+        arrays = migration.upgraded_labels(arrays, self._header)
         places, wanted = [], np.ones(len(arrays["seed"]), bool)
         for name, numbers, order in zip(_LABELS, self._numbers, self._orders, strict=True):
             rank = np.searchsorted(numbers, arrays[name], sorter=order).clip(max=len(order) - 1)

@@ -183,7 +183,8 @@ def _options_of_instances(study: Study) -> Iterator[tuple[str, Any]]:
             target = None if target is None else own
         yield f"target{suffix}", target
         yield f"targets{suffix}", targets
-        yield STREAM + suffix, study.streams and study.streams[place]
+    for suffix, stream in zip(_suffixes(study), study.streams, strict=False):
+        yield STREAM + suffix, stream
 
 
 def _optima(plan: Plan) -> Iterator[tuple[str, str]]:

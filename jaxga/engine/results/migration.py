@@ -1,13 +1,15 @@
-"""Upgrades the files of earlier formats as they are read.
+"""Upgrades the checkpoints, results and saved `Optimizer`s of earlier formats as they are read.
 
-A `study.json` before format 4 has no fingerprint. The runs in flight of such a checkpoint, and of
-an `Optimizer` before format 3, have other names for some of their arrays.
+Each public function takes what a file of any format holds, and gives it in today's form. The one
+thing that data alone cannot upgrade is the `descents.bin` of format 2: see `optimize/replay.py`.
 """
 
+import contextlib
 import dataclasses
 import itertools
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -18,12 +20,14 @@ from jaxga._jax import provenance
 from jaxga.algorithms import External
 from jaxga.engine.compiled.lane import Arrays
 from jaxga.engine.plan.plan import Plan
-from jaxga.engine.results import identity
+from jaxga.engine.plan.study import Study
+from jaxga.engine.results import header, identity
 from jaxga.engine.results.fingerprint import ALGORITHM, OBJECTIVE, Difference, Evidence, Fingerprint
 from jaxga.engine.results.header import SHARE, Header
 from jaxga.engine.results.register import Register, as_table
 from jaxga.objective.digests import digest_of_code, digest_of_data
 from jaxga.problem.problem import is_built_in
+from jaxga.space import Space
 
 _NEW_IN_FORMAT_2 = "kinds", "x0", "equality_tol", "noisy", "on_error", "instances", "constraints"
 _NEW_IN_FORMAT_3 = "watch", "the instances' targets", "residuals"
@@ -54,7 +58,83 @@ _FORMER_NAMES = {
     "variance": "noise",
     "z": "noise",
 }
+_NEW_IN_SEARCH: dict[str, Any] = {
+    "fingerprint": None,
+    "draws": None,
+    "twins": [],
+    "issued": 0,
+    "converged_on": np.nan,
+}
 _ADDED_LATER = (".state.agreeing",)  # counts, which begin at 0 in the runs that lack them
+
+
+@dataclasses.dataclass(frozen=True)
+class _Format2Study(Study):
+    """Without `streams`, instances share their seed's numbers, and their places set their noise."""
+
+    def seed_words(self, seeds: np.ndarray, instances: np.ndarray) -> np.ndarray:
+        return np.stack([*np.divmod(seeds, 2**32), instances], axis=-1).astype(np.uint32)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Format1Study(_Format2Study):
+    """It also takes every bound at its word, however wide."""
+
+    def space(self) -> Space:
+        return dataclasses.replace(super().space(), loose=False)
+
+
+def as_begun(study: Study) -> Study:
+    """The study under the rules by which its checkpoint's runs began."""
+    kind = {1: _Format1Study, 2: _Format2Study}.get(first_format(study.checkpoint))
+    return dataclasses.replace(kind(**vars(study)), streams=()) if kind else study
+
+
+def first_format(folder: Path | None) -> int:
+    """That in which a checkpoint was begun."""
+    stored = _header_in(folder)
+    return stored.get("old_format") or stored.get("jaxga_checkpoint", header.FORMAT)
+
+
+def options_in(folder: Any) -> dict[str, Any]:
+    """Those of the call that began a checkpoint. There are none if it cannot be read."""
+    stored = _header_in(folder)
+    if "study" in stored:
+        return stored["study"] | (stored.get("call") or {})
+    return stored.get("fingerprint", {}).get("options", {})
+
+
+def has_streams(folder: Path | None, streams: tuple[int, ...]) -> bool:
+    """Whether a checkpoint has any of these. Up to format 3, a comparison gave it no others."""
+    begun = options_in(folder)
+    stored = [own for name, own in begun.items() if name.startswith(identity.STREAM)]
+    return not set(streams).isdisjoint(begun.get("random streams") or stored)
+
+
+def fingerprint_of_result(attributes: Mapping[Any, Any]) -> Fingerprint:
+    """Release 0.1.0 noted at most one digest, which holds within its version of JAX."""
+    if "fingerprint" in attributes:
+        return Fingerprint.from_text(attributes["fingerprint"])
+    numbers = {"jax_version": attributes.get("jax_version")}
+    if "objective_digest" in attributes:
+        numbers["its code or data"] = attributes["objective_digest"]
+    captures = {"python": "", "code": {}, "numbers": numbers, "others": {}}
+    return Fingerprint(captures={OBJECTIVE: captures})
+
+
+def upgraded_search(facts: dict[str, Any], arrays: Arrays) -> tuple[dict[str, Any], Arrays]:
+    """A saved `Optimizer`. Format 2 has no fingerprint, and format 1 also kept no points."""
+    facts = _NEW_IN_SEARCH | facts | {"outline": facts["outline"] | facts.get("settings", {})}
+    if facts["format"] == 1:
+        ledger = {
+            "rows": arrays["rows"][arrays["mask"]],
+            "answered": np.empty(0, int),
+            "answers": np.empty((0, 1)),
+            "told_rows": arrays["rows"][:0],
+            "told": np.empty((0, 1)),
+        }
+        arrays = arrays | {f"ledger/{name}": array for name, array in ledger.items()}
+    return facts, arrays
 
 
 def upgraded_lanes(stored: Arrays, shapes: Arrays) -> Arrays | None:
@@ -75,21 +155,24 @@ def upgraded_lanes(stored: Arrays, shapes: Arrays) -> Arrays | None:
     return lanes
 
 
-def with_instances(labels: Arrays, header: Header) -> Arrays:
+def upgraded_labels(labels: Arrays, stored: Header) -> Arrays:
     """Before format 4, a file counted a setting once for each instance."""
     if "instance" in labels:
         return labels
-    setting, instance = np.divmod(labels["setting"], header.old_instances or 1)
+    setting, instance = np.divmod(labels["setting"], stored.origin.get("old_instances") or 1)
     return labels | {"setting": setting, "instance": instance}
 
 
 def upgraded_header(
-    stored: dict[str, Any], plan: Plan, given: Header
+    stored: dict[str, Any], path: Path, plan: Plan, given: Header
 ) -> tuple[Header, list[Difference]]:
     """The header in today's form, and the differences that only its old digests show.
 
     Those digests are compared this once. The `given` fingerprint then takes their place.
     """
+    version = stored["jaxga_checkpoint"]
+    if version == header.FORMAT:
+        return Header.of(stored, path), []
     study = dict.fromkeys([*_NEW_IN_FORMAT_2, *_NEW_IN_FORMAT_3]) | stored["study"]
     register = _register(study, stored.get("order"), given.register.instances)
     options = {name: study[name] for name in study.keys() - {"target", "targets"}}
@@ -97,8 +180,7 @@ def upgraded_header(
         options[SHARE] = options.pop("max_evals")
         options |= stored.get("call") or {}
     fingerprint = dataclasses.replace(given.fingerprint, options=options)
-    rules = stored["jaxga_checkpoint"] if stored["jaxga_checkpoint"] < 3 else None
-    header = Header(fingerprint, register, rules, len(register.instances))
+    origin = {"old_format": version, "old_instances": len(register.instances)}
 
     found = Fingerprint(study).differences(Fingerprint(_old_options(plan)))
     if not found:
@@ -106,7 +188,14 @@ def upgraded_header(
     if not (found or register.difference(given.register) or plan.study.trust_objective):
         begun = _at_stored_settings(plan, _register(study, None, []), given.register)
         found += _code_differences(stored.get("code"), begun, plan)
-    return header, found
+    return Header(fingerprint, register, origin), found
+
+
+def _header_in(folder: Any) -> dict[str, Any]:
+    """Whoever opens the checkpoint says what is wrong with one that cannot be read."""
+    with contextlib.suppress(OSError, TypeError, ValueError):
+        return header.read(Path(folder, header.NAME).expanduser())
+    return {}
 
 
 def _register(study: dict[str, Any], order: list[int] | None, instances: list[str]) -> Register:
@@ -123,7 +212,7 @@ def _old_options(plan: Plan) -> dict[str, Any]:
     optima, levels = changes and changes.optima, study.instance_levels
     return {
         "instances": problem.instances and len(problem.instances),
-        "random streams": study.streams and list(study.streams),
+        "random streams": list(study.streams) or None,
         "target": study.target if levels is None else None,
         "targets": list(study.targets),
         "the instances' targets": None if levels is None else list(map(str, levels.tolist())),

@@ -156,7 +156,7 @@ class Results:
         for name in ("evals_to_target", "hit_evals"):
             columns[name] = np.where(columns[name] > 0, columns[name], np.nan)
 
-        if study.streams and any(study.streams):
+        if any(study.streams):
             columns["random_stream"] = np.resize(
                 np.repeat(study.streams, len(plan.seeds)), study.size
             )
