@@ -13,7 +13,8 @@ from typing import Any
 
 _OURS = "jaxga", "contextlib"
 # More items than these would take gigabytes. An iterator has to be read before its length is known.
-_MOST_ITEMS, _MOST_YIELDED = 10**7, 10**6
+_MOST_ITEMS = 10**7
+_MOST_YIELDED = 10**6
 
 
 def plain(value: Any) -> Any:
@@ -117,9 +118,11 @@ def distinct(name: str, values: Iterable[Hashable]) -> None:
 
 def warn(message: str) -> None:
     """A warning that points at the user's own line, however deep in jaxga it arises."""
-    level, frame = 1, sys._getframe()
+    level = 1
+    frame = sys._getframe()
     while frame.f_back and str(frame.f_globals.get("__name__")).partition(".")[0] in _OURS:
-        level, frame = level + 1, frame.f_back
+        level = level + 1
+        frame = frame.f_back
     warnings.warn(message, stacklevel=level)
 
 

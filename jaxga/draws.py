@@ -29,7 +29,8 @@ Shape = tuple[int, ...]
 
 _GOLDEN_RATIO = np.uint32(0x9E3779B9)
 _INVERSE = np.uint32(pow(0x9E3779B9, -1, 2**32))
-_VECTOR, _FEW = 8, 64
+_VECTOR = 8
+_FEW = 64
 
 
 def mix(word: Array) -> Array:
@@ -153,7 +154,8 @@ def _positions(shape: Shape) -> Array:
 
 def _halves(key: Array) -> tuple[Array, Array]:
     data = jax.random.key_data(key)
-    first, second = data[0], data[-1]
+    first = data[0]
+    second = data[-1]
     for middle in data[1:-1]:  # some key types have four words
         first = mix(first) ^ middle
     return first, second
@@ -172,7 +174,10 @@ def _as_keys(words: Array) -> Array:
 
 def _high_product(a: Array, b: Array) -> Array:
     """The upper half of the 64-bit product, from 16-bit pieces."""
-    a_high, a_low, b_high, b_low = a >> 16, a & 0xFFFF, b >> 16, b & 0xFFFF
+    a_high = a >> 16
+    a_low = a & 0xFFFF
+    b_high = b >> 16
+    b_low = b & 0xFFFF
     middle = a_high * b_low + (a_low * b_low >> 16)
     high = a_high * b_high + (middle >> 16) + ((a_low * b_high + (middle & 0xFFFF)) >> 16)
     return high.astype(jnp.int32)

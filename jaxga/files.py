@@ -13,7 +13,8 @@ from pathlib import Path
 _USUALLY_OPEN = 256
 _LONGEST_STEM = 56  # characters, which keep a draft's name within 255 bytes
 # A checksum follows the end of a file's own format, where readers of HDF5 and zip do not look.
-_SEAL, _DIGEST_BYTES = b"jaxga sha256", 32
+_SEAL = b"jaxga sha256"
+_DIGEST_BYTES = 32
 
 
 def is_writer() -> bool:

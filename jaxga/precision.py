@@ -39,7 +39,8 @@ def require_resolved(levels: np.ndarray, optimum: Any, dtype: np.dtype) -> None:
         optimum = np.array([float(f"{target:.{_TYPED_DIGITS}g}") for target in levels[:, 0]])
         is_close = np.abs(levels[:, 0] - optimum) < resolution(optimum, dtype) / _ROUNDINGS / 2
         is_meant = np.abs(levels[:, 0] - optimum) > resolution(optimum, np.float64)
-        levels, optimum = levels[:, :1], np.where(is_close & is_meant, optimum, np.nan)
+        levels = levels[:, :1]
+        optimum = np.where(is_close & is_meant, optimum, np.nan)
     levels, optima = np.broadcast_arrays(levels, np.reshape(optimum, (-1, 1)))
     for place in map(tuple, np.argwhere(is_unresolved(levels, optima, dtype))):
         least = 10 ** np.ceil(np.log10(resolution(np.nanmax(np.abs(optima)), dtype)))

@@ -12,7 +12,8 @@ from jaxga import draws
 from jaxga._jax import provenance
 from jaxga._jax.eager import relaxed
 
-_LOOSE_64, _LOOSE_32 = 1e6, 1e4  # empirical: float32 runs out of digits in a narrower range
+_LOOSE_64 = 1e6  # empirical
+_LOOSE_32 = 1e4  # float32 runs out of digits in a narrower range
 
 
 @jax.tree_util.register_dataclass

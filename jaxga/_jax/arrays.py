@@ -52,7 +52,8 @@ def first_least(values: Array) -> Array:
 
 def nan_argmin(values: Array, *addends: Array) -> tuple[Array, ...]:
     """The least value that is not NaN, its first place, and each addend's sum."""
-    places, last = jnp.arange(len(values), dtype=jnp.int32), np.int32(len(values) - 1)
+    places = jnp.arange(len(values), dtype=jnp.int32)
+    last = np.int32(len(values) - 1)
     zeros = [np.zeros((), addend.dtype) for addend in addends]
 
     def merge(a: tuple[Array, ...], b: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -101,7 +102,8 @@ def running_count(mask: Array) -> Array:
     *leading, size = mask.shape
     if isinstance(mask, np.ndarray) or not 1 < size <= _SHORT:
         return mask.cumsum(axis=-1, dtype=np.int32)
-    bit, starts = np.arange(32, dtype=np.uint32), np.arange(0, size, 32)
+    bit = np.arange(32, dtype=np.uint32)
+    starts = np.arange(0, size, 32)
     padded = stored(jnp.pad(mask, [(0, 0)] * len(leading) + [(0, -size % 32)]))
     bits = jnp.where(padded.reshape(*leading, -1, 32), 1 << bit, 0)
     words = stored(bits.sum(axis=-1, dtype=jnp.uint32))

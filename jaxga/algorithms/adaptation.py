@@ -15,7 +15,8 @@ from jax import Array
 from jaxga._jax.arrays import stored, summed, take
 
 SMALL = 32  # for a matrix up to this size, a library call would cost more than the arithmetic
-_FEW_KEYS, _ROWS_AT_ONCE = 400, 8
+_FEW_KEYS = 400
+_ROWS_AT_ONCE = 8
 _MOST_COMPARED = 128  # in a batch up to this size, comparing all pairs is quicker than sorting
 
 
@@ -42,7 +43,8 @@ class Rates(NamedTuple):
     @classmethod
     def of(cls, count: int, dim: int, diagonal: bool = False) -> Self:
         raw = preference(count, np.arange(count))
-        good, bad = np.maximum(raw, 0), np.maximum(-raw, 0)
+        good = np.maximum(raw, 0)
+        bad = np.maximum(-raw, 0)
         mu_eff, mu_bad = (part.sum() ** 2 / np.sum(part**2) for part in (good, bad))
         c_sigma = (mu_eff + 2) / (dim + mu_eff + 5)
         d_sigma = 1 + c_sigma + 2 * max(0, math.sqrt((mu_eff - 1) / (dim + 1)) - 1)
@@ -83,7 +85,8 @@ def ranking(keys: Array, count: Array | int) -> Callable[[Any], Array]:
 
     The other keys get ranks from `count` up.
     """
-    flat, places = keys.ravel(), jnp.arange(keys.size, dtype=jnp.int32)
+    flat = keys.ravel()
+    places = jnp.arange(keys.size, dtype=jnp.int32)
     if keys.shape[1] > _MOST_COMPARED:
         order = jnp.argsort(jnp.where(places < count, flat, jnp.inf), stable=True)
         ranks = places.at[order].set(places, unique_indices=True)
@@ -94,7 +97,8 @@ def ranking(keys: Array, count: Array | int) -> Callable[[Any], Array]:
     parts = keys.reshape(-1, rows * keys.shape[1])
 
     def ranks_of(batch: Array) -> Array:
-        own, place = take(keys, batch)[:, None], batch * keys.shape[1] + places[: keys.shape[1]]
+        own = take(keys, batch)[:, None]
+        place = batch * keys.shape[1] + places[: keys.shape[1]]
 
         def ahead_in(part: Array) -> Array:
             others = (take(parts, part) if len(parts) > 1 else flat)[None]

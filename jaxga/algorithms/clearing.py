@@ -55,11 +55,13 @@ class Clearing(Algorithm):
 
     def ask(self, key: Array, state: ClearingState, space: Space) -> Candidates:
         select_key, cross_key, scale_key, mutate_key = draws.split(key, 4)
-        size, rounds = self.population_size, (self.tournament_size, self.cap("tournament_size"))
+        size = self.population_size
+        rounds = (self.tournament_size, self.cap("tournament_size"))
         parents = operators.tournament(
             select_key, state.fitness, 2 * size, *rounds, among=state.winners
         )
-        a, b = take(state.population, parents[:size]), take(state.population, parents[size:])
+        a = take(state.population, parents[:size])
+        b = take(state.population, parents[size:])
         # Each bit of a binary gene flips as often, so its mutations span all scales evenly.
         scale = _FINEST ** draws.uniform(scale_key, (size, 1), space.dtype)
         deviation = self.sigma * self.radius * scale * space.width
@@ -70,7 +72,8 @@ class Clearing(Algorithm):
     def tell(
         self, key: Array, state: ClearingState, candidates: Candidates, fitness: Array, space: Space
     ) -> ClearingState:
-        x, f = jnp.vstack([state.population, candidates.x]), jnp.append(state.fitness, fitness)
+        x = jnp.vstack([state.population, candidates.x])
+        f = jnp.append(state.fitness, fitness)
         exists = jnp.append(jnp.arange(self.population_size) < state.winners, candidates.mask)
         return choose(candidates.mask.any(), self._cleared(x, f, exists, space), state)
 

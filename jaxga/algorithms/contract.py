@@ -208,7 +208,8 @@ class Algorithm(abc.ABC):
         return super().__new__(cls)
 
     def __post_init__(self) -> None:
-        own, traced = vars(self), False
+        own = vars(self)
+        traced = False
         for field in dataclasses.fields(self):
             value = own[field.name]
             if isinstance(value, jax.core.Tracer) and not _fixes_shape(field):
@@ -271,23 +272,27 @@ def _declare_parameters(cls: type[Algorithm]) -> None:
     inherited: dict[str, dataclasses.Field[Any]] = {}
     assigned: dict[str, Any] = {}
     for base in reversed(cls.__mro__):
-        own, annotated = vars(base), inspect.get_annotations(base)
+        own = vars(base)
+        annotated = inspect.get_annotations(base)
         fields = dataclasses.fields(base) if "__dataclass_params__" in own else ()  # type: ignore
         inherited |= {field.name: field for field in fields if field.name in annotated}
         assigned |= own
         for name in annotated:
             if "ClassVar" in str(annotated[name]):
                 inherited.pop(name, None)
-    annotations, merged = inspect.get_annotations(cls), getattr(cls, "__dataclass_fields__", {})
+    annotations = inspect.get_annotations(cls)
+    merged = getattr(cls, "__dataclass_fields__", {})
     for name, value in (dict.fromkeys(inherited, dataclasses.MISSING) | assigned).items():
         old = inherited.get(name)
         if isinstance(value, dataclasses.Field):
             field = copy.copy(value)
             field.metadata = value.metadata or (old or value).metadata
         elif old is not None:
-            field, default = copy.copy(old), getattr(cls, name, old.default)
+            field = copy.copy(old)
+            default = getattr(cls, name, old.default)
             if default is not old.default:
-                field.default, field.default_factory = default, dataclasses.MISSING
+                field.default = default
+                field.default_factory = dataclasses.MISSING
             elif merged.get(name) is old and name not in annotations:
                 continue
         else:
@@ -337,7 +342,8 @@ def _is_built_in(cls: type[Algorithm]) -> bool:
 
 def _built_in_step(step: Callable[..., Any]) -> Callable[..., Any]:
     """Compiled when driven by hand, except in a user's subclass, which need not be traceable."""
-    compiled, plain = compiled_once(step), relaxed(step)
+    compiled = compiled_once(step)
+    plain = relaxed(step)
 
     @functools.wraps(step)
     def call(self: Algorithm, *args: Any, **kwargs: Any) -> Any:
@@ -356,7 +362,8 @@ def _names(cls: type[Algorithm], trait: str, has: bool = True) -> tuple[str, ...
 
 
 def _flatten(algorithm: Algorithm) -> tuple[list[Any], Any]:
-    cls, own = type(algorithm), vars(algorithm)
+    cls = type(algorithm)
+    own = vars(algorithm)
     traced = _names(cls, "static", has=False)
     fixed = tuple([(name, own[name]) for name in _names(cls, "static")])
     return [own[name] for name in traced], (cls, traced, fixed, tuple(own["_caps"].items()))

@@ -35,7 +35,8 @@ class CrowdingDE(Algorithm):
 
     def ask(self, key: Array, state: Population, space: Space) -> Candidates:
         donor_key, cross_key = draws.split(key)
-        x, size = state.population, self.population_size
+        x = state.population
+        size = self.population_size
         base, r_1, r_2 = (take(x, own) for own in donors(donor_key, size, [size] * 3))
         trials = binomial_crossover(
             cross_key, x, base + self.mutation * (r_1 - r_2), self.recombination

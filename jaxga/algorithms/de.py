@@ -44,7 +44,8 @@ class DE(Algorithm):
 
     def ask(self, key: Array, state: Population, space: Space) -> Candidates:
         donor_key, dither_key, cross_key, bound_key = draws.split(key, 4)
-        x, size = state.population, self.population_size
+        x = state.population
+        size = self.population_size
         if self.strategy == "rand1bin":
             base, r_1, r_2 = donors(donor_key, size, [size] * 3)
         else:

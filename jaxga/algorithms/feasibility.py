@@ -18,7 +18,8 @@ def folded(objective: Values, violation: Values) -> Values:
 
     A NaN violation counts as an infinite one. A feasible point's NaN or infinity is left as it is.
     """
-    xp, (factor, reach) = _module(objective), _scales(objective)
+    xp = _module(objective)
+    (factor, reach) = _scales(objective)
     feasible = xp.where(objective < np.inf, xp.minimum(objective, factor / reach / 4), objective)
     violation = xp.where(xp.isnan(violation), np.inf, violation).astype(objective.dtype)
     return xp.where(violation > 0, factor * xp.clip(violation, 1 / reach, reach), feasible)

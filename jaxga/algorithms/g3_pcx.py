@@ -59,7 +59,8 @@ class G3PCX(Algorithm):
     def tell(
         self, key: Array, state: G3State, candidates: Candidates, fitness: Array, space: Space
     ) -> G3State:
-        slots, told = draws.distinct(key, self.population_size, 2), candidates.mask.any()
+        slots = draws.distinct(key, self.population_size, 2)
+        told = candidates.mask.any()
         family = jnp.concatenate([candidates.x, take(state.population, slots)])
         values = jnp.append(
             jnp.where(candidates.mask, fitness, jnp.nan), take(state.fitness, slots)

@@ -49,7 +49,8 @@ class GGA(Algorithm):
         parents = operators.tournament(
             select_key, state.fitness, 2 * pairs, self.tournament_size, self.cap("tournament_size")
         )
-        a, b = take(state.population, parents[:pairs]), take(state.population, parents[pairs:])
+        a = take(state.population, parents[:pairs])
+        b = take(state.population, parents[pairs:])
         children = jnp.concatenate(operators.one_point(cross_key, a, b, self.p_cross))
         children = operators.grid_mutation(
             mutate_key,

@@ -84,7 +84,9 @@ class Ladder(Algorithm):
         return LadderState((self._founded(bottom), *upper), jnp.int32(0))
 
     def ask(self, key: Array, state: LadderState, space: Space) -> Candidates:
-        keys, broods, masks = draws.split(key, len(state.rungs)), [], []
+        keys = draws.split(key, len(state.rungs))
+        broods = []
+        masks = []
         for level, rung in enumerate(state.rungs):
             height = level / (len(state.rungs) - 1)
             stretch = self.coarse_stretch + height * (self.fine_stretch - self.coarse_stretch)
@@ -93,7 +95,8 @@ class Ladder(Algorithm):
             broods.append(jnp.concatenate([children, x[len(children) :]]))
             masks.append(rung.occupied & (jnp.arange(len(x)) < len(children)))
 
-        restart, anywhere = ~state.rungs[0].occupied, infusing.empty_grid(space, "uniform", 1)
+        restart = ~state.rungs[0].occupied
+        anywhere = infusing.empty_grid(space, "uniform", 1)
         broods[0] = jnp.where(restart, anywhere.draw(keys[0], len(broods[0])), broods[0])
         masks[0] |= restart
         return Candidates(space.clip(jnp.concatenate(broods)), jnp.concatenate(masks))

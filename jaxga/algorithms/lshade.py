@@ -30,8 +30,10 @@ class SuccessHistory(NamedTuple):
     def drawn(self, key: Array, size: int) -> tuple[Array, Array]:
         """F and CR for each of `size` members."""
         slot_key, f_key, cr_key = draws.split(key, 3)
-        slots, dtype = draws.below(slot_key, len(self.f), (size,)), self.f.dtype
-        mean_f, mean_cr = take(self.f, slots), take(self.cr, slots)
+        slots = draws.below(slot_key, len(self.f), (size,))
+        dtype = self.f.dtype
+        mean_f = take(self.f, slots)
+        mean_cr = take(self.cr, slots)
         # A Cauchy draw that is repeated until positive: the tangent of an angle that makes it so.
         least = take(stored(jnp.arctan(-self.f / 0.1)), slots)
         angle = least + (jnp.pi / 2 - least) * draws.uniform(f_key, (size,)).astype(dtype)
@@ -109,7 +111,8 @@ class LSHADE(Algorithm):
         horizon = min(max_evals or _LONGEST, _LONGEST)
         if max_generations is not None:
             # Shrinking in step with evaluations is shrinking exponentially with generations.
-            first, last = self.population_size or _MEMBERS_PER_VARIABLE * dim, self.final_size
+            first = self.population_size or _MEMBERS_PER_VARIABLE * dim
+            last = self.final_size
             mean_size = (first - last) / math.log(first / last) if first > last else first
             horizon = min(horizon, first + round(max_generations * mean_size))
         return dataclasses.replace(self, horizon=horizon)
@@ -118,7 +121,8 @@ class LSHADE(Algorithm):
         return space.sample(key, self._size(space))
 
     def init(self, key: Array, population: Array, fitness: Array, space: Space) -> LSHADEState:
-        size, halves = len(population), jnp.full(self.memory_size, 0.5, space.dtype)
+        size = len(population)
+        halves = jnp.full(self.memory_size, 0.5, space.dtype)
         return LSHADEState(
             _ranked(Population(population, fitness), size),
             jnp.int32(size),
@@ -130,7 +134,8 @@ class LSHADE(Algorithm):
 
     def ask(self, key: Array, state: LSHADEState, space: Space) -> Candidates:
         memory_key, best_key, donor_key, cross_key = draws.split(key, 4)
-        x, rows = state.ranked.population, len(state.ranked.fitness)
+        x = state.ranked.population
+        rows = len(state.ranked.fitness)
         f, cr = state.memory.drawn(memory_key, rows)
         best = draws.below(best_key, jnp.maximum(_share(self.p_best, state.size), 2), (rows,))
         r_1, r_2 = donors(donor_key, rows, [state.size, state.size + state.archived])
@@ -146,7 +151,8 @@ class LSHADE(Algorithm):
     def tell(
         self, key: Array, state: LSHADEState, candidates: Candidates, fitness: Array, space: Space
     ) -> LSHADEState:
-        parents, (f, cr) = state.ranked, candidates.notes
+        parents = state.ranked
+        (f, cr) = candidates.notes
         won = candidates.mask & (fitness < parents.fitness)
         archive, archived = self._archived(key, state, won)
 
@@ -180,7 +186,8 @@ class LSHADE(Algorithm):
 
     def _archived(self, key: Array, state: LSHADEState, lost: Array) -> tuple[Array, Array]:
         """The archive with the parents that `lost`. Once it is full they take random places."""
-        room, rows = _share(self.archive_rate, state.size), jnp.arange(len(lost), dtype=jnp.int32)
+        room = _share(self.archive_rate, state.size)
+        rows = jnp.arange(len(lost), dtype=jnp.int32)
         ends = state.archived + lost.cumsum(dtype=jnp.int32)
         places = jnp.where(ends <= room, ends - 1, draws.below(key, room, lost.shape))
         # Of several that want one place the last gets it, on any device.

@@ -11,7 +11,9 @@ from jaxga._jax.arrays import choose, put, take
 from jaxga.algorithms.contract import Algorithm, Candidates
 from jaxga.space import Space
 
-_CHI, _PULL = 0.729843788, 2.05  # Clerc and Kennedy's constriction, as in the paper
+# Clerc and Kennedy's constriction, as in the paper.
+_CHI = 0.729843788
+_PULL = 2.05
 
 
 class QuantumSwarm(NamedTuple):
@@ -80,8 +82,10 @@ class MQSO(Algorithm):
         return space.sample(key, self.swarms * self.neutral)
 
     def init(self, key: Array, population: Array, fitness: Array, space: Space) -> MQSOState:
-        x, f = population.reshape(self.swarms, self.neutral, -1), fitness.reshape(self.swarms, -1)
-        best, no = x[jnp.arange(self.swarms), f.argmin(axis=1)], jnp.zeros(self.swarms, bool)
+        x = population.reshape(self.swarms, self.neutral, -1)
+        f = fitness.reshape(self.swarms, -1)
+        best = x[jnp.arange(self.swarms), f.argmin(axis=1)]
+        no = jnp.zeros(self.swarms, bool)
         swarms = QuantumSwarm(x, jnp.zeros_like(x), x, f, best, f.min(axis=1), no, no)
         return MQSOState(swarms, jnp.int32(0))
 
@@ -89,7 +93,8 @@ class MQSO(Algorithm):
         """The attractor, the neutral particles, and the quantum ones. The notes are velocities."""
         pull_key, cloud_key, radius_key, start_key = draws.split(key, 4)
         swarm = state.moving
-        x, best = swarm.position, swarm.best
+        x = swarm.position
+        best = swarm.best
         r_1, r_2 = draws.uniform(pull_key, (2, *x.shape), space.dtype)
         velocity = _CHI * (swarm.velocity + _PULL * (r_1 * (best - x) + r_2 * (swarm.own - x)))
         moved = space.clip(x + velocity)
@@ -107,8 +112,11 @@ class MQSO(Algorithm):
     def tell(
         self, key: Array, state: MQSOState, candidates: Candidates, fitness: Array, space: Space
     ) -> MQSOState:
-        old, points, neutral = state.moving, candidates.x, slice(1, 1 + self.neutral)
-        forgets, has_moved = old.is_marked | old.is_outdated, old.is_marked | ~old.is_outdated
+        old = state.moving
+        points = candidates.x
+        neutral = slice(1, 1 + self.neutral)
+        forgets = old.is_marked | old.is_outdated
+        has_moved = old.is_marked | ~old.is_outdated
         is_better = (fitness[neutral] < old.own_f) | forgets
         new = QuantumSwarm(
             *choose(has_moved, (points[neutral], candidates.notes), (old.position, old.velocity)),
@@ -132,7 +140,8 @@ class MQSO(Algorithm):
 
     def _excluded(self, swarms: QuantumSwarm, space: Space) -> Array:
         """The swarms that a better one is near to, and the worst one if all have converged."""
-        sides, places = jnp.where(space.width > 0, space.width, 1), jnp.arange(self.swarms)
+        sides = jnp.where(space.width > 0, space.width, 1)
+        places = jnp.arange(self.swarms)
         usual = 0.5 / self.swarms ** (1 / space.dim)
         radius = usual if self.exclusion is None else self.exclusion
         f = jnp.where(swarms.is_marked, jnp.inf, swarms.best_f)

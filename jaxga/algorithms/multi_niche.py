@@ -80,7 +80,8 @@ class MultiNiche(Algorithm):
 
         # With the fitness as a last column, an insertion is one write instead of two.
         def insert(turn: Array, members: Array) -> Array:
-            child, drawn = take(children, turn), groups[:, :, turn]
+            child = take(children, turn)
+            drawn = groups[:, :, turn]
             similar = label_of_least(_remoteness(take(members[:, :-1], drawn), child[:-1]), drawn)
             worst = take(similar, first_least(-take(members, similar)[..., -1]))
             return put(members, worst, child, where=take(exists, turn))
@@ -90,7 +91,8 @@ class MultiNiche(Algorithm):
 
     def _groups(self, key: Array, size_name: str) -> Array:
         """A column of random members, drawn with replacement, for each member or child."""
-        members, slots = self.population_size, self.cap(size_name)
+        members = self.population_size
+        slots = self.cap(size_name)
         drawn = draws.below(key, members, (slots, members))
         return drawn[_repeat_first(slots, getattr(self, size_name))]
 

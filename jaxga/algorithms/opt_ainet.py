@@ -94,7 +94,8 @@ class OptAiNet(Algorithm):
             )
 
     def init(self, key: Array, population: Array, fitness: Array, space: Space) -> Network:
-        room, zero = self.capacity - len(fitness), jnp.int32(0)
+        room = self.capacity - len(fitness)
+        zero = jnp.int32(0)
         network = Network(
             cells=jnp.pad(population, ((0, room), (0, 0))),
             fitness=jnp.pad(fitness, (0, room), constant_values=jnp.inf),
@@ -166,7 +167,8 @@ class OptAiNet(Algorithm):
         # A cell where the function is undefined marks no optimum, but the network needs one cell.
         useful = (state.fitness < jnp.inf) | (jnp.arange(self.capacity) == state.fitness.argmin())
         kept = state.alive & useful & ~_overshadowed(scaled, state.fitness, state.size, self.radius)
-        place, size = running_count(kept) - 1, kept.sum(dtype=jnp.int32)
+        place = running_count(kept) - 1
+        size = kept.sum(dtype=jnp.int32)
         wanted = jnp.minimum(jnp.maximum(jnp.round(self.newcomers * size), 1), self.capacity - size)
         return state._replace(
             cells=put(state.cells, place, state.cells, where=kept),
@@ -180,9 +182,11 @@ class OptAiNet(Algorithm):
 
 def _selected(state: Network, clones: Candidates, fitness: Array) -> Network:
     """Each cell of the batch gives way to its best clone, if that is better."""
-    batch, families = state.cloned + jnp.arange(_BATCH), fitness.reshape(_BATCH, -1)
+    batch = state.cloned + jnp.arange(_BATCH)
+    families = fitness.reshape(_BATCH, -1)
     best = jnp.arange(_BATCH) * families.shape[1] + families.argmin(axis=1)
-    before, after = take(state.fitness, jnp.minimum(batch, state.size - 1)), take(fitness, best)
+    before = take(state.fitness, jnp.minimum(batch, state.size - 1))
+    after = take(fitness, best)
     better = after < before
     return state._replace(
         cells=put(state.cells, batch, take(clones.x, best), where=better),
@@ -193,10 +197,8 @@ def _selected(state: Network, clones: Candidates, fitness: Array) -> Network:
 
 
 def _joined(state: Network, newcomers: Candidates, fitness: Array) -> Network:
-    place, count = (
-        state.size + running_count(newcomers.mask) - 1,
-        newcomers.mask.sum(dtype=jnp.int32),
-    )
+    place = state.size + running_count(newcomers.mask) - 1
+    count = newcomers.mask.sum(dtype=jnp.int32)
     return state._replace(
         cells=put(state.cells, place, newcomers.x, where=newcomers.mask),
         fitness=put(state.fitness, place, fitness, where=newcomers.mask),

@@ -26,15 +26,23 @@ from jaxga.algorithms.niche_search.values import huge
 from jaxga.space import Space
 
 # These were chosen once, and tried on the moving peaks benchmark's instances from 101 on.
-_FIRST_POINTS, _FIRST_SHIFT, _LEAST_SHIFT = 8, 0.02, 1e-4
+_FIRST_POINTS = 8
+_FIRST_SHIFT = 0.02
+_LEAST_SHIFT = 1e-4
 _TURNS = 20  # for each variable: the most generations that a climber gets between two changes
 _LONGEST_STEP = 0.25  # with which the scout starts
-_GROWTH, _SHRINKAGE, _LEAN = 1.3, 0.65, 0.7  # of the step, and its lean towards the path
-_HOPE, _STALE_HOPE = 1.5, 2.0  # what a climber may gain: in reliefs, and after a change in jolts
+_GROWTH = 1.3  # of the step
+_SHRINKAGE = 0.65
+_LEAN = 0.7  # of the step towards the path
+_HOPE = 1.5  # what a climber may gain, in reliefs
+_STALE_HOPE = 2.0  # and after a change, in jolts
 _NEGLIGIBLE = 0.002  # a gain of so many jolts is not worth hurrying for
 _NEAR = 2.0  # two climbers within so many steps are on one peak
-_JUDGED_BELOW, _SETTLED_BELOW = 0.06, 0.004  # the scout's steps at which it may end, and must
-_STEP_AFTER_CHANGE, _FOUND_BELOW, _STRAYED_BEYOND = 0.6, 0.2, 4.0  # in shifts
+_JUDGED_BELOW = 0.06  # the scout's step at which it may end
+_SETTLED_BELOW = 0.004  # and at which it must
+_STEP_AFTER_CHANGE = 0.6  # in shifts, as are the next two
+_FOUND_BELOW = 0.2
+_STRAYED_BEYOND = 4.0
 _MOST_ABSENCES = 12
 _CHECK_RATE = 25  # a check follows every `sqrt(2 interval) / _CHECK_RATE` generations
 
@@ -111,7 +119,8 @@ class PeakTracker(Algorithm):
         return space.sample(key, _FIRST_POINTS)
 
     def init(self, key: Array, population: Array, fitness: Array, space: Space) -> TrackerState:
-        best, zero = jnp.argmin(fitness), jnp.zeros((), space.dtype)
+        best = jnp.argmin(fitness)
+        zero = jnp.zeros((), space.dtype)
         scout = _scout(take(population, best), _finite(take(fitness, best)))
         count = self.max_peaks + 1
         climbers = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (count, *leaf.shape)), scout)
@@ -123,7 +132,8 @@ class PeakTracker(Algorithm):
 
     def ask(self, key: Array, state: TrackerState, space: Space) -> Candidates:
         """A point to check, and two to try. The notes say whose they are, and the way to them."""
-        (climbers, changes), (way_key, start_key) = state, draws.split(key)
+        (climbers, changes) = state
+        (way_key, start_key) = draws.split(key)
         best, chosen = _choice(state, space.dim)
         own = _one(climbers, chosen)
         way = draws.normal(way_key, (space.dim,)).astype(space.dtype) / math.sqrt(space.dim)
@@ -144,9 +154,12 @@ class PeakTracker(Algorithm):
     def tell(
         self, key: Array, state: TrackerState, candidates: Candidates, fitness: Array, space: Space
     ) -> TrackerState:
-        (climbers, changes), (chosen, checked, way) = state, candidates.notes
-        f, has_check = _finite(jnp.where(candidates.mask, fitness, jnp.inf)), candidates.mask[0]
-        old_f, is_current = take(climbers.f, checked), take(climbers.turns, checked) > 0
+        (climbers, changes) = state
+        (chosen, checked, way) = candidates.notes
+        f = _finite(jnp.where(candidates.mask, fitness, jnp.inf))
+        has_check = candidates.mask[0]
+        old_f = take(climbers.f, checked)
+        is_current = take(climbers.turns, checked) > 0
         jump = jnp.where(has_check, _difference(f[0], old_f), 0)
         differs = jump > 4 * jnp.finfo(f.dtype).eps * jnp.abs(old_f)
         climbers = climbers._replace(f=put(climbers.f, checked, f[0], has_check))
@@ -155,7 +168,8 @@ class PeakTracker(Algorithm):
         climbers = _placed(climbers, chosen, own, changes.shift, space)
 
         # While changes never cease, it answers them in rounds, so that the scout gets its share.
-        is_checked, scouted = has_check & is_current, changes.scouted + (chosen == self.max_peaks)
+        is_checked = has_check & is_current
+        scouted = changes.scouted + (chosen == self.max_peaks)
         may_answer = ~(changes.is_restless | space.noisy) | (3 * scouted > changes.quiet + _TURNS)
         jolt = jnp.where(changes.jolt > 0, 0.9 * changes.jolt + 0.1 * jump, jump)
         changes = changes._replace(
@@ -187,7 +201,8 @@ class PeakTracker(Algorithm):
 def _choice(state: TrackerState, dim: int) -> tuple[Array, Array]:
     """The best climber, and the one that gets this generation."""
     climbers, changes = state
-    is_stale, scout = climbers.turns == 0, len(climbers.f) - 1
+    is_stale = climbers.turns == 0
+    scout = len(climbers.f) - 1
     known = jnp.where(climbers.exists & ~is_stale, climbers.f, jnp.inf)
     best = first_least(
         jnp.where(climbers.exists, jnp.minimum(known, 2 * huge(known.dtype)), jnp.inf)
@@ -213,7 +228,8 @@ def _choice(state: TrackerState, dim: int) -> tuple[Array, Array]:
 
 
 def _scout(x: Array, f: Array) -> Climber:
-    zero, one = jnp.zeros_like(f), jnp.int32(1)
+    zero = jnp.zeros_like(f)
+    one = jnp.int32(1)
     return Climber(
         x, f, zero + _LONGEST_STEP, 0 * x, zero, x * jnp.nan, one, 0 * one, jnp.bool_(True)
     )
@@ -237,8 +253,10 @@ def _climbed(own: Climber, x: Array, f: Array, way: Array) -> Climber:
 
 def _placed(climbers: Climber, slot: Array, own: Climber, shift: Array, space: Space) -> Climber:
     """The climbers with one of them after its turn, in which it may have come to an end."""
-    scout, places = len(climbers.f) - 1, jnp.arange(len(climbers.f))
-    is_scout, others = slot == scout, climbers.exists & (places != slot) & (places != scout)
+    scout = len(climbers.f) - 1
+    places = jnp.arange(len(climbers.f))
+    is_scout = slot == scout
+    others = climbers.exists & (places != slot) & (places != scout)
     is_beaten = others & (climbers.f <= own.f)
 
     # A peak that leads far away lies under the flank of another. It may come up again.
@@ -264,7 +282,8 @@ def _placed(climbers: Climber, slot: Array, own: Climber, shift: Array, space: S
     lowest = first_least(jnp.where(exists, -climbers.f, -jnp.inf)[:scout])
     moves_in = settles & own.exists & (~take(exists, lowest) | (own.f < take(climbers.f, lowest)))
     climbers = climbers._replace(exists=exists & ~((places == scout) & settles))
-    target, writes = jnp.where(settles, lowest, slot), moves_in | ~settles
+    target = jnp.where(settles, lowest, slot)
+    writes = moves_in | ~settles
     return jax.tree.map(lambda each, one: put(each, target, one, writes), climbers, own)
 
 
@@ -287,7 +306,8 @@ def _after_change(state: TrackerState, space: Space) -> TrackerState:
         anchor=jnp.where(is_scout[:, None], jnp.nan, climbers.x),
         turns=jnp.zeros_like(climbers.turns),
     )
-    interval, zero = changes.interval + rate * (changes.quiet - changes.interval), 0 * changes.quiet
+    interval = changes.interval + rate * (changes.quiet - changes.interval)
+    zero = 0 * changes.quiet
     changes = changes._replace(
         shift=shift, quiet=zero, interval=interval, scouted=zero, answered=changes.answered + 1
     )

@@ -48,7 +48,8 @@ class PSO(Algorithm):
         return Swarm(population, jnp.zeros_like(population), Population(population, fitness))
 
     def ask(self, key: Array, state: Swarm, space: Space) -> Candidates:
-        x, own = state.position, state.best.population
+        x = state.position
+        own = state.best.population
         leader = stored(take(own, jnp.argmin(state.best.fitness)))[None]
         # Each coordinate has its own draws, or a particle could never leave a plane.
         r_1, r_2 = draws.uniform(key, (2, *x.shape), space.dtype)

@@ -63,7 +63,8 @@ class RealGA(Algorithm):
         parents = operators.tournament(
             select_key, fitness, 2 * pairs, self.tournament_size, self.cap("tournament_size")
         )
-        a, b = take(population, parents[:pairs]), take(population, parents[pairs:])
+        a = take(population, parents[:pairs])
+        b = take(population, parents[pairs:])
         children = jnp.concatenate(operators.intermediate(cross_key, a, b, self.p_cross))
         sigma = self._sigma(state.generation) * space.width
         children = operators.gaussian_mutation(

@@ -35,7 +35,8 @@ def ask(algorithm: Algorithm, key: Array, state: Any, space: Space) -> Candidate
         if not isinstance(asked, Candidates):
             remedy = "return jaxga.Candidates.all(x), or Candidates(x, mask)"
             raise _Fault(f"returns {_described(asked)}: {remedy}")
-        mask, shape = asked.mask, _points(asked.x, space.dim, "the candidates").shape[:1]
+        mask = asked.mask
+        shape = _points(asked.x, space.dim, "the candidates").shape[:1]
         if not (_is_array(mask) and mask.shape == shape and np.dtype(mask.dtype).kind in "biu"):
             raise _wrong(mask, "the mask", f"truth values of shape {shape}")
         _arrays(asked.notes, "notes")
@@ -58,7 +59,8 @@ def members(algorithm: Algorithm, state: Any) -> tuple[Array, Array]:
         pair = _returned(algorithm.members(own), "the population and its fitness")
         if not (isinstance(pair, tuple | list) and len(pair) == 2):
             raise _Fault(f"returns {_described(pair)}: return the pair (population, fitness)")
-        population, fitness = _points(pair[0], None, "the population"), pair[1]
+        population = _points(pair[0], None, "the population")
+        fitness = pair[1]
         if not (_is_array(fitness) and fitness.shape == population.shape[:1]):
             raise _wrong(fitness, "the fitness", f"the shape {population.shape[:1]}")
         return population, fitness
@@ -148,7 +150,8 @@ def _next_state(algorithm: Algorithm, old: Any, new: Any) -> Any:
         )
     leaves = jax.tree.leaves(_arrays(new, "state"))
     for (path, a), b in zip(jax.tree.leaves_with_path(old), leaves, strict=True):
-        a, b = jax.typeof(a), jax.typeof(b)
+        a = jax.typeof(a)
+        b = jax.typeof(b)
         # JAX's loops let a Python number take the dtype that it meets.
         if a.shape != b.shape or (a.dtype != b.dtype and not a.weak_type):
             raise _Fault(

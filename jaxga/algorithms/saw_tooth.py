@@ -75,7 +75,8 @@ class SawTooth(Algorithm):
     def ask(self, key: Array, state: SawToothState, space: Space) -> Candidates:
         breed_key, infuse_key = draws.split(key)
         children = self._children(breed_key, state, space)
-        slots, phase = len(children), (state.phase + 1) % self.period
+        slots = len(children)
+        phase = (state.phase + 1) % self.period
 
         def refilled() -> Array:
             newcomers = state.grid.draw(infuse_key, 2 * self._amplitude)
@@ -87,9 +88,11 @@ class SawTooth(Algorithm):
     def tell(
         self, key: Array, state: SawToothState, candidates: Candidates, fitness: Array, space: Space
     ) -> SawToothState:
-        told, best = candidates.mask.any(), state.members.fitness.argmin()
+        told = candidates.mask.any()
+        best = state.members.fitness.argmin()
         # The best member takes the first slot, and the candidates that exist follow it.
-        place, size = running_count(candidates.mask), 1 + candidates.mask.sum(dtype=jnp.int32)
+        place = running_count(candidates.mask)
+        size = 1 + candidates.mask.sum(dtype=jnp.int32)
         population, values = (jnp.broadcast_to(part[best], part.shape) for part in state.members)
         members = Population(
             put(population, place, candidates.x, where=candidates.mask),
@@ -114,10 +117,12 @@ class SawTooth(Algorithm):
         """One for every slot but the best member's."""
         select_key, cross_key, mutate_key = draws.split(key, 3)
         population, fitness = state.members
-        count, entrants = len(fitness) - 1, (self.tournament_size, self.cap("tournament_size"))
+        count = len(fitness) - 1
+        entrants = (self.tournament_size, self.cap("tournament_size"))
         parents = operators.tournament(select_key, fitness, 2 * count, *entrants, among=state.size)
         genes = stored(chromosomes.to_gray(chromosomes.encode(population, space.low, space.high)))
-        a, b = take(genes, parents[:count]), take(genes, parents[count:])
+        a = take(genes, parents[:count])
+        b = take(genes, parents[count:])
         genes = chromosomes.cross_joined(cross_key, a, b, self.p_cross)
         p_mut = 1 / (chromosomes.BITS * space.dim) if self.p_mut is None else self.p_mut
         genes = stored(chromosomes.mutation(mutate_key, genes, p_mut))

@@ -64,7 +64,8 @@ class StallWindow(NamedTuple):
 
     def after(self, members: Population, patience: int, min_gain: Array | float) -> "StallWindow":
         """It stalls if `patience` generations have gained no more than `min_gain`."""
-        age, best = self.age + 1, members.fitness.min()
+        age = self.age + 1
+        best = members.fitness.min()
         gaining = take(self.recent, age % patience) - best > min_gain  # false for inf - inf
         return StallWindow(
             self.recent.at[age % patience].set(best), age, (age >= patience) & ~gaining

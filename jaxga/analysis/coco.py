@@ -45,10 +45,13 @@ def to_coco(runs: xr.Dataset, folder: str | os.PathLike[str]) -> None:
 
 
 def _files(rivals: Ensemble, cells: Ensemble) -> Iterator[tuple[str, str]]:
-    problems, names = cells.studies, export.algorithm_names(rivals)
+    problems = cells.studies
+    names = export.algorithm_names(rivals)
     counts, values = export.milestones(cells)
-    numbers, evals = export.instance_numbers(cells), cells.matrix("evals")
-    optima, dims = cells.fact("optimum"), cells.fact("dim")[:, 0].astype(int)
+    numbers = export.instance_numbers(cells)
+    evals = cells.matrix("evals")
+    optima = cells.fact("optimum")
+    dims = cells.fact("dim")[:, 0].astype(int)
     errors = values - cells.optimum[..., None]
     # An error that equals a target but for the rounding of the optimum has reached it.
     errors = np.where(np.abs(errors - errors.round(11)) < 3e-13, errors.round(11), errors)
@@ -59,9 +62,11 @@ def _files(rivals: Ensemble, cells: Ensemble) -> Iterator[tuple[str, str]]:
         assert parts is not None
         by_file[rival, parts.function, dims[row]].append((row, run))
     for (rival, function, dim), runs in by_file.items():
-        lines, ends = [], []
+        lines = []
+        ends = []
         for row, run in runs:
-            optimum, spent = optima[row, run], int(evals[row, run])
+            optimum = optima[row, run]
+            spent = int(evals[row, run])
             trace = export.trace(counts[row, run], errors[row, run].clip(min=0), spent)
             trace = [(count, error) for count, error in trace if error < export.NO_VALUE]
             trace = trace or [(spent, export.NO_VALUE)]
@@ -71,7 +76,8 @@ def _files(rivals: Ensemble, cells: Ensemble) -> Iterator[tuple[str, str]]:
                     f"{count} 0 {error:+.15e} {error + optimum:+.9e} {error + optimum:+.9e}"
                 )
             ends.append(f"{numbers[row, run]}:{spent}|{trace[-1][1]:.1e}")
-        home, stem = safe_name(names[rival]), f"bbobexp_f{function}_DIM{dim}"
+        home = safe_name(names[rival])
+        stem = f"bbobexp_f{function}_DIM{dim}"
         data = f"data_f{function}/{stem}"
         # cocopp splits this line at commas and equals signs, and typesets the name.
         name = "".join(c if c.isalnum() or c in "-.+" else "-" for c in names[rival])

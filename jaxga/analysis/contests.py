@@ -73,7 +73,8 @@ def pairwise(
     a, b = (pd.Series(table.index.get_level_values(side), table.index) for side in "ab")
     table["winner"] = a.where(table.a12 > 0.5, b).where(decided)
     table["p_holm_problem"] = own
-    family, sizes = by_family.ngroup().to_numpy(), by_family.transform("count")
+    family = by_family.ngroup().to_numpy()
+    sizes = by_family.transform("count")
     scope = "within the problem" if within else "over the table"
     table["correction"] = [f"Holm {scope}, {size} test{'s' * (size != 1)}" for size in sizes]
 
@@ -103,7 +104,8 @@ def uncorrected(
     losses = metrics.losses(Ensemble(runs, arenas.by + rivals.by), metric)
     binary = metrics.metric_name(rivals, metric) == "success"
 
-    labels, parts = np.array(rivals.labels(), object), []
+    labels = np.array(rivals.labels(), object)
+    parts = []
     for place, arena in enumerate(losses.reshape(arenas.count, rivals.count, -1)):
         ended = ~np.isnan(arena)
         in_pairs = bool((ended == ended[0]).all()) if paired is None else paired
@@ -202,7 +204,8 @@ def _tested(a: np.ndarray, others: np.ndarray, paired: bool, binary: bool) -> di
 
 
 def _mcnemar(x: np.ndarray, y: np.ndarray) -> float:
-    wins, defeats = (x < y).sum(), (x > y).sum()
+    wins = (x < y).sum()
+    defeats = (x > y).sum()
     return min(2 * scipy.stats.binom.cdf(min(wins, defeats), wins + defeats, 0.5), 1)
 
 

@@ -43,7 +43,8 @@ class Ensemble(Matrices):
     def left_out(self) -> np.ndarray:
         """The runs that have ended, but would flatter their row, since others are absent."""
         rivals = [dim for dim in self.by if dim not in ("problem", "instance", "dim")]
-        pooled, rivals = self.order[len(self.by) : -1], rivals if self.meets_rivals else []
+        pooled = self.order[len(self.by) : -1]
+        rivals = rivals if self.meets_rivals else []
         counts = samples.balanced(self.runs, self._unselected, pooled, rivals)
         return self.ended & ~self.matrix(xr.DataArray(counts))
 
@@ -147,7 +148,8 @@ class Ensemble(Matrices):
 
     def settled(self, values: np.ndarray) -> np.ndarray:
         """Values, with the `floor` for those past it, and the optimum for those as good as that."""
-        sign, optimum = _once(self.sign), _once(self.optimum)
+        sign = _once(self.sign)
+        optimum = _once(self.optimum)
         values = sign * np.maximum(sign * values, np.fmax(sign * self.floor, -np.inf))
         return np.where(np.abs(values - optimum) <= self.least_difference(optimum), optimum, values)
 
@@ -258,9 +260,11 @@ class Ensemble(Matrices):
         """Each run's `targets`, or else its target, and its first hits of them."""
         if "hit_evals" not in self.runs:
             return self.fact("target")[..., None], self.first_hits()[..., None]
-        levels, hits = self.matrix("targets", "level"), self.matrix("hit_evals", "level")
+        levels = self.matrix("targets", "level")
+        hits = self.matrix("hit_evals", "level")
         if self.is_noisy.any():  # a single value may be luck, so only the answer's mean is a hit
-            sign, mean = self.sign[..., None], np.where(self._moves, np.nan, self.best)[..., None]
+            sign = self.sign[..., None]
+            mean = np.where(self._moves, np.nan, self.best)[..., None]
             is_hit = sign * mean <= sign * self.less_offset(levels)
             at_end = np.where(is_hit, self.matrix("evals")[..., None], np.nan)
             hits = np.where(self.is_noisy[..., None], at_end, hits)
@@ -317,7 +321,8 @@ def _tied(losses: np.ndarray, steps: np.ndarray, groups: np.ndarray) -> np.ndarr
     A chain of such neighbours is cut every two steps, or many close values would all become one.
     """
     order = np.lexsort((losses.ravel(), groups.ravel()))
-    sorted_, steps = losses.ravel()[order], np.where(np.isfinite(steps), steps, 0).ravel()[order]
+    sorted_ = losses.ravel()[order]
+    steps = np.where(np.isfinite(steps), steps, 0).ravel()[order]
 
     def firsts(begins: np.ndarray) -> np.ndarray:
         return np.maximum.accumulate(np.where(begins, np.arange(len(begins)), 0))

@@ -29,7 +29,8 @@ def proportion(successes: np.ndarray, trials: np.ndarray, confidence: float) -> 
     """Rates, and the ends of their exact intervals (Clopper and Pearson, 1934)."""
     # A million settings have few distinct counts, and the beta quantile is slow.
     counts, where = np.unique(successes + 1j * trials, return_inverse=True)  # pairs, as one number
-    k, n = counts.real, counts.imag
+    k = counts.real
+    n = counts.imag
     low = np.where(k == 0, 0, scipy.special.betaincinv(k, n - k + 1, tail(confidence)))
     high = np.where(k == n, 1, scipy.special.betaincinv(k + 1, n - k, 1 - tail(confidence)))
     return np.where(n > 0, [ratio(k, n), low, high], np.nan)[:, where]
@@ -37,7 +38,8 @@ def proportion(successes: np.ndarray, trials: np.ndarray, confidence: float) -> 
 
 def running_time(cost: np.ndarray, success: np.ndarray, confidence: float) -> np.ndarray:
     """Evaluations per success, and the ends of their intervals. A run that costs 0 is absent."""
-    trials, successes = (cost > 0).sum(axis=1), success.sum(axis=1)
+    trials = (cost > 0).sum(axis=1)
+    successes = success.sum(axis=1)
     total = cost.sum(axis=1)
     # Without a success nothing can be resampled, but the highest plausible rate bounds the time.
     hopeful = ratio(total, trials * proportion(successes, trials, confidence)[2])
@@ -83,7 +85,8 @@ def quantiles(
     `sign` is -1 in the rows where more is better. They agree with `np.quantile` on finite values.
     """
     column = (len(values), *[1] * (values.ndim - 1))
-    sign, last = sign[:, 0].reshape(column), (counted.sum(axis=1) - 1).clip(0).reshape(column)
+    sign = sign[:, 0].reshape(column)
+    last = (counted.sum(axis=1) - 1).clip(0).reshape(column)
     losses = np.where(np.expand_dims(counted, tuple(range(2, values.ndim))), sign * values, np.nan)
     losses.sort(axis=1)
     found = []

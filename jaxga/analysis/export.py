@@ -152,16 +152,21 @@ def _ioh_files(rivals: Ensemble, cells: Ensemble) -> Iterator[tuple[str, str]]:
     settings = rivals.table({}).reset_index().to_dict("records")
     labels = algorithm_names(rivals)
     counts, losses = milestones(cells)
-    seeds, evals = cells.matrix("seed"), cells.matrix("evals")
-    dims, signs, optima = cells.fact("dim")[:, 0], cells.sign[:, 0], cells.optimum
-    numbers, functions = instance_numbers(cells), _function_ids(cells)
+    seeds = cells.matrix("seed")
+    evals = cells.matrix("evals")
+    dims = cells.fact("dim")[:, 0]
+    signs = cells.sign[:, 0]
+    optima = cells.optimum
+    numbers = instance_numbers(cells)
+    functions = _function_ids(cells)
     points = cells.matrix("best_x", "variable")
 
     for row in np.flatnonzero(cells.finished.any(axis=1)):
         rival, place = divmod(int(row), len(problems))
         dim = int(np.nan_to_num(dims[row], nan=points.shape[2]))
         offsets = np.nan_to_num(optima[row]) * (signs[row] > 0)
-        entries, lines = [], []
+        entries = []
+        lines = []
         for run in np.flatnonzero(cells.finished[row]):
             steps = trace(counts[row, run], losses[row, run] - offsets[run], int(evals[row, run]))
             steps = [(count, float(signs[row] * loss)) for count, loss in steps]
@@ -171,7 +176,8 @@ def _ioh_files(rivals: Ensemble, cells: Ensemble) -> Iterator[tuple[str, str]]:
             entry = {"instance": int(numbers[row, run]), "evals": steps[-1][0], "best": best}
             entries.append(entry | {"seed": int(seeds[row, run])})
         number = functions[place]
-        home, stem = safe_name(labels[rival]), f"f{number}_{safe_name(problems[place])}"
+        home = safe_name(labels[rival])
+        stem = f"f{number}_{safe_name(problems[place])}"
         data = f"data_{stem}/IOHprofiler_f{number}_DIM{dim}.dat"
         index = {
             "version": "0.3.3",
@@ -257,7 +263,8 @@ def milestones(cells: Ensemble) -> tuple[np.ndarray, np.ndarray]:
 def trace(counts: np.ndarray, losses: np.ndarray, evals: int) -> list[tuple[int, float]]:
     """The improvements, between a row for evaluation 1, which marks a new run, and the last."""
     known = (counts <= evals) & ~np.isnan(losses)
-    steps, best = {1: NO_VALUE}, NO_VALUE
+    steps = {1: NO_VALUE}
+    best = NO_VALUE
     for count, loss in sorted(zip(counts[known].tolist(), losses[known].tolist(), strict=True)):
         if loss < best:
             steps[int(count)] = best = max(loss, -NO_VALUE)

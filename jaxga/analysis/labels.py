@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
-FULL, BRIEF = 6, 2
-"""The digits that labels start from: in a table's index, and in what is only read."""
+FULL = 6  # the digits that labels start from, in a table's index
+BRIEF = 2  # and in what is only read
 
 _NAME_THEMSELVES = ("algorithm", "problem")
-_TYPED, _MOST_DIGITS = 3, 17
+_TYPED = 3
+_MOST_DIGITS = 17
 
 
 def text(value: Any, digits: int = FULL) -> str:

@@ -102,7 +102,8 @@ def _means(
     runs: xr.Dataset, metric: str | None, baseline: Any, digits: int, bold: bool
 ) -> list[str]:
     rivals = Ensemble.of_rivals(runs)
-    cells, names = Ensemble(rivals.runs, rivals.arenas + rivals.by), rivals.labels()
+    cells = Ensemble(rivals.runs, rivals.arenas + rivals.by)
+    names = rivals.labels()
     known = metrics.metric_names(cells)
     usual = next(name for name in ("offline_error", "error", "best_f") if name in known)
     metric = metrics.metric_name(cells, metric or usual)
@@ -160,7 +161,8 @@ def _best_cells(frame: pd.DataFrame, best: str | bool) -> Iterator[tuple[int, in
     is_ranks = frame.columns.nlevels == 1 and list(frame.columns[:1]) == ["mean_rank"]
     for (row, column), cell in np.ndenumerate(frame.to_numpy(object)):
         if checks.is_number(cell) and not np.isnan(cell):
-            where, score = rows[row] | columns[column], columns[column].get(None)
+            where = rows[row] | columns[column]
+            score = columns[column].get(None)
             sign = {"min": 1, "max": -1, True: int(is_ranks)}[best] or _sign(frame, score, where)
             contest = score, *(where.get(name) for name in _CONTEXTS)
             if sign and (_VALUES.fullmatch(str(score)) or score == "error_mean"):
@@ -200,9 +202,11 @@ def _sign(frame: pd.DataFrame, score: Any, where: dict[Any, Any]) -> int:
 
 
 def _header(frame: pd.DataFrame) -> Iterator[str]:
-    keys, left = [_parts(key) for key in frame.columns], frame.index.nlevels
+    keys = [_parts(key) for key in frame.columns]
+    left = frame.index.nlevels
     for level in range(1, frame.columns.nlevels):
-        cells, rules = [""] * left, []
+        cells = [""] * left
+        rules = []
         for lead, places in groupby(range(len(keys)), lambda place: keys[place][:level]):  # noqa: B023
             span = [left + place + 1 for place in places]
             cells.append(f"\\multicolumn{{{len(span)}}}{{c}}{{{_escaped(labels.text(lead[-1]))}}}")

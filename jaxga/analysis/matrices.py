@@ -30,7 +30,8 @@ class Matrices:
     def __init__(self, runs: xr.Dataset, by: Dims = None) -> None:
         require_result(runs)
         by = by if by is None or isinstance(by, str) else list(by)
-        self.given, self.runs = runs, pooling.pooled(repeats.merged(with_dim(_plain(runs), by)))
+        self.given = runs
+        self.runs = pooling.pooled(repeats.merged(with_dim(_plain(runs), by)))
         self._every = [str(dim) for dim in self.runs.best_f.dims if dim != "seed"]
         self.dims = [dim for dim in self._every if dim != "instance" or pooling.is_split(runs)]
         kinds = ("problem", "instance", "dim") if "problem" in runs.coords else ("instance",)
@@ -111,7 +112,8 @@ class Matrices:
 
     def problems(self) -> str:
         """What the runs were run on, for a title."""
-        count, sizes = self.runs.sizes.get("problem", 1), np.unique(self.fact("dim"))
+        count = self.runs.sizes.get("problem", 1)
+        sizes = np.unique(self.fact("dim"))
         words = self.name("problem") if count == 1 else f"{count} problems"
         words += f" in {sizes[0]:.0f}-D" * bool(len(sizes) == 1 and sizes[0] > 0)
         if "instance" in self.runs.coords:

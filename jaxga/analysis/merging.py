@@ -122,7 +122,8 @@ def _by_instance(part: xr.Dataset) -> xr.Dataset:
     """With an optimum and targets for each instance, also where its own instances share them."""
     if "instance" not in part.dims:
         return part
-    count, coords = part.sizes["instance"], {}
+    count = part.sizes["instance"]
+    coords = {}
     for name in _BY_INSTANCE:
         if name in part.coords or name in part.attrs:
             own = part[name].variable if name in part.coords else xr.Variable((), part.attrs[name])

@@ -149,7 +149,8 @@ def run_ranks(ensemble: Ensemble, groups: np.ndarray, losses: Any = None) -> np.
     As in COCO, successes come first, by their evaluations, and failures follow by their `score`.
     Infeasible runs come last, by their violation. Given `losses`, those alone decide.
     """
-    fair, hits = ensemble.fair, ensemble.hits
+    fair = ensemble.fair
+    hits = ensemble.hits
     scores = np.where(np.isnan(hits) | ensemble.is_noisy, ensemble.score, 0)
     keys = (groups, ensemble.violation, hits, scores) if losses is None else (groups, losses)
     in_earlier_groups = np.sort(groups[fair]).searchsorted(groups[fair])

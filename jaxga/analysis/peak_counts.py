@@ -157,7 +157,8 @@ def _count(
     radius = (known.radius or 0) if radius is None else radius
     errors = np.abs(values - known.optimum)
     best_first = np.argsort(-values if known.maximize else values, kind="stable")
-    waiting, kept = best_first[errors[best_first] <= max(accuracies)], []
+    waiting = best_first[errors[best_first] <= max(accuracies)]
+    kept = []
     while len(waiting):
         kept.append(errors[waiting[0]])
         offsets = (points[waiting] - points[waiting[0]])[:, : known.dim]

@@ -33,7 +33,8 @@ def drawn(algorithm: Algorithm, name: str, spread: Any, unit: np.ndarray) -> lis
     """The parameter's values at some quantiles, which are below 1."""
     if isinstance(spread, Sequence):
         return [spread[int(share * len(spread))] for share in unit]
-    field, values = algorithm.__dataclass_fields__[name], spread.ppf(unit)
+    field = algorithm.__dataclass_fields__[name]
+    values = spread.ppf(unit)
     is_whole = getattr(field.metadata.get("check"), "func", None) is checks.whole
     return [checked(field, value) for value in (values.round() if is_whole else values)]
 
@@ -77,7 +78,8 @@ def _spread(field: dataclasses.Field[Any], given: Any) -> Any:
 
 
 def _between(field: dataclasses.Field[Any], low: Any, high: Any, log: bool = False) -> Any:
-    low, high = checked(field, low), checked(field, high)
+    low = checked(field, low)
+    high = checked(field, high)
     if checks.real(field.name, low) >= checks.real(field.name, high):
         raise ValueError(
             f"the range of {field.name} is ({low}, {high}): give a low end below the high"

@@ -11,9 +11,11 @@ _MOST_EXACT_PAIRS = 50  # as in SciPy
 # Ranks with more distinct values than this have a sum that is close to normal in a large sample.
 _FEW_VALUES = 10
 # These keep one test within some tens of milliseconds, and Friedman's within a second.
-_MOST_ADDITIONS, _MOST_ARRANGEMENTS = 30_000_000, 200_000
+_MOST_ADDITIONS = 30_000_000
+_MOST_ARRANGEMENTS = 200_000
 _MOST_SETTINGS = 50  # the arrangements of a row are found by recursion
-_SHUFFLES, _SHUFFLES_AT_ONCE = 19_999, 200
+_SHUFFLES = 19_999
+_SHUFFLES_AT_ONCE = 200
 _MANY_ROWS = 16  # with so many problems, sums of ranks are close to normal
 
 
@@ -76,14 +78,16 @@ def friedman(places: np.ndarray) -> float:
 
 def _by_chi_squared(places: np.ndarray) -> float:
     """As `scipy.stats.friedmanchisquare`, whose import takes longer than a small comparison."""
-    freedom, offsets = places.shape[1] - 1, places - places.mean()
+    freedom = places.shape[1] - 1
+    offsets = places - places.mean()
     statistic = freedom * np.sum(offsets.sum(axis=0) ** 2) / np.sum(offsets**2)
     return float(scipy.special.chdtrc(freedom, statistic))
 
 
 def _by_shuffling(rows: np.ndarray, observed: int) -> float:
     """The observed arrangement counts as one of the sample, so the p-value is never too small."""
-    rng, as_extreme = np.random.default_rng(0), 1
+    rng = np.random.default_rng(0)
+    as_extreme = 1
     for start in range(0, _SHUFFLES, _SHUFFLES_AT_ONCE):
         count = min(_SHUFFLES_AT_ONCE, _SHUFFLES - start)
         sums = rng.permuted(np.broadcast_to(rows, (count, *rows.shape)), axis=2).sum(axis=1)

@@ -71,7 +71,8 @@ def nemenyi(
     # The range of normal variables is the studentised range with infinite degrees of freedom.
     law = scipy.stats.studentized_range(count, np.inf)
     unit = np.sqrt(count * (count + 1) / (12 * problems))
-    means, names = places.mean(axis=0), np.array(rivals.labels(), object)
+    means = places.mean(axis=0)
+    names = np.array(rivals.labels(), object)
     a, b = np.triu_indices(count, 1)
     gaps, where = np.unique(np.abs(means[a] - means[b]), return_inverse=True)
     table = pd.DataFrame({"a": names[a], "b": names[b], "rank_a": means[a], "rank_b": means[b]})
@@ -117,7 +118,8 @@ def placed(runs: xr.Dataset, metric: metrics.Metric) -> tuple[Ensemble, np.ndarr
 
 def _by_statistic(cells: Ensemble, metric: str) -> list[np.ndarray]:
     """What orders the cells, from the weightiest to what only settles ties."""
-    hits, counted = cells.first_hits(), cells.finished.sum(axis=1)
+    hits = cells.first_hits()
+    counted = cells.finished.sum(axis=1)
     first = {
         "ert": ert_estimate(cells, hits),
         "success_rate": -np.isfinite(hits).sum(axis=1) / counted,

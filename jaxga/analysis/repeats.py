@@ -137,7 +137,8 @@ def _copies_along(runs: xr.Dataset, dim: Hashable) -> xr.Variable:
     ]
     outcomes = _outcomes(runs, ended.sizes, *identity).values.reshape(-1, runs.sizes[dim])
     present = ended.values.reshape(outcomes.shape)
-    firsts, own = _firsts(outcomes, present), np.arange(runs.sizes[dim])
+    firsts = _firsts(outcomes, present)
+    own = np.arange(runs.sizes[dim])
     again = present & (firsts != own)
     for later in np.flatnonzero(again.any(axis=0)):
         for first in np.unique(firsts[again[:, later], later]):

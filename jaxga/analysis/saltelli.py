@@ -18,7 +18,8 @@ if TYPE_CHECKING:
     from jaxga.algorithms import Algorithm
     from jaxga.problem.problem import Problem
 
-_RESAMPLES, _RESAMPLES_AT_ONCE = 1000, 50
+_RESAMPLES = 1000
+_RESAMPLES_AT_ONCE = 50
 
 
 class Sensitivity(NamedTuple):
@@ -103,7 +104,8 @@ def sobol_indices(
         the variance among the settings that was only their seeds' luck. With one seed it is NaN,
         and the luck stays in the indices.
     """
-    ensemble, tail = Ensemble(runs), estimates.tail(confidence)
+    ensemble = Ensemble(runs)
+    tail = estimates.tail(confidence)
     if not is_sobol_design(ensemble):
         raise ValueError(
             "runs is not a whole Sobol design: give the runs of jaxga.analysis.sobol, "
@@ -169,15 +171,19 @@ def _terms(blocks: np.ndarray) -> np.ndarray:
     (Saltelli), then its total one (Jansen).
     """
     blocks = blocks - blocks[:2].mean(axis=(0, 1))
-    a, b, mixed = blocks[0], blocks[1], blocks[2:]
+    a = blocks[0]
+    b = blocks[1]
+    mixed = blocks[2:]
     variances = _product(blocks[:2], blocks[:2]), blocks[:2].mean(axis=-1) ** 2
-    first, total = _product(b, mixed - a), _product(mixed - a, mixed - a) / 2
+    first = _product(b, mixed - a)
+    total = _product(mixed - a, mixed - a) / 2
     return np.vstack([np.mean(variances, axis=1), first, total])
 
 
 def _product(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     """The product of two means over the seeds. Only different seeds meet, so noise adds nothing."""
-    seeds, same = x.shape[-1], np.sum(x * y, axis=-1)
+    seeds = x.shape[-1]
+    same = np.sum(x * y, axis=-1)
     return same if seeds == 1 else (x.sum(axis=-1) * y.sum(axis=-1) - same) / (seeds * (seeds - 1))
 
 
@@ -201,7 +207,8 @@ def _design(algorithm: "Algorithm", ranges: Any, samples: int) -> dict[str, list
         raise ValueError(
             f"samples={samples} is not a power of two: give {2 ** samples.bit_length()}"
         )
-    count, design = len(allowed), {}
+    count = len(allowed)
+    design = {}
     unit = scipy.stats.qmc.Sobol(2 * count, bits=64, rng=0).random(samples)
     for place, (name, spread) in enumerate(allowed.items()):
         quantiles = _blocks(unit[:, place], unit[:, count + place], place, count)

@@ -110,7 +110,8 @@ def ert(runs: xr.Dataset, *, target: float | None = None, confidence: float = 0.
 
 
 def success_columns(ensemble: Ensemble, hits: np.ndarray, confidence: float) -> Columns:
-    counted, successes = ensemble.finished.sum(axis=1), np.isfinite(hits).sum(axis=1)
+    counted = ensemble.finished.sum(axis=1)
+    successes = np.isfinite(hits).sum(axis=1)
     rate, low, high = estimates.proportion(successes, counted, confidence)
     return {
         "runs": counted,

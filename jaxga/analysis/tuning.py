@@ -30,7 +30,9 @@ from jaxga.study.compare import compare, labelled
 _ONE_IN = 3  # so many settings for each that goes on; as the seeds double, rounds get cheaper
 _FINALISTS = 2  # the last rounds must still have something to decide
 _FIRST_RUNS = 16  # few settings start with several seeds, so that one unlucky run drops none
-_LARGEST_GRID, _SAMPLES = 256, 128  # these keep the first round to a few hundred runs
+# These keep the first round to a few hundred runs.
+_LARGEST_GRID = 256
+_SAMPLES = 128
 _OUTCOMES = {"best_f", "evals", "evals_to_target", "status", "random_stream", *OPTIONAL_OUTCOMES}
 _NO_ROWS = pd.MultiIndex.from_tuples([], names=["setting", "problem"])
 
@@ -131,19 +133,24 @@ def tune(
         outcomes = outcomes.drop_vars(list(allowed), errors="ignore")
         return by_instance(outcomes.assign_coords(config=list(settings)))
 
-    alive, rounds, done = starters, [], 0
-    best, race = algorithm, pd.DataFrame(index=_NO_ROWS)
+    alive = starters
+    rounds = []
+    done = 0
+    best = algorithm
+    race = pd.DataFrame(index=_NO_ROWS)
     while done < seeds:
         more = range(done, min(max(2 * done, _FIRST_RUNS // len(starters), 1), seeds))
         if (latest := played(alive, more)) is None:
             break
         rounds.append(latest)
-        done, names = more.stop, [name for name in starters if name in alive]
+        done = more.stop
+        names = [name for name in starters if name in alive]
         so_far = [runs.sel(config=names) for runs in rounds]
         mean_ranks, scores = _scored(xr.concat(so_far, "seed", data_vars="minimal"))
         order = [names[place] for place in mean_ranks.argsort(kind="stable")]
         dropped = [race.drop(index=names, level="setting")] if len(race) else []
-        best, race = starters[order[0]], pd.concat([scores.loc[order], *dropped])
+        best = starters[order[0]]
+        race = pd.concat([scores.loc[order], *dropped])
         kept = order[: max(math.ceil(len(order) / _ONE_IN), _FINALISTS)]
         alive = {name: starters[name] for name in kept}
 
@@ -192,7 +199,8 @@ def _starters(algorithm: Algorithm, allowed: dict[str, Any], samples: Any) -> di
         units = sobol.random_base2((count - 1).bit_length())[:count].T
         columns = map(drawn, itertools.repeat(algorithm), allowed, allowed.values(), units)
         rows = dict.fromkeys(zip(*columns, strict=True))
-    found, refusal = [], None
+    found = []
+    refusal = None
     for row in rows:
         try:
             found.append(dataclasses.replace(algorithm, **dict(zip(allowed, row, strict=True))))
@@ -220,11 +228,13 @@ def _measures(runs: xr.Dataset, metric: metrics.Metric) -> dict[str, xr.DataArra
 
 def _scored(runs: xr.Dataset) -> tuple[np.ndarray, pd.DataFrame]:
     """Each setting's mean rank over all problems, and a row of scores for each of its problems."""
-    cells, settings = Ensemble(runs, ["config", "problem"]), runs.sizes["config"]
+    cells = Ensemble(runs, ["config", "problem"])
+    settings = runs.sizes["config"]
     # Runs meet if they share a problem, an instance and a seed.
     groups = np.arange(cells.ended.size).reshape(cells.ended.shape) % (cells.ended.size // settings)
     ranks = metrics.run_ranks(cells, groups, cells.matrix("loss") if "loss" in runs else None)
-    count, hits = cells.finished.sum(axis=1), cells.first_hits()
+    count = cells.finished.sum(axis=1)
+    hits = cells.first_hits()
     scores = {"runs": count, "mean_rank": metrics.means(ranks)}
     if "measure" in runs:
         scores[f"{runs.measure.title}_mean"] = metrics.means(cells.matrix("measure"))

@@ -41,7 +41,8 @@ class Union:
     def __init__(
         self, parts: Sequence[xr.Dataset], labels: Mapping[Hashable, Sequence[Sequence[Any]]]
     ) -> None:
-        self._parts, self._axes = parts, parts[0].best_f.dims
+        self._parts = parts
+        self._axes = parts[0].best_f.dims
         self._labels = {axis: union_of(each) for axis, each in labels.items()}
         self._places: list[dict[Hashable, Any]] = [
             {axis: places_of(labels[axis][index], self._labels[axis]) for axis in labels}
@@ -63,11 +64,13 @@ class Union:
 
     def _sources(self) -> xr.Variable:
         shape = [self._sizes[axis] for axis in self._axes]
-        source, progress = np.full(shape, -1), np.full(shape, -np.inf)
+        source = np.full(shape, -1)
+        progress = np.full(shape, -np.inf)
         for index, part in enumerate(self._parts):
             sizes = {axis: part.sizes[axis] for axis in self._axes}
             evals = part.evals.variable.set_dims(sizes)
-            at, ended = self._index(index, evals), has_ended(part).set_dims(sizes).values
+            at = self._index(index, evals)
+            ended = has_ended(part).set_dims(sizes).values
             merit = np.where(ended, np.inf, evals.values)
             is_repeat = ended & (progress[at] == np.inf)
             for earlier in np.unique(source[at][is_repeat]):
@@ -88,7 +91,8 @@ class Union:
                 for part, where in ((index, own), (earlier, theirs))
             )
             width = min(a.shape[1], b.shape[1])  # a comparison pads to its most variables
-            a, b = a[:, :width], b[:, :width]
+            a = a[:, :width]
+            b = b[:, :width]
             for run in np.flatnonzero(((a != b) & ~(pd.isna(a) & pd.isna(b))).any(axis=1)):
                 where = ", ".join(
                     f"{axis}={self._parts[index][axis].values.tolist()[own[axis][run]]!r}"

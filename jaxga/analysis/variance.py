@@ -38,7 +38,8 @@ def variance_shares(runs: xr.Dataset, *, metric: metrics.Metric = "rank") -> pd.
     if not factors:
         raise ValueError("there is only one setting: sweep a parameter")
     values = standardised(ensemble, metric).reshape(*(runs.sizes[dim] for dim in factors), -1)
-    seeds, terms = values.shape[-1], {}
+    seeds = values.shape[-1]
+    terms = {}
     for axes, effect in _effects(values):
         # Settings share seeds, so a term's noise is how its own effect varies between them.
         noise = effect.var(axis=-1, ddof=1).mean() / seeds if seeds > 1 else np.nan

@@ -82,7 +82,8 @@ def call_options(options: argparse.Namespace, others: str) -> dict[str, Any]:
 def require_output(path: str | Path, options: argparse.Namespace) -> None:
     """Fail now if this file could not be written once the command has run."""
     require_writable(path)
-    file, folder = Path(path).expanduser().resolve(), options.checkpoint
+    file = Path(path).expanduser().resolve()
+    folder = options.checkpoint
     if folder is not None and Path(folder).expanduser().resolve().is_relative_to(file):
         raise ValueError(f"--checkpoint would make {path} a folder: give the file another name")
 

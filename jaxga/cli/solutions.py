@@ -83,7 +83,8 @@ def _table(result: "OptimizeResult", problem: "jaxga.Problem") -> str:
     columns = [list(map(_cell, column)) for column in columns]
     columns = [[cell.rjust(max(map(len, column))) for cell in column] for column in columns]
 
-    messages, labels = _listed(result.message), problem.instances or [None]
+    messages = _listed(result.message)
+    labels = problem.instances or [None]
     remarks = list(dict.fromkeys(messages))
     for place, remark in enumerate(remarks if len(remarks) > 1 else ()):
         own = (str(label) for label, said in zip(labels, messages, strict=True) if said == remark)

@@ -60,7 +60,8 @@ def _instances(
     checks.distinct("--instances", numbers)
     found: dict[str, jaxga.Problem] = {}
     for label, problem in labelled:
-        parts, walk = bbob_label(problem.label), moving.arguments_in(problem.label)
+        parts = bbob_label(problem.label)
+        walk = moving.arguments_in(problem.label)
         if walk is not None and "instance" not in walk and ":" not in label:
             found[label] = moving.moving_peaks(problem.dim, **walk, instance=numbers)
             continue

@@ -28,7 +28,8 @@ from jaxga.problem.kinds import Each
 _KNOWN_LIBRARIES = {"jaxga", "jax", "jaxlib", "numpy", "scipy", "pandas", *sys.stdlib_module_names}
 _SPECIAL_METHODS = "__call__", "__getitem__", "__getattr__", "__post_init__"
 _PLAIN = str, bytes, numbers.Number, type(None), list, tuple, dict
-_DEEPEST, _MOST_ITEMS = 3, 64  # beyond these a container counts as one value
+_DEEPEST = 3  # beyond this or so many items, a container counts as one value
+_MOST_ITEMS = 64
 
 
 class Captures(NamedTuple):

@@ -41,7 +41,8 @@ def digest_of_code(value: Any) -> str:
 
 def _digest(root: Any, parts: Callable[[Any], Iterable[Any]]) -> str:
     """A walk that visits each object once and does not recurse, so that any graph will do."""
-    hasher, waiting = hashlib.sha256(), collections.deque([root])
+    hasher = hashlib.sha256()
+    waiting = collections.deque([root])
     seen: dict[int, tuple[int, Any]] = {}
     while waiting:
         value = waiting.popleft()

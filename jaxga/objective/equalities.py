@@ -29,8 +29,10 @@ def misfit(objective: Objective, row: np.ndarray, instance: int = 0) -> Misfit:
     """Judge the tolerance at an answer. This calls the constraints, and never the objective."""
     if not _has_equalities(objective) or np.isnan(row).any():
         return Misfit()
-    problem, variables = objective.problem, objective.function.variables
-    tolerance, eps = problem.equality_tol, float(np.finfo(row.dtype).eps)
+    problem = objective.problem
+    variables = objective.function.variables
+    tolerance = problem.equality_tol
+    eps = float(np.finfo(row.dtype).eps)
     low, high = variables.bounds.T
     shares = np.random.RandomState(0).uniform(-_NUDGE, _NUDGE, (_PROBES, len(row)))
     near = np.where(variables.whole, row, (row * (1 + shares)).clip(low, high))
@@ -43,7 +45,8 @@ def misfit(objective: Objective, row: np.ndarray, instance: int = 0) -> Misfit:
     with np.errstate(all="ignore"):
         miss, constant = np.abs(values[:2])
         moves = np.nan_to_num(np.abs(values[2:] - values[0]), posinf=0)
-        terms, size = moves[:_PROBES].max(axis=0) / _NUDGE, moves[_PROBES:].max(axis=0)
+        terms = moves[:_PROBES].max(axis=0) / _NUDGE
+        size = moves[_PROBES:].max(axis=0)
     # A tiny total that is sought in a wide box shows in what the equality lacks at zero.
     is_total = (constant > _BLURRED * eps * size) & (not origin.any())
     size = np.where(is_total, np.minimum(size, np.maximum(constant, terms)), size)
@@ -76,7 +79,8 @@ def equal_columns(objective: Objective, row: np.ndarray, instance: int) -> np.nd
 
 def _has_equalities(objective: Objective) -> bool:
     """A function that may need `eval_timeout` to end it is not called in this process."""
-    problem, constraints = objective.problem, objective.function.constraints
+    problem = objective.problem
+    constraints = objective.function.constraints
     return problem.eval_timeout is None and any(np.any(c.low == c.high) for c in constraints)
 
 
@@ -85,7 +89,8 @@ def _excesses(
 ) -> np.ndarray:
     """A row for each of the `rows`, with NaN where a constraint fails. Told ones are left out."""
     function = dataclasses.replace(objective.function, equality_tol=tolerance)
-    xp, args = np if objective.traced is None else jnp, function.args_of(instance)
+    xp = np if objective.traced is None else jnp
+    args = function.args_of(instance)
     found = {}
     with objective.settings.applied(), np.errstate(all="ignore"):
         for place, row in enumerate(rows):

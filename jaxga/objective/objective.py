@@ -52,7 +52,8 @@ class Objective:
         """Worker processes for a host objective, in which a crash is only a failed evaluation."""
         from jaxga.objective.host.pool import InProcesses
 
-        on_error, timeout = self.problem.on_error, self.problem.eval_timeout
+        on_error = self.problem.on_error
+        timeout = self.problem.eval_timeout
         return InProcesses(self.function, self.settings, on_error, workers, timeout)
 
     def peak_bytes(self, device: Any) -> int:
@@ -71,7 +72,8 @@ def objective_of(
 
     If the check has to compile, `validate` may first refuse the study for other reasons.
     """
-    function, settings = function_of(problem), Settings.current(dtype == np.float64)
+    function = function_of(problem)
+    settings = Settings.current(dtype == np.float64)
     wants_key = not problem.noisy or function.takes("key") or problem.host is False
     notices: list[str] = []
     has_varied = False

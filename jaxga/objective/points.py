@@ -42,7 +42,8 @@ class Buffer:
     """
 
     def __init__(self, count: int, width: int | None = None, dtype: DTypeLike = float) -> None:
-        self.values, self.width = np.full((count, width or 1), np.nan, dtype), width
+        self.values = np.full((count, width or 1), np.nan, dtype)
+        self.width = width
         self.known, self.failed = np.zeros((2, count), bool)
 
     def fill(self, places: Any, values: Any, failed: bool = False) -> None:
@@ -51,7 +52,8 @@ class Buffer:
         values = np.nan if failed else self._as_rows(values, len(places))
         with np.errstate(over="ignore"):  # float32 may round a value to infinity
             self.values[places] = values
-        self.known[places], self.failed[places] = True, failed
+        self.known[places] = True
+        self.failed[places] = failed
 
     def _as_rows(self, values: Any, count: int) -> np.ndarray:
         if self.width is None:

@@ -90,7 +90,8 @@ class Tally:
     def offline_errors(self, marks: np.ndarray, optima: np.ndarray) -> np.ndarray:
         """Up to each mark, the mean excess of the best value over the optimum of its period."""
         assert self._period is not None
-        counts, marks = np.array(self._counts)[1:], np.minimum(marks, self.evals)
+        counts = np.array(self._counts)[1:]
+        marks = np.minimum(marks, self.evals)
         if not len(counts):
             return np.full(len(marks), np.nan)
         gaps = np.array(self._records)[1:] - optima[(counts - 1) // self._period]

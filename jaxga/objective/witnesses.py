@@ -19,7 +19,8 @@ PROBES = 16
 _ON_HOST = 2  # witnesses for an objective whose every call may be costly
 _ENDLESS = 1e30  # a violation, as of a constraint that is NaN
 _CONSTRAINTS_SLACK = 1e-9  # a best point lies on the boundary, where rounding decides the sign
-_NOISY_REPEATS, _NOISY_DEVIATIONS = 6, 30
+_NOISY_REPEATS = 6
+_NOISY_DEVIATIONS = 30
 
 
 class Witness(NamedTuple):
@@ -54,7 +55,8 @@ def contradiction(
     witnesses: Sequence[Witness], objective: Objective, evaluator: Evaluator, precision: DTypeLike
 ) -> str | None:
     """In words, the first witness whose values the objective does not repeat to this precision."""
-    problem, rounding = objective.problem, 1e3 * float(np.finfo(precision).eps)
+    problem = objective.problem
+    rounding = 1e3 * float(np.finfo(precision).eps)
     scale = 0.0
     if witnesses and objective.traced:
         scale = _usual_size(objective, evaluator, witnesses[0].row.dtype)
@@ -90,7 +92,8 @@ def _holds(
     witness: Witness, values: Callable[[int], np.ndarray], scale: float, rounding: float
 ) -> bool:
     """A second call tells a noisy function from a changed one. Noise must then explain the gap."""
-    old, error = float(witness.f), witness.error
+    old = float(witness.f)
+    error = witness.error
 
     def value(repeat: int) -> float:
         return values(repeat)[0]

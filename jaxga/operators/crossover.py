@@ -12,7 +12,8 @@ from jaxga._jax.eager import compiled_once
 def one_point(key: Array, a: Array, b: Array, p_cross: ArrayLike = 1.0) -> tuple[Array, Array]:
     """With probability `p_cross`, each pair swaps its genes from a uniform cut onward."""
     cross_key, cut_key = draws.split(key)
-    pairs, dim = (*a.shape[:-1], 1), a.shape[-1]
+    pairs = (*a.shape[:-1], 1)
+    dim = a.shape[-1]
     cut = 1 + draws.below(cut_key, dim - 1, pairs)
     cut = jnp.where(draws.bernoulli(cross_key, p_cross, pairs), cut, dim)
     head = jnp.arange(dim, dtype=cut.dtype) < cut

@@ -52,7 +52,8 @@ class DiversityGrid:
         """An unvisited grid on a finite box, with a table of at most `max_slots` counts."""
         max_slots = checks.whole("max_slots", max_slots, 1, 2**30)
         resolution = checks.whole("resolution", resolution, 1, max_slots)
-        low, high = jnp.asarray(low), jnp.asarray(high)
+        low = jnp.asarray(low)
+        high = jnp.asarray(high)
         if low.ndim != 1 or low.shape != high.shape:
             raise ValueError(
                 f"low has shape {low.shape} and high {high.shape}: give one value per variable"

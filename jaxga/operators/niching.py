@@ -40,7 +40,8 @@ def crowding(
     """
     meets = distances(children, population).argmin(axis=1) == jnp.arange(len(fitness))[:, None]
     offers = jnp.where(meets, child_fitness[None], jnp.inf)
-    child, wins = offers.argmin(axis=1), offers.min(axis=1) < fitness
+    child = offers.argmin(axis=1)
+    wins = offers.min(axis=1) < fitness
     return (
         jnp.where(wins[:, None], take(children, child), population),
         jnp.where(wins, take(child_fitness, child), fitness),
@@ -57,7 +58,8 @@ def clearing(
     `radius` of it, but for the first `capacity - 1`.
     """
     size = len(fitness)
-    order, places = jnp.argsort(fitness), jnp.arange(size, dtype=jnp.int32)
+    order = jnp.argsort(fitness)
+    places = jnp.arange(size, dtype=jnp.int32)
     is_near = distances(take(population, order)) < radius
 
     def judge(room: Array, member: tuple[Array, Array]) -> tuple[Array, Array]:

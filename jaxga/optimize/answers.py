@@ -27,9 +27,13 @@ def best_point(solver: Solver) -> "OptimizeResult":
 
 
 def all_optima(solver: Solver, margin: float) -> "OptimizeResult":
-    problem, found = solver.task.problem, solver.search.findings(0)
-    budget, is_final = solver.budgets[0], solver.is_final
-    optima, roughness, is_continuum = _archive(solver), 0.0, False
+    problem = solver.task.problem
+    found = solver.search.findings(0)
+    budget = solver.budgets[0]
+    is_final = solver.is_final
+    optima = _archive(solver)
+    roughness = 0.0
+    is_continuum = False
     ends: list[End] = []
     if problem.noisy:
         may_go_on = solver.is_returning and (solver.interruption is None or solver.is_over())
@@ -86,7 +90,9 @@ def all_optima(solver: Solver, margin: float) -> "OptimizeResult":
 
 
 def _best_point(solver: Solver, is_final: bool, instance: int) -> Answer:
-    best, budget, target = solver.best(instance), solver.budgets[instance], solver.task.target
+    best = solver.best(instance)
+    budget = solver.budgets[instance]
+    target = solver.task.target
     ends: list[End] = []
     if is_final:
         solver.final_budget(instance)
@@ -100,7 +106,8 @@ def _best_point(solver: Solver, is_final: bool, instance: int) -> Answer:
             best, ends = _polished(solver, paid, instance)
         _test_for_noise(solver, best, instance)
     verdict = _verdict(solver, best, ends, instance)
-    success, message = False, _fault(solver, best, is_final, instance)
+    success = False
+    message = _fault(solver, best, is_final, instance)
     if solver.task.problem.noisy and solver.is_returning and message and best.is_usable:
         message += " The value is unmeasured, and may be a lucky one." * math.isnan(best.se)
     if message is None and target is not None:
@@ -134,10 +141,8 @@ def _with_errors(solver: Solver, outcome: Answer, is_final: bool, instance: int 
     if not (solver.task.problem.residuals and is_final):
         return outcome
     budget = solver.final_budget(instance, is_last=True)
-    found, message = (
-        errors.errors_at(budget, outcome.best, solver.case.wants.absolute_sigma),
-        outcome.message,
-    )
+    found = errors.errors_at(budget, outcome.best, solver.case.wants.absolute_sigma)
+    message = outcome.message
     standing = _standing(solver, outcome.best)
     if standing and standing.errors and np.isnan(found.cov).all():
         found = standing.errors
@@ -154,7 +159,8 @@ def _with_errors(solver: Solver, outcome: Answer, is_final: bool, instance: int 
 def _archive(solver: Solver) -> list[Point]:
     """The search's optima, best first."""
     rows, values = solver.search.findings(0).optima
-    rows, values = rows[~np.isnan(values)], values[~np.isnan(values)]
+    rows = rows[~np.isnan(values)]
+    values = values[~np.isnan(values)]
     order = np.argsort(values, kind="stable")
     # Different genes may round to one row.
     order = order[np.sort(np.unique(rows[order], axis=0, return_index=True)[1])]
@@ -165,7 +171,8 @@ def _wanted(
     solver: Solver, optima: list[Point], margin: float, is_final: bool
 ) -> tuple[list[Point], list[End]]:
     """The optima of all stages within the margin, best first, and the ends of their polish."""
-    budget, known = solver.budgets[0], solver.case.wants.known
+    budget = solver.budgets[0]
+    known = solver.case.wants.known
     ends: list[End] = []
     if is_final:
         solver.final_budget()
@@ -173,7 +180,8 @@ def _wanted(
             starts = optima or [solver.reached()]
             ends = polished(budget, starts)
             optima = distinct.after_polish(solver.scaling, starts, [end.point for end in ends])
-    best, found = solver.best(), solver.search.findings(0).best
+    best = solver.best()
+    found = solver.search.findings(0).best
     ceiling = budget.tolerance.ceiling(best.f)
     # The search may have taken a worse value for the best, or not yet have finished a point.
     if not (found.is_usable and found.f <= ceiling) or (known and known.optima):
@@ -184,7 +192,8 @@ def _wanted(
         optima = distinct.joined(budget, optima, sorted(others, key=lambda point: point.f))
     if known is not None:
         earlier = [point for point in known.optima if point.f <= ceiling + margin]
-        limit, budget.limit = budget.limit, budget.limit * is_final
+        limit = budget.limit
+        budget.limit = budget.limit * is_final
         optima = distinct.joined(budget, optima, earlier, are_apart=True)
         budget.limit = limit
     if best.is_usable and not any(point.f <= ceiling for point in optima) and budget.evals:
@@ -206,7 +215,8 @@ def _fault(solver: Solver, best: Point, is_final: bool, instance: int = 0) -> st
 
 def _noise(solver: Solver, best: Point, instance: int) -> str | None:
     """In words, that the function is random, if it is seen to be and is not declared so."""
-    log, budget = solver.log, solver.budgets[instance]
+    log = solver.log
+    budget = solver.budgets[instance]
     if log is None or solver.task.problem.noisy or solver.task.objective.traced:
         return None
     return noise_in_words(
@@ -216,12 +226,15 @@ def _noise(solver: Solver, best: Point, instance: int) -> str | None:
 
 def _test_for_noise(solver: Solver, best: Point, instance: int = 0) -> None:
     """Evaluate the best point again, if calls have drawn random numbers. Luck shows most there."""
-    budget, log, suspicion = solver.budgets[instance], solver.log, solver.suspicion
+    budget = solver.budgets[instance]
+    log = solver.log
+    suspicion = solver.suspicion
     left = solver.case.max_evals - solver.spent(instance)
     if log is None or not best.is_usable or log.has_repeated(best.row, instance):
         return
     if (left > 0 or suspicion.is_strong) and suspicion.is_raised():
-        limit, budget.limit = budget.limit, budget.evals + left
+        limit = budget.limit
+        budget.limit = budget.evals + left
         with budget.spending():
             budget.repeat(best.row)
         budget.limit = limit
@@ -260,7 +273,8 @@ def _verdict(solver: Solver, best: Point, polished: list[End], instance: int = 0
 def _outcome(
     solver: Solver, best: Point, verdict: Verdict, success: bool, message: str, instance: int = 0
 ) -> Answer:
-    tally, found = solver.tally(instance), solver.search.findings(instance)
+    tally = solver.tally(instance)
+    found = solver.search.findings(instance)
     # A resumed call that took other steps has not used all that its log holds.
     nfev = min(tally.evals, solver.spent(instance))
     return Answer(
@@ -278,7 +292,8 @@ def _outcome(
 
 def _result(solver: Solver, outcomes: list[Answer]) -> "OptimizeResult":
     """A callback's has no `evaluations`, which would take longer to list every time."""
-    listing, log = None, None if solver.task.objective.traced else solver.log
+    listing = None
+    log = None if solver.task.objective.traced else solver.log
     if solver.is_returning or solver.interruption is not None:
         fingerprint = solver.search.fingerprint().as_text()
         listing = Listing(log.entries if log else [], bool(log and log.is_full), fingerprint)

@@ -20,9 +20,12 @@ from jaxga.optimize.solver import Solver
 Evaluate = Callable[[np.ndarray, np.ndarray], np.ndarray]
 """From rows and their instances to the sum of squares, the residuals and the Jacobian of both."""
 
-_BLOCK, _MOST_VALUES = 32, 2**24  # fits in one call of JAX, and numbers in all Jacobians at once
-_FIRST_STEP, _LONGEST_STEP = 0.1, 0.25
-_MOST_RELIEF, _GROWTH = 5, 4  # of the damping, after a good step and after a failure
+_BLOCK = 32  # fits in one call of JAX
+_MOST_VALUES = 2**24  # numbers in all Jacobians at once
+_FIRST_STEP = 0.1
+_LONGEST_STEP = 0.25
+_MOST_RELIEF = 5  # of the damping, after a good step
+_GROWTH = 4  # and after a failure
 _HUGE = 1e100  # its square is still finite
 
 
@@ -36,7 +39,8 @@ class Fit(NamedTuple):
 
 def fit_side_by_side(solver: Solver) -> list[int]:
     """Carry out the multistarts of all instances. Returns those that need finite differences."""
-    traced, budgets = solver.case.local.traced, solver.budgets
+    traced = solver.case.local.traced
+    budgets = solver.budgets
     assert traced is not None
     evaluator = solver.search.in_blocks(solver.case.local, _BLOCK)
 
@@ -44,7 +48,8 @@ def fit_side_by_side(solver: Solver) -> list[int]:
         solver.before_evaluation()
         return evaluator.values(rows, Tags.blank(len(rows))._replace(instance=first + places))
 
-    count, remaining = max(_MOST_VALUES // traced.outputs.size, 1), []
+    count = max(_MOST_VALUES // traced.outputs.size, 1)
+    remaining = []
     with budgets[0].spending():
         for first in range(0, len(budgets), count):
             fits = _Fits(solver.multistarts[first : first + count], budgets[first : first + count])
@@ -62,10 +67,14 @@ class _Fits:
     """
 
     def __init__(self, multistarts: Sequence[Multistart], budgets: Sequence[Budget]) -> None:
-        self._multistarts, self._budgets, self._scaling = multistarts, budgets, budgets[0].scaling
-        count, free = len(budgets), len(self._scaling.free)
+        self._multistarts = multistarts
+        self._budgets = budgets
+        self._scaling = budgets[0].scaling
+        count = len(budgets)
+        free = len(self._scaling.free)
         self._genes, self._trial = np.zeros((2, count, len(self._scaling.low)))
-        self._gradient, self._hessian = np.zeros((count, free)), np.zeros((count, free, free))
+        self._gradient = np.zeros((count, free))
+        self._hessian = np.zeros((count, free, free))
         self._f, self._first_f, self._earlier_f, self._damping, self._hoped = np.ones((5, count))
         self._age = np.zeros(count, int)
         self._attempts: dict[int, Attempt] = {}
@@ -84,7 +93,9 @@ class _Fits:
             for index, row, f in zip(own.tolist(), rows, values[:, 0].tolist(), strict=True):
                 self._budgets[index].count(Point(row.copy(), f))
             has_slopes = self._sorted_out(own, values)
-            own, rows, values = own[has_slopes], rows[has_slopes], values[has_slopes]
+            own = own[has_slopes]
+            rows = rows[has_slopes]
+            values = values[has_slopes]
             with np.errstate(all="ignore"):
                 self._take(own, rows, values)
                 is_stationary, is_stuck = self._propose(own)
@@ -94,7 +105,8 @@ class _Fits:
 
     def _sorted_out(self, own: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Give up the instances with a value but NaN slopes. Returns a mask of the others."""
-        dim, has_value = len(self._scaling.low), np.isfinite(values[:, 0])
+        dim = len(self._scaling.low)
+        has_value = np.isfinite(values[:, 0])
         width = values.shape[1] // (1 + dim)
         for place in np.flatnonzero(~has_value).tolist():
             if np.isnan(self._budgets[own[place]].best.f):
@@ -112,20 +124,28 @@ class _Fits:
         attempt = None if budget.is_spent else self._multistarts[index].next_attempt(budget)
         self._attempts.pop(index, None)
         if attempt is not None:
-            self._attempts[index], self._trial[index], self._age[index] = attempt, attempt.genes, 0
+            self._attempts[index] = attempt
+            self._trial[index] = attempt.genes
+            self._age[index] = 0
 
     def _take(self, own: np.ndarray, rows: np.ndarray, values: np.ndarray) -> None:
         """Move to the trials that are better. The damping falls if the gain was as hoped."""
-        scaling, width = self._scaling, values.shape[1] // (1 + rows.shape[1])
-        f, is_first = values[:, 0], self._age[own] == 0
-        moves, ratio = is_first | (f < self._f[own]), (1 - f / self._f[own]) / self._hoped[own]
+        scaling = self._scaling
+        width = values.shape[1] // (1 + rows.shape[1])
+        f = values[:, 0]
+        is_first = self._age[own] == 0
+        moves = is_first | (f < self._f[own])
+        ratio = (1 - f / self._f[own]) / self._hoped[own]
         relief = np.fmax(1 - (2 * ratio.clip(0, 1) - 1) ** 3, 1 / _MOST_RELIEF)
         self._damping[own] *= np.where(moves, relief * self._f[own] / f, _GROWTH)
         self._age[own] += 1
         self._first_f[own[is_first]] = self._earlier_f[own[is_first]] = f[is_first]
 
-        moved, rows, values = own[moves], rows[moves], values[moves]
-        self._genes[moved], self._f[moved] = self._trial[moved], f[moves]
+        moved = own[moves]
+        rows = rows[moves]
+        values = values[moves]
+        self._genes[moved] = self._trial[moved]
+        self._f[moved] = f[moves]
         units = scaling.lengths(self._genes[moved])
         units = units if scaling.coding is None else units * scaling.coding.slopes(rows, np)
         size = np.sqrt(values[:, :1])
@@ -138,8 +158,11 @@ class _Fits:
 
     def _propose(self, own: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Set the next trials. Returns who is at a stationary point, and who cannot move."""
-        scaling, eps, free = self._scaling, self._budgets[0].eps, self._scaling.free
-        genes, gradient = self._genes[own], self._gradient[own]
+        scaling = self._scaling
+        eps = self._budgets[0].eps
+        free = self._scaling.free
+        genes = self._genes[own]
+        gradient = self._gradient[own]
         is_held = np.where(
             gradient > 0, (genes <= scaling.low)[:, free], (genes >= scaling.high)[:, free]
         )
@@ -148,7 +171,8 @@ class _Fits:
         newton, step = (_step(hessian, gradient, d) for d in (0, self._damping[own, None]))
         step /= np.maximum(np.abs(step).max(axis=1, keepdims=True) / _LONGEST_STEP, 1)
 
-        trial, lengths = genes.copy(), scaling.lengths(genes)[:, free]
+        trial = genes.copy()
+        lengths = scaling.lengths(genes)[:, free]
         trial[:, free] += step * lengths
         self._trial[own] = trial = scaling.clip(trial)
         step = (trial - genes)[:, free] / lengths
@@ -163,12 +187,15 @@ class _Fits:
         if budget.is_spent or self._age[index] % (2 * FIT_WINDOW):
             return budget.is_spent
         f = float(self._f[index])
-        gain, self._earlier_f[index] = self._earlier_f[index] - f, f
+        gain = self._earlier_f[index] - f
+        self._earlier_f[index] = f
         return has_stalled(budget, f, gain, self._attempts[index].to_match)
 
     def _end(self, index: int, is_stationary: bool) -> None:
-        budget, multistart = self._budgets[index], self._multistarts[index]
-        attempt, f = self._attempts[index], float(self._f[index])
+        budget = self._budgets[index]
+        multistart = self._multistarts[index]
+        attempt = self._attempts[index]
+        f = float(self._f[index])
         best = Point(self._scaling.rows(self._genes[index]), f)
         fit = Fit(best, bool(f < self._first_f[index]), is_stationary)
         if (first := self._from_guess.pop(index, None)) is not None:
@@ -176,7 +203,8 @@ class _Fits:
         else:
             multistart.note_start(budget, attempt, float(self._first_f[index]))
             if attempt.from_guess and is_stationary and not budget.is_spent:
-                self._from_guess[index], self._age[index] = fit, 0
+                self._from_guess[index] = fit
+                self._age[index] = 0
                 self._trial[index] = multistart.off_saddle(self._scaling, best)
                 return
         multistart.conclude(budget, attempt, fit)
@@ -187,7 +215,8 @@ def _step(hessian: np.ndarray, gradient: np.ndarray, damping: np.ndarray | int) 
     """The solution of the damped normal equations, which are scaled so that they never fail."""
     diagonal = hessian.diagonal(axis1=1, axis2=2) + np.fmin(damping, _HUGE**2)
     scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1))
-    matrix, axis = hessian * scale[:, None] * scale[..., None], np.arange(gradient.shape[1])
+    matrix = hessian * scale[:, None] * scale[..., None]
+    axis = np.arange(gradient.shape[1])
     matrix[:, axis, axis] = 1 + 1e-13
     return -scale * np.linalg.solve(matrix, (scale * gradient)[..., None])[..., 0]
 

@@ -52,11 +52,16 @@ class Budget:
     """
 
     def __init__(self, payer: Payer, instance: int, tally: Tally | None) -> None:
-        self._payer, self._instance, self.tally = payer, instance, tally
-        task, self._objective = payer.task, payer.task.objective
-        self.scaling, self.has_gradients = payer.scaling, payer.has_gradients
+        self._payer = payer
+        self._instance = instance
+        self.tally = tally
+        task = payer.task
+        self._objective = payer.task.objective
+        self.scaling = payer.scaling
+        self.has_gradients = payer.has_gradients
         self.constraints = self._objective.constraints or 0
-        self.is_fit, self.gaps = task.problem.residuals, Gaps(task.problem)
+        self.is_fit = task.problem.residuals
+        self.gaps = Gaps(task.problem)
         self._width = None if self.is_fit else 1 + self.constraints
         """The values of a point. Only the first that does not fail shows how many residuals."""
         self._heeds_target = True
@@ -120,7 +125,8 @@ class Budget:
 
         A point's values are the objective's, then the constraints or the residuals.
         """
-        room, copies = self.limit - self.evals, 1 + self.has_gradients * genes.shape[1]
+        room = self.limit - self.evals
+        copies = 1 + self.has_gradients * genes.shape[1]
         if room <= 0 or (self._heeds_target and self.has_reached(self.best)):
             raise Exhausted
         rows = self.scaling.rows(genes[:room])
@@ -153,7 +159,8 @@ class Budget:
 
     def _fill(self, points: Points) -> None:
         """Take from the log what it holds, and evaluate and log the rest."""
-        payer, log = self._payer, self._payer.log
+        payer = self._payer
+        log = self._payer.log
         if log is not None:
             log.recall(points)
             points = points[~points.known]
@@ -170,7 +177,8 @@ class Budget:
 
     def _count(self, rows: np.ndarray, values: np.ndarray, buffer: Buffer) -> Point:
         """Count the rows that have their values, and return the best of them."""
-        best, table = Point(rows[0], math.nan), values[:, : 1 + self.constraints].tolist()
+        best = Point(rows[0], math.nan)
+        table = values[:, : 1 + self.constraints].tolist()
         for place in buffer.known.nonzero()[0].tolist():
             point = Point.of(rows[place], table[place][0], table[place][1:])
             self.count(point, bool(buffer.failed[place]))

@@ -25,7 +25,8 @@ if TYPE_CHECKING:
 
 _WIDEST_MARGIN = 1e37  # finite in float32 too
 # Default evaluations per variable, in JAX and on the host, where each takes far longer.
-_TO_MINIMIZE, _TO_FIND_ALL = (10_000, 10_000), (50_000, 20_000)
+_TO_MINIMIZE = (10_000, 10_000)
+_TO_FIND_ALL = (50_000, 20_000)
 
 
 def minimize(

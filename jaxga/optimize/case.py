@@ -18,8 +18,10 @@ from jaxga.problem.problem import changed, detailed
 
 # One in so many evaluations is kept for after the search.
 _POLISH_SHARE = 20
-_SIFTING_SHARE, _MOST_SIFTING = 50, 1000  # with no polish, only to tell optima apart
-_TEST_SHARE, _TEST_GRADIENTS = 20, 50  # a test for a continuum takes a whole descent
+_SIFTING_SHARE = 50  # with no polish, only to tell optima apart
+_MOST_SIFTING = 1000
+_TEST_SHARE = 20  # for the test for a continuum
+_TEST_GRADIENTS = 50  # which takes a whole descent
 _MEANS_SHARE = 20  # for the means of all noisy optima
 _STEPS_SHARE = 10  # at most, for finding the steps of a fit's finite differences
 
@@ -53,8 +55,11 @@ class Case:
     """
 
     def __init__(self, task: Task, scaling: Scaling, max_evals: int, wants: Wants) -> None:
-        self.task, self.max_evals, self.wants = task, max_evals, wants
-        self._scaling, function = scaling, task.objective.function
+        self.task = task
+        self.max_evals = max_evals
+        self.wants = wants
+        self._scaling = scaling
+        function = task.objective.function
         dim = len(scaling.free)
         self.is_constrained = function.is_constrained
         self.is_small = max_evals <= SMALL_BUDGET * dim
@@ -107,7 +112,8 @@ class Case:
 
     @property
     def _may_open(self) -> bool:
-        task, wants = self.task, self.wants
+        task = self.task
+        wants = self.wants
         is_own = wants.multistart and not (wants.all or wants.stop_after)
         is_checked = task.objective.settings.checks_values
         return is_own and not (task.problem.noisy or self._is_side_by_side or is_checked)
@@ -134,7 +140,8 @@ class Case:
             )
 
     def _final_evals(self) -> int:
-        most, dim = self.max_evals, len(self._scaling.free)
+        most = self.max_evals
+        dim = len(self._scaling.free)
         final = polish_evals(most, self.has_polish, self.wants.all)
         if self.wants.all:
             final = max(final, min(_TEST_GRADIENTS * (dim + 1), most // _TEST_SHARE))
@@ -167,7 +174,8 @@ def polish_evals(max_evals: int, has_polish: bool, wants_all: bool) -> int:
 
 def _local_twin(task: Task, may_differentiate: bool) -> tuple[Objective, bool]:
     """The objective with any residuals and derivatives, and whether it has derivatives."""
-    objective, problem = task.objective, task.problem
+    objective = task.objective
+    problem = task.problem
     if problem.jac and problem.jac is not True and not may_differentiate:
         problem = changed(problem, jac=None)
     if problem.residuals or problem.jac:

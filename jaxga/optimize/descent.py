@@ -19,7 +19,8 @@ MOST_DENSE = 200
 _HOPE = 10
 """How many times its recent gain a descent may yet make."""
 _FINENESS = 1e-3  # of the tolerance, which is enough to tell basins apart
-_RESTARTS, _CONSTRAINED_RESTARTS = 100, 10  # at most; one without a gain is the last
+_RESTARTS = 100  # at most; one without a gain is the last
+_CONSTRAINED_RESTARTS = 10
 _POLISH_STEP = 1e-3  # in the scaling's lengths, and short, so that a point stays in its own basin
 _LEAST_GRADIENTS = 5  # for each point that is polished, since fewer would gain nothing
 FIT_WINDOW = 8  # iterations over which a fit's progress is judged
@@ -57,9 +58,12 @@ class Descent:
         to_match: float = math.inf,
         fineness: float = _FINENESS,
     ) -> None:
-        self.budget, self.to_match, self.fineness = budget, to_match, fineness
+        self.budget = budget
+        self.to_match = to_match
+        self.fineness = fineness
         self.is_stationary = False
-        self._scaling, self._free = budget.scaling, budget.scaling.free
+        self._scaling = budget.scaling
+        self._free = budget.scaling.free
         self._start = self._genes = start
         self.first = self.best = Point(self._scaling.rows(start), math.nan)
         self._values: Any = None
@@ -77,7 +81,8 @@ class Descent:
         """Evaluate the start."""
         if not self._has_begun:
             self._visit(self._genes)
-            self.first, self._has_begun = self.best, True
+            self.first = self.best
+            self._has_begun = True
         return self.first
 
     def follow_gradient(self, step: float) -> None:
@@ -92,7 +97,8 @@ class Descent:
                     self._restart(step, restart)
             except _NoWayBack:
                 return
-            after, tolerance = self.best, self.budget.tolerance(self.best.f)
+            after = self.best
+            tolerance = self.budget.tolerance(self.best.f)
             if not self.budget.constraints:
                 self.is_stationary = self._is_level()
             has_gained = after.violation < before.violation / 2 or after.f < before.f - tolerance
@@ -106,7 +112,8 @@ class Descent:
         """Run COBYQA (Ragonneau, 2022), which fits quadratics to the values so far."""
         if not math.isfinite((start := self.begin()).f):
             return
-        bounds, worst = self._frame(1), start.f
+        bounds = self._frame(1)
+        worst = start.f
 
         def value(u: np.ndarray) -> float:
             nonlocal worst
@@ -130,17 +137,20 @@ class Descent:
         """Run one method, in units in which it starts at 0 with a gradient of length 1."""
         from scipy import optimize
 
-        budget, zero = self.budget, np.zeros(len(self._free))
+        budget = self.budget
+        zero = np.zeros(len(self._free))
         bounds = self._frame(step)
         self._differences.is_central |= number > 0
-        f0, norms = float(self._at(zero)[0]), _norms(self._jacobian_at(zero))
+        f0 = float(self._at(zero)[0])
+        norms = _norms(self._jacobian_at(zero))
         if not norms.any():
             return
         if budget.is_fit:
             self._fit(bounds)
             return
         norms = np.where(norms > 0, norms, 1)
-        trail, window = [], 6 + min(len(zero), 60) // 4
+        trail = []
+        window = 6 + min(len(zero), 60) // 4
 
         def value(u: np.ndarray) -> float:
             f = (float(self._at(u)[0]) - f0) / float(norms[0])
@@ -160,7 +170,8 @@ class Descent:
         if budget.constraints:
             # It aims a little inside, since it nears a curved boundary from without.
             caution = 30 ** min(number + 1, 3) if self.best.violation else 1
-            inside, most = caution * budget.eps**0.8 / step, budget.slack / norms[1:]
+            inside = caution * budget.eps**0.8 / step
+            most = budget.slack / norms[1:]
             # Any further inside one side of an equality would be outside the other.
             constraints = self._constraints(norms[1:], np.where(inside > most, most, inside))
             options = {"maxiter": 150, "ftol": budget.eps**0.85 / step}
@@ -178,7 +189,8 @@ class Descent:
         """Run the trust-region reflective method of Branch, Coleman and Li (1999)."""
         from scipy.optimize import least_squares
 
-        zero, trail = np.zeros(len(self._free)), []
+        zero = np.zeros(len(self._free))
+        trail = []
         size = math.sqrt(self._at(zero)[0]) or 1
 
         # SciPy nudges a start off its bounds, and the start's norm is then the first trust radius.
@@ -225,8 +237,10 @@ class Descent:
         """Whether the gradient vanishes. A method also stalls on a kink or a terrace."""
         if self._best_jacobian is None:
             return False
-        genes, jacobian = self._scaling.variables.genes(self.best.row), self._best_jacobian[0]
-        free, f = self._free, self.best.f
+        genes = self._scaling.variables.genes(self.best.row)
+        jacobian = self._best_jacobian[0]
+        free = self._free
+        f = self.best.f
         ahead = np.where(
             jacobian > 0, (genes - self._scaling.low)[free], (self._scaling.high - genes)[free]
         )
@@ -241,7 +255,8 @@ class Descent:
         genes = self._scaling.variables.genes(self.best.row) if self.has_moved else self._start
         self._origin = self._scaling.clip(genes)
         self._lengths = self._scaling.lengths(self._origin)[self._free]
-        self._units, self._u = step * self._lengths, b""
+        self._units = step * self._lengths
+        self._u = b""
         ends = (self._scaling.low, self._scaling.high)
         return Bounds(*((end - self._origin)[self._free] / self._units for end in ends))
 
@@ -252,7 +267,8 @@ class Descent:
                 raise _Stalled
             genes = self._origin.copy()
             genes[self._free] += u * self._units
-            genes, self._u = self._scaling.clip(genes), u.tobytes()
+            genes = self._scaling.clip(genes)
+            self._u = u.tobytes()
             if (genes != self._genes).any():
                 self._visit(genes)
         return self._values
@@ -274,7 +290,8 @@ class Descent:
 
     def _visit(self, genes: np.ndarray) -> None:
         self._point, values, jacobian = self.budget.evaluate(genes[None])
-        self._genes, self._values = genes, values[0]
+        self._genes = genes
+        self._values = values[0]
         self._jacobian = None
         # JAX's slope of a power of 0 is NaN, though the model may be smooth in its variables.
         if jacobian is not None and not has_nan_slopes(values[0], jacobian[:, self._free]):
@@ -319,7 +336,9 @@ def has_stalled(
 
 def polished(budget: Budget, points: Sequence[Point], step: float | None = None) -> list[End]:
     """Points that are no worse. They take turns, and each may use its share of what is left."""
-    scaling, limit, ends = budget.scaling, budget.limit, []
+    scaling = budget.scaling
+    limit = budget.limit
+    ends = []
     least = _LEAST_GRADIENTS * (1 if budget.has_gradients else len(scaling.free) + 1)
     for index, point in enumerate(points):
         share = max((limit - budget.evals) // (len(points) - index), least)

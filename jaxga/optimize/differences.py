@@ -9,7 +9,8 @@ from jaxga.optimize.scaling import Scaling
 _BLOCK = 128  # of points, so that thousands of variables do not fill the memory
 _GROWTH = 10  # of a step that changed no value, which gains a digit
 _MORE_DIGITS = 1000  # times the step at which a coarse value first changes
-_FAR, _SHRINKAGE = 1e-2, 100  # a share of the misfit, and the factor by which such a step shrinks
+_FAR = 1e-2  # a share of the misfit
+_SHRINKAGE = 100  # the factor by which a step that goes so far shrinks
 _LONGEST = 1e-2  # in the scaling's lengths; beyond it a difference is no longer a derivative
 
 
@@ -22,7 +23,8 @@ class Differences:
     """
 
     def __init__(self, evaluate: Callable[[np.ndarray], np.ndarray], scaling: Scaling) -> None:
-        self._evaluate, self._scaling = evaluate, scaling
+        self._evaluate = evaluate
+        self._scaling = scaling
         self.is_central = False
         self._stretch, self._shrinkage = np.ones((2, len(scaling.free)))
         self._eps = float(np.finfo(scaling.dtype).eps)
@@ -36,8 +38,10 @@ class Differences:
 
         `misfit` is the size of a fit's residuals where it is poor, and infinite for other problems.
         """
-        free, is_constrained = self._scaling.free, len(values) > 1
-        jacobian, due = np.zeros((len(values), len(free))), np.arange(len(free))
+        free = self._scaling.free
+        is_constrained = len(values) > 1
+        jacobian = np.zeros((len(values), len(free)))
+        due = np.arange(len(free))
         least = 16 * self._eps * np.maximum(np.abs(genes[free]), self._eps * lengths)
         while len(due):
             shortest = np.maximum(self._usual(lengths), least)
@@ -73,11 +77,16 @@ class Differences:
         self, genes: np.ndarray, values: np.ndarray, own: np.ndarray, size: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """The derivatives by the genes `own`, and for each the values that a step left alone."""
-        scaling, here = self._scaling, genes[own]
-        low, high, start = scaling.low[own], scaling.high[own], here.astype(scaling.dtype)
+        scaling = self._scaling
+        here = genes[own]
+        low = scaling.low[own]
+        high = scaling.high[own]
+        start = here.astype(scaling.dtype)
         near = np.where(here + size <= high, here + size, np.maximum(here - size, low))
         near, rises = self._shifted(genes, own, near)
-        far, base, is_unchanged = start, values, rises == values
+        far = start
+        base = values
+        is_unchanged = rises == values
         if self.is_central:
             far, base = self._shifted(genes, own, np.clip(2 * here - near, low, high))
             is_unchanged |= (base == values) & (np.abs(far - start) > size / 2)[:, None]

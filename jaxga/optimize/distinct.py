@@ -18,18 +18,21 @@ _NEAR = 1e-2  # roughness can split a basin only this close to its bottom
 _NEIGHBOURS = 3  # as many as `NicheSearch` tests
 _ON_THE_WAY = np.array([0.5, 0.19, 0.83])  # uneven, so that they keep time with no period
 
-_NUDGES, _LEAST_TEST = 2, 50  # tries for a continuum, and the evaluations that they may always have
+_NUDGES = 2  # tries for a continuum
+_LEAST_TEST = 50  # the evaluations that they may always have
 _LEVEL = 1e-6  # of the rise at such a try's start: how closely its end must match the optimum
 
 _REACH = 1e-6  # of the line on which roughness is measured
 _OF_OWN_SIZE = 1e-5  # a hundred of float32's steps, and too short for true ripples in a huge box
-_PROBES, _LEAST_TURNS = 24, 3  # rough values turn at about two thirds of the probes
+_PROBES = 24
+_LEAST_TURNS = 3  # rough values turn at about two thirds of the probes
 _SURELY_HIGHER = 3  # times the roughness
 
 
 def distinct(scaling: Scaling, points: Sequence[Point], is_apart: IsApart, sure: int) -> list[int]:
     """The places of the first `sure` points, and of each further one that is apart from those."""
-    genes, kept = scaling.genes(points), list(range(sure))
+    genes = scaling.genes(points)
+    kept = list(range(sure))
     for place in range(sure, len(points)):
         if is_apart(place, kept, scaling.distances(genes[place], genes[kept])):
             kept.append(place)
@@ -39,7 +42,8 @@ def distinct(scaling: Scaling, points: Sequence[Point], is_apart: IsApart, sure:
 def after_polish(scaling: Scaling, before: Sequence[Point], after: Sequence[Point]) -> list[Point]:
     """Of points that the polish has brought together, only the best. They come best first."""
     order = sorted(range(len(after)), key=lambda place: after[place].rank)
-    points, old = [after[place] for place in order], scaling.genes(before)[order]
+    points = [after[place] for place in order]
+    old = scaling.genes(before)[order]
 
     def is_apart(place: int, kept: list[int], distances: np.ndarray) -> bool:
         earlier = scaling.distances(old[place], old[kept])
@@ -76,8 +80,10 @@ def beyond_roughness(budget: Budget, optima: Sequence[Point]) -> tuple[list[Poin
     Rounding or a solver's tolerance can roughen the values, so that one basin seems to be many.
     The optima come best first. Those for which the budget allows no test are kept.
     """
-    scaling, record = budget.scaling, budget.best
-    genes, roughness = scaling.genes(optima), {0: _roughness(budget, optima[0], _PROBES)}
+    scaling = budget.scaling
+    record = budget.best
+    genes = scaling.genes(optima)
+    roughness = {0: _roughness(budget, optima[0], _PROBES)}
 
     def is_apart(place: int, kept: list[int], distances: np.ndarray) -> bool:
         distances[(genes[kept] != genes[place])[:, scaling.variables.whole].any(axis=1)] = np.inf
@@ -96,7 +102,8 @@ def beyond_roughness(budget: Budget, optima: Sequence[Point]) -> tuple[list[Poin
 
 def probed_with_the_rest(budget: Budget, optima: Sequence[Point]) -> tuple[list[Point], float]:
     """The `optima`, and the roughness at the first, measured with all evaluations that are left."""
-    record, roughness = budget.best, 0.0
+    record = budget.best
+    roughness = 0.0
     if (left := budget.limit - budget.evals) > 0:
         roughness = _roughness(budget, optima[0], left)
     return _with_lower_probe(budget, optima, record), roughness
@@ -107,17 +114,23 @@ def is_on_continuum(budget: Budget, optimum: Point) -> bool:
 
     It spends at most half of what is left, and says no if that is too little.
     """
-    scaling, limit, record = budget.scaling, budget.limit, budget.best
-    genes, rng = scaling.clip(scaling.variables.genes(optimum.row)), np.random.default_rng(0)
-    left, is_flat = limit - budget.evals - len(_ON_THE_WAY), False
+    scaling = budget.scaling
+    limit = budget.limit
+    record = budget.best
+    genes = scaling.clip(scaling.variables.genes(optimum.row))
+    rng = np.random.default_rng(0)
+    left = limit - budget.evals - len(_ON_THE_WAY)
+    is_flat = False
     budget.limit = budget.evals + max(left // 2, min(left, _LEAST_TEST))
     for _ in range(_NUDGES if len(scaling.free) else 0):
-        start, free = genes.copy(), scaling.free
+        start = genes.copy()
+        free = scaling.free
         start[free] += _NEAR * scaling.lengths(genes)[free] * rng.uniform(-1, 1, len(free))
         search = Descent(budget, scaling.clip(start))
         with budget.spending():
             search.follow_gradient(_NEAR)
-        end, rise = search.best, search.first.f - optimum.f
+        end = search.best
+        rise = search.first.f - optimum.f
         # Near a flat-bottomed optimum, as of x^4, values agree to the tolerance but not so well.
         is_level = abs(end.f - optimum.f) <= max(_LEVEL * rise, 4 * budget.eps * abs(optimum.f))
         distance = scaling.distances(genes, scaling.genes([end]))[0]
@@ -126,7 +139,8 @@ def is_on_continuum(budget: Budget, optimum: Point) -> bool:
             with budget.spending():
                 is_flat = not _has_ridge(budget, optimum, end, rise / 100)
             break
-    budget.limit, budget.best = limit, record
+    budget.limit = limit
+    budget.best = record
     return is_flat
 
 
@@ -134,7 +148,8 @@ def _is_no_twin(
     scaling: Scaling, point: Point, optima: Sequence[Point], peers: Sequence[Point]
 ) -> bool:
     """Whether none of the `optima` is near a point, and nearer to it than to any of its `peers`."""
-    genes, theirs = scaling.genes([point])[0], scaling.genes(optima)
+    genes = scaling.genes([point])[0]
+    theirs = scaling.genes(optima)
     distances = scaling.distances(genes, theirs)
     return not any(
         distances[near] <= scaling.distances(theirs[near], scaling.genes(peers)).min() * (1 + _NEAR)
@@ -144,7 +159,8 @@ def _is_no_twin(
 
 def _with_lower_probe(budget: Budget, optima: Sequence[Point], record: Point) -> list[Point]:
     """A probe that has beaten the `record` and all the optima takes the place of the nearest."""
-    scaling, found = budget.scaling, list(optima)
+    scaling = budget.scaling
+    found = list(optima)
     if budget.best is not record and budget.best.rank < optima[0].rank:
         probe = scaling.variables.genes(budget.best.row)
         found[scaling.distances(probe, scaling.genes(optima)).argmin()] = budget.best
@@ -165,7 +181,8 @@ def _roughness(budget: Budget, point: Point, probes: int) -> float:
 
     A smooth function, a kink or a cusp turns at most once on such a line.
     """
-    scaling, free = budget.scaling, budget.scaling.free
+    scaling = budget.scaling
+    free = budget.scaling.free
     genes = scaling.clip(scaling.variables.genes(point.row))
     reach = np.minimum(_REACH * scaling.lengths(genes), _OF_OWN_SIZE * np.abs(genes))
     reach = np.where(genes + reach <= scaling.high, reach, -reach)

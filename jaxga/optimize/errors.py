@@ -10,10 +10,12 @@ from jaxga.optimize.budget import Budget
 from jaxga.optimize.slopes import Slope, SlopeSearch
 
 # Shares of the largest singular value, below which a direction is lost in the Jacobian's error.
-_EXACT, _BY_DIFFERENCES = 0.6, 0.38  # as powers of the machine's precision
+_EXACT = 0.6  # as a power of the machine's precision
+_BY_DIFFERENCES = 0.38
 _PART_OF_NULL = 1e-4  # a variable with more than this in such a direction is not determined
 _ACCURACY = 0.03  # of a standard error from finite differences, or else it is unknown
-_MOST_ROUNDS, _USUAL_ROUNDS = 12, 4  # of steps, after the first
+_MOST_ROUNDS = 12  # of steps, after the first
+_USUAL_ROUNDS = 4
 
 
 class Errors(NamedTuple):
@@ -49,7 +51,8 @@ class _Inverse(NamedTuple):
     def of(cls, residuals: np.ndarray, jacobian: np.ndarray, least: float) -> "_Inverse":
         """A residual that is 0 and stays so is only padding."""
         jacobian = jacobian[(residuals != 0) | (jacobian != 0).any(axis=1)]
-        norms, count = np.hypot.reduce(np.abs(jacobian), axis=0, initial=0), jacobian.shape[1]
+        norms = np.hypot.reduce(np.abs(jacobian), axis=0, initial=0)
+        count = jacobian.shape[1]
         norms[norms == 0] = 1
         square = np.vstack([jacobian / norms, np.zeros((count, count))])
         _, singular, axes = np.linalg.svd(square, full_matrices=False)
@@ -72,14 +75,17 @@ def spare_cost(free: int) -> int:
 
 def errors_at(budget: Budget, best: Point, absolute_sigma: bool) -> Errors:
     """By the linearised model. The residuals' variance is 1, or else that of their scatter."""
-    scaling, free = budget.scaling, budget.scaling.free
-    genes, inverse = scaling.clip(scaling.variables.genes(best.row)), None
+    scaling = budget.scaling
+    free = budget.scaling.free
+    genes = scaling.clip(scaling.variables.genes(best.row))
+    inverse = None
     with budget.spending(heeds_target=False):
         inverse = _inverse_at(budget, genes) if best.is_usable and len(free) else None
     if inverse is None:
         return Errors.unknown(len(genes))
     scatter = best.f / inverse.spare if inverse.spare else np.nan
-    own, is_free = inverse.matrix * (1 if absolute_sigma else scatter), inverse.is_free
+    own = inverse.matrix * (1 if absolute_sigma else scatter)
+    is_free = inverse.is_free
     own[is_free] = own[:, is_free] = np.nan
     own[is_free, is_free] = np.inf
 
@@ -94,7 +100,8 @@ def errors_at(budget: Budget, best: Point, absolute_sigma: bool) -> Errors:
 
 def _inverse_at(budget: Budget, genes: np.ndarray) -> _Inverse | None:
     _, values, jacobian = budget.evaluate(genes[None])
-    residuals, free = values[0, 1:], budget.scaling.free
+    residuals = values[0, 1:]
+    free = budget.scaling.free
     if not np.isfinite(residuals).all():
         return None
     if jacobian is not None and np.isfinite(jacobian[1:, free]).all():
@@ -111,7 +118,8 @@ def _by_differences(budget: Budget, genes: np.ndarray, residuals: np.ndarray) ->
 
     free = budget.scaling.free.tolist()
     searches = [SlopeSearch(budget.scaling, genes, own, residuals) for own in free]
-    due, is_rough = searches, np.ones(len(searches), bool)
+    due = searches
+    is_rough = np.ones(len(searches), bool)
     for _ in range(1 + _MOST_ROUNDS):
         due = due[: (budget.limit - budget.evals) // 2]
         if not due:

@@ -17,7 +17,8 @@ class Gaps:
     """The residuals that have been NaN at every point, while no point has had a value."""
 
     def __init__(self, problem: Problem) -> None:
-        self._problem, self._points = problem, 0
+        self._problem = problem
+        self._points = 0
         self._is_nan: Any = True
 
     def note(self, residuals: np.ndarray) -> None:

@@ -121,7 +121,9 @@ class Search:
     """
 
     def __init__(self, supervisor: Supervisor, study: Study) -> None:
-        self._supervisor, self._study, self.stop = supervisor, study, supervisor.stop
+        self._supervisor = supervisor
+        self._study = study
+        self.stop = supervisor.stop
         self.task = Task.of(study, supervisor.objective(study))
         self.folder: Path | None = study.checkpoint
         self.may_write = supervisor.cluster.is_first
@@ -130,7 +132,8 @@ class Search:
         """Returns the evaluations that it took to count the constraints, if it took any."""
         study = dataclasses.replace(self._study, max_evals=max_evals)
         self._job = job = Job(*self._supervisor.plan(study, self.task.objective))
-        self.task, self.marks = Task.of(job.plan.study, job.plan.objective), job.plan.marks
+        self.task = Task.of(job.plan.study, job.plan.objective)
+        self.marks = job.plan.marks
         self._plan = job.plan
         return job.prepaid
 
@@ -238,8 +241,10 @@ class SteppedRun:
         limits = {"max_evals": 1} if options["max_evals"] is None else {}
         study = Study.of(algorithm, problem, history=0, lanes=1, **options | limits)
         self._study = dataclasses.replace(study, max_evals=None) if limits else study
-        self.max_evals, self._counts_repeats = self._study.max_evals, counts_repeats
-        self.algorithm, self.description = algorithm, self._study.description()
+        self.max_evals = self._study.max_evals
+        self._counts_repeats = counts_repeats
+        self.algorithm = algorithm
+        self.description = self._study.description()
         self.require_true_targets = self._study.require_true_targets
         self.constraints: int | None = None
         self._batch: Arrays = {}
@@ -285,7 +290,8 @@ class SteppedRun:
 
     def first_rows(self) -> np.ndarray:
         """Those of the first population."""
-        coding, genes = self._plan.context.coding, self._batch["genes"]
+        coding = self._plan.context.coding
+        genes = self._batch["genes"]
         return genes if coding is None else coding.rows(genes, np)
 
     def best_constraints(self) -> np.ndarray:
@@ -338,7 +344,8 @@ class SteppedRun:
         objective = Objective(
             study.problem, function_of(study.problem), settings, None, constraints
         )
-        self._plan, self.task = Plan.of(study, objective), Task.of(study, objective)
+        self._plan = Plan.of(study, objective)
+        self.task = Task.of(study, objective)
         context = self._plan.context
         if not self._counts_repeats:
             context = context_of(dataclasses.replace(study, max_evals=None), constraints)
@@ -361,7 +368,8 @@ class SteppedRun:
 
     def _recount(self, constraints: int) -> None:
         """Keep the state, but for the parts whose shapes follow the number of constraints."""
-        old, shape = self._stepper.arrays(), (1, len(self._batch["genes"]))
+        old = self._stepper.arrays()
+        shape = (1, len(self._batch["genes"]))
         values = np.full((*shape, 1 + constraints), np.nan, self._study.dtype)
         values[..., 0] = self.task.sign * self.findings().best.f  # type: ignore[union-attr]
         self._begin(Evaluations(values, np.ones(shape, bool), None, np.ones(1, bool)))

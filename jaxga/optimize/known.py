@@ -93,7 +93,8 @@ class Known(NamedTuple):
             )
         if trust_objective:
             return
-        points, ranked = self.points(1), self.points(search.task.sign)
+        points = self.points(1)
+        ranked = self.points(search.task.sign)
         best = min(range(len(ranked)), key=lambda place: ranked[place].rank)
         places = [best, *witnesses.chosen(self.values[:, 0], objective).tolist()]
         places = [place for place in dict.fromkeys(places) if np.isfinite(points[place].f)]
@@ -123,7 +124,8 @@ class Known(NamedTuple):
 
 def _of_result(problem: Problem, result: Mapping[str, Any], dtype: np.dtype) -> Known:
     """Its answer is not among its `evaluations` if JAX found it, or the log was full."""
-    found, sign = Known.of(problem, result["evaluations"], dtype), -1 if problem.maximize else 1
+    found = Known.of(problem, result["evaluations"], dtype)
+    sign = -1 if problem.maximize else 1
     optima = frames.rows_of(problem, result.get("xl", []), "known").astype(dtype)
     funl = [float(f) for f in result.get("funl", [])]
     if not np.isnan(result["fun"]) and result["fun"] not in found.values[:, 0]:

@@ -26,8 +26,11 @@ class Ledger:
     """
 
     def __init__(self, task: Task, max_evals: int | None, scaling: Scaling, recalls: bool) -> None:
-        self._task, self._max_evals, self._scaling = task, max_evals or math.inf, scaling
-        self.recalls, self._count_of_points = recalls, count_of_points(scaling)
+        self._task = task
+        self._max_evals = max_evals or math.inf
+        self._scaling = scaling
+        self.recalls = recalls
+        self._count_of_points = count_of_points(scaling)
         self.tally = Tally(task.problem.dim)
         self.log = EvaluationLog(task.problem, task.dtype, None, [self.tally], keeps_all=True)
         self.rounds: list[int] = []
@@ -39,7 +42,8 @@ class Ledger:
 
     @property
     def has_reached_target(self) -> bool:
-        task, best = self._task, self.tally.best
+        task = self._task
+        best = self.tally.best
         is_exact = task.target is not None and not task.problem.noisy
         return is_exact and best.is_usable and best.f <= task.sign * (task.target or 0)
 
@@ -56,7 +60,8 @@ class Ledger:
 
     def post(self, rows: np.ndarray) -> None:
         """Begin a batch."""
-        self._rows, self._issued = rows, 0
+        self._rows = rows
+        self._issued = 0
         self._answers: dict[int, np.ndarray] = {}
         self._twins: dict[int, int] = {}
         """For a row that repeats an earlier one of the batch, the place of that one."""
@@ -75,7 +80,8 @@ class Ledger:
         """Let the models add points to the batch. They give way once they have had their share."""
         if self.models is None:
             return
-        out, share = self._rows[self._waiting()], MODELLED * len(self._scaling.movable)
+        out = self._rows[self._waiting()]
+        share = MODELLED * len(self._scaling.movable)
         wanted = max(self.models.search.survey_left, 1) * (not len(out)) if count is None else count
         wanted = int(min(wanted, min(share - self.tally.evals, self._room) - len(out)))
         new = self._scaling.rows(self.models.propose(wanted, out)) if wanted > 0 else self._none

@@ -58,10 +58,13 @@ class EvaluationLog:
         tallies: list[Tally] | None = None,
         keeps_all: bool = False,
     ) -> None:
-        self._problem, self._dtype, self._tallies = problem, dtype, tallies
+        self._problem = problem
+        self._dtype = dtype
+        self._tallies = tallies
         self._sign = -1 if problem.maximize else 1
         self._width = None if constraints is None else 1 + constraints
-        self._keeps_all, self._lists_repeats = keeps_all, keeps_all or bool(problem.noisy)
+        self._keeps_all = keeps_all
+        self._lists_repeats = keeps_all or bool(problem.noisy)
         self.entries: list[LogEntry] = []
         self.spread: dict[int, float] = collections.defaultdict(float)
         self._repeated: set[Key] = set()
@@ -73,7 +76,8 @@ class EvaluationLog:
         """Where the file has those, and how many they are."""
         self._known: set[Key] = set()  # whose values may have been rounded
         self._file: LogFile | None = None
-        self._may_write, self._bytes = False, 0
+        self._may_write = False
+        self._bytes = 0
 
     def __len__(self) -> int:
         """The number of different points."""
@@ -83,7 +87,8 @@ class EvaluationLog:
         """Take in what earlier calls have written to a folder, and write there from now on."""
         if self._file is not None:
             return
-        self._file, self._may_write = LogFile(folder / log_file.NAME), may_write
+        self._file = LogFile(folder / log_file.NAME)
+        self._may_write = may_write
         dim = self._problem.dim
         for body, start in self._file.records():
             values, (failed, instance), row = np.split(body, [-dim - 2, -dim])
@@ -137,9 +142,11 @@ class EvaluationLog:
 
     def record(self, points: Points) -> None:
         """Add those of the points that have their values."""
-        buffer, known = points.buffer, points.known
+        buffer = points.buffer
+        known = points.known
         points = points if known.all() else points[known]
-        values, keys = buffer.values[points.places], keys_of(points)
+        values = buffer.values[points.places]
+        keys = keys_of(points)
         failed = buffer.failed[points.places].tolist()
         for entry in map(LogEntry, keys, values[:, : self._width].tolist(), failed):
             self._add(entry)
@@ -158,7 +165,8 @@ class EvaluationLog:
                 self._known.add(entry.key)
 
     def _add(self, entry: LogEntry, may_drop: bool = True) -> None:
-        key, first = entry.key, self._first.get(entry.key)
+        key = entry.key
+        first = self._first.get(entry.key)
         is_new = first is None or self._lists_repeats
         if first is not None and key not in self._known:
             self._repeated.add(key)
@@ -217,9 +225,13 @@ class Logged(Evaluator):
     def __init__(
         self, inner: Evaluator, log: EvaluationLog, is_noisy: bool, after_values: Callable[[], None]
     ) -> None:
-        self.inner, self._log, self._after_values = inner, log, after_values
-        self.settings, self.keeps_batches = inner.settings, inner.keeps_batches
-        self.is_in_thread, self._is_noisy = inner.is_in_thread, is_noisy
+        self.inner = inner
+        self._log = log
+        self._after_values = after_values
+        self.settings = inner.settings
+        self.keeps_batches = inner.keeps_batches
+        self.is_in_thread = inner.is_in_thread
+        self._is_noisy = is_noisy
         self._out: list[Points] = []
         self._twins: list[Points] = []
 
@@ -260,7 +272,8 @@ class Logged(Evaluator):
                 self._log.recall(points)
             self._twins = _unknown(self._twins)
         if self._log.is_full:  # their twins may not have been kept
-            twins, self._twins = self._twins, []
+            twins = self._twins
+            self._twins = []
             for points in twins:
                 self.submit(points)
         self._after_values()

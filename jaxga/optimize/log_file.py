@@ -26,7 +26,8 @@ class Record(NamedTuple):
 
 class LogFile:
     def __init__(self, path: Path) -> None:
-        self.path, self.size = path, 0
+        self.path = path
+        self.size = 0
 
     def records(self) -> Iterator[Record]:
         """The sound ones. Damage is named, unless a last record was cut off as it was written."""
@@ -40,7 +41,8 @@ class LogFile:
             start = end = 0
             while start + HEAD.size < self.size:
                 size, checksum = HEAD.unpack_from(content, start)
-                first, last = start + HEAD.size, start + HEAD.size + size
+                first = start + HEAD.size
+                last = start + HEAD.size + size
                 is_whole = size and not size % _WORD and last <= self.size
                 if not (is_whole and zlib.crc32(body := content[first:last]) == checksum):
                     start += _WORD
@@ -67,7 +69,8 @@ class LogFile:
     def _warn_of_damage(self, gap: bytes, start: int) -> None:
         if len(gap) <= HEAD.size:
             return
-        (size, checksum), body = HEAD.unpack_from(gap), gap[HEAD.size :]
+        (size, checksum) = HEAD.unpack_from(gap)
+        body = gap[HEAD.size :]
         if len(body) >= size or zlib.crc32(body) == checksum:
             checks.warn(
                 f"{self.path} is damaged near byte {start:,}, so what it held there is repeated"

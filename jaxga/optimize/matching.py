@@ -34,7 +34,8 @@ def matched(
         distances = np.where(is_rounded, scaling.distances(genes(row), genes(waiting)), np.inf)
         nearest = int(distances.argmin())
         if distances[nearest] <= _SAME_PLACE:
-            places[index], is_open[nearest] = nearest, False
+            places[index] = nearest
+            is_open[nearest] = False
         elif is_repeat[index] or np.array_equal(waiting[nearest].astype(np.float32), row):
             raise ValueError(
                 f"the point {reprlib.repr(row.tolist())} is one of ask() with too few digits, "

@@ -17,11 +17,15 @@ import numpy as np
 
 MOST_VARIABLES = 20
 """With more, fitting a model takes too long."""
-_LEAST_RADIUS, _WIDEST_RADIUS = 1e-8, 0.4
+_LEAST_RADIUS = 1e-8
+_WIDEST_RADIUS = 0.4
 # These are tuned on ten BBOB functions in 2 to 6 variables, and on Hartmann's.
-_FIRST_RADIUS, _GROWTH, _SHRINKAGE = 0.2, 2.0, 0.65
+_FIRST_RADIUS = 0.2
+_GROWTH = 2.0
+_SHRINKAGE = 0.65
 _REACHES = 1, 0.4, 0.4, 0.15  # of the radius, for the points of a round in turn
-_LEAST_GAIN, _PATIENCE = 1e-3, 3  # a share of the depth reached, and the points for each variable
+_LEAST_GAIN = 1e-3  # a share of the depth reached
+_PATIENCE = 3  # points for each variable
 _STEEPEST = 1e3  # times the usual slope, which caps the values that a model sees
 _CUBIC_ERRORS = 1e-4, 0.03, 0.5, 8  # how far from a quadratic it may be; the values choose one
 _TRIES = 30  # for a proposal that is new
@@ -60,30 +64,39 @@ class ModelSearch:
         grain: np.ndarray,
         seed: int,
     ) -> None:
-        self._start, self._snapped, self._grain, self._seed = start, snapped, grain, seed
-        self.x, self.f, self.region = np.empty((0, len(start))), np.empty(0), TrustRegion()
+        self._start = start
+        self._snapped = snapped
+        self._grain = grain
+        self._seed = seed
+        self.x = np.empty((0, len(start)))
+        self.f = np.empty(0)
+        self.region = TrustRegion()
 
     def tell(self, x: np.ndarray, f: np.ndarray) -> None:
         """Take the points of one round, with values of which less is better and NaN the worst."""
-        f, surveyed = np.where(np.isnan(f), np.inf, f), self.survey_left
-        self.x, self.f = np.vstack([self.x, x[:surveyed]]), np.append(self.f, f[:surveyed])
+        f = np.where(np.isnan(f), np.inf, f)
+        surveyed = self.survey_left
+        self.x = np.vstack([self.x, x[:surveyed]])
+        self.f = np.append(self.f, f[:surveyed])
         if len(f) <= surveyed:
             return
-        x, f, dim = x[surveyed:], f[surveyed:], x.shape[1]
-        region, own, best, leader = (
-            self.region,
-            self.f[self.region.first :],
-            self._best(),
-            f.argmin(),
-        )
-        self.x, self.f = np.vstack([self.x, x]), np.append(self.f, f)
+        x = x[surveyed:]
+        f = f[surveyed:]
+        dim = x.shape[1]
+        region = self.region
+        own = self.f[self.region.first :]
+        best = self._best()
+        leader = f.argmin()
+        self.x = np.vstack([self.x, x])
+        self.f = np.append(self.f, f)
         gain = self.f[best] - f[leader] if f[leader] < math.inf else 0
         if gain > 0:
             step = np.abs(x[leader] - self.x[best]).max()
             radius = max(_GROWTH * step, _SHRINKAGE * region.radius)
         else:
             radius = region.radius * _SHRINKAGE ** (min(len(f), len(_REACHES)) / math.sqrt(dim))
-        region.radius, finite = min(radius, _WIDEST_RADIUS), own[np.isfinite(own)]
+        region.radius = min(radius, _WIDEST_RADIUS)
+        finite = own[np.isfinite(own)]
         depth = np.median(finite) - f[leader] if gain > 0 and len(finite) else 0
         region.stall = 0 if gain > _LEAST_GAIN * depth else region.stall + len(f)
         if region.radius < _LEAST_RADIUS or region.stall > _PATIENCE * dim + 10:
@@ -93,7 +106,8 @@ class ModelSearch:
         """Up to so many points that are neither known nor `pending`."""
         rng = np.random.default_rng([self._seed, self.region.draws])
         self.region.draws += 1
-        taken, model = np.vstack([self.x, pending]), None
+        taken = np.vstack([self.x, pending])
+        model = None
         has_model = len(self.x) > max(self.region.first, 1)  # a slope takes two values
         for _ in range(count):
             number = len(taken) - self.region.first
@@ -137,14 +151,16 @@ class ModelSearch:
         self, number: int, taken: np.ndarray, attempt: int, rng: np.random.Generator
     ) -> np.ndarray:
         """A start, and then a step either way in each variable."""
-        dim, first = len(self._start), self.region.first
+        dim = len(self._start)
+        first = self.region.first
         if number == 0 and first == 0:
             return self._start
         if number == 0 or number > 2 * dim or attempt > 1:
             others = rng.uniform(0.1, 0.9, (20, dim)) if attempt < 5 else rng.random((1, dim))
             room = np.linalg.norm(others[:, None] - taken[None], axis=2).min(axis=1)
             return others[room.argmax()]
-        axis, point = (number - 1) % dim, taken[first].copy()
+        axis = (number - 1) % dim
+        point = taken[first].copy()
         step = self._radii[axis] * (1 if number <= dim else -1)
         is_inside = 0 <= point[axis] + step <= 1 and not attempt
         point[axis] += step if is_inside else -2 * step
@@ -154,16 +170,19 @@ class ModelSearch:
         self, model: "_Model", place: int, attempt: int, rng: np.random.Generator
     ) -> np.ndarray:
         """The point that has this `place` among those that are out."""
-        centre, radii = self.x[self._best()], self._radii
+        centre = self.x[self._best()]
+        radii = self._radii
         if attempt >= 3:  # the models keep leading to known points
             moves = rng.random(len(centre)) < 2 / len(centre)
             return centre + moves * radii * 1.3 ** (attempt - 3) * rng.uniform(-1, 1, len(centre))
         gradient, hessian = model.drawn(None if place < 2 and not attempt else rng)
         reach = np.maximum(_REACHES[place % len(_REACHES)], self._grain / radii)
-        low, high = np.maximum(-centre / radii, -reach), np.minimum((1 - centre) / radii, reach)
+        low = np.maximum(-centre / radii, -reach)
+        high = np.minimum((1 - centre) / radii, reach)
         step = _least(gradient, hessian, low, high)
         if self._grain.any():  # the reals then adapt to the rounded integers
-            step, whole = (self._snapped(centre + radii * step) - centre) / radii, self._grain > 0
+            step = (self._snapped(centre + radii * step) - centre) / radii
+            whole = self._grain > 0
             step = _least(
                 gradient, hessian, np.where(whole, step, low), np.where(whole, step, high)
             )
@@ -174,7 +193,8 @@ class _Model:
     """The posterior over quadratics around the best point, in units of the radii."""
 
     def __init__(self, x: np.ndarray, f: np.ndarray, best: int, radii: np.ndarray) -> None:
-        dim, unit = x.shape[1], radii.max()
+        dim = x.shape[1]
+        unit = radii.max()
         self._pairs = np.triu_indices(dim)
         near = np.linalg.norm(x - x[best], axis=1).argsort()[1 : 1 + 2 * (dim + 1) * (dim + 2)]
         offsets = x[near] - x[best]
@@ -195,7 +215,8 @@ class _Model:
             for cubic in _CUBIC_ERRORS
         )
         _, triangle = min(fits, key=lambda fit: fit[0])
-        self._root, self._mean = triangle[:-1, :-1], triangle[:-1, -1]
+        self._root = triangle[:-1, :-1]
+        self._mean = triangle[:-1, -1]
         self._size = abs(triangle[-1, -1]) / math.sqrt(len(near))
         self._units = priors * np.append(radii, radii[self._pairs[0]] * radii[self._pairs[1]])
 
@@ -234,5 +255,6 @@ def _least(
         return step @ (gradient + bent / 2), gradient + bent
 
     options = {"ftol": 1e-15, "gtol": 1e-13, "maxiter": 100}
-    start, bounds = np.zeros(len(low)).clip(low, high), Bounds(low, high)
+    start = np.zeros(len(low)).clip(low, high)
+    bounds = Bounds(low, high)
     return minimize(model, start, jac=True, bounds=bounds, method="L-BFGS-B", options=options).x

@@ -14,10 +14,12 @@ from jaxga.optimize.verdict import End
 
 _CONSENSUS = 8  # independent starts that end on one value, after which it is hardly a fluke
 _PATIENCE = 40  # starts without a success, and three more for each variable
-_FAMILIAR, _ENDLESS = 5, 10**9  # visits to a basin, and the patience while one has had fewer
+_FAMILIAR = 5  # visits to a basin
+_ENDLESS = 10**9  # the patience while one has had fewer
 _MODEL_EVALS = 20  # per variable, for quadratic models; after that gradients gain more
 _MOST_MODELLED = 20  # variables, beyond which COBYQA's own steps take too long
-_SURVEY_FROM, _SURVEYED = 50, 4  # evaluations per variable: the least budget for a sample, its size
+_SURVEY_FROM = 50  # evaluations per variable: the least budget for a sample
+_SURVEYED = 4  # its size, per variable
 # These are in the scaling's lengths.
 _SAME_PLACE = 1e-3  # wide, since the ends have not been polished
 _OFF_SADDLE = 3e-3  # far enough to break a symmetry, and still in the same basin
@@ -96,7 +98,9 @@ class Multistart:
     ) -> None:
         self._max_evals = max_evals
         self._spent, self._wins = np.zeros((2, len(Start)))
-        self._allowance, self._wants_all, self._stop_after = allowance, wants_all, stop_after
+        self._allowance = allowance
+        self._wants_all = wants_all
+        self._stop_after = stop_after
         self._rng = np.random.default_rng(seed)
         self.starts = self._afresh = 0
         self._last_success = 0, 0  # the evaluations and the starts by then
@@ -142,12 +146,10 @@ class Multistart:
         """`None` once it no longer pays."""
         if not self._goes_on(budget):
             return None
-        record, evals, scaling, is_first = (
-            budget.best,
-            budget.evals,
-            budget.scaling,
-            not self.starts,
-        )
+        record = budget.best
+        evals = budget.evals
+        scaling = budget.scaling
+        is_first = not self.starts
         # While all descents end alike, there is nothing to hop among.
         is_rugged = self.agreeing < self._afresh and record.is_usable
         start = Start(int(np.argmin(self._spent / (1 + self._wins))))
@@ -169,7 +171,9 @@ class Multistart:
 
     def conclude(self, budget: Budget, attempt: Attempt, search: Finished) -> None:
         """Note where an attempt has ended, and whether that is a success."""
-        is_new, record, best = self._note_end(budget, attempt, search), attempt.record, budget.best
+        is_new = self._note_end(budget, attempt, search)
+        record = attempt.record
+        best = budget.best
         has_gained = best.is_usable and not record.f - budget.tolerance(record.f) <= best.f
         if budget.constraints and record.is_usable:  # stalled ones can inch on without end
             has_gained &= search.is_stationary
@@ -187,14 +191,17 @@ class Multistart:
         return self._nudged(scaling, end, _OFF_SADDLE)
 
     def _goes_on(self, budget: Budget) -> bool:
-        (evals, starts), allowance = self._last_success, self._allowance
+        (evals, starts) = self._last_success
+        allowance = self._allowance
         patience = _PATIENCE + 3 * len(budget.scaling.free)
         if self._wants_all:  # the engine will look for the rest
-            patience, is_done = min(patience, len(budget.scaling.free) + starts + 4), False
+            patience = min(patience, len(budget.scaling.free) + starts + 4)
+            is_done = False
             if self.starts - starts >= patience and self._has_rare_end(budget.scaling):
                 patience = _ENDLESS
         elif self._stop_after:
-            patience, is_done = patience + 3 * self._stop_after, self.has_agreed
+            patience = patience + 3 * self._stop_after
+            is_done = self.has_agreed
         else:
             is_done = self.agreeing >= max(_CONSENSUS, 0.8 * self._afresh)
         return (
@@ -211,10 +218,8 @@ class Multistart:
         return any(count < _FAMILIAR for count in visits)
 
     def _search(self, budget: Budget, attempt: Attempt) -> None:
-        search, from_guess = (
-            Descent(budget, attempt.genes, attempt.to_match),
-            attempt.from_guess,
-        )
+        search = Descent(budget, attempt.genes, attempt.to_match)
+        from_guess = attempt.from_guess
         self._unfinished = search, attempt
         try:
             self.note_start(budget, attempt, search.begin().f)
@@ -231,7 +236,8 @@ class Multistart:
 
     def _beside_saddle(self, search: Descent, step: float) -> Descent:
         """The descent, or one from just beside its end if that gets lower."""
-        budget, end = search.budget, search.best
+        budget = search.budget
+        end = search.best
         beside = Descent(budget, self.off_saddle(budget.scaling, end), end.f)
         beside.follow_gradient(step)
         is_lower = beside.best.is_usable and beside.best.f < end.f - budget.tolerance(end.f)
@@ -247,7 +253,8 @@ class Multistart:
 
         Unlike a descent's points, the sample's can go to several workers at once.
         """
-        scaling, central = budget.scaling, budget.scaling.central(self._rng)
+        scaling = budget.scaling
+        central = budget.scaling.central(self._rng)
         if self._max_evals <= _SURVEY_FROM * len(scaling.free):
             return central
         sample = [scaling.drawn(self._rng) for _ in range(_SURVEYED * len(scaling.free))]
@@ -255,7 +262,8 @@ class Multistart:
         return scaling.variables.genes(best.row) if best.is_usable else central
 
     def _start(self, budget: Budget, start: Start) -> np.ndarray:
-        scaling, rng = budget.scaling, self._rng
+        scaling = budget.scaling
+        rng = self._rng
         drawn = scaling.drawn(rng)
         if start == Start.AFRESH:
             return drawn
@@ -268,7 +276,8 @@ class Multistart:
 
     def _note_end(self, budget: Budget, attempt: Attempt, search: Finished) -> bool:
         """Note where a descent ended. Returns whether it is a best value in a new place."""
-        point, scaling = search.best, budget.scaling
+        point = search.best
+        scaling = budget.scaling
         ceiling = budget.tolerance.ceiling(budget.best.f)
         self.ends = [end for end in self.ends if end.point.f <= ceiling]
         if not (search.has_moved and point.is_usable and point.f <= ceiling):

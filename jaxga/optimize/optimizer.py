@@ -81,7 +81,8 @@ class Optimizer:
         self._problem = problem = Problem(_values, bounds, host=True, **problem_options)
         if problem.instances is not None:
             raise ValueError("an Optimizer takes one instance: make one for each, without Each")
-        seed, is_default = habits.seed_of(seed, rng), algorithm is None
+        seed = habits.seed_of(seed, rng)
+        is_default = algorithm is None
         algorithm = best_search_for(problem.dim, problem.noisy) if algorithm is None else algorithm
         # Another algorithm may count on its whole population, or on seeing a value change.
         recalls = isinstance(algorithm, NicheSearch | Portfolio) and not problem.noisy
@@ -90,7 +91,8 @@ class Optimizer:
         options |= {"bounds": bounds, "algorithm": algorithm, "seed": seed}
         self._arguments = encoded_each(options | {"dtype": run.task.dtype.name} | problem_options)
 
-        self._is_asked, self._scaling = False, Scaling(problem, run.task.dtype)
+        self._is_asked = False
+        self._scaling = Scaling(problem, run.task.dtype)
         self._ledger = Ledger(run.task, run.max_evals, self._scaling, recalls)
         has_budget = is_default and run.max_evals is not None
         if has_budget and suits_models(self._scaling, function_of(problem), run.max_evals or 0):
@@ -102,7 +104,8 @@ class Optimizer:
         With `n`, up to so many new points beside those that are still out, whose values go to
         `add`. There are fewer if the search needs those values first.
         """
-        count, ledger = None if n is None else checks.whole("n", n), self._ledger
+        count = None if n is None else checks.whole("n", n)
+        ledger = self._ledger
         if not ledger.rounds:  # a search that was saved later on may go on
             self._run.require_true_targets()
         ledger.propose(count)
@@ -137,7 +140,9 @@ class Optimizer:
 
     def result(self) -> "OptimizeResult":
         """The best point so far, with the fields of `minimize`. `failures` counts the NaNs."""
-        ledger, task, found = self._ledger, self._run.task, self._run.findings()
+        ledger = self._ledger
+        task = self._run.task
+        found = self._run.findings()
         if not ledger.rounds:
             raise RuntimeError("there is no result yet: call ask() and tell() first")
         # With noise it is the engine's, which is a mean in the end.
@@ -146,7 +151,9 @@ class Optimizer:
         verdict = Verdict.of(best, self._scaling, found if is_engines else None, ledger.ends())
         success, message = self._status(found, best)
         if not self._problem.noisy and (words := noise_in_words(ledger.log.spread[0], abs(best.f))):
-            verdict, success, message = Verdict(False, 0, ()), False, words
+            verdict = Verdict(False, 0, ())
+            success = False
+            message = words
         marks = np.array(ledger.rounds)
         counts = ledger.tally.evals, 0, len(marks) - 1, ledger.tally.failures
         outcome = Answer(best, verdict, success, message, ledger.tally.best_at(marks), *counts)
@@ -175,7 +182,9 @@ class Optimizer:
         self = cls(**given)
         original = self if all(own.get(name) is given[name] for name in given) else cls(**own)
         saved.restore(self._run, original._run, checks.flag("trust_objective", trust_objective))
-        self._is_asked, ledger, run = saved.facts["is_asked"], self._ledger, self._run
+        self._is_asked = saved.facts["is_asked"]
+        ledger = self._ledger
+        run = self._run
         ledger.restore(saved.facts, saved.ledger)
         if (found := run.findings()) and len(ledger.log.entries) < ledger.tally.evals:
             ledger.tally.note(found.best)  # which may be among the points that the log lacks
@@ -185,7 +194,8 @@ class Optimizer:
         return self
 
     def _take(self, rows: np.ndarray, values: Any, constraints: Any) -> None:
-        rows, is_first = rows.astype(float), not self._ledger.rounds
+        rows = rows.astype(float)
+        is_first = not self._ledger.rounds
         table = told.table(self._run, rows, values, constraints, is_first)
         if len(table):
             self._ledger.take(rows, table)
@@ -194,7 +204,8 @@ class Optimizer:
 
     def _catch_up(self) -> None:
         """Advance the engine for as long as the ledger has the values of all its candidates."""
-        ledger, run = self._ledger, self._run
+        ledger = self._ledger
+        run = self._run
         for _ in range(_MOST_REPEATED):
             if (whole := ledger.whole_batch()) is None:
                 return
@@ -206,7 +217,8 @@ class Optimizer:
 
     def _status(self, found: Findings | None, best: Point) -> tuple[bool, str]:
         """The result's `success` and `message`."""
-        ledger, target = self._ledger, self._run.task.target
+        ledger = self._ledger
+        target = self._run.task.target
         if not best.f < math.inf:
             return False, "No finite value has been told."
         if best.violation > 0:

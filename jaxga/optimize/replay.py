@@ -56,7 +56,8 @@ class _FormerCase(Case):
         share = options["max_evals"]
         if "polish" in options or not share:
             return share
-        most, wants_all = self.max_evals, self.wants.all
+        most = self.max_evals
+        wants_all = self.wants.all
         otherwise = most - polish_evals(most, not self.polishes, wants_all)
         if share == otherwise or share >= most - self.final_evals:
             return None
@@ -109,7 +110,8 @@ class _RecoveringLog(EvaluationLog):
 
     def recall(self, points: Points) -> None:
         super().recall(points)
-        lacking, buffer = points[~points.known], points.buffer
+        lacking = points[~points.known]
+        buffer = points.buffer
         if not (self._by_hash and len(lacking)):
             return
         for (instance, row), place in zip(keys_of(lacking), lacking.places.tolist(), strict=True):

@@ -93,17 +93,17 @@ def optimize_result(
 
 def _errors(problem: Problem, each: Sequence[Errors]) -> dict[str, Any]:
     variables = function_of(problem).variables
-    cov, names = (
-        np.array([own.cov for own in each]),
-        [variables.names_of(own.undetermined) for own in each],
-    )
+    cov = np.array([own.cov for own in each])
+    names = [variables.names_of(own.undetermined) for own in each]
     cov, undetermined = (cov, names) if problem.instances else (cov[0], names[0])
     se = np.sqrt(np.diagonal(cov, axis1=-2, axis2=-1))
     return {"x_se": variables.in_form(se), "cov": cov, "undetermined": undetermined}
 
 
 def _fields(task: Task, outcome: Answer, instance: int, is_returned: bool) -> dict[str, Any]:
-    best, verdict, problem = outcome.best, outcome.verdict, task.problem
+    best = outcome.best
+    verdict = outcome.verdict
+    problem = task.problem
     misfit = equalities.Misfit()
     if is_returned:
         misfit = equalities.misfit(task.objective, best.row, instance)
@@ -129,7 +129,8 @@ def _history(task: Task, outcomes: Sequence[Answer], marks: np.ndarray) -> "xarr
     """The best value by evaluation, which ends with the answer itself."""
     import xarray
 
-    problem, last = task.problem, max(own.nfev for own in outcomes)
+    problem = task.problem
+    last = max(own.nfev for own in outcomes)
     values = [
         [*own.history[marks < last], np.nan if own.best.maxcv > 0 else own.best.f]
         for own in outcomes

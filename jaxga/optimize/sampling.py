@@ -23,7 +23,8 @@ class Sampler:
     """Evaluates points again and again, and counts that in the instances' budgets."""
 
     def __init__(self, solver: Solver) -> None:
-        self._solver, self._task = solver, solver.task
+        self._solver = solver
+        self._task = solver.task
         self._evaluator = solver.logged(solver.search.evaluator())
 
     def race(self, deadline: float) -> dict[int, Point]:
@@ -40,10 +41,13 @@ class Sampler:
         }
         if not finalists:
             return {}
-        runs, counts = np.array(list(finalists)), np.array([*map(len, finalists.values())])
-        rows, owners = np.vstack(list(finalists.values())), runs.repeat(counts)
+        runs = np.array(list(finalists))
+        counts = np.array([*map(len, finalists.values())])
+        rows = np.vstack(list(finalists.values()))
+        owners = runs.repeat(counts)
         most = min(self._left(run) // 2 // len(own) for run, own in finalists.items())
-        halfway, order = (time.monotonic() + deadline) / 2, np.arange(len(rows))
+        halfway = (time.monotonic() + deadline) / 2
+        order = np.arange(len(rows))
         if counts.max() > 1 and len(values := self._samples(rows, owners, halfway, most)):
             means = values.mean(axis=0)
             violations = means[:, 1:].clip(min=0).sum(axis=1)
@@ -60,7 +64,8 @@ class Sampler:
 
         A row for which the `evals` or the time allow no mean has the value NaN.
         """
-        points, noise = [Point(row, math.nan) for row in rows], 0.0
+        points = [Point(row, math.nan) for row in rows]
+        noise = 0.0
         if (count := min(len(rows), evals // 2)) > 0:
             most = min(evals // count, _MOST_ROUNDS)
             samples = self._samples(np.array(rows[:count]), np.zeros(count, int), deadline, most)
@@ -72,7 +77,8 @@ class Sampler:
         return self._solver.share - self._solver.spent(run)
 
     def _finalists(self, found: Findings) -> np.ndarray:
-        (population, fitness), guess = found.optima, guess_of(self._task.problem)
+        (population, fitness) = found.optima
+        guess = guess_of(self._task.problem)
         others = [found.best.row, *([] if guess is None else [guess])]
         rows = np.vstack([population[np.argsort(fitness)[:_FINALISTS]], *others])
         return np.unique(rows[~np.isnan(rows).any(axis=1)], axis=0)
@@ -83,16 +89,20 @@ class Sampler:
         if len(values) < 2:
             return Point(row, math.nan)
         with np.errstate(invalid="ignore"):
-            means, se = values.mean(axis=0), values[:, 0].std(ddof=1) / np.sqrt(len(values))
-        f, excess = float(self._task.dtype.type(means[0])), means[1:].clip(min=0)
+            means = values.mean(axis=0)
+            se = values[:, 0].std(ddof=1) / np.sqrt(len(values))
+        f = float(self._task.dtype.type(means[0]))
+        excess = means[1:].clip(min=0)
         return Point(row, self._task.sign * f, excess.sum(), excess.max(initial=0), float(se))
 
     def _samples(
         self, rows: np.ndarray, runs: np.ndarray, deadline: float, most: int
     ) -> np.ndarray:
         """`(rounds, rows, width)` fresh values, for rows of ascending `runs`, in `most` rounds."""
-        solver, task = self._solver, self._task
-        rows, width = rows.astype(task.dtype), 1 + (task.objective.constraints or 0)
+        solver = self._solver
+        task = self._task
+        rows = rows.astype(task.dtype)
+        width = 1 + (task.objective.constraints or 0)
         seeds = solver.search.seed_words(runs)
         turns = np.arange(len(runs)) - np.searchsorted(runs, runs)
         least = 0 if solver.search.is_stepwise else min(most, _LEAST_ROUNDS)

@@ -28,7 +28,8 @@ Facts = dict[str, Any]
 def write(path: str | os.PathLike[str], facts: Facts, arrays: Arrays, run: SteppedRun) -> None:
     facts = {"format": FORMAT, "constraints": run.constraints, "outline": _outline(run), **facts}
     facts["fingerprint"] = run.fingerprint().as_text()
-    content, text = io.BytesIO(), json.dumps(facts)
+    content = io.BytesIO()
+    text = json.dumps(facts)
     np.savez_compressed(content, allow_pickle=False, jaxga_optimizer=text, **arrays, **run.saved())
     files.write_sealed(path, content.getvalue())
 
@@ -48,7 +49,8 @@ class SavedSearch:
 
     def arguments(self, again: Facts) -> tuple[Facts, Facts]:
         """The file's own, with those that hold code from `again`; and with all of `again`."""
-        stored, algorithm = self.facts["arguments"], self.facts["outline"]["algorithm"]
+        stored = self.facts["arguments"]
+        algorithm = self.facts["outline"]["algorithm"]
         if algorithm == NicheSearch.__name__ and not again.get("algorithm"):
             again.pop("algorithm", None)  # the default when it was saved
         saved = {name: decoded(own["value"]) for name, own in stored.items() if own}
@@ -120,7 +122,8 @@ def read(path: str | os.PathLike[str]) -> tuple[Facts, Arrays]:
 
 def _outline(run: SteppedRun) -> Facts:
     """What the arguments that are given again must not change, as a file gives it back."""
-    description, problem = run.description, run.task.problem
+    description = run.description
+    problem = run.task.problem
     own = {name: description[name] for name in (*_OUTLINE, "target", "x0", "init_bounds")}
     own |= {"seed": run.task.seed, "names": list(problem.names or ())}
     own |= {"equality_tol": problem.equality_tol}
@@ -131,7 +134,9 @@ def _outline(run: SteppedRun) -> Facts:
 
 def _has_same_constraints(run: SteppedRun) -> bool:
     """Whether their functions still give what the state holds for its best point."""
-    found, problem, dtype = run.findings(), run.task.problem, run.task.dtype
+    found = run.findings()
+    problem = run.task.problem
+    dtype = run.task.dtype
     if found is None or not run.task.objective.function.constraints or math.isnan(found.best.f):
         return True
     rows = np.stack([found.best.row, found.best.row, run.first_rows()[-1]]).astype(float)

@@ -19,8 +19,10 @@ class Scaling:
     """
 
     def __init__(self, problem: Problem, dtype: np.dtype) -> None:
-        space, self.dtype = space_of(problem, dtype), dtype
-        self.variables, self.coding = function_of(problem).variables, Coding.of(problem, dtype)
+        space = space_of(problem, dtype)
+        self.dtype = dtype
+        self.variables = function_of(problem).variables
+        self.coding = Coding.of(problem, dtype)
         self.low, self.high = np.array([space.low, space.high], float)
         self.guess = None if space.guess is None else np.array(space.guess, float)
         self.free = np.flatnonzero((self.high > self.low) & ~self.variables.whole)
@@ -32,7 +34,8 @@ class Scaling:
         low, high = np.where(np.isfinite(ends), ends, self._first_box)
         self._is_open = ~np.isfinite(ends).all(axis=0)
         self._width = np.where(high > low, high - low, 1)
-        self._most, nearest = np.maximum(-low, high), np.abs(np.clip(0, low, high))
+        self._most = np.maximum(-low, high)
+        nearest = np.abs(np.clip(0, low, high))
         self._is_loose = np.asarray(space.is_loose(low.astype(dtype), high.astype(dtype)))
         # A bound such as 1e-9 may only stand for "positive", and say nothing of the gene's size.
         self._least = np.maximum(nearest, np.minimum(self._most / _MOST_TIMES, 1))

@@ -40,7 +40,8 @@ class _SmallerBudget(Exception):
 
 def solved(request: SolverCall, known: Any, callback: Any, earlier: Any = None) -> Any:
     """The call's result. A checkpoint's own call is finished first, and the rest follows on it."""
-    options, began = request.options, time.monotonic()
+    options = request.options
+    began = time.monotonic()
     try:
         return _once(request, known, callback, earlier)[0]
     except _SmallerBudget as smaller:
@@ -87,7 +88,8 @@ def _once(request: SolverCall, known: Any, callback: Any, earlier: Any) -> tuple
 
 
 def _building_on(request: SolverCall, given: Any, is_sequel: bool) -> SolverCall:
-    problem, options = request.problem, request.options
+    problem = request.problem
+    options = request.options
     known = Known.of(problem, given, gateway.float_dtype(options["dtype"]))
     if is_sequel and known.standing is not None and "cov" in given:
         names = function_of(problem).variables.names_of(np.ones(problem.dim, bool))

@@ -32,22 +32,28 @@ class SlopeSearch:
     def __init__(
         self, scaling: Scaling, genes: np.ndarray, index: int, residuals: np.ndarray
     ) -> None:
-        self._scaling, self._genes, self._index = scaling, genes, index
+        self._scaling = scaling
+        self._genes = genes
+        self._index = index
         self._residuals = residuals
-        length, eps = scaling.lengths(genes)[index], float(np.finfo(scaling.dtype).eps)
+        length = scaling.lengths(genes)[index]
+        eps = float(np.finfo(scaling.dtype).eps)
         size = np.clip(abs(genes[index]), _SMALLEST * length, length)
         self._shortest = 16 * eps * max(abs(genes[index]), eps * length)
         self._longest = max(_LONGEST * length, self._shortest)
         self._step = max(eps**0.3 * (1 if scaling.variables.log[index] else size), self._shortest)
-        self._stride, self._direction = float(_FIRST_STRIDE), 0
+        self._stride = float(_FIRST_STRIDE)
+        self._direction = 0
         self._has_changed = False
         self.best = self.second = Slope(np.zeros(len(residuals)), math.inf, self._step)
 
     def points(self) -> np.ndarray:
         """The genes of the two points to evaluate next. Beside a bound both are on one side."""
-        scaling, index = self._scaling, self._index
+        scaling = self._scaling
+        index = self._index
         here = self._genes[index]
-        ahead, behind = scaling.high[index] - here, here - scaling.low[index]
+        ahead = scaling.high[index] - here
+        behind = here - scaling.low[index]
         step = math.copysign(
             min(self._step, max(ahead, behind)), ahead - behind if ahead < self._step else 1
         )
@@ -60,7 +66,8 @@ class SlopeSearch:
 
     def take(self, residuals: np.ndarray) -> None:
         """Take those at the two points, and choose the next step."""
-        changes, (far, near) = residuals - self._residuals, self._offsets
+        changes = residuals - self._residuals
+        (far, near) = self._offsets
         with np.errstate(all="ignore"):
             sides = changes / self._offsets[:, None]
             column = (far * sides[1] - near * sides[0]) / (far - near)  # that of the parabola
@@ -69,7 +76,8 @@ class SlopeSearch:
         if not self._has_changed and self._step >= self._longest:
             self.best = self.second = self.best._replace(flaw=0)  # the gene has no effect
             return
-        slope, before = Slope(column, flaw, self._step), self.best
+        slope = Slope(column, flaw, self._step)
+        before = self.best
         if flaw < _LOST:
             self.best, self.second, _ = sorted([slope, before, self.second], key=lambda s: s.flaw)
         if self.best is slope and self._direction:

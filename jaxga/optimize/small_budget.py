@@ -22,10 +22,12 @@ class Models:
     """A `ModelSearch` on a problem's genes, in the box where first points are drawn."""
 
     def __init__(self, scaling: Scaling, seed: int) -> None:
-        self._scaling, self._axes = scaling, scaling.movable
+        self._scaling = scaling
+        self._axes = scaling.movable
         rng = np.random.default_rng(seed)
         self._start = scaling.central(rng) if scaling.guess is None else scaling.guess
-        self._low, self._width = scaling.low[self._axes], (scaling.high - scaling.low)[self._axes]
+        self._low = scaling.low[self._axes]
+        self._width = (scaling.high - scaling.low)[self._axes]
         grain = np.where(scaling.variables.whole & ~scaling.variables.log, 1.0, 0)[self._axes]
         self.search = ModelSearch(self._unit(self._start), self._snapped, grain / self._width, seed)
 
@@ -66,7 +68,8 @@ def suits_models(scaling: Scaling, function: Function, max_evals: int) -> bool:
 
 def by_models(budget: Budget, known: list[Point], seed: int, workers: int) -> bool:
     """Spend the budget, with a point for each worker at a time. Returns whether it converged."""
-    models, none = Models(budget.scaling, seed), np.empty((0, len(budget.scaling.low)))
+    models = Models(budget.scaling, seed)
+    none = np.empty((0, len(budget.scaling.low)))
     for point in known:
         models.tell(point.row[None], np.array([point.f]))
     with budget.spending():
@@ -84,7 +87,8 @@ def count_of_points(scaling: Scaling) -> float:
 
 def exhaustively(budget: Budget, seed: int, workers: int) -> bool:
     """Evaluate every point, in a random order but `x0` first. Returns whether it got through."""
-    scaling, variables = budget.scaling, budget.scaling.variables
+    scaling = budget.scaling
+    variables = budget.scaling.variables
     axes = [
         variables.choices[index].numbers
         if index in variables.choices

@@ -22,7 +22,8 @@ from jaxga.optimize.scaling import Scaling
 from jaxga.optimize.verdict import End
 
 _GRADIENTS_PER_CALLBACK = 10  # a callback's result takes as long to build as so many
-_FAILURES, _FAILURES_PER_VARIABLE = 200, 20  # with no other outcome, after which a call gives up
+_FAILURES = 200  # with no other outcome, after which a call gives up
+_FAILURES_PER_VARIABLE = 20
 _FAILED_INSTANCES = 8  # that must have been tried by then, since one may just have bad data
 
 
@@ -40,12 +41,15 @@ class Solver:
     """
 
     def __init__(self, search: Search, case: Case, scaling: Scaling) -> None:
-        self.search, self.case, self.scaling = search, case, scaling
+        self.search = search
+        self.case = case
+        self.scaling = scaling
         self.suspicion = Suspicion(search.task.objective)
         self._prepaid = search.plan(case.max_evals - case.final_evals)
         self.task = task = search.task
         self.share = case.max_evals - case.final_evals - case.kept_from_search
-        self.is_over, self.deadline = search.stop.is_due, search.stop.deadline
+        self.is_over = search.stop.is_due
+        self.deadline = search.stop.deadline
         self.has_gradients = case.has_gradients
 
         self._tallies = [Tally(task.problem.dim) for _ in range(task.instances)]
@@ -82,7 +86,8 @@ class Solver:
             self.search.stop.callback = functools.partial(self._call_back, 1)
 
         def so_far() -> Any:
-            self.interruption, self.is_returning = "An exception stopped the search.", False
+            self.interruption = "An exception stopped the search."
+            self.is_returning = False
             return answer(self)
 
         self._take_known()
@@ -157,7 +162,8 @@ class Solver:
 
     def final_budget(self, instance: int = 0, is_last: bool = False) -> Budget:
         """An instance's budget, with all that the search has left, but for a fit's errors."""
-        budget, history = self.budgets[instance], self.search.findings(instance).history
+        budget = self.budgets[instance]
+        history = self.search.findings(instance).history
         left = self.case.max_evals - self.spent(instance) if self.case.final_evals else 0
         if self.task.problem.residuals and not is_last:
             kept = self.case.kept_from_search
@@ -208,7 +214,8 @@ class Solver:
 
     def _options(self) -> dict[str, Any]:
         """What a checkpoint compares besides the study."""
-        wants, instances = self.case.wants, self.task.problem.instances
+        wants = self.case.wants
+        instances = self.task.problem.instances
         return {
             "max_evals": self.case.max_evals,
             "polish": bool(wants.polish),
@@ -239,14 +246,17 @@ class Solver:
         return log.witnesses() if (log := self._stored_log()) else []
 
     def _begin(self) -> None:
-        case, log, seed = self.case, self.log, self.task.seed
+        case = self.case
+        log = self.log
+        seed = self.task.seed
         self._stored_log()  # which only the first process has read by now
         if log is not None and (prepaid := self._prepaid) is not None:
             log.record(prepaid[np.array([log.get(row) is None for row in prepaid.rows])])
         if log is not None and log.lacks_details and self._log_counts:
             # The descents cannot take their steps again, so others follow their best point.
             for budget, tally in zip(self.budgets, self._tallies, strict=True):
-                budget.evals, budget.best = tally.evals, tally.best
+                budget.evals = tally.evals
+                budget.best = tally.best
             seed ^= len(log) << 32
         if case.allowance is not None:
             settings = case.max_evals, seed, case.wants.all, case.wants.stop_after
@@ -272,7 +282,9 @@ class Solver:
         if self._callback is not None and self.interruption is None:
             evals = int(self.search.evals().sum()) + sum(budget.evals for budget in self.budgets)
             if evals >= self._shown_evals + pause * len(self.budgets):
-                self._shown_evals, is_returning, self.is_returning = evals, self.is_returning, False
+                self._shown_evals = evals
+                is_returning = self.is_returning
+                self.is_returning = False
                 try:
                     wants_to_stop = bool(self._callback())
                 except StopIteration:
@@ -282,7 +294,9 @@ class Solver:
         return self.interruption is not None
 
     def _describe_progress(self) -> tuple[float, str]:
-        best, spent, most = self.best(), self.spent(), self.case.max_evals
+        best = self.best()
+        spent = self.spent()
+        most = self.case.max_evals
         words = f"{spent:,}/{most:,} evaluations"
         if not math.isnan(best.f):
             words += f", best {self.task.sign * best.f:.6g}"

@@ -28,7 +28,8 @@ def every_point(solver: Solver) -> None:
 
 def models(solver: Solver) -> None:
     """Spend the first evaluations on quadratic models."""
-    case, known = solver.case, solver.case.wants.known
+    case = solver.case
+    known = solver.case.wants.known
     points = known.points(solver.task.sign) if known else []
     for instance, budget in solver.open_budgets():
         share = MODELLED * len(solver.scaling.movable)
@@ -51,7 +52,8 @@ def multistart(solver: Solver) -> None:
 
 def search(solver: Solver) -> None:
     """Give the engine what is left, for each instance that is not settled."""
-    stop, instances = solver.search.stop, range(len(solver.budgets))
+    stop = solver.search.stop
+    instances = range(len(solver.budgets))
     wanted = np.array([not solver.is_settled(instance) for instance in instances])
     spent = int(np.max([budget.evals for budget in solver.budgets], where=wanted, initial=0))
     left = solver.share - spent

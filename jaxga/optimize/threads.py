@@ -6,7 +6,9 @@ import threading
 from collections.abc import Iterator
 from typing import Any
 
-_lock, _users, _limit = threading.Lock(), 0, contextlib.ExitStack()
+_lock = threading.Lock()
+_users = 0
+_limit = contextlib.ExitStack()
 
 
 @contextlib.contextmanager

@@ -18,7 +18,8 @@ def table(
     run: SteppedRun, rows: np.ndarray, values: Any, constraints: Any, is_first: bool
 ) -> np.ndarray:
     """A row for each point, with its value and then its constraints."""
-    problem, values = run.task.problem, _for_each("values", values, len(rows))
+    problem = run.task.problem
+    values = _for_each("values", values, len(rows))
     if not len(rows):
         return rows
     are_pairs = run.task.objective.function.returns_constraints and constraints is None
@@ -36,7 +37,8 @@ def table(
             is_alike = np.shape(values[0]) == np.shape(problem.point(rows[0]))
             doubt_points("values", parts[0], rows, is_alike and not are_pairs)
             doubt_points("constraints", parts[1], rows, False)
-    own, count = frames.constraints_at(problem, rows), run.constraints
+    own = frames.constraints_at(problem, rows)
+    count = run.constraints
     if count is not None and np.isnan(parts[0]).all():
         return np.full((len(rows), 1 + count), np.nan)
     if count and len(parts) > 1 and parts[1].shape[1] == 1 and np.isnan(parts[1]).all():

@@ -63,6 +63,7 @@ class Verdict(NamedTuple):
                 f"The best point converged, and {self.agreeing} independent descents reached it."
             )
         if self.at_bound:
-            names, more = ", ".join(self.at_bound[:_MOST_NAMED]), len(self.at_bound) - _MOST_NAMED
+            names = ", ".join(self.at_bound[:_MOST_NAMED])
+            more = len(self.at_bound) - _MOST_NAMED
             words += f" It lies on a bound of {names}{f' and {more} more' if more > 0 else ''}."
         return words

@@ -32,7 +32,8 @@ def sensitivity(table: pd.DataFrame | Sensitivity | xr.Dataset, *, ax: Axes | No
     ax = style.axes(ax, (7.5, 1.4 + 0.45 * min(len(table), _MOST_TERMS)))
     (_variance_bars if "share" in table else _sobol_bars)(ax, table)
     ax.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
-    problem, metric = table.attrs.get("problem"), table.attrs.get("metric", "the metric")
+    problem = table.attrs.get("problem")
+    metric = table.attrs.get("metric", "the metric")
     title = f"{style.short(problem)}: " * bool(problem) + f"what makes the difference to {metric}"
     style.name_axes(ax, "share of variance", "", title.replace("to rank", "to a run's rank"))
     return ax
@@ -58,7 +59,8 @@ def _variance_bars(ax: Axes, table: pd.DataFrame) -> None:
 
 
 def _sobol_bars(ax: Axes, table: pd.DataFrame) -> None:
-    table, bars = table.dropna(subset="total").sort_values("total", ascending=False), []
+    table = table.dropna(subset="total").sort_values("total", ascending=False)
+    bars = []
     for order, shift, colour in (("first", -0.19, 0), ("total", 0.19, 4)):
         places = np.arange(len(table)) + shift
         bars.append(ax.barh(places, table[order], 0.38, color=style.COLOURS[colour]))

@@ -34,8 +34,10 @@ def convergence(runs: Any, *, band: float = 0.5, ax: Axes | None = None) -> Axes
     style.require_one_problem(ensemble)
     rows, note = style.chosen(ensemble, len(style.COLOURS))
     marks, history = ensemble.history()
-    history, sign = history[rows], ensemble.sign[rows]
-    optimum, target = ensemble.fact("optimum")[rows], ensemble.fact("target")[0, 0]
+    history = history[rows]
+    sign = ensemble.sign[rows]
+    optimum = ensemble.fact("optimum")[rows]
+    target = ensemble.fact("target")[0, 0]
     is_known = not np.isnan(optimum).any()
     if is_known:  # each instance may have its own
         history = history - ensemble.optimum[rows, :, None]
@@ -44,7 +46,8 @@ def convergence(runs: Any, *, band: float = 0.5, ax: Axes | None = None) -> Axes
     curves = np.array(estimates.quantiles(history, ensemble.finished[rows], sign, levels))
     curves = np.abs(curves) if is_known else curves
 
-    ax, lines = style.axes(ax), []
+    ax = style.axes(ax)
+    lines = []
     ax.set_xscale("log")
     ax.set_yscale(**style.scale_for(curves))
     for place, noted in enumerate(anytime.noted_marks(history)):
@@ -84,20 +87,23 @@ def watched(runs: xr.Dataset, name: str, *, band: float = 0.5, ax: Axes | None =
         band: The central share of the runs that is shaded.
         ax: Where to draw.
     """
-    band, ensemble = checks.real("band", band, 0, 1), Ensemble.of_rivals(runs)
+    band = checks.real("band", band, 0, 1)
+    ensemble = Ensemble.of_rivals(runs)
     style.require_one_problem(ensemble)
     times = series_of(ensemble.runs)
     if not times:
         raise ValueError("the study followed no quantity: run it with watch=True, or with record=")
     name = checks.known("series", name, times)
-    marks, values = ensemble.runs[times[name]].values, ensemble.matrix(name, times[name])
+    marks = ensemble.runs[times[name]].values
+    values = ensemble.matrix(name, times[name])
     rows, note = style.chosen(ensemble, len(style.COLOURS))
     rows = rows[~np.isnan(values[rows]).all(axis=(1, 2))]  # other algorithms have no such series
     values = np.where(ensemble.finished[rows, :, None], values[rows], np.nan)
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # of marks without runs
         curves = np.nanquantile(values, (0.5 - band / 2, 0.5, 0.5 + band / 2), axis=1)
 
-    ax, lines = style.axes(ax), []
+    ax = style.axes(ax)
+    lines = []
     ax.set_xscale("log" if times[name] == "evaluation" else "linear")
     ax.set_yscale(**style.scale_for(curves))
     for place, noted in enumerate(anytime.noted_marks(values)):

@@ -66,7 +66,8 @@ def _curves(ax: Axes, rivals: Ensemble, rows: np.ndarray, target: float | None) 
     pooled, each = (Ensemble(rivals.runs, [*rivals.by, "dim", *more]) for more in ([], ["problem"]))
     times = ert_estimate(pooled, pooled.first_hits(target)).reshape(-1, len(dims)) / dims
     is_unsolved = each.finished.any(axis=1) & np.isnan(each.first_hits(target)).all(axis=1)
-    is_partial, lines = is_unsolved.reshape(*times.shape, -1).any(axis=2), []
+    is_partial = is_unsolved.reshape(*times.shape, -1).any(axis=2)
+    lines = []
     for place, row in enumerate(rows):
         look: dict[str, Any] = style.line(place, dims) | {"markevery": None, "ms": 6}
         lines += ax.plot(dims, times[row], **look)

@@ -28,7 +28,8 @@ def critical_difference(
     verdict = nemenyi(runs, metric=metric, alpha=alpha).attrs
     rivals, places = placed(runs, metric)
     order = places.mean(axis=0).argsort(kind="stable")
-    means, count = places.mean(axis=0)[order], rivals.count
+    means = places.mean(axis=0)[order]
+    count = rivals.count
     reach = verdict["critical_difference"] if verdict["friedman_p"] <= alpha else np.inf
     cliques = _cliques(means, reach)
 
@@ -38,7 +39,8 @@ def critical_difference(
         ax.hlines(
             level * _BAR_STEP, *ends, color=style.COLOURS[1], linewidth=3.5, zorder=3, clip_on=False
         )
-    top, half = len(cliques) * _BAR_STEP + 0.8, (count + 1) // 2
+    top = len(cliques) * _BAR_STEP + 0.8
+    half = (count + 1) // 2
     labels, heading = style.named(rivals, order)
     for place, (mean, label) in enumerate(zip(means, labels, strict=True)):
         is_left = place < half

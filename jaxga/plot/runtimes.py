@@ -17,7 +17,8 @@ from jaxga.analysis.ensemble import Ensemble
 from jaxga.analysis.matrices import Dims, with_dim
 from jaxga.plot import style
 
-_POINTS, _PANEL_POINTS = 1000, 200
+_POINTS = 1000
+_PANEL_POINTS = 200
 _LETTERS_ACROSS = 120  # that fit in the titles of a row of panels
 _MOST_PANELS = 60
 

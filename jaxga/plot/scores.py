@@ -45,7 +45,8 @@ def scored(ensemble: Ensemble, metric: metrics.Metric | None) -> Score:
     values = metrics.measured(ensemble, metric)
     if isinstance(metric, str) and metric in metrics.TRACKING:  # a run that quit is the worst
         values = np.where(ensemble.finished & np.isnan(values), np.inf, values)
-    means, ones = metrics.means(values), np.ones((len(values), 1))
+    means = metrics.means(values)
+    ones = np.ones((len(values), 1))
     quartiles = np.array(estimates.quantiles(values, ~np.isnan(values), ones, (0.25, 0.75)))
     if isinstance(metric, str) and metric == "rank":
         return Score("share of all runs that do better", means, quartiles, "quartiles", True, True)

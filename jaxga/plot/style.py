@@ -22,7 +22,8 @@ LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#333333", "#9a9a20")
 GREY = "#777777"
 _MARKERS = "osD^vPX*"
-_LONGEST, _LEGEND_WIDTH = 48, 26
+_LONGEST = 48
+_LEGEND_WIDTH = 26
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 

@@ -70,7 +70,8 @@ def drawn(
     )
 
     resolution = checks.whole("resolution", resolution, 2, 4000)
-    variables, points = function_of(problem).variables, _points(population, problem.dim)
+    variables = function_of(problem).variables
+    points = _points(population, problem.dim)
     box = _box(problem, points)
     lines = [_line(variables, index, box[index], resolution) for index in range(problem.dim)]
     mesh = np.stack(np.meshgrid(*lines), axis=-1)
@@ -126,7 +127,8 @@ def _points(population: Any, dim: int) -> np.ndarray:
 
 def _box(problem: Problem, points: np.ndarray) -> np.ndarray:
     seen = np.concatenate([problem.init_bounds.T, points])
-    low, high = seen.min(axis=0), seen.max(axis=0)
+    low = seen.min(axis=0)
+    high = seen.max(axis=0)
     around = np.column_stack([low - (high - low) / 10, high + (high - low) / 10])
     bounds = function_of(problem).variables.bounds
     box = np.where(np.isinf(bounds), around, bounds)
@@ -163,7 +165,8 @@ def _scale_axes(ax: Axes, variables: Variables) -> None:
 
 def _shade(ax: Axes, heights: np.ndarray, box: np.ndarray, edges: Any, maximize: bool) -> None:
     """Half the shades cover equal areas, to show valleys beside a wall, and half equal heights."""
-    finite, shares = heights[np.isfinite(heights)], np.linspace(0, 1, _SHADES // 2)
+    finite = heights[np.isfinite(heights)]
+    shares = np.linspace(0, 1, _SHADES // 2)
     levels = np.empty(0)
     if len(finite):
         by_height = finite.min() * (1 - shares) + finite.max() * shares

@@ -18,8 +18,10 @@ from jaxga.analysis.matrices import with_dim
 from jaxga.analysis.metrics import Metric
 from jaxga.plot import scores, style
 
-_MOST_ROWS, _MOST_TICKS = 24, 24
-_LEAST_IN_BIN, _MOST_BINS = 12, 10
+_MOST_ROWS = 24
+_MOST_TICKS = 24
+_LEAST_IN_BIN = 12
+_MOST_BINS = 10
 _MOST_WRITTEN = 24, 12  # rows and columns of cells that can hold their numbers
 
 
@@ -46,7 +48,8 @@ def heatmap(
     runs = with_dim(runs, [x, y])
     across, *down = _plane(Ensemble(runs), x, y)
     ensemble = Ensemble(runs, [*down, across])
-    score, runs = scores.scored(ensemble, metric), ensemble.runs
+    score = scores.scored(ensemble, metric)
+    runs = ensemble.runs
     cells = score.values.reshape(-1, runs.sizes[across])
     palette = colormaps["viridis_r" if score.less_is_better else "viridis"].with_extremes(
         bad="#dddddd"
@@ -80,7 +83,9 @@ def intervals(runs: xr.Dataset, *, metric: Metric | None = None, ax: Axes | None
     score = scores.scored(ensemble, metric)
     losses = score.values if score.less_is_better else -score.values
     rows, note = style.chosen(ensemble, _MOST_ROWS, losses)
-    values, ends, places = score.values[rows], score.ends[:, rows], np.arange(len(rows))
+    values = score.values[rows]
+    ends = score.ends[:, rows]
+    places = np.arange(len(rows))
 
     ax = style.axes(ax, (7.5, 1.4 + 0.28 * len(rows)))
     drawn = np.isfinite(values)
@@ -116,7 +121,8 @@ def profile(
     whole = Ensemble(runs := with_dim(runs, x))
     x = checks.known("swept parameter", x, [*whole.dims, *whole.parameters])
     ensemble = Ensemble(runs, "config" if x in whole.parameters else x)
-    score, values = scores.scored(ensemble, metric), ensemble.runs[x].values
+    score = scores.scored(ensemble, metric)
+    values = ensemble.runs[x].values
     numeric = values.dtype.kind in "iuf"
     words, places = (None, values) if numeric else np.unique(values, return_inverse=True)
 

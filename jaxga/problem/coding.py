@@ -37,7 +37,8 @@ class Coding(NamedTuple):
             options = np.full((problem.dim, most), np.nan, dtype)
             for index, slot in variables.choices.items():
                 options[index] = np.pad(slot.numbers, (0, most - len(slot.numbers)), "edge")
-        box, limit = variables.bounds, largest_whole(dtype)
+        box = variables.bounds
+        limit = largest_whole(dtype)
         box = np.where(variables.whole[:, None] & np.isinf(box), box.clip(-limit, limit), box)
         low, high = rounded_inward(box, dtype)
         if guess is not None:
@@ -55,7 +56,8 @@ class Coding(NamedTuple):
             rows = xp.where(self.log, xp.exp(xp.where(self.log, genes, 0)), genes)
         if self.whole is not None:
             rows = xp.where(self.whole, xp.round(rows) + 0.0, rows)  # no negative zero
-        rounded, rows = rows, xp.clip(rows, self.low, self.high)
+        rounded = rows
+        rows = xp.clip(rows, self.low, self.high)
         if self.options is not None:
             is_choice = ~xp.isnan(self.options[:, 0]) & ~xp.isnan(rows)
             codes = xp.clip(xp.where(is_choice, rounded, 0), 0, self.options.shape[1] - 1)

@@ -52,7 +52,8 @@ class Constraint:
                 f"{np.broadcast(self.low, self.high).shape}: give one pair of limits for each value"
             ) from None
         slack = np.where(low == high, tolerance, 0)
-        below, above = np.flatnonzero(low > -np.inf), np.flatnonzero(high < np.inf)
+        below = np.flatnonzero(low > -np.inf)
+        above = np.flatnonzero(high < np.inf)
         sides = (
             (low - slack)[below] - values[..., below] if len(below) else None,
             values[..., above] - (high + slack)[above] if len(above) else None,

@@ -120,7 +120,8 @@ class _BoundsReader:
 
     def slot(self, entry: Any, path: trees.Path) -> Slot:
         """Add one pair, `Real`, `Integer` or `Choice` to the row."""
-        name, start = repr(trees.label(path)), self.slots[-1][0].stop if self.slots else 0
+        name = repr(trees.label(path))
+        start = self.slots[-1][0].stop if self.slots else 0
         kind = Real(*entry) if is_pair(entry) else entry
         if has_boolean_bound(entry):
             self.boolean_bounded.append(start)
@@ -136,7 +137,8 @@ class _BoundsReader:
                     f"with {name} of shape {shape} there are more than {_MOST_NUMBERS:,} "
                     "variables: give a smaller shape"
                 )
-            slot, box = Slot(start, shape, isinstance(kind, Integer)), _box(kind, shape, name)
+            slot = Slot(start, shape, isinstance(kind, Integer))
+            box = _box(kind, shape, name)
             if isinstance(kind, Integer) and checks.whole(f"the step of {name}", kind.step, 1) > 1:
                 slot = dataclasses.replace(slot, options=_steps(kind, name), is_ordered=True)
                 box[:, 1] = slot.numbers[-1]
@@ -152,7 +154,8 @@ class _BoundsReader:
 
     def variables(self, form: Any, integrality: Any) -> Variables:
         """All that has been read, checked as a whole."""
-        box, log = np.concatenate(self.boxes), np.array(self.logs, bool)
+        box = np.concatenate(self.boxes)
+        log = np.array(self.logs, bool)
         if not len(box):
             raise ValueError("the problem has no variables: give at least one")
         integer = _integrality(integrality, len(box))

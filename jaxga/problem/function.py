@@ -73,7 +73,8 @@ class Function:
         self, row: Any, t: Any, args: tuple[Any, ...], noise: dict[str, Any], xp: Any
     ) -> Any:
         """A vector of the objective's value and the constraints'; if `vectorized`, one a row."""
-        batch, args = row.shape[:-1], (t, *args) if self.dynamic else args
+        batch = row.shape[:-1]
+        args = (t, *args) if self.dynamic else args
         result = self._call(self.fn, self._point(row), args, noise)
         if self.residuals or self.jac:
             return self._with_details(result, row, args, xp)
@@ -91,7 +92,8 @@ class Function:
         return xp.concatenate([part.astype(float) for part in (value, *excesses)], axis=-1)
 
     def _with_details(self, result: Any, row: Any, args: tuple[Any, ...], xp: Any) -> Any:
-        batch, derivatives = row.shape[:-1], None
+        batch = row.shape[:-1]
+        derivatives = None
         if self.jac is True:
             if not (isinstance(result, tuple | list) and len(result) == 2):
                 raise BadReturnError(
@@ -138,7 +140,8 @@ class Function:
 
     def _slopes_of_constraints(self, row: Any, args: tuple[Any, ...], xp: Any) -> Any:
         """Their Jacobian by central differences, which call the objective no further time."""
-        (low, high), variables = self.variables.bounds.T.astype(row.dtype), self.variables
+        (low, high) = self.variables.bounds.T.astype(row.dtype)
+        variables = self.variables
         width = xp.where(np.isfinite(high - low), high - low, xp.maximum(abs(row), 1))
         size = xp.where(variables.log, row, xp.clip(abs(row), _LEAST_SIZE * width, width))
         steps = xp.diag(np.finfo(row.dtype).eps ** (1 / 3) * size * ~variables.whole)

@@ -68,7 +68,8 @@ class Each:
     def __init__(self, values: Any) -> None:
         self.labels: Sequence[Any]
         if isinstance(values, Mapping):
-            self.labels, self.values = list(values), checks.listed("Each", values.values())
+            self.labels = list(values)
+            self.values = checks.listed("Each", values.values())
         else:
             has_rows = len(getattr(values, "shape", ())) > 0 and len(values) > 0
             values = values.to_numpy() if hasattr(values, "to_numpy") else values

@@ -210,7 +210,8 @@ class Problem:
 
     def _read_variables(self) -> Variables:
         store = functools.partial(object.__setattr__, self)
-        bounds, start = normalised(self.bounds), normalised(self.init_bounds)
+        bounds = normalised(self.bounds)
+        start = normalised(self.init_bounds)
         for name, given in {"bounds": bounds, "init_bounds": start, "x0": self.x0}.items():
             if any(isinstance(leaf, jax.core.Tracer) for leaf in trees.leaves(given).values()):
                 raise TypeError(

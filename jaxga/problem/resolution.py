@@ -33,10 +33,12 @@ def narrow_leaves(x0: Any) -> dict[trees.Path, np.dtype]:
 def require_representable(variables: Variables, dtype: np.dtype) -> None:
     """Refuse integers and options that `dtype` cannot hold, and warn of ranges that it limits."""
     widen = "pass dtype='float64', or " if dtype == np.float32 else ""
-    floats, box = np.finfo(dtype), variables.bounds
+    floats = np.finfo(dtype)
+    box = variables.bounds
     sizes = np.where(np.isinf(box), 0, np.abs(box)).max(axis=1)
     is_choice = np.isin(np.arange(len(box)), list(variables.choices))
-    is_integer, is_real = variables.whole & ~is_choice, ~variables.whole
+    is_integer = variables.whole & ~is_choice
+    is_real = ~variables.whole
 
     def described(index: Any) -> str:
         return f"the variable {variables.name(index)} has the bounds {box[index].tolist()}"

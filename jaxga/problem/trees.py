@@ -39,7 +39,9 @@ def leaves(tree: Any) -> dict[Path, Any]:
 
 def is_tree(tree: Any) -> bool:
     """Whether `mapped` can walk it: it has no cycle, and is not too deep or too widely shared."""
-    waiting, seen, repeats = [(tree, 0)], set(), 0
+    waiting = [(tree, 0)]
+    seen = set()
+    repeats = 0
     while waiting:
         node, depth = waiting.pop()
         children = (

@@ -21,7 +21,8 @@ from jaxga import checks
 from jaxga.problem import trees
 
 _LARGEST = sys.float_info.max
-_ROUNDING, _MOST_ROUNDING = 2**-23, 1e-4  # shares of a value, and of its range
+_ROUNDING = 2**-23  # a share of a value
+_MOST_ROUNDING = 1e-4  # a share of its range
 
 
 @dataclasses.dataclass(frozen=True)

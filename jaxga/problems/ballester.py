@@ -23,7 +23,8 @@ def double_sum(x: Array) -> Array:
 def rotated_rastrigin(x: Array) -> Array:
     """Each pair of variables is rotated; an odd one out stays as it is."""
     paired = len(x) // 2 * 2
-    a, b = x[:paired:2], x[1:paired:2]
+    a = x[:paired:2]
+    b = x[1:paired:2]
     return functions.rastrigin(jnp.concatenate([0.8 * a + 0.6 * b, 0.8 * b - 0.6 * a, x[paired:]]))
 
 

@@ -91,7 +91,8 @@ def _peaks(
     key: np.ndarray, kind: Gallagher, x_opt: np.ndarray, r: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """A column for each peak: its centre in rotated coordinates, and its curvatures."""
-    count, dim = kind.peaks, len(x_opt)
+    count = kind.peaks
+    dim = len(x_opt)
     key, condition_key = threefry.split(key, 2)
     key, axis_key = threefry.split(key, 2)
     _, centre_key = threefry.split(key, 2)

@@ -9,7 +9,8 @@ import numpy as np
 from jaxga import checks
 from jaxga.problem.problem import Problem
 
-_MOST_VARIABLES, _MOST_ROTATED = 10**7, 5000
+_MOST_VARIABLES = 10**7
+_MOST_ROTATED = 5000
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)

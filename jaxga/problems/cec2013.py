@@ -35,7 +35,8 @@ def himmelblau(x: Array) -> Array:
 
 
 def six_hump_camel(x: Array) -> Array:
-    a, b = x[0], x[1]
+    a = x[0]
+    b = x[1]
     return -((4 - 2.1 * a**2 + a**4 / 3) * a**2 + a * b + (4 * b**2 - 4) * b**2)
 
 
@@ -91,7 +92,8 @@ def _build(name: str, dim: int) -> Benchmark:
         fn, optima = composition(row.function, dim, data)
     else:
         listed = ioh.get_problem(1100 + number, 1, dim, ioh.ProblemClass.CEC2013).optima
-        fn, optima = row.function, np.array([optimum.x for optimum in listed])
+        fn = row.function
+        optima = np.array([optimum.x for optimum in listed])
     return Benchmark(
         fn,
         row.bounds,

@@ -145,7 +145,8 @@ def _simple(function: Function, shift: np.ndarray, rotation: np.ndarray) -> Func
 def _hybrid(tenths: dict[Function, int], shift: np.ndarray, mixing: np.ndarray) -> Function:
     def fn(x: Array) -> Array:
         z = transformed(mixing, x - like(x, shift))
-        values, start = [], 0
+        values = []
+        start = 0
         for function, share in tenths.items():
             size = share * len(z) // 10
             # In the code, Schaffer's F7 reads the first variables instead of its own.
@@ -158,7 +159,8 @@ def _hybrid(tenths: dict[Function, int], shift: np.ndarray, mixing: np.ndarray) 
 
 def _composed(parts: tuple[Component, ...], shifts: np.ndarray, rotations: np.ndarray) -> Function:
     scale, reach, bias = np.transpose([(part.scale, part.reach, part.bias) for part in parts])
-    shifts, rotations = shifts[: len(parts)], rotations[: len(parts)].copy()
+    shifts = shifts[: len(parts)]
+    rotations = rotations[: len(parts)].copy()
     rotations[[not part.rotated for part in parts]] = np.eye(shifts.shape[1])
 
     def fn(x: Array) -> Array:

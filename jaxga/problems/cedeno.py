@@ -51,7 +51,8 @@ _G = Peaks.of(
     (159.906, 58.8545, 0.806377, 0.472369),
     (139.827, 20.2571, 0.912816, 0.166007),
 )
-_SIDE, _RADIUS = 65.535, 10.0
+_SIDE = 65.535
+_RADIUS = 10.0
 _F3_BOX = [(100, 100 + _SIDE), (0, _SIDE)]
 
 
@@ -67,7 +68,8 @@ def random_peaks(count: int = 5, *, dim: int = 2, seed: int = 0, bounds: Any = N
         bounds: The box; by default 0 to 65.535 in each variable. The widths of the peaks and the
             counting radius of 10 are scaled with its mean side.
     """
-    count, seed = checks.whole("count", count, low=1), checks.whole("seed", seed)
+    count = checks.whole("count", count, low=1)
+    seed = checks.whole("seed", seed)
     if bounds is None:
         bounds = [(0, _SIDE)] * dimension(dim, 1)
     box = Problem(_height, bounds).bounds
@@ -89,7 +91,8 @@ def _summit(peaks: Peaks) -> tuple[float, np.ndarray]:
     for _ in range(1000):  # where the gradient vanishes, x is this weighted mean of the centres
         spread = 1 + peaks.widths * ((x[:, None] - peaks.centres) ** 2).sum(axis=-1)
         pull = peaks.heights * peaks.widths / spread**2
-        x, before = pull @ peaks.centres / pull.sum(axis=1, keepdims=True), x
+        before = x
+        x = pull @ peaks.centres / pull.sum(axis=1, keepdims=True)
         if np.allclose(x, before, rtol=1e-13, atol=0):
             break
     values = _height(x[:, None], *peaks)
@@ -113,7 +116,8 @@ def _landscape(name: str, peaks: Peaks, bounds: Any, radius: float) -> Benchmark
 
 
 def _build_f2(name: str, dim: int) -> Benchmark:
-    bounds, surface = np.array([(-65.536, 65.536)] * 2), functools.partial(foxholes, xp=np)
+    bounds = np.array([(-65.536, 65.536)] * 2)
+    surface = functools.partial(foxholes, xp=np)
     centres = 16.0 * np.array([(i % 5 - 2, i // 5 - 2) for i in range(25)])
     top = polished(surface, centres[:1], bounds)
     return Benchmark(

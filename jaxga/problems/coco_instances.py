@@ -11,7 +11,10 @@ import numpy as np
 MOST_INSTANCES = 200_000  # above this, a seed would leave the generator's range
 PEAKS = {21: 101, 22: 21}
 
-_MODULUS, _MULTIPLIER, _TABLE, _WARM_UP = 2**31 - 1, 16807, 32, 40
+_MODULUS = 2**31 - 1
+_MULTIPLIER = 16807
+_TABLE = 32
+_WARM_UP = 40
 _SEED_OF = {4: 3, 18: 17}  # these functions are variants of others, and share their instances
 _OTHER_SEED = 1_000_000
 _CONDITION = {6: 10, 7: 10, 13: 10, 15: 10, 16: 0.01, 17: 10, 18: 1000, 23: 100, 24: 100}
@@ -26,7 +29,8 @@ def drawn(function: int, dim: int, instance: int) -> dict[str, Any]:
         return arrays | _peaks(PEAKS[function], dim, seed)
     if function in UNROTATED:
         return arrays
-    outer, inner = _rotation(seed + _OTHER_SEED, dim), _rotation(seed, dim)
+    outer = _rotation(seed + _OTHER_SEED, dim)
+    inner = _rotation(seed, dim)
     if function in (9, 19):  # not shifted: the optimum is where the scaled point is one half
         scale = max(1, math.sqrt(dim) / 8)
         return arrays | {"inner": scale * inner, "x_opt": inner.sum(axis=0) / (2 * scale)}

@@ -103,7 +103,8 @@ def different_powers(x: Array, at: Instance) -> Array:
 
 
 def weierstrass(x: Array, at: Instance) -> Array:
-    z, orders = _mixed(_oscillated(_rotated(x, at)), at), np.arange(12)[None]
+    z = _mixed(_oscillated(_rotated(x, at)), at)
+    orders = np.arange(12)[None]
     angles = (2 * np.pi * (z[:, None] + 0.5)) * like(x, 3.0**orders)
     waves = jnp.sum(like(x, 0.5**orders) * (jnp.cos(angles) + 1)) / len(x)
     return 10 * waves**3 + 10 / len(x) * _penalty(x)
@@ -136,7 +137,8 @@ def gallagher(x: Array, at: Instance) -> Array:
 
 
 def lunacek(x: Array, at: Instance) -> Array:
-    dim, offset = len(x), 2 * jnp.sign(like(x, at["x_opt"])) * x - 2.5
+    dim = len(x)
+    offset = 2 * jnp.sign(like(x, at["x_opt"])) * x - 2.5
     width = 1 - 0.5 / (math.sqrt(dim + 20) - 4.1)
     other = offset + 2.5 + math.sqrt(5.25 / width)
     funnels = jnp.minimum(jnp.sum(offset**2), dim + width * jnp.sum(other**2))

@@ -59,7 +59,8 @@ def schaffer_f7(x: Array) -> Array:
 
 
 def katsuura(x: Array) -> Array:
-    dim, powers = len(x), 2.0 ** np.arange(1, 33)[None]
+    dim = len(x)
+    powers = 2.0 ** np.arange(1, 33)[None]
     scaled = x[:, None] * like(x, powers)
     teeth = jnp.sum(jnp.abs(scaled - jnp.rint(scaled)) * like(x, 1 / powers), axis=1)
     logs = jnp.log1p(like(x, np.arange(1, dim + 1)) * teeth)  # the product would overflow

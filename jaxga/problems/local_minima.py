@@ -26,9 +26,11 @@ def local_minima(surface: Surface, bounds: np.ndarray) -> np.ndarray:
 def polished(surface: Surface, points: np.ndarray, bounds: np.ndarray) -> np.ndarray:
     """Compass search from `(n, 2)` points: step to the best neighbour, or halve the step."""
     low, high = bounds.T[..., None, None]
-    points, step = points.T, np.full(len(points), 1 / _LATTICE)
+    step = np.full(len(points), 1 / _LATTICE)
+    points = points.T
     while step.max() > 1e-17:
         trials = np.clip(points[:, None] + _STENCIL[..., None] * step * (high - low), low, high)
         best = surface(trials).argmin(axis=0)
-        points, step = trials[:, best, np.arange(len(best))], np.where(best == 0, step / 2, step)
+        points = trials[:, best, np.arange(len(best))]
+        step = np.where(best == 0, step / 2, step)
     return points.T

@@ -14,10 +14,15 @@ from jaxga.problem.kinds import Each
 from jaxga.problems.benchmark import Benchmark, Entry, dimension, instance_numbers
 
 NAME = "moving-peaks"
-_BOX, _HEIGHTS, _WIDTHS = (0.0, 100.0), (30.0, 70.0), (1.0, 12.0)
-_FIRST_HEIGHT, _HEIGHT_STEP, _WIDTH_STEP = 50.0, 7.0, 1.0
+_BOX = (0.0, 100.0)
+_HEIGHTS = (30.0, 70.0)
+_WIDTHS = (1.0, 12.0)
+_FIRST_HEIGHT = 50.0
+_HEIGHT_STEP = 7.0
+_WIDTH_STEP = 1.0
 _PERIODS = 100  # in a standard run
-_USUAL_EVALS, _MOST_PERIODS = 500_000, 1000
+_USUAL_EVALS = 500_000
+_MOST_PERIODS = 1000
 _DEFAULTS = {"peaks": 10, "period": 5000, "shift": 1.0, "correlation": 0.0, "i": 1}
 _MOST_INSTANCES = 2**31
 
@@ -52,7 +57,8 @@ def moving_peaks(
         >>> jaxga.problems.moving_peaks(shift=3).label
         'moving-peaks-shift3'
     """
-    dim, period = dimension(dim, 1), checks.whole("period", period, low=1)
+    dim = dimension(dim, 1)
+    period = checks.whole("period", period, low=1)
     walk: dict[str, Any] = {
         "peaks": checks.whole("peaks", peaks, 1, 10_000),
         "shift": checks.real("shift", shift, 0, _BOX[1]),
@@ -62,7 +68,8 @@ def moving_peaks(
     drawn: Any = functools.partial(_landscapes, dim=dim, periods=periods, **walk)
     tables: Any
     if isinstance(checks.plain(instance), Iterable) and not isinstance(instance, str):
-        number, tables = 1, Each({n: drawn(n) for n in instance_numbers(instance, _MOST_INSTANCES)})
+        number = 1
+        tables = Each({n: drawn(n) for n in instance_numbers(instance, _MOST_INSTANCES)})
     else:
         tables = drawn(number := checks.whole("instance", instance, 1, _MOST_INSTANCES))
     given = walk | {"period": period, "i": number}
@@ -114,14 +121,17 @@ def _landscapes(
     instance: int, *, dim: int, periods: int, peaks: Any, shift: Any, correlation: Any
 ) -> np.ndarray:
     rng = np.random.RandomState(instance)  # whose stream NumPy keeps frozen
-    position, move = rng.uniform(*_BOX, (dim, peaks)), rng.uniform(-0.5, 0.5, (dim, peaks))
-    height, width = np.full(peaks, _FIRST_HEIGHT), rng.uniform(*_WIDTHS, peaks)
+    position = rng.uniform(*_BOX, (dim, peaks))
+    move = rng.uniform(-0.5, 0.5, (dim, peaks))
+    height = np.full(peaks, _FIRST_HEIGHT)
+    width = rng.uniform(*_WIDTHS, peaks)
     table = np.empty((periods, dim + 2, peaks))
     for row in table:
         row[:] = np.vstack([position, height, width])
         random = _of_length(shift, rng.uniform(-0.5, 0.5, (dim, peaks)))
         move = _of_length(shift, (1 - correlation) * random + correlation * move)
-        position, free = _reflected(position + move, *_BOX), position + move
+        free = position + move
+        position = _reflected(free, *_BOX)
         move = np.where(position == free, move, -move)
         height = _reflected(height + _HEIGHT_STEP * rng.standard_normal(peaks), *_HEIGHTS)
         width = _reflected(width + _WIDTH_STEP * rng.standard_normal(peaks), *_WIDTHS)

@@ -58,7 +58,8 @@ def easom(point: Array) -> Array:
 
 def bird(point: Any, xp: Any = jnp) -> Any:
     x, y = point
-    sine, cosine = xp.sin(x), xp.cos(y)
+    sine = xp.sin(x)
+    cosine = xp.cos(y)
     return sine * xp.exp((1 - cosine) ** 2) + cosine * xp.exp((1 - sine) ** 2) + (x - y) ** 2
 
 
@@ -151,7 +152,8 @@ def _build_single(name: str, dim: int) -> Benchmark:
 
 def _build_multiple(name: str, dim: int) -> Benchmark:
     fn, bounds = _MULTIPLE[name]
-    bounds, surface = np.array(bounds, float), functools.partial(fn, xp=np)
+    bounds = np.array(bounds, float)
+    surface = functools.partial(fn, xp=np)
     peaks = local_minima(surface, bounds)
     values = surface(peaks.T)
     return Benchmark(

@@ -14,14 +14,17 @@ _ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
 
 def split(key: np.ndarray, count: int) -> np.ndarray:
     """`count` keys, which are the encrypted numbers from 0. `fold_in(key, i)` is number `i`."""
-    first, second = key[..., :1], key[..., 1:]
+    first = key[..., :1]
+    second = key[..., 1:]
     words = first, second, first ^ second ^ 0x1BD11BDA
-    a, b = first, second + np.arange(count, dtype=np.uint32)
+    a = first
+    b = second + np.arange(count, dtype=np.uint32)
     for turn in range(1, 6):
         for bits in _ROTATIONS[1 - turn % 2]:
             a = a + b
             b = a ^ (b << bits | b >> 32 - bits)
-        a, b = a + words[turn % 3], b + words[(turn + 1) % 3] + turn
+        a = a + words[turn % 3]
+        b = b + words[(turn + 1) % 3] + turn
     return np.stack([a, b], axis=-1)
 
 

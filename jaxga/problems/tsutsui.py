@@ -27,7 +27,9 @@ def fms(x: Array) -> Array:
 
 def _build_fms(name: str, dim: int) -> Benchmark:
     # The sine is odd, so any of three sets of parameters can change sign together.
-    outer, middle, inner = [-1, -1, -1, 1, 1, 1], [1, 1, -1, -1, -1, 1], [1, 1, 1, 1, -1, -1]
+    outer = [-1, -1, -1, 1, 1, 1]
+    middle = [1, 1, -1, -1, -1, 1]
+    inner = [1, 1, 1, 1, -1, -1]
     optima = _SOUND[None]
     for signs in (outer, middle, inner):
         optima = np.concatenate([optima, optima * signs])

@@ -112,13 +112,16 @@ def _jobs(
     supervisor: Supervisor, algorithms: Any, problems: Any, given: Keywords
 ) -> dict[Pair, Job]:
     """A job for each pair. Each problem is traced once, and so is each of the user's algorithms."""
-    rivals, tasks = labelled("algorithms", algorithms), labelled("problems", problems)
+    rivals = labelled("algorithms", algorithms)
+    tasks = labelled("problems", problems)
     options = {label: _options_for(label, given, tasks) for label in tasks}
     has_external = any(isinstance(rival, External) for rival in rivals.values())
     for problem in tasks.values():
         require_storable(problem)
     require_same_instances({label: problem.instances for label, problem in tasks.items()})
-    planned, objectives, revision = {}, {}, fresh.new_revision()
+    planned = {}
+    objectives = {}
+    revision = fresh.new_revision()
     scope = traced.fresh_scope() if sum(map(is_built_in, tasks.values())) > 1 else None
     for pair in itertools.product(rivals, tasks):
         rival, task = pair

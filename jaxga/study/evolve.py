@@ -90,7 +90,8 @@ def evolve(
     dtype = np.dtype(jax.dtypes.canonicalize_dtype(float))
     counter = counter_dtype(dtype)
     budget = checks.whole("max_evals", max_evals, 1, np.iinfo(counter).max // 2)
-    settings, seed = Settings.current(dtype == np.float64), _words(key)
+    settings = Settings.current(dtype == np.float64)
+    seed = _words(key)
     with settings.applied():
         with jax.ensure_compile_time_eval():  # so that fixed args stay numbers for the checks
             objective = inlined(problem)

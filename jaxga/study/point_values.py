@@ -16,7 +16,8 @@ _BLOCK = 256
 def values_at(problem: Problem, rows: np.ndarray, moment: int = 0, instance: int = 0) -> np.ndarray:
     """At the nearest points that it takes, for one instance, and NaN where infeasible."""
     objective = objective_of(problem, np.dtype(float))
-    variables, tags = objective.function.variables, Tags.blank(len(rows))
+    variables = objective.function.variables
+    tags = Tags.blank(len(rows))
     integers = variables.whole & ~np.isin(np.arange(problem.dim), list(variables.choices))
     rows = np.where(integers, rows.round(), rows).clip(*variables.bounds.T)
     tags.generation[:] = moment

@@ -20,7 +20,8 @@ from jaxga.engine.results.table import Results
 
 _MOST_RUNS = 2**18  # of a round on each device, which is then long beside its fixed cost
 _MOST_BYTES = 2**25  # of the results of those runs
-_SHORTEST_SECONDS, _LONGEST_SECONDS = 2, 60
+_SHORTEST_SECONDS = 2
+_LONGEST_SECONDS = 60
 _SHARE_OF_TIME_LEFT = 0.7  # a round that the deadline cuts short is lost
 _MARGIN = 1.1  # on the seeds that should be needed, which often saves a further round
 
@@ -59,7 +60,8 @@ class Rounds:
 
     def play(self, progress: bool | None) -> None:
         """Until no setting is open, or the time is up."""
-        cluster, stop = self._supervisor.cluster, self._supervisor.stop
+        cluster = self._supervisor.cluster
+        stop = self._supervisor.stop
         with contextlib.ExitStack() as opened:
             checkpoint = self._resumed(opened)
             cluster.require_same([self.plan.study.description(), self._limits(), self.counts.seeds])
@@ -95,7 +97,8 @@ class Rounds:
 
     def _next_round(self) -> tuple[np.ndarray, range]:
         """The open settings that are furthest behind, and their seeds; none if the time is up."""
-        counts, cluster = self.counts, self._supervisor.cluster
+        counts = self.counts
+        cluster = self._supervisor.cluster
         start, *ahead = np.unique(counts.seeds[counts.is_open]).tolist()
         settings = np.flatnonzero(counts.is_open & (counts.seeds == start))
         needed = counts.seeds_to_come()[settings].max() if start else counts.enough
@@ -109,7 +112,8 @@ class Rounds:
 
     def _affordable_runs(self) -> int:
         """As many as fit into a round's time and memory, but enough to fill the lanes."""
-        plan, processes = self.plan, self._supervisor.cluster.size
+        plan = self.plan
+        processes = self._supervisor.cluster.size
         seconds = plan.study.checkpoint_every
         if seconds is None:
             so_far = time.monotonic() - self._began
@@ -127,8 +131,10 @@ class Rounds:
 
     def _played(self, settings: np.ndarray, seeds: range) -> np.ndarray | None:
         """Which runs of a round have failed, or `None` if it was cut short."""
-        supervisor, began = self._supervisor, time.monotonic()
-        cluster, stop = supervisor.cluster, supervisor.stop
+        supervisor = self._supervisor
+        began = time.monotonic()
+        cluster = supervisor.cluster
+        stop = supervisor.stop
         job = self._job = Job(self.plan.part(settings, seeds))
         runs = np.arange(job.plan.study.size)
         tasks = scheduler.tasks_of([job], [cluster.share(runs)])
@@ -145,7 +151,8 @@ class Rounds:
 
     def _progress(self) -> tuple[float, str]:
         """The share that is done of this call's likely runs, and words for the counts."""
-        counts, job = self.counts, self._job
+        counts = self.counts
+        job = self._job
         in_round = job.results.finished.sum() * self._supervisor.cluster.size if job else 0
         counted = counts.runs.sum() - self._runs_before
         to_come = counts.seeds_to_come().sum() * counts.instances

@@ -35,7 +35,8 @@ def read(key: str) -> tuple[dict[str, Any], bytes] | None:
     with contextlib.suppress(OSError, ValueError, zlib.error):
         if path is not None and _is_private(path.stat()):
             stored = path.read_bytes()
-            checksum, packed = stored[:_CHECKSUM_BYTES], stored[_CHECKSUM_BYTES:]
+            checksum = stored[:_CHECKSUM_BYTES]
+            packed = stored[_CHECKSUM_BYTES:]
             if checksum == _checksum(path, packed):
                 with contextlib.suppress(OSError):
                     path.touch()  # the longest unused go first

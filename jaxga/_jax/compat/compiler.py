@@ -7,7 +7,8 @@ from jaxga._jax.compat import falls_back_to, jax_version, jaxprs
 
 Options = dict[str, Any]
 
-_LONG_SUM, _MANY_PRODUCTS = 16, 2**24  # a product that could keep a GPU's matrix units busy
+_LONG_SUM = 16  # terms, from which a sum suits the matrix units of a GPU
+_MANY_PRODUCTS = 2**24  # enough to keep those busy
 
 
 def cpu_options(*, is_tiny: bool, is_thin: bool, has_one_kernel: bool) -> Options:

@@ -37,7 +37,8 @@ def one_kernel(fn: Callable[..., Any], *args: Any) -> Any:
     from jax.extend.core import jaxpr_as_fun
 
     traced, shapes = jax.make_jaxpr(fn, return_shape=True)(*args)
-    call, leaves = jaxpr_as_fun(traced), jax.tree.leaves(args)
+    call = jaxpr_as_fun(traced)
+    leaves = jax.tree.leaves(args)
 
     def kernel(*filled: Array) -> tuple[list[Array], Array]:
         given = iter(filled)

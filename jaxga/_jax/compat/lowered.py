@@ -34,7 +34,8 @@ def count_callbacks(text: str) -> int:
 
 def hidden_arguments(lowered: Any, text: str) -> list[np.ndarray] | None:
     """What its executable takes before its own arguments, or `None` if that is unclear."""
-    constants, main = _constants(lowered), re.search(r"func.* @main\(.*", text)
+    constants = _constants(lowered)
+    main = re.search(r"func.* @main\(.*", text)
     count = len(constants) + len(jax.tree.leaves(lowered.args_info))
     if main is None or len(re.findall(r"%\w+: tensor<", main[0])) != count:
         return None

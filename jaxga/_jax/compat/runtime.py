@@ -93,7 +93,8 @@ def shared(array: np.ndarray, device: Any) -> tuple[np.ndarray, Any]:
 def serialized(compiled: Any, text: str, constants: list[np.ndarray], device: Any) -> bytes | None:
     """The program and its hidden arguments for `loaded`, or `None` if they cannot be stored."""
     code = device.client.serialize_executable(compiled.runtime_executable())
-    content, needs_lapack = io.BytesIO(), np.array("@lapack_" in text)
+    content = io.BytesIO()
+    needs_lapack = np.array("@lapack_" in text)
     arrays = np.frombuffer(code, np.uint8), needs_lapack, *constants
     np.savez(content, *arrays, allow_pickle=False)
     return content.getvalue()
@@ -119,7 +120,8 @@ def _deserialized(code: bytes, callbacks: Sequence[Any], device: Any) -> Any:
 def _direct(code: Any, constants: list[np.ndarray], device: Any) -> Call:
     from jaxlib import xla_client
 
-    there, execute = sharding(device), code.execute
+    there = sharding(device)
+    execute = code.execute
 
     def placed(leaf: Any) -> Any:
         if not isinstance(leaf, np.ndarray | np.generic):

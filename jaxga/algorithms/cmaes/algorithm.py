@@ -85,13 +85,15 @@ class CMAES(Algorithm):
         return space.sample(key, self._size(space))
 
     def init(self, key: Array, population: Array, fitness: Array, space: Space) -> CMAState:
-        best, one = take(population, jnp.argmin(fitness)), jnp.ones((), space.dtype)
+        best = take(population, jnp.argmin(fitness))
+        one = jnp.ones((), space.dtype)
         search = self._start(key, best, one, Regime.first(one), space)
         values = jnp.zeros((self._most_batches, len(fitness)), space.dtype)
         return CMAState(search, values, jnp.int32(0), Population(population, fitness))
 
     def ask(self, key: Array, state: CMAState, space: Space) -> Candidates:
-        gaussian, size = state.search.gaussian, state.values.shape[1]
+        gaussian = state.search.gaussian
+        size = state.values.shape[1]
         samples = gaussian.samples(_noise(state.search, size, state.told))
         x = gaussian.mean[None] + (_scale(space) * gaussian.sigma)[None] * samples.y
         return Candidates(_folded(x, space), jnp.full(size, ~state.search.ended), samples)
@@ -99,7 +101,8 @@ class CMAES(Algorithm):
     def tell(
         self, key: Array, state: CMAState, candidates: Candidates, fitness: Array, space: Space
     ) -> CMAState:
-        is_told, fitness = candidates.mask.any(), jnp.where(candidates.mask, fitness, jnp.inf)
+        is_told = candidates.mask.any()
+        fitness = jnp.where(candidates.mask, fitness, jnp.inf)
         values = stored(put(state.values, state.told, fitness, where=is_told))
         told = state.told + is_told.astype(jnp.int32)
         first = values[:1]
@@ -142,7 +145,8 @@ class CMAES(Algorithm):
 
     def watched(self, state: CMAState) -> dict[str, Array]:
         """`axis_ratio` is that of the largest and the smallest deviation of a variable."""
-        gaussian, size = state.search.gaussian, state.values.shape[1]
+        gaussian = state.search.gaussian
+        size = state.values.shape[1]
         return super().watched(state) | {
             "step": gaussian.sigma,
             "axis_ratio": gaussian.deviations.max() / gaussian.deviations.min(),
@@ -175,13 +179,15 @@ class CMAES(Algorithm):
         self, key: Array, search: SearchState, values: Array, newest: Samples | None, space: Space
     ) -> SearchState:
         """The search after a whole generation, whose `newest` batch may still be at hand."""
-        regime, size = search.regime, values.shape[1]
+        regime = search.regime
+        size = values.shape[1]
         table = _rates(size, len(values), space.dim, self.diagonal).astype(space.dtype)
         rates = Rates(*take(table, regime.batches - 1))
         moments, top, median = _weighed(search, values, newest, rates)
         gaussian = search.gaussian.updated(moments, rates, _scale(space), _widest(space))
 
-        progress, batches = search.progress.after(top, median), regime.batches.astype(space.dtype)
+        progress = search.progress.after(top, median)
+        batches = regime.batches.astype(space.dtype)
         spent = progress.age * batches
         ended = progress.has_ended(space.dim, batches * size) | (spent >= regime.allowance)
         ended |= _is_degenerate(gaussian, _scale(space))
@@ -202,7 +208,9 @@ def _weighed(
     search: SearchState, values: Array, newest: Samples | None, rates: Rates
 ) -> tuple[Moments, Array, Array]:
     """A generation's moments, and its best and median values."""
-    gaussian, batches, dtype = search.gaussian, search.regime.batches, values.dtype
+    gaussian = search.gaussian
+    batches = search.regime.batches
+    dtype = values.dtype
     size = values.shape[1]
     count = batches * size
 
@@ -249,7 +257,8 @@ def _widest(space: Space) -> Array:
 
 def _is_degenerate(gaussian: Gaussian, scale: Array) -> Array:
     """Whether steps have become too small to change any variable, or have stopped being numbers."""
-    eps, reach = float(jnp.finfo(scale.dtype).eps), scale * gaussian.deviations
+    eps = float(jnp.finfo(scale.dtype).eps)
+    reach = scale * gaussian.deviations
     has_effect = reach > eps * (jnp.abs(gaussian.mean) + eps * scale)
     return ~(has_effect.any() & jnp.isfinite(jnp.sum(reach + gaussian.mean) + gaussian.root.sum()))
 

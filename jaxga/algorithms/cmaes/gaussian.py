@@ -87,7 +87,9 @@ class Gaussian(NamedTuple):
 
     def updated(self, moments: Moments, rates: Rates, scale: Array, widest: Array) -> "Gaussian":
         """After one generation. Lengths count in `scale`, and no deviation may exceed `widest`."""
-        dim, c_sigma, c_c = len(self.mean), rates.c_sigma, rates.c_c
+        dim = len(self.mean)
+        c_sigma = rates.c_sigma
+        c_c = rates.c_c
         mean = self.mean + scale * self.sigma * moments.y
 
         p_sigma = _cumulated(self.p_sigma, moments.z, c_sigma, rates.mu_eff)
@@ -126,13 +128,15 @@ def _root(covariance: Array) -> Array:
     """
     if covariance.ndim == 1:
         return jnp.sqrt(covariance)
-    dim, dtype = len(covariance), covariance.dtype
+    dim = len(covariance)
+    dtype = covariance.dtype
     covariance *= 1 + 4 * jnp.finfo(dtype).eps * jnp.eye(dim, dtype=dtype)
     if dim > SMALL:
         return jax.lax.linalg.cholesky(covariance, symmetrize_input=False).T
 
     def eliminated(index: Array, rows: Array) -> Array:
-        row, place = take(rows, index), jnp.arange(dim)
+        row = take(rows, index)
+        place = jnp.arange(dim)
         row = jnp.where(place >= index, row * jax.lax.rsqrt(take(row, index)), 0)
         return jnp.where((place == index)[:, None], row, rows - jnp.outer(row, row))
 

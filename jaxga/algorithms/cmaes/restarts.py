@@ -32,11 +32,13 @@ class Stagnation(NamedTuple):
 
     @classmethod
     def none(cls, like: Array) -> Self:
-        zero, worst = jnp.zeros_like(like), jnp.full_like(like, jnp.inf)
+        zero = jnp.zeros_like(like)
+        worst = jnp.full_like(like, jnp.inf)
         return cls(zero, worst, zero, worst, worst, zero)
 
     def after(self, top: Array, median: Array) -> "Stagnation":
-        top, eps = jnp.clip(top, -huge(top.dtype), huge(top.dtype)), float(jnp.finfo(top.dtype).eps)
+        top = jnp.clip(top, -huge(top.dtype), huge(top.dtype))
+        eps = float(jnp.finfo(top.dtype).eps)
         # The paper's 1e-12, but relative for values that are tiny or huge.
         tolerance = eps**0.77 * jnp.minimum(jnp.abs(top), 1) + 4 * eps * jnp.abs(top)
         is_flat = jnp.abs(top - self.level) <= tolerance

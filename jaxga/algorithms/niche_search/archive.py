@@ -33,7 +33,8 @@ class Archive(NamedTuple):
 
     @classmethod
     def empty(cls, size: int, like: Array) -> Self:
-        ones, missing = jnp.ones(size, like.dtype), jnp.array(huge(like.dtype), like.dtype)
+        ones = jnp.ones(size, like.dtype)
+        missing = jnp.array(huge(like.dtype), like.dtype)
         x = jnp.broadcast_to(like, (size, len(like)))
         return cls(x, ones * missing, ones < 0, ones * 0, ones, ones, missing)
 
@@ -68,7 +69,8 @@ class Archive(NamedTuple):
         """
         is_known = same_basin >= 0
         slot = jnp.where(is_known, same_basin, lowest(-self.f))
-        old_f, old_converged = take(self.f, slot), take(self.converged, slot)
+        old_f = take(self.f, slot)
+        old_converged = take(self.converged, slot)
         same = is_known & (jnp.abs(f - old_f) <= tolerances.at(f))
         wins = f < old_f - jnp.where(is_known, 0, tolerances.at(f))
         loser_f = jnp.where(wins, old_f, f)

@@ -84,7 +84,9 @@ class CycleState(NamedTuple):
 def batch(key: Array, state: CycleState, frame: Frame) -> Candidates:
     """The points that the current phase evaluates. The notes are the strategy's normal draws."""
     frame = _window(state, frame)
-    starts, search, size = state.starts, state.search, len(state.starts.f)
+    starts = state.starts
+    search = state.search
+    size = len(state.starts.f)
     no_notes = jnp.zeros_like(starts.x)
 
     def optima() -> Array:
@@ -118,7 +120,8 @@ def advanced(state: CycleState, told: Candidates, f: Array, frame: Frame) -> Cyc
     phases = [_sampled, _screened, _searched, _tested, lambda state, *_: state]
     phase = jnp.where(told.mask.any(), state.phase, len(phases) - 1)
     if frame.space.noisy:
-        phases, phase = [_resampled, *phases], phase - Phase.RESAMPLE
+        phases = [_resampled, *phases]
+        phase = phase - Phase.RESAMPLE
     return _switch(phase, phases, state, told, f, _window(state, frame))
 
 
@@ -193,22 +196,28 @@ def _screened(state: CycleState, told: Candidates, f: Array, frame: Frame) -> Cy
 
 def _start(state: CycleState, frame: Frame) -> CycleState:
     """Start a local search from the best point that is left, or for FLEE from the remotest."""
-    restart, starts, missing = state.restart, state.starts, huge(frame.space.dtype)
-    flees, screened = restart.uses(Tactic.FLEE), ~restart.uses(Tactic.FLEE, Tactic.SMOOTH)
+    restart = state.restart
+    starts = state.starts
+    missing = huge(frame.space.dtype)
+    flees = restart.uses(Tactic.FLEE)
+    screened = ~restart.uses(Tactic.FLEE, Tactic.SMOOTH)
     chosen = lowest(jnp.where(flees, -restart.remoteness(frame, starts.x), starts.f))
-    x, f = take(starts.x, chosen), jnp.where(screened, take(starts.f, chosen), missing)
+    x = take(starts.x, chosen)
+    f = jnp.where(screened, take(starts.f, chosen), missing)
     if state.radius is not None:  # breeding may have moved a gene to another magnitude
         radius = jnp.where(
             restart.uses(Tactic.BREED), frame.magnitudes.radius_around(x), state.radius
         )
-        state, frame = state._replace(radius=radius), Frame.of(frame.space, radius)
+        state = state._replace(radius=radius)
+        frame = Frame.of(frame.space, radius)
 
     _, room = state.archive.nearest(frame, x, up_to=missing, beyond=-1)
     step = restart.step * jnp.where(screened, jnp.sqrt(jnp.clip(room, _LEAST_ROOM, 1)), 1)
     if frame.space.integers:
         step = jnp.maximum(step, integers.LEAST_FIRST_STEP)
     phase = jnp.where(screened & (f == missing), Phase.PLAN, Phase.SEARCH)
-    x, diagonal = frame.space.rounded(x), state.search.strategy.diagonal
+    x = frame.space.rounded(x)
+    diagonal = state.search.strategy.diagonal
     search = LocalSearch.start(frame, x, f, step, restart.batches, flees, diagonal)
     return state._replace(phase=phase, search=search)
 
@@ -221,7 +230,8 @@ def _searched(state: CycleState, told: Candidates, f: Array, frame: Frame) -> Cy
         remoteness = jnp.sqrt(state.restart.remoteness(frame, told.x))
         return (f - state.tolerances.best) / jnp.maximum(remoteness, _LEAST_DIVISOR)
 
-    space, search = frame.space, state.search
+    space = frame.space
+    search = state.search
     keys = jax.lax.cond(search.fleeing, deflated, lambda: f)
     if not space.noisy:
         search = search.with_best_of(space, space.rounded(told.x), f)
@@ -261,10 +271,14 @@ def _penalised(
     state: CycleState, frame: Frame, generation: Generation
 ) -> tuple[Lagrangian | None, Tolerances, Generation]:
     """With constraints, update the Lagrangian, and put its values into a whole generation."""
-    lagrangian, evaluations, tolerances = state.lagrangian, state.evaluations, state.tolerances
+    lagrangian = state.lagrangian
+    evaluations = state.evaluations
+    tolerances = state.tolerances
     if lagrangian is None or evaluations is None:
         return None, tolerances, generation
-    search, space, missing = state.search, frame.space, huge(frame.space.dtype)
+    search = state.search
+    space = frame.space
+    missing = huge(frame.space.dtype)
     lagrangian = choose(
         search.trend.age == 0, Lagrangian.none(space.constraints, search.strategy.step), lagrangian
     )
@@ -289,7 +303,8 @@ def _penalised(
 
 def _resampled(state: CycleState, told: Candidates, f: Array, frame: Frame) -> CycleState:
     """Keep a batch of values at a noisy search's result, and after the last take their mean."""
-    values, tolerances = state.generation.f.at[state.told].set(f), state.tolerances
+    values = state.generation.f.at[state.told].set(f)
+    tolerances = state.tolerances
     mean, deviation = noise.mean_and_deviation(values[: noise.RESAMPLINGS])
     done = state.told + 1 == noise.RESAMPLINGS
     sets_noise = done & (mean < tolerances.best)
@@ -308,7 +323,8 @@ def _resampled(state: CycleState, told: Candidates, f: Array, frame: Frame) -> C
 
 def _next_test(state: CycleState, frame: Frame) -> CycleState:
     """Choose the entry for the next valley test. Without one, search on or store the result."""
-    search, archive = state.search, state.archive
+    search = state.search
+    archive = state.archive
     if frame.space.loose:
         frame = choose(state.test.ended, frame.around(search.x), frame)
     test = state.test.next_round(frame, state.tolerances, archive, search.x, search.f)
@@ -325,7 +341,10 @@ def _next_test(state: CycleState, frame: Frame) -> CycleState:
 
 def _tested(state: CycleState, told: Candidates, f: Array, frame: Frame) -> CycleState:
     """Judge a valley test. A running search that is in a known basin is dropped."""
-    test, search, archive, tolerances = state.test, state.search, state.archive, state.tolerances
+    test = state.test
+    search = state.search
+    archive = state.archive
+    tolerances = state.tolerances
     rival_f = take(archive.f, test.slot)
     if state.lagrangian is not None and state.evaluations is not None:
         feasible = violation_of(jnp.maximum(search.f, rival_f)) == 0
@@ -349,7 +368,9 @@ def _tested(state: CycleState, told: Candidates, f: Array, frame: Frame) -> Cycl
 
 
 def _store(state: CycleState, frame: Frame) -> CycleState:
-    search, tolerances, credit = state.search, state.tolerances, state.credit
+    search = state.search
+    tolerances = state.tolerances
+    credit = state.credit
     archive, is_new = state.archive.inserted(
         frame.around(search.x), tolerances, search.x, search.f, state.converged, state.test.slot
     )
@@ -372,7 +393,8 @@ def _store(state: CycleState, frame: Frame) -> CycleState:
 
 
 def _plan(key: Array, state: CycleState, frame: Frame, greedy: ArrayLike) -> CycleState:
-    archive, size = state.archive, len(state.starts.f)
+    archive = state.archive
+    size = len(state.starts.f)
     restart = Restart.draw(key, frame, state.tolerances, archive, state.credit, greedy)
     parent = take(archive.x, restart.parent), take(archive.f, restart.parent)
     starts = Starts.around(*parent, size, restart.rounds)

@@ -20,11 +20,15 @@ from jaxga.algorithms.niche_search.values import huge
 from jaxga.space import Space
 
 # All of these are tuned, on hybrid functions like those of CEC 2022 with other optima.
-_MEMBERS_PER_VARIABLE, _MOST_MEMBERS, _FEWEST_MEMBERS = 13, 400, 6
+_MEMBERS_PER_VARIABLE = 13
+_MOST_MEMBERS = 400
+_FEWEST_MEMBERS = 6
 _SHRINKING_POWER = 2.3  # of the share of the horizon that is left
 _TOURNAMENT = 4  # members, of which a mutant heads for the best
 _P_FORMER = 0.35  # the chance that a difference starts from a member's former place
-_FIRST_MEANS, _WIDTHS, _LEARNING_RATE = (0.4, 0.9), (0.1, 0.17), 0.12  # the pairs are F and CR
+_FIRST_MEANS = (0.4, 0.9)  # of F and CR
+_WIDTHS = (0.1, 0.17)  # of the distributions of those two
+_LEARNING_RATE = 0.12
 
 
 class Evolution(NamedTuple):
@@ -51,8 +55,10 @@ class Evolution(NamedTuple):
     @classmethod
     def unstarted(cls, batch: int, space: Space) -> Self:
         rows = batch * max(min(_MEMBERS_PER_VARIABLE * space.dim, _MOST_MEMBERS) // batch, 1)
-        x, zero = jnp.zeros((rows, space.dim), space.dtype), jnp.int32(0)
-        f, means = jnp.full(rows, huge(x.dtype), x.dtype), jnp.array(_FIRST_MEANS, x.dtype)
+        x = jnp.zeros((rows, space.dim), space.dtype)
+        zero = jnp.int32(0)
+        f = jnp.full(rows, huge(x.dtype), x.dtype)
+        means = jnp.array(_FIRST_MEANS, x.dtype)
         return cls(x, f, x, zero + rows, zero, zero, zero, means, jnp.zeros((2, 2), x.dtype))
 
     @property
@@ -89,7 +95,8 @@ class Evolution(NamedTuple):
 
     def updated(self, trials: Candidates, f: Array) -> "Evolution":
         """After a batch, of which at least one exists. The values are at most `huge`."""
-        batch, first = len(f), self._first_row(len(f))
+        batch = len(f)
+        first = self._first_row(len(f))
         x, old_f, former = (jax.lax.dynamic_slice_in_dim(old, first, batch) for old in self[:3])
         wins = trials.mask & (f <= old_f)
         gains = wins & (f < old_f) & ~self._is_filling
@@ -122,7 +129,8 @@ class Evolution(NamedTuple):
 
     def _adapted(self) -> "Evolution":
         """At the end of a round, the means move towards the Lehmer means of what has succeeded."""
-        is_over, (first, second) = self.cursor >= self.size, self.moments
+        is_over = self.cursor >= self.size
+        (first, second) = self.moments
         learns = is_over & (first[0] > 0)
         lehmer = second / jnp.where(first > 0, first, 1)
         return self._replace(
@@ -133,9 +141,11 @@ class Evolution(NamedTuple):
 
     def _shrunk(self) -> "Evolution":
         """Without the worst member, if there are too many. The last one takes its row."""
-        rows, fewest = len(self.f), min(_FEWEST_MEMBERS, len(self.f))
+        rows = len(self.f)
+        fewest = min(_FEWEST_MEMBERS, len(self.f))
         left = jnp.clip((self.horizon - self.spent) / (self.horizon - rows), 0, 1)
         shrinks = self.size > fewest + (rows - fewest) * left**_SHRINKING_POWER + 0.5
-        worst, last = self._worst, self.size - 1
+        worst = self._worst
+        last = self.size - 1
         x, f, former = (put(old, worst, take(old, last), shrinks) for old in self[:3])
         return self._replace(x=x, f=f, former=former, size=self.size - shrinks)

@@ -33,7 +33,8 @@ class Frame(NamedTuple):
         low, high = space.box
         if radius is not None:
             low, high = Magnitudes.of(low, high).window(radius, low, high)
-        width, free = high - low, space.high > space.low
+        width = high - low
+        free = space.high > space.low
         width = jnp.where(free & (width == 0), 1, width)  # an unbounded search from one point
         scale = jnp.where(free, width, jnp.inf) * jnp.sqrt(jnp.maximum(free.sum(), 1))
         return cls(space, low, width, (1 / scale).astype(space.dtype))
@@ -67,8 +68,11 @@ class Frame(NamedTuple):
         Near a bound the map bends along a parabola, so that an optimum on the bound is a smooth
         one for a search that moves freely. Further in it is the identity.
         """
-        bend, low, high = self._bend, self.space.low, self.space.high
-        under, over = jnp.abs(u - (low - bend)), jnp.abs(u - (high + bend))
+        bend = self._bend
+        low = self.space.low
+        high = self.space.high
+        under = jnp.abs(u - (low - bend))
+        over = jnp.abs(u - (high + bend))
         curve = 1 / jnp.where(bend > 0, 4 * bend, 1)
 
         def depth(offset: Array) -> Array:
@@ -80,7 +84,9 @@ class Frame(NamedTuple):
 
     def unfold(self, x: Array) -> Array:
         """The nearest points that `fold` takes to `x`."""
-        bend, low, high = self._bend, self.space.low, self.space.high
+        bend = self._bend
+        low = self.space.low
+        high = self.space.high
         root = 2 * jnp.sqrt(bend)
         u = jnp.where(x < low + bend, low - bend + root * jnp.sqrt(x - low), x)
         return jnp.where(x > high - bend, high + bend - root * jnp.sqrt(high - x), u)
@@ -92,5 +98,6 @@ class Frame(NamedTuple):
     @property
     def _bend(self) -> Array:
         """Each gene's bend. It is 0 for integers, since it would squeeze their least deviation."""
-        bend, space = _BEND * self.width, self.space
+        bend = _BEND * self.width
+        space = self.space
         return jnp.where(space.among(space.integers), 0, bend) if space.integers else bend

@@ -13,7 +13,9 @@ from jaxga.algorithms.niche_search.strategy import Strategy
 from jaxga.space import Space
 
 LEAST_FIRST_STEP = 0.1  # tuned: with less, a search falls back to a known optimum's integers
-_LEAST_DEVIATION, _DEVIATION_POWER = 0.3, -0.2  # tuned so that most samples jump in no gene
+# Tuned so that most samples jump in no gene.
+_LEAST_DEVIATION = 0.3
+_DEVIATION_POWER = -0.2
 _P_REDRAW = 0.1  # tuned: the share of a local search's samples that try another option
 
 

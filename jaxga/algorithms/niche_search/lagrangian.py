@@ -73,7 +73,8 @@ class Lagrangian(NamedTuple):
 
     def scaled_to(self, evaluations: Readings, dim: int) -> "Lagrangian":
         """With the scales and penalties that it still lacks, from a generation's first batch."""
-        objective, constraints = evaluations.objective[0], evaluations.constraints[0]
+        objective = evaluations.objective[0]
+        constraints = evaluations.constraints[0]
         constraints = jnp.where(jnp.isnan(objective)[:, None], jnp.nan, constraints)
         rise = jnp.where(self.rise > 0, self.rise, _variation(objective))
         known = self.scale > 0

@@ -20,13 +20,22 @@ from jaxga.space import Space
 MIN_AGE = 3  # before a search may converge
 _MIN_AGE_INTEGERS = 10  # the same where a jump to a better whole number may take some tries
 _MIN_AGE_HOPELESS = 4  # before it may be abandoned as not good enough
-_PATIENCE, _PATIENCE_PER_VARIABLE = 25, 30  # before it is stuck; the second is in evaluations
-_CONSTRAINED_PATIENCE, _CONSTRAINED_PATIENCE_PER_VARIABLE = 60, 10
-_FLIGHT, _FLIGHT_PER_VARIABLE = 5, 1.5  # the longest that it flees
-_SHRINKAGE, _SHRINKAGE_AFTER_FLIGHT = 4, 2  # of the step, from one valley test to the next
-_RETURNS, _RETURN_SHRINKAGE = 3, 5  # how often it may go back to its best point, and the step then
-_PACE_RATE, _SPREAD_DECAY = 0.2, 0.6  # how fast the `Trend` forgets
-_GAIN_FACTOR, _GAIN_HORIZON = 2.5, 6  # how optimistic `_possible_gain` is
+_PATIENCE = 25  # generations without gain, after which it is stuck
+_PATIENCE_PER_VARIABLE = 30  # in evaluations
+_CONSTRAINED_PATIENCE = 60
+_CONSTRAINED_PATIENCE_PER_VARIABLE = 10
+_FLIGHT = 5  # the longest that it flees
+_FLIGHT_PER_VARIABLE = 1.5
+_SHRINKAGE = 4  # of the step, from one valley test to the next
+_SHRINKAGE_AFTER_FLIGHT = 2
+_RETURNS = 3  # how often it may go back to its best point
+_RETURN_SHRINKAGE = 5  # of the step, when it does
+# How fast the `Trend` forgets.
+_PACE_RATE = 0.2
+_SPREAD_DECAY = 0.6
+# How optimistic `_possible_gain` is.
+_GAIN_FACTOR = 2.5
+_GAIN_HORIZON = 6
 _PENALTY_DROP = 1e4  # a median that falls by so many spreads has left a region of penalties
 _FEASIBLE_GAP = 0.02  # between the best feasible value and the Lagrangian's, in tolerances
 
@@ -106,7 +115,8 @@ class LocalSearch(NamedTuple):
         diagonal: bool,
     ) -> Self:
         strategy = Strategy.around(frame.unfold(x), step, batches, frame.width, diagonal)
-        test_at, variance = step / _SHRINKAGE, jnp.zeros_like(f) if frame.space.noisy else None
+        test_at = step / _SHRINKAGE
+        variance = jnp.zeros_like(f) if frame.space.noisy else None
         return cls(strategy, Trend.none(f), x, f, step, fleeing, test_at, jnp.int32(0), variance)
 
     def with_best_of(self, space: Space, x: Array, f: Array) -> "LocalSearch":
@@ -180,7 +190,8 @@ class LocalSearch(NamedTuple):
         self, tolerances: Tolerances, quantiles: Quantiles, space: Space, size: int
     ) -> tuple[Array, Array, Array]:
         """Whether it has converged, is stuck, or has no wanted value in reach."""
-        trend, count = self.trend, size * self.strategy.batches
+        trend = self.trend
+        count = size * self.strategy.batches
         stuck = trend.stall > _PATIENCE + _PATIENCE_PER_VARIABLE * space.dim // count
         flat = (quantiles.quartile == quantiles.best) & (trend.stall >= MIN_AGE)
         enough = jnp.where(stuck, tolerances.at(self.f), tolerances.precision(self.f))
@@ -195,9 +206,12 @@ class LocalSearch(NamedTuple):
         self, tolerances: Tolerances, quantiles: Quantiles, space: Space, size: int
     ) -> tuple[Array, Array, Array]:
         """`_stops` under constraints, where a feasible point must match the least Lagrangian."""
-        trend, best, tolerance = self.trend, quantiles.best, tolerances.at(quantiles.best)
+        trend = self.trend
+        best = quantiles.best
+        tolerance = tolerances.at(quantiles.best)
         stuck = trend.stall > _CONSTRAINED_PATIENCE + _CONSTRAINED_PATIENCE_PER_VARIABLE * space.dim
-        judged, gap = best < huge(self.f.dtype), self.f - best
+        judged = best < huge(self.f.dtype)
+        gap = self.f - best
         close = (trend.spread <= tolerances.precision(best)) & (gap <= _FEASIBLE_GAP * tolerance)
         converged = (close | stuck & (jnp.maximum(trend.spread, gap) <= tolerance)) & judged
         hopeless = judged & ~tolerances.is_wanted(jnp.minimum(self.f, best) - self._possible_gain)
@@ -206,7 +220,8 @@ class LocalSearch(NamedTuple):
 
     def _returned(self, frame: Frame) -> "LocalSearch":
         """A narrower search around the best point, whose basin was too small to hold this one."""
-        step, batches = self.step_at_best / _RETURN_SHRINKAGE, self.strategy.batches
+        step = self.step_at_best / _RETURN_SHRINKAGE
+        batches = self.strategy.batches
         again = LocalSearch.start(
             frame, self.x, self.f, step, batches, self.fleeing, self.strategy.diagonal
         )

@@ -17,9 +17,12 @@ from jaxga.space import Space
 # All of these are tuned.
 _ROOM = 4  # a window's radius, over the distance from the origin of the point that it is made for
 _USUAL_SPAN = 1e24  # the ratio of radii that the first five sixths of the levels cover
-_P_OWN, _P_NEAR = 0.4, 0.65  # the chance of the parent's own radii, and of those or their largest
+_P_OWN = 0.4  # the chance of the parent's own radii
+_P_NEAR = 0.65  # the chance of those or their largest
 _MOST_WIDENING = 30  # such radii are halved, and then widened by up to this factor
-_DRAWN_LEVELS, _FIRST_LEVELS = 1.5, 1.25  # beyond level 1, so that some windows are the whole box
+# Beyond level 1, so that some windows are the whole box.
+_DRAWN_LEVELS = 1.5
+_FIRST_LEVELS = 1.25
 
 
 class Magnitudes(NamedTuple):

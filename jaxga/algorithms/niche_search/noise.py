@@ -16,22 +16,29 @@ from jaxga.algorithms.niche_search.values import Tolerances, huge
 
 # All of these are tuned.
 RESAMPLINGS = 8  # batches of evaluations at a search's result
-_GROWTH_PATIENCE, _FINAL_PATIENCE = 3, 24  # generations without gain, to double and to end
+_GROWTH_PATIENCE = 3  # generations without gain, after which it doubles
+_FINAL_PATIENCE = 24  # and after which it ends
 _PATIENCE_PER_VARIABLE = 3  # evaluations that are added to both
 _CONTRAST = 2  # the deviation of a generation's values to aim for, in deviations of the noise
-_HOLD_BELOW, _HOLD_AFTER = 1.3, 2  # the share of that aim, and the stall, at which the step is held
-_HOLD_RATE, _LONGEST_HELD = 0.4, 0.1  # how fast a held step follows the aim, and up to what size
+_HOLD_BELOW = 1.3  # the share of that aim at which the step is held
+_HOLD_AFTER = 2  # generations without gain, before it is
+_HOLD_RATE = 0.4  # how fast a held step follows the aim
+_LONGEST_HELD = 0.1
 _HOPELESS_SPREADS = 2  # a stalled median that is so far above any wanted value is abandoned
-_MEMORY, _MEMORY_CAP = 6, 4  # the last variance counts as 6 pairs, and is at most 4 of the values'
+_MEMORY = 6  # the last variance counts as so many pairs
+_MEMORY_CAP = 4  # and is at most so many times the values' own
 
 
 def advanced(
     search: LocalSearch, frame: Frame, tolerances: Tolerances, generation: Generation
 ) -> tuple[LocalSearch, Tolerances, Array]:
     """`LocalSearch.advanced` for a noisy objective."""
-    old, batches, missing = search.trend, search.strategy.batches, huge(search.f.dtype)
+    old = search.trend
+    batches = search.strategy.batches
+    missing = huge(search.f.dtype)
     new, quantiles, shrunk = search.updated(frame, generation)
-    count, spread = batches * generation.f.shape[1], quantiles.quartile - quantiles.best
+    count = batches * generation.f.shape[1]
+    spread = quantiles.quartile - quantiles.best
     gains = quantiles.median < old.level - spread / jnp.sqrt(count.astype(spread.dtype))
     stall = jnp.where(gains, 0, old.stall + 1)
     full = batches == MAX_BATCHES
@@ -78,7 +85,8 @@ def with_replicate(rows: Array) -> Array:
 
 def mean_and_deviation(values: Array) -> tuple[Array, Array]:
     """The mean and standard deviation of the values below `huge`, or `huge` and 0 if none is."""
-    counted, least = values < huge(values.dtype), values.min()
+    counted = values < huge(values.dtype)
+    least = values.min()
     count = jnp.maximum(jnp.sum(counted, dtype=values.dtype), 1)
     excess = jnp.where(counted, values - least, 0)
     mean = jnp.sum(excess / count)

@@ -35,9 +35,13 @@ _PATIENCE_PER_SQUARE = 30  # at the least, since a covariance takes evaluations 
 _CONSTRAINED_PER_SQUARE = 300  # with constraints, a local search must also learn multipliers
 _FIRST_PATIENCE = 2.4  # times that patience is the most that the first local search may take
 _LEAST_FIRST = 7000  # evaluations, which a narrow, bent valley needs even in few variables
-_SHORTEST, _LONGEST = 700, 10_000  # a turn of the evolution, in evaluations for each variable
+# A turn of the evolution, in evaluations for each variable.
+_SHORTEST = 700
+_LONGEST = 10_000
 _SHARE_OF_REST = 0.9  # which leaves enough to finish its best point
-_AFTER_WIN, _AFTER_LOSS = 0.2, 2.0  # the search's next turn, as a multiple of the evolution's
+# The search's next turn, as a multiple of the evolution's.
+_AFTER_WIN = 0.2
+_AFTER_LOSS = 2.0
 _LEAST_STEP = 1e-6  # of the box, for the local search from the evolution's best point
 
 
@@ -137,8 +141,10 @@ class Portfolio(Algorithm):
     def rare_step(self, key: Array, state: PortfolioState, space: Space) -> PortfolioState:
         """The search's own, and any change of turns."""
         state = state._replace(search=_SEARCH.rare_step(key, state.search, space))
-        is_over, evolution = self._turn_is_over(state), state.evolution
-        starts, ends = is_over & ~evolution.is_running, is_over & evolution.is_running
+        is_over = self._turn_is_over(state)
+        evolution = state.evolution
+        starts = is_over & ~evolution.is_running
+        ends = is_over & evolution.is_running
 
         search = state.search
         has_won = search.best_f < state.record - search.tolerances.at(search.best_f)
@@ -186,7 +192,8 @@ class Portfolio(Algorithm):
         return jnp.minimum(rest, _LONGEST * len(state.search.best_x))
 
     def _turn_is_over(self, state: PortfolioState) -> Array:
-        search, evolution = state.search, state.evolution
+        search = state.search
+        evolution = state.evolution
         has_room = self._horizon(state) >= _SHORTEST * len(search.best_x)
         has_ended = evolution.has_ended(search.tolerances.precision(evolution.f.min()))
         return jnp.where(evolution.is_running, has_ended, has_room & (state.spent >= state.due))
@@ -213,7 +220,8 @@ def _told(
     state: PortfolioState, candidates: Candidates, fitness: Array, space: Space
 ) -> PortfolioState:
     """All of `tell` but the search's own."""
-    search, count = state.search, candidates.mask.sum(dtype=jnp.int32)
+    search = state.search
+    count = candidates.mask.sum(dtype=jnp.int32)
 
     def evolved() -> tuple[Evolution, tuple[Array, Array]]:
         f = finite(jnp.where(candidates.mask, fitness, jnp.inf))
@@ -235,7 +243,8 @@ def _finishing(
     search: cycle.CycleState, evolution: Evolution, ends: Array, space: Space
 ) -> cycle.CycleState:
     """With a local search from the evolution's best point, if it `ends` on the best value."""
-    frame, (x, f) = Frame.of(space), best_of(evolution.x, evolution.f)
+    frame = Frame.of(space)
+    (x, f) = best_of(evolution.x, evolution.f)
     is_best = (f <= search.best_f + search.tolerances.at(f)) & (f < huge(f.dtype))
     step = jnp.sqrt(frame.squared_distance(evolution.x[0], evolution.x[1])).clip(_LEAST_STEP)
     restart = search.restart._replace(

@@ -75,15 +75,20 @@ class NicheSearch(Algorithm):
         return space.sample(key, count)
 
     def init(self, key: Array, population: Array, fitness: Array, space: Space) -> CycleState:
-        frame, size, f = Frame.of(space), self._size(space), finite(fitness)
+        frame = Frame.of(space)
+        size = self._size(space)
+        f = finite(fitness)
         best_x, best_f = best_of(space.rounded(population), f)
-        missing, no = jnp.full_like(best_f, huge(f.dtype)), jnp.array(False)
+        missing = jnp.full_like(best_f, huge(f.dtype))
+        no = jnp.array(False)
         typical = take(jnp.sort(f), jnp.sum(f < missing) // 2)
         noise = jnp.zeros_like(best_f) if space.noisy else None
         archive = Archive.empty(self.archive_size, best_x)
         restart = Restart.first(archive)
         starts = Starts.around(best_x, best_f, size, restart.rounds)
-        x, start_f, step = best_x, best_f, restart.step
+        x = best_x
+        start_f = best_f
+        step = restart.step
         if space.guess is not None:
             guess = space.rounded(population[0]), f[0], jnp.full_like(step, _STEP_FROM_GUESS)
             x, start_f, step = choose(f[0] < missing, guess, (x, start_f, step))
@@ -162,16 +167,19 @@ class NicheSearch(Algorithm):
         return jnp.vstack([best, state.search.x, state.best_x])
 
     def members(self, state: CycleState) -> tuple[Array, Array]:
-        archive, tolerances = state.archive, state.tolerances._replace(best=state.best_f)
+        archive = state.archive
+        tolerances = state.tolerances._replace(best=state.best_f)
         best = tolerances.is_best(archive.f)
         shown = jnp.append(best | archive.converged & tolerances.is_wanted(archive.f), ~best.any())
-        x, f = jnp.vstack([archive.x, state.best_x]), jnp.append(archive.f, state.best_f)
+        x = jnp.vstack([archive.x, state.best_x])
+        f = jnp.append(archive.f, state.best_f)
         shown &= f < huge(f.dtype)
         f = jnp.where(f == -huge(f.dtype), -jnp.inf, f)
         return jnp.where(shown[:, None], x, jnp.nan), jnp.where(shown, f, jnp.nan)
 
     def diagnostics(self, state: CycleState) -> dict[str, Array]:
-        archive, tolerances = state.archive, state.tolerances._replace(best=state.best_f)
+        archive = state.archive
+        tolerances = state.tolerances._replace(best=state.best_f)
         return {
             "converged": jnp.any(archive.converged & tolerances.is_best(archive.f)),
             "agreeing": state.agreeing * tolerances.is_best(state.tolerances.best),

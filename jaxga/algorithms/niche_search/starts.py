@@ -19,7 +19,8 @@ from jaxga.operators import DiversityGrid
 # All of these are tuned.
 _SLOTS = 1024  # in the diversity grid's table
 _PATIENCE = 10  # rounds for each variable for which breeding goes on after an improvement
-_LEAST_MUTATION, _MUTATION_SPAN = 0.025, 12  # a gene's least deviation, and the largest over that
+_LEAST_MUTATION = 0.025  # a gene's least deviation
+_MUTATION_SPAN = 12  # the largest over the least
 _P_RESIZE = 0.5  # the chance that a mutated loose gene moves to a window of any size
 _RESIZE_LEVELS = 1.05  # beyond level 1, so that some of those windows are the whole box
 
@@ -92,12 +93,14 @@ class Starts(NamedTuple):
         others = jnp.maximum(restart.partner_count - 1, 0)
         first = (first[:, 0] * restart.partner_count).astype(jnp.int32)
         second = (first + 1 + (second[:, 0] * others).astype(jnp.int32)) % (others + 1)
-        mother, father = take(restart.partners, first), take(restart.partners, second)
+        mother = take(restart.partners, first)
+        father = take(restart.partners, second)
 
         # Where optima form a lattice, the difference of two leads from any one to another.
         hop = jnp.where(restart.uses_partners, mother - father, restart.jump * frame.width * z)
         mutated = jnp.arange(dim) == (gene * dim).astype(jnp.int32)
-        deviation, space = _LEAST_MUTATION * _MUTATION_SPAN**scale * frame.width, frame.space
+        deviation = _LEAST_MUTATION * _MUTATION_SPAN**scale * frame.width
+        space = frame.space
         if space.integers:
             deviation = jnp.maximum(deviation, space.among(space.integers) * (frame.width > 0))
         mutation = jnp.where(mutated, deviation * z, 0)

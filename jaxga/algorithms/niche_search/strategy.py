@@ -114,12 +114,14 @@ class Strategy(NamedTuple):
     def _moments(self, generation: Generation, table: np.ndarray) -> tuple[Array, Array, Quantiles]:
         """The weighted sum of `z`, the rank-mu term and the quantiles, taken a batch at a time."""
         _, size, dim = generation.z.shape
-        count, missing = self.batches * size, huge(self.mean.dtype)
+        count = self.batches * size
+        missing = huge(self.mean.dtype)
         ranks_of = ranking(generation.keys, count)
         cutoffs = jnp.stack([jnp.zeros_like(count), count // 2, count * 3 // 4])
 
         def add(batch: Array, sums: tuple[Array, ...]) -> tuple[Array, ...]:
-            z, f = take(generation.z, batch), take(generation.f, batch)
+            z = take(generation.z, batch)
+            f = take(generation.f, batch)
             rank = ranks_of(batch)
             weight = stored(take(table.ravel(), (self.batches - 1) * table.shape[1] + rank))
             # Bad samples count as if of average length, which keeps the shape regular.
@@ -141,7 +143,8 @@ class Strategy(NamedTuple):
 @functools.cache
 def _tables(size: int, dim: int, diagonal: bool, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
     """For each number of batches, the weights by rank and the `Rates`."""
-    weights, rates = np.zeros((MAX_BATCHES, MAX_BATCHES * size)), []
+    weights = np.zeros((MAX_BATCHES, MAX_BATCHES * size))
+    rates = []
     for row, count in enumerate(size * np.arange(1, MAX_BATCHES + 1)):
         rates.append(Rates.of(int(count), dim, diagonal))
         weights[row, :count] = rates[-1].weights(preference(count, np.arange(count)))

@@ -23,10 +23,14 @@ _FIRST_STEP = 0.2  # of the first local search
 _PARTNERS = 16  # the most other optima that a restart uses
 _REWARD = 0.7  # what a new optimum adds to a tactic's share
 _JUMP = (0.003, 0.25)  # the range of a hop's deviation
-_FEW_BATCHES, _EVALS_PER_BATCH = 3, 300  # a generation may have one more for each 300 dim spent
-_P_BEST_IF_GREEDY, _P_BEST_IF_HOP = 0.75, 0.1  # the chance that the parent is a best optimum
+_FEW_BATCHES = 3  # that a generation may always have
+_EVALS_PER_BATCH = 300  # for each variable; spending so many allows one more batch
+# The chance that the parent is a best optimum.
+_P_BEST_IF_GREEDY = 0.75
+_P_BEST_IF_HOP = 0.1
 _P_ANY_WANTED = 0.7  # the chance that it is any wanted one, if local optima are wanted
-_P_CROSSOVER, _P_DIFFERENCE = 0.8, 0.6  # the chance that breeding, or a hop, uses the partners
+_P_CROSSOVER = 0.8  # the chance that breeding uses the partners
+_P_DIFFERENCE = 0.6  # the chance that a hop does
 _P_PATIENT = 0.2  # the chance that a flight is `patient`, while no local optimum is known
 _ISOLATED = 0.3  # a parent gains no promise by being further than this from a better optimum
 _PROMISE_NOISE = 1.7  # the most that chance adds to a parent's promise, as a multiple of it
@@ -118,8 +122,11 @@ class Restart(NamedTuple):
     @classmethod
     def first(cls, archive: Archive) -> Self:
         """The choices for the first local search, which starts from the first population."""
-        zero, one, step = jnp.int32(0), jnp.int32(1), jnp.array(_FIRST_STEP, archive.f.dtype)
-        partners, no = archive.x[:_PARTNERS], jnp.array(False)
+        zero = jnp.int32(0)
+        one = jnp.int32(1)
+        step = jnp.array(_FIRST_STEP, archive.f.dtype)
+        partners = archive.x[:_PARTNERS]
+        no = jnp.array(False)
         return cls(zero + Tactic.FLEE.value, zero, partners, zero, no, no, step, one, step, one)
 
     @classmethod
@@ -133,8 +140,10 @@ class Restart(NamedTuple):
         greedy: ArrayLike,
     ) -> Self:
         own_key, slots_key = draws.split(key)
-        chance, luck = draws.uniform(own_key, (7,)), draws.uniform(slots_key, archive.f.shape)
-        settings, best = _settings(frame.space.dim), tolerances.is_best(archive.f)
+        chance = draws.uniform(own_key, (7,))
+        luck = draws.uniform(slots_key, archive.f.shape)
+        settings = _settings(frame.space.dim)
+        best = tolerances.is_best(archive.f)
         rugged = jnp.any(archive.used & ~best)
         tactic = credit.next_tactic(settings, greedy, rugged)
         tactic = jnp.where(tolerances.has_best, tactic, Tactic.EXPLORE.value)
@@ -149,7 +158,8 @@ class Restart(NamedTuple):
         parent = lowest(-jnp.where(anywhere, wanted * luck / (1 + archive.tries), merit))
         # The partners of a hop are the parent's neighbours, and otherwise some of the best optima.
         distance = frame.squared_distance(archive.x, take(archive.x, parent)).astype(luck.dtype)
-        eligible, appeal = jnp.where(hops, archive.used, best), jnp.where(hops, -distance, luck)
+        eligible = jnp.where(hops, archive.used, best)
+        appeal = jnp.where(hops, -distance, luck)
         appeal, partners = top_k(jnp.where(eligible, appeal, -jnp.inf), min(_PARTNERS, len(best)))
         count = jnp.sum(appeal > -jnp.inf, dtype=jnp.int32)
 

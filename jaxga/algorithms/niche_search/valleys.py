@@ -17,7 +17,9 @@ from jaxga.algorithms.niche_search.values import Tolerances, huge
 
 SCREENINGS = 2  # tuned: the optima that a starting point is tested against
 _RIVALS = 3  # tuned: the equal or better optima that a result is tested against
-_SCREEN_FROM, _SCREEN_SPAN = 0.2, 0.4  # tuned: where on the way a screening point lies
+# Tuned: where on the way a screening point lies.
+_SCREEN_FROM = 0.2
+_SCREEN_SPAN = 0.4
 _TEST_SPAN = 0.9  # the part of the way that is sampled, since the better end has no hill
 
 

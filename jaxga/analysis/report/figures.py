@@ -22,10 +22,14 @@ from jaxga.analysis.saltelli import is_sobol_design, sobol_indices
 from jaxga.analysis.variance import variance_shares
 from jaxga.plot import curves, dimensions, ranks, runtimes, scores, sweeps, tails
 
-_WIDTH, _HEIGHT = 10.5, 4.4
-_MOST_PROBLEMS, _MOST_ROWS, _MOST_PROFILES = 30, 24, 4
+_WIDTH = 10.5
+_HEIGHT = 4.4
+_MOST_PROBLEMS = 30
+_MOST_ROWS = 24
+_MOST_PROFILES = 4
 MOST_FACTORS = 8
-_RARE_SHARE, _FEWEST_FOR_A_TAIL = 0.05, 100
+_RARE_SHARE = 0.05
+_FEWEST_FOR_A_TAIL = 100
 # Text stays text, so the browser finds a font for every script. Matplotlib only measures it.
 _STYLE = {"svg.fonttype": "none", "svg.hashsalt": "jaxga", "savefig.dpi": 150}
 
@@ -40,7 +44,8 @@ class Picture(NamedTuple):
 
 def shown(items: Iterable[Picture | str]) -> list[Html]:
     """Pictures as images, and the remarks between them as notes. A caption stands only once."""
-    elements, said = [], set()
+    elements = []
+    said = set()
     for item in items:
         if isinstance(item, Picture):
             elements.append(_rendered(item, has_caption=item.caption not in said))
@@ -100,7 +105,8 @@ def _overview(ensemble: Ensemble, factors: list[str], metric: str) -> Picture:
     runs = ensemble.runs
     if len(factors) > 1 and not ensemble.parameters:
         if "problem" in factors:
-            x, y = next(dim for dim in factors if dim != "problem"), "problem"
+            x = next(dim for dim in factors if dim != "problem")
+            y = "problem"
         else:
             x, y = sorted(factors[:2], key=lambda dim: -runs.sizes[dim])
         draw = partial(plot.heatmap, runs, x=x, y=y, metric=metric)
@@ -153,7 +159,8 @@ def scaling(runs: xr.Dataset) -> Iterator[Picture]:
         caption = (
             "Expected running time to the target, against the number of variables. Lower is better."
         )
-        draw, height = partial(dimensions.scaling_grid, runs), runtimes.grid_height(functions)
+        draw = partial(dimensions.scaling_grid, runs)
+        height = runtimes.grid_height(functions)
         yield Picture(caption, draw, height, has_panels=True)
 
 
@@ -176,7 +183,8 @@ def panels(runs: xr.Dataset) -> Iterator[Picture]:
     for kind, count in counts.items():
         is_news = kind == "problem" or count < problems
         if 1 < count <= _MOST_PROBLEMS and is_news and _has_hits(runs):
-            draw, height = partial(plot.ecdf_grid, runs, panels=kind), runtimes.grid_height(count)
+            draw = partial(plot.ecdf_grid, runs, panels=kind)
+            height = runtimes.grid_height(count)
             yield Picture(f"Run times by {kind}.", draw, height, has_panels=True)
 
 
@@ -219,10 +227,8 @@ def populations(runs: xr.Dataset) -> Iterator[Picture | str]:
         return
     row = metrics.best_first(ensemble)[:1]
     place = np.unravel_index(row[0], [runs.sizes[dim] for dim in ensemble.dims])
-    best, (label,) = (
-        runs.isel(dict(zip(ensemble.dims, place, strict=True))),
-        ensemble.labels(row, labels.BRIEF),
-    )
+    best = runs.isel(dict(zip(ensemble.dims, place, strict=True)))
+    (label,) = ensemble.labels(row, labels.BRIEF)
     if "organisms" in runs:
         yield Picture(f"Organisms per peak, for {label}.", partial(plot.peaks, best))
     if is_drawable and "best_x" in runs:
@@ -234,7 +240,8 @@ def populations(runs: xr.Dataset) -> Iterator[Picture | str]:
             return
         what = "The best point of each run"
         if "population" in runs:
-            best, what = best.isel(seed=0, missing_dims="ignore"), "The first run's last population"
+            best = best.isel(seed=0, missing_dims="ignore")
+            what = "The first run's last population"
         size = (5.2, 6.6) if problem.dim == 2 else ()
         yield Picture(f"{what}, for {label}.", partial(plot.landscape, problem, best), *size)
 

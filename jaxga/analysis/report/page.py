@@ -70,7 +70,9 @@ def _title(runs: xr.Dataset) -> str:
 
 
 def _sections(ensemble: Ensemble, source: str) -> Iterator[Html]:
-    runs, finished, unfinished = ensemble.runs, ensemble.finished, ensemble.unfinished.sum()
+    runs = ensemble.runs
+    finished = ensemble.finished
+    unfinished = ensemble.unfinished.sum()
     rivals = Ensemble.of_rivals(runs)
     problems = ensemble.count // rivals.count
     spent = int(ensemble.matrix("evals").sum(where=ensemble.ended))

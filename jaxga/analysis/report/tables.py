@@ -16,7 +16,9 @@ from jaxga.analysis.peak_counts import peak_ratio
 from jaxga.analysis.report.markup import Html, note, table, tag
 from jaxga.analysis.summary import summary
 
-_MOST_ROWS, _MOST_RANKED, _MOST_VALUES = 500, 20, 12
+_MOST_ROWS = 500
+_MOST_RANKED = 20
+_MOST_VALUES = 12
 _DIGITS = 3
 _TRAITS = "constraints", "noisy", "dynamic", "period", "residuals", "on_error", "host"
 _LIMITS = {"max_evals": "evaluations", "max_generations": "generations"}
@@ -44,7 +46,8 @@ def what_was_run(ensemble: Ensemble, source: str) -> Iterator[Html]:
     machine = {"jaxga_version": "jaxga ", "jax_version": "JAX ", "dtype": "", "device": "on "}
     lines.append(("With", ", ".join(f"{machine[k]}{study[k]}" for k in machine if k in study)))
     lines.append(("Result", source))
-    entries, previous = [], None
+    entries = []
+    previous = None
     for term, fact in lines:
         entries += [tag("dt", term)] * (term != previous) + [tag("dd", fact)]
         previous = term
@@ -53,7 +56,8 @@ def what_was_run(ensemble: Ensemble, source: str) -> Iterator[Html]:
 
 def results(runs: xr.Dataset) -> Iterator[Html]:
     runs = runs.transpose("problem", ..., missing_dims="ignore")  # rivals stand together
-    ensemble, found = Ensemble(runs), summary(runs)
+    ensemble = Ensemble(runs)
+    found = summary(runs)
     labels = [*found.index.names, *ensemble.parameters]
     if len(found) > _MOST_ROWS:
         found = found.iloc[metrics.best_first(ensemble)[:_MOST_ROWS]]
@@ -103,7 +107,8 @@ def peak_ratios(runs: xr.Dataset) -> Iterator[Html]:
         )
         return
     rivals = Ensemble.of_rivals(runs)
-    order, rows = metrics.best_first(rivals)[:_MOST_RANKED], {}
+    order = metrics.best_first(rivals)[:_MOST_RANKED]
+    rows = {}
     for label, name in niching.items():
         part = (
             runs.sel(problem=label).assign_coords(problem=name)

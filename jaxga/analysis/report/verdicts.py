@@ -129,7 +129,8 @@ def _against(rivals: Ensemble, best: int) -> tuple[np.ndarray, np.ndarray]:
         found = contests.uncorrected(rivals.runs)
         a, b = np.triu_indices(rivals.count, 1)
         a12, p = (found[name].to_numpy().reshape(-1, len(a)) for name in ("a12", "p"))
-        a12, p = np.where(a == best, a12, 1 - a12), np.array(list(map(contests.holm, p)))
+        a12 = np.where(a == best, a12, 1 - a12)
+        p = np.array(list(map(contests.holm, p)))
         a12, p = (part[:, (a == best) | (b == best)] for part in (a12, p))
     else:
         found = contests.uncorrected(rivals.runs, baseline=rivals.index[best])
@@ -172,7 +173,8 @@ def _method(rivals: Ensemble, runs: int) -> Iterator[Html]:
 
 def _shares(rivals: Ensemble) -> dict[str, list[str]]:
     """Over all problems."""
-    shares, ended = {}, rivals.finished.sum(axis=1)
+    shares = {}
+    ended = rivals.finished.sum(axis=1)
     if not np.isnan(rivals.fact("target")).any():
         shares["successful runs"] = np.isfinite(rivals.first_hits()).sum(axis=1) / ended
     if "violation" in rivals.runs:

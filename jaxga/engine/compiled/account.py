@@ -91,7 +91,8 @@ class Account(NamedTuple):
 
 def fresh(limits: Limits, x: Array) -> Account:
     """The account of a run that has yet to evaluate its first population, `x`."""
-    zero, nan = jnp.zeros_like(limits.max_evals), jnp.full((), jnp.nan, x.dtype)
+    zero = jnp.zeros_like(limits.max_evals)
+    nan = jnp.full((), jnp.nan, x.dtype)
     milestones = Milestones(
         history=jnp.full(limits.marks.shape, nan),
         hit_evals=jnp.full(limits.levels.shape, zero),
@@ -140,7 +141,8 @@ def updated(
     best_x = jnp.where(_beats(least, best_before), take(batch.x, place), account.best_x)
 
     least, spent, best_x, history = read_first((least, spent, best_x, milestones.history))
-    evals, generations = account.evals + spent, account.generations + (spent > 0)
+    evals = account.evals + spent
+    generations = account.generations + (spent > 0)
     status = account.status
     for ended, reason in (  # later reasons take precedence
         (generations >= limits.max_generations, Status.MAX_GENERATIONS),

@@ -71,7 +71,8 @@ def takes_masked(
 
     `told(candidates, batch, values, score)` gives the lane's next state.
     """
-    count, marker = len(asked.x), space.sample(run.key(-1, 1), 1)
+    count = len(asked.x)
+    marker = space.sample(run.key(-1, 1), 1)
     mask = asked.mask & (jnp.arange(count) < min(1, count - 1))
     x = jnp.where(mask[:, None], space.clip(asked.x).astype(space.dtype), marker)
     values = jnp.zeros((count, 1 + space.constraints), space.dtype)
@@ -84,7 +85,8 @@ def takes_masked(
         population, fitness = rules.members(run.algorithm, state)
         return has_marker(population, ~jnp.isnan(fitness))
 
-    before, after = is_member(lane.state), is_member(state)
+    before = is_member(lane.state)
+    after = is_member(state)
     return after & ~before & ~has_marker(x, mask)
 
 

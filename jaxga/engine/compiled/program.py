@@ -65,7 +65,8 @@ class Program:
         """The lanes, and the other parts of the loop's `Reply`."""
         alike = context._replace(data=())
         _, _, lane = self._dry_run(alike, request.runs)
-        loop, rows = self._loop(), len(request.runs.seed)
+        loop = self._loop()
+        rows = len(request.runs.seed)
         outputs = jax.eval_shape(loop.steps.outputs, alike, _one(request.runs), lane)
         blank = {name: jnp.zeros((rows, *out.shape), out.dtype) for name, out in outputs.items()}
         reply = loop.segment(context, request, like(lane, lanes), blank)
@@ -81,7 +82,8 @@ class Program:
         self, context: Context, runs: Run, packed: Arrays, x: Array, evaluations: "Evaluations"
     ) -> Arrays:
         """Start the lanes that are ready, from their first population `x`."""
-        loop, (lanes, pending) = self._loop(), self._unpacked(context, runs, packed)
+        loop = self._loop()
+        (lanes, pending) = self._unpacked(context, runs, packed)
 
         def begun(
             context: Context, run: Run, old: Lane, x: Array, evaluations: Evaluations
@@ -142,12 +144,14 @@ class Program:
     def _told(
         self, context: Context, runs: Run, packed: Arrays, evaluations: "Evaluations"
     ) -> Arrays:
-        loop, (lanes, pending) = self._loop(), self._unpacked(context, runs, packed)
+        loop = self._loop()
+        (lanes, pending) = self._unpacked(context, runs, packed)
 
         def told(
             context: Context, run: Run, old: Lane, batch: Batch, evaluations: Evaluations
         ) -> Lane:
-            waits, batch = ~evaluations.ready, evaluations.of(batch, old.account.evals)
+            waits = ~evaluations.ready
+            batch = evaluations.of(batch, old.account.evals)
             new = loop.steps.tell(context, run, old.paused(waits), batch, evaluations.values)
             return evaluations.counted(new).resumed(waits, old)
 
@@ -156,7 +160,8 @@ class Program:
     def _asked(
         self, context: Context, runs: Run, packed: Arrays
     ) -> tuple[Array, "_Question", Arrays]:
-        loop, (lanes, _) = self._loop(), self._unpacked(context, runs, packed)
+        loop = self._loop()
+        (lanes, _) = self._unpacked(context, runs, packed)
         asked = loop.over_lanes(loop.steps.ask)(context, runs, lanes)._replace(all_exist=None)
         account = lanes.account
         generations = lanes.next_generation(context.space) - 1  # to which the worker adds 1
@@ -213,18 +218,21 @@ def pack(arrays: Arrays, concatenate: Callable[..., Any]) -> Arrays:
     """Arrays with a row for each lane. All but the large ones go side by side, by dtype."""
     kinds: dict[str, list[Any]] = {}
     for name in sorted(arrays):
-        array, size = arrays[name], math.prod(arrays[name].shape[1:])
+        array = arrays[name]
+        size = math.prod(arrays[name].shape[1:])
         kinds.setdefault(_kind(name, size, array.dtype), []).append(array.reshape(len(array), size))
     return {kind: concatenate(parts, axis=1) for kind, parts in kinds.items()}
 
 
 def unpack(packed: Arrays, shapes: Arrays) -> Arrays:
     """The inverse of `pack`, given the shapes for one lane."""
-    arrays, starts = {}, dict.fromkeys(packed, 0)
+    arrays = {}
+    starts = dict.fromkeys(packed, 0)
     for name in sorted(shapes):
         shape = shapes[name].shape
         kind = _kind(name, math.prod(shape), shapes[name].dtype)
-        start, starts[kind] = starts[kind], starts[kind] + math.prod(shape)
+        start = starts[kind]
+        starts[kind] = starts[kind] + math.prod(shape)
         arrays[name] = packed[kind][:, start : starts[kind]].reshape(len(packed[kind]), *shape)
     return arrays
 

@@ -61,8 +61,10 @@ class Race(NamedTuple):
 def unstarted(account: Account, width: int) -> Race:
     """The race of a run whose search has yet to end."""
     x = jnp.zeros((_FINALISTS, *account.best_x.shape), account.best_x.dtype)
-    zero, zeros = 0 * account.evals, jnp.zeros(_FINALISTS, x.dtype)
-    rounds, means = zero - 1, jnp.zeros((_FINALISTS, width), x.dtype)
+    zero = 0 * account.evals
+    zeros = jnp.zeros(_FINALISTS, x.dtype)
+    rounds = zero - 1
+    means = jnp.zeros((_FINALISTS, width), x.dtype)
     return Race(x, rounds, zero, zero, zero, zero, zeros, means, zeros)
 
 
@@ -91,7 +93,8 @@ def started(
     x = jnp.vstack([finalists[:1], centre, *others, finalists[1:]])
     x = jnp.vstack([x, jnp.full((_FINALISTS - len(x), x.shape[1]), jnp.nan, x.dtype)])
     missing = jnp.isnan(x).any(axis=1)
-    order, present = jnp.argsort(missing, stable=True), jnp.maximum(jnp.sum(~missing), 1)
+    order = jnp.argsort(missing, stable=True)
+    present = jnp.maximum(jnp.sum(~missing), 1)
     x = x[order[jnp.arange(_FINALISTS) % present]]
 
     generations = jnp.minimum(limits.max_generations - account.generations, race_budget.evals)

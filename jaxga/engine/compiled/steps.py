@@ -45,7 +45,8 @@ class Steps:
     """Whether the caller reads the last state for itself."""
 
     def first(self, context: Context, run: Run, wanted: Array) -> Batch:
-        x, space = _first_points(context, run), context.space
+        x = _first_points(context, run)
+        space = context.space
         if not is_built_in(run.algorithm):  # a random point stands in for one with NaN
             x = jnp.where(guards.has_nan(x, space)[:, None], space.sample(run.key(-1, 1), 1), x)
         return _admitted(context, Candidates.all(x), jnp.zeros((), int), wanted)
@@ -57,7 +58,8 @@ class Steps:
         values, score = _scored(context, values)
         fitness = _fitness(first, score)
         state = rules.init(run.algorithm, run.key(0, 1), first.x, fitness, context.space)
-        account, is_raced = fresh(context.limits, first.x), context.race_budget is not None
+        account = fresh(context.limits, first.x)
+        is_raced = context.race_budget is not None
         lane = Lane(
             state,
             account,
@@ -116,11 +118,17 @@ class Steps:
 
     def outputs(self, context: Context, run: Run, lane: Lane) -> Arrays:
         """The run's entries in the result, in the user's units and sign."""
-        account, milestones, sign = lane.account, lane.account.milestones, context.sign
+        account = lane.account
+        milestones = lane.account.milestones
+        sign = context.sign
         has_ended = account.status > Status.RUNNING.value
-        x, best, success_at = account.best_x, account.best_f[None], milestones.hit_evals[0]
+        x = account.best_x
+        best = account.best_f[None]
+        success_at = milestones.hit_evals[0]
         best = best if lane.best_values is None else lane.best_values
-        outputs, hit_evals, hit_f = {}, milestones.hit_evals[1:], milestones.hit_f[1:]
+        outputs = {}
+        hit_evals = milestones.hit_evals[1:]
+        hit_f = milestones.hit_f[1:]
         if lane.race is not None and context.race_budget is not None:
             x, best = choose(lane.race.has_answer, (lane.race.x[0], lane.race.means[0]), (x, best))
             x = jnp.where(lane.race.has_answer, context.space.clip(x), x)
@@ -128,11 +136,13 @@ class Steps:
             mean = jnp.where(has_ended & (best[1:] <= 0).all(), best[0], jnp.nan)
             success_at = jnp.where(mean <= context.race_budget.target, account.evals, 0)
             is_hit = mean <= context.of_instance(run.instance).limits.levels[1:]
-            hit_evals, hit_f = jnp.where(is_hit, account.evals, 0), jnp.where(is_hit, mean, jnp.nan)
+            hit_evals = jnp.where(is_hit, account.evals, 0)
+            hit_f = jnp.where(is_hit, mean, jnp.nan)
             outputs["best_f_se"] = lane.race.standard_error
         if context.space.constraints:
             excess = jnp.maximum(best[1:], 0)
-            outputs["violation"], outputs["maxcv"] = excess.sum(), excess.max()
+            outputs["violation"] = excess.sum()
+            outputs["maxcv"] = excess.max()
         if lane.failures is not None:
             outputs["failures"] = lane.failures
         history = jnp.where(
@@ -146,9 +156,11 @@ class Steps:
             is_broken = account.status >= Status.NAN_FIRST.value
             status = jnp.where(is_broken, account.status, status)
             # `evolve` cannot raise an error, so it answers with NaN.
-            x, best = jnp.where(is_broken, jnp.nan, x), jnp.where(is_broken, jnp.nan, best)
+            x = jnp.where(is_broken, jnp.nan, x)
+            best = jnp.where(is_broken, jnp.nan, best)
             if self.keep_population or self.recorder:
-                asked, told = _asked(context, run, lane), partial(_told, context, run, lane)
+                asked = _asked(context, run, lane)
+                told = partial(_told, context, run, lane)
                 outputs[TAKES_MASKED] = guards.takes_masked(run, lane, context.space, asked, told)
         outputs |= {
             "status": status.astype(jnp.int8),
@@ -184,11 +196,9 @@ class Steps:
     def _accounted(
         self, context: Context, run: Run, lane: Lane, batch: Batch, values: Array, score: Array
     ) -> Lane:
-        old, forget, context = (
-            lane.account,
-            context.space.dynamic,
-            context.of_instance(run.instance),
-        )
+        old = lane.account
+        forget = context.space.dynamic
+        context = context.of_instance(run.instance)
         lane = lane._replace(
             account=updated(old, context.limits, batch, score, forget, self.seldom)
         )
@@ -207,7 +217,8 @@ class Steps:
     def _watched(self, context: Context, run: Run, old: Account, lane: Lane) -> Lane:
         """Note the state at the marks that this generation has passed."""
         assert lane.series is not None
-        now, evals = partial(self._quantities, context, run, lane), (old.evals, lane.account.evals)
+        now = partial(self._quantities, context, run, lane)
+        evals = (old.evals, lane.account.evals)
         return lane._replace(
             series=series.noted(lane.series, context.limits, evals, now, self.seldom)
         )
@@ -231,13 +242,16 @@ class Steps:
         self, context: Context, run: Run, old: Account, lane: Lane, batch: Batch, score: Array
     ) -> Lane:
         """Keep the best value since the last change, and its errors."""
-        changes, marks, errors = context.changes, context.limits.marks, lane.errors
+        changes = context.changes
+        marks = context.limits.marks
+        errors = lane.errors
         assert changes is not None
         assert lane.series is not None
         account = tracking.with_current_best(changes, old, lane.account, batch, score)
         best = tracking.best_since_change(changes, old, batch, score)
         if errors is not None:
-            gaps, so_far = tracking.gaps(changes, run.instance, batch, best), errors.total
+            gaps = tracking.gaps(changes, run.instance, batch, best)
+            so_far = errors.total
             errors = errors.added(gaps, batch.ordinal % changes.period == 0)
 
         def values() -> dict[str, Array]:
@@ -254,7 +268,9 @@ class Steps:
 
     def _raced(self, context: Context, run: Run, lane: Lane, batch: Batch, values: Array) -> Lane:
         """Go on with the race, or start it once the search has ended."""
-        account, old, race_budget = lane.account, lane.race, context.race_budget
+        account = lane.account
+        old = lane.race
+        race_budget = context.race_budget
         assert old is not None
         assert race_budget is not None
         search = race.search_limits(context.limits, race_budget)
@@ -322,7 +338,8 @@ def _tracking_outputs(context: Context, lane: Lane) -> tuple[Array, Arrays]:
     """The history of a problem with a period, and its errors if they are known."""
     assert context.changes is not None
     assert lane.series is not None
-    last, outputs = {"history": lane.account.best_f}, {}
+    last = {"history": lane.account.best_f}
+    outputs = {}
     if lane.errors is not None:
         outputs = lane.errors.means(context.changes, lane.account.evals)
         last["error"] = outputs["offline_error"]
@@ -365,7 +382,8 @@ def _first_population(context: Context, run: Run) -> Array:
 
 
 def _first_points(context: Context, run: Run) -> Array:
-    x, space = _first_population(context, run), context.space
+    x = _first_population(context, run)
+    space = context.space
     return x if space.guess is None else _around(space.guess, run.key(-1, 0), x, space)
 
 

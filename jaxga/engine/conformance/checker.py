@@ -23,7 +23,8 @@ from jaxga.objective.tracing.fidelity import same_contents
 from jaxga.space import Space
 
 _BUDGET = 4000  # evaluations, for an algorithm that fits a schedule to them
-_LONG, _SHORT = 300, 40  # generations: enough to converge or restart, and to meet a hazard
+_LONG = 300  # generations, enough to converge or restart
+_SHORT = 40  # enough to meet a hazard
 _BOUNDS = np.array([(-3.0, 5.0), (-1.0, 1.5), (-4.0, 2.0)])
 _FIXED = np.array([(-3.0, 5.0), (0.25, 0.25), (-4.0, 2.0)])
 _OPEN = np.array([(-3.0, np.inf), (-np.inf, np.inf), (-4.0, 2.0)])
@@ -88,7 +89,8 @@ class _Step:
     def __init__(
         self, algorithm: Algorithm, thoroughly: bool, step: Callable[..., Any], *args: Any
     ) -> None:
-        self._algorithm, self._name = algorithm, step.__name__
+        self._algorithm = algorithm
+        self._name = step.__name__
 
         def program() -> Any:  # JAX traces a new function anew
             def call(algorithm: Algorithm, *args: Any) -> Any:
@@ -98,7 +100,9 @@ class _Step:
 
             return jax.jit(call)
 
-        args, before, first = (algorithm, *args), generators.global_states(), program()
+        args = (algorithm, *args)
+        before = generators.global_states()
+        first = program()
         with _blaming(algorithm, self._name):
             try:
                 traced = first.trace(*args)
@@ -125,7 +129,8 @@ class _Step:
 
     def twice(self, *args: Any) -> Any:
         """The step's result, which a second call must repeat."""
-        result, fault = self(*args), _IMPURE.format("the same arguments give two results")
+        result = self(*args)
+        fault = _IMPURE.format("the same arguments give two results")
         self.require(_difference(result, self(*args)) is None, fault)
         return result
 
@@ -146,7 +151,8 @@ class _TriedSteps(NamedTuple):
 
 def _traced(algorithm: Algorithm, space: Space, thoroughly: bool = False) -> _TriedSteps:
     """The steps for spaces of this form. With constraints, `tell` is `tell_constrained`."""
-    key, dtype = jax.random.key(0), space.dtype
+    key = jax.random.key(0)
+    dtype = space.dtype
     algorithm = jax.tree.map(lambda leaf: leaf[0], stack([algorithm], dtype))
     step = functools.partial(_Step, algorithm, thoroughly)
     first = step(rules.first_population, key, space)
@@ -156,7 +162,8 @@ def _traced(algorithm: Algorithm, space: Space, thoroughly: bool = False) -> _Tr
     if rules.has_rare_step(algorithm):
         step(rules.rare_step, key, state, space)
     ask = step(rules.ask, key, state, space)
-    x, values = _array(ask.shapes.x.shape, dtype), _array(ask.shapes.mask.shape, dtype)
+    x = _array(ask.shapes.x.shape, dtype)
+    values = _array(ask.shapes.mask.shape, dtype)
     told = key, state, Candidates(x, _array(values.shape, bool), ask.shapes.notes), values
     if space.constraints:
         tell = step(rules.tell_constrained, *told, values, _array((*values.shape, 1), dtype), space)
@@ -287,7 +294,8 @@ def _space(bounds: np.ndarray, dtype: type, **traits: Any) -> Space:
 
 def _admitted(step: _Step, asked: Candidates, space: Space) -> Any:
     """The candidates as the engine hands them on, once those that exist have been checked."""
-    x, mask = np.asarray(asked.x, space.dtype), np.asarray(asked.mask, bool)
+    x = np.asarray(asked.x, space.dtype)
+    mask = np.asarray(asked.mask, bool)
     _require_inside(step, x[mask], space)
     return Candidates._make([np.fmin(np.fmax(x, space.low), space.high), mask, asked.notes])
 

@@ -60,7 +60,8 @@ class _Flow:
         return list(map(read, body.outvars))
 
     def _outputs(self, equation: Any, inputs: list[_Value], used: set[int]) -> list[_Value]:
-        name, inner = equation.primitive.name, jaxprs.inner(equation)
+        name = equation.primitive.name
+        inner = jaxprs.inner(equation)
         is_keyed = any(value.is_keyed for value in inputs)
         if _is_draw(equation):
             self._draw(inputs[0], used)

@@ -13,7 +13,8 @@ class LaneBuffer(Buffer):
     def __init__(self, count: int, dim: int, width: int, dtype: np.dtype) -> None:
         super().__init__(0, width, dtype)
         self.count = count
-        self.rows, self.asked = np.zeros((0, count, dim), dtype), np.zeros((0, count), bool)
+        self.rows = np.zeros((0, count, dim), dtype)
+        self.asked = np.zeros((0, count), bool)
         self.open = np.zeros(0, bool)
         """The lanes whose candidates have been posted."""
         self._missing = np.zeros(0, int)

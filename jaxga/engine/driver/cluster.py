@@ -34,7 +34,8 @@ class _Condition(enum.IntEnum):
 
 class Cluster:
     def __init__(self) -> None:
-        self.index, self.size = jax.process_index(), jax.process_count()
+        self.index = jax.process_index()
+        self.size = jax.process_count()
 
     @property
     def is_first(self) -> bool:
@@ -65,7 +66,8 @@ class Cluster:
         if self.size == 1:
             yield
             return
-        phase, pause = _Condition.WORKING, threading.Event()
+        phase = _Condition.WORKING
+        pause = threading.Event()
 
         def beat() -> None:
             try:

@@ -41,7 +41,8 @@ class RunReport(NamedTuple):
 
 
 def evaluator_for(plan: Plan) -> Evaluator:
-    objective, cpu = plan.objective, calling_cpu()
+    objective = plan.objective
+    cpu = calling_cpu()
     if objective.traced is None or objective.problem.dynamic or objective.settings.checks_values:
         return objective.evaluator(cpu)
     return OneByOne(objective.traced, objective.settings, cpu)
@@ -61,18 +62,22 @@ class ExternalRun:
         is_over: Callable[[], bool],
         send: Callable[[RunReport], None] | None = None,
     ) -> None:
-        self._send, self._sent_at = send, 0.0
-        self._lock, self._thread = threading.Lock(), threading.get_ident()
-        self._plan, self._evaluator, self._is_over = plan, evaluator, is_over
+        self._send = send
+        self._sent_at = 0.0
+        self._lock = threading.Lock()
+        self._thread = threading.get_ident()
+        self._plan = plan
+        self._evaluator = evaluator
+        self._is_over = is_over
         inputs = plan.inputs(plan.groups[0], np.array([run]))
-        self._instance, self._words = np.int32(inputs.instance[0]), inputs.seed[0]
+        self._instance = np.int32(inputs.instance[0])
+        self._words = inputs.seed[0]
         context: Any = plan.context.of_instance(self._instance)
-        self._limits, self._changes, self._sign = (
-            context.limits,
-            context.changes,
-            float(context.sign),
-        )
-        self._most, self._target = int(self._limits.max_evals), float(self._limits.levels[0])
+        self._limits = context.limits
+        self._changes = context.changes
+        self._sign = float(context.sign)
+        self._most = int(self._limits.max_evals)
+        self._target = float(self._limits.levels[0])
         self._tally = Tally(context.space.dim, context.changes and int(context.changes.period))
         self._space: Any = plan.context.space
         self._has_tags = needs_tags(plan.objective.function)
@@ -107,7 +112,8 @@ class ExternalRun:
         """Call the optimiser, and give any remark on its failure."""
         algorithm: Any = self._plan.study.algorithm
         bounds = list(zip(self._space.low.tolist(), self._space.high.tolist(), strict=True))
-        remarks, tracer = {}, sys.gettrace()
+        remarks = {}
+        tracer = sys.gettrace()
         self._frame = sys._getframe()
         try:
             if self._space.guess is not None:
@@ -132,7 +138,8 @@ class ExternalRun:
         status = self._ending if isinstance(self._ending, Status) else Status.UNFINISHED
         if status in (Status.CONVERGED, Status.MAX_EVALS) and math.isnan(self._tally.best.f):
             status = Status.ONLY_NAN
-        tally, sign = self._tally, self._sign
+        tally = self._tally
+        sign = self._sign
         hit_evals, hit_f = tally.first_hits(self._limits.levels)
         return {
             "best_f": sign * tally.best.f,
@@ -152,7 +159,8 @@ class ExternalRun:
     def _tracking_errors(self) -> dict[str, Any]:
         if self._changes is None or self._changes.optima is None:
             return {}
-        tally, period = self._tally, int(self._changes.period)
+        tally = self._tally
+        period = int(self._changes.period)
         optima = self._changes.optima[self._instance]
         errors = tally.offline_errors(np.append(self._limits.marks, tally.evals), optima)
         ends = np.arange(period, tally.evals + 1, period)
@@ -204,7 +212,8 @@ class ExternalRun:
 
     def _stay(self) -> None:
         """On a moving problem, an optimiser that has quit stays at its best point to the end."""
-        tally, row = self._tally, self._tally.best.row
+        tally = self._tally
+        row = self._tally.best.row
         if self._plan.study.problem.dynamic and not np.isnan(row).any():
             while tally.evals < self._most and not tally.best.f <= self._target:
                 if self._is_over():
@@ -214,7 +223,8 @@ class ExternalRun:
 
     def _row(self, x: Any) -> np.ndarray | None:
         """`None` for a point with NaN in it."""
-        space, coding = self._space, self._plan.context.coding
+        space = self._space
+        coding = self._plan.context.coding
         asked = np.asarray(x, space.dtype)
         if asked.shape != space.low.shape:
             raise ValueError(
@@ -258,6 +268,7 @@ class ExternalRun:
         if self._late_calls > _PATIENCE:
             frame: Any = sys._getframe(2)
             while frame is not None and frame is not self._frame:
-                frame.f_trace, frame = eject, frame.f_back
+                frame.f_trace = eject
+                frame = frame.f_back
             sys.settrace(lambda *_: None)
         raise _Ended

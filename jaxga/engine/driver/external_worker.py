@@ -19,14 +19,16 @@ from jaxga.engine.driver.stop import Stop
 from jaxga.objective.evaluator import POLL_SECONDS
 
 _BACKLOG = 64  # runs that an executor of unknown size is given at a time
-_GRACE_SECONDS, _GRACE_AT_DEADLINE = 1, 30  # for an executor's runs to end their evaluations
+_GRACE_SECONDS = 1  # for an executor's runs to end their evaluations
+_GRACE_AT_DEADLINE = 30
 
 
 class ExternalWorker:
     """Makes the runs of `External` jobs, in this thread or in workers that all the jobs share."""
 
     def __init__(self, stop: Stop, between: Callable[[], None]) -> None:
-        self._stop, self._between = stop, between
+        self._stop = stop
+        self._between = between
         self._out: dict[concurrent.futures.Future[RunReport | None], tuple[Job, int]] = {}
         self._deadline = external_processes.Deadline(time.time() + stop.seconds_left())
         self._opened = contextlib.ExitStack()

@@ -35,7 +35,9 @@ class Job:
     """
 
     def __init__(self, plan: Plan, prepaid: Points | None = None, label: str | None = None) -> None:
-        self.plan, self.prepaid, self.label = plan, prepaid, label
+        self.plan = plan
+        self.prepaid = prepaid
+        self.label = label
         self.results = Results(plan)
         self.checkpoint = None if plan.study.checkpoint is None else Checkpoint(self.results)
         self.queues: list[tuple[Group, Queue]] = []
@@ -71,7 +73,8 @@ class Job:
 
     def require_exact_integers(self) -> None:
         """Check the best point of all, to which a wrong value would have drawn the search."""
-        objective, columns = self.plan.objective, self.results.columns
+        objective = self.plan.objective
+        columns = self.results.columns
         values = self.plan.context.sign * columns["best_f"]
         if objective.traced and not (is_built_in(objective.problem) or np.isnan(values).all()):
             run = np.nanargmin(values)

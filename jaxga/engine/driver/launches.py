@@ -25,7 +25,8 @@ _USABLE_SHARE = 0.5  # of the free memory; the driver needs some for the threads
 
 def preparations(shares: Sequence[Share], device: Any) -> list[Callable[[], Any]]:
     """What a worker would otherwise wait for. Other threads may do these side by side."""
-    (job, group, _), stand_in = shares[0], devices.for_kernels(device)
+    (job, group, _) = shares[0]
+    stand_in = devices.for_kernels(device)
     assert group.kernel is not None
     steps: list[Callable[[], Any]] = [functools.partial(compiled, group.kernel, stand_in)]
     if not trial.has_passed(job.plan, group.kernel, stand_in):
@@ -55,7 +56,8 @@ class KernelWorker:
 
     def prepare(self, wait: bool) -> bool:
         """Compile, and take the device's memory. Other threads compile too, so it always waits."""
-        device, (context, turn, lane) = self._device, self._kernel.arguments
+        device = self._device
+        (context, turn, lane) = self._kernel.arguments
         for job, group, _ in self._shares:
             with blamed(job.label):
                 trial.require_passing(job.plan, group, device)
@@ -93,7 +95,8 @@ class KernelWorker:
         self._offered_at = time.monotonic()
 
     def _most_lanes(self, room: int) -> int:
-        kernel, layouts = self._kernel, [share.group.program.layout for share in self._shares]
+        kernel = self._kernel
+        layouts = [share.group.program.layout for share in self._shares]
         parts = *kernel.arguments[1:], *kernel.results
         size = kernel.scratch + sum(records.record(fields).itemsize for fields in parts)
         room = min(room, int(_USABLE_SHARE * self._device.free_bytes()))
@@ -110,12 +113,14 @@ class KernelWorker:
             runs = queue.take(self._most - len(self._runs))
             if not len(runs):
                 continue
-            places, is_new = np.zeros(len(runs), int), np.ones(len(runs), bool)
+            places = np.zeros(len(runs), int)
+            is_new = np.ones(len(runs), bool)
             lanes, resumed = queue.restored(
                 runs, np.arange(len(runs)), zeros(group.shapes.lane, len(runs))
             )
             if len(resumed):
-                places, is_new[resumed] = self._appended(lanes, len(runs)), False
+                places = self._appended(lanes, len(runs))
+                is_new[resumed] = False
             turns = by_path(Turn(job.plan.inputs(group, runs), is_new, 0))
             self._turns = _joined(self._turns, turns, self._kernel.arguments[1], len(runs))
             self._owners = np.append(self._owners, np.full(len(runs), number))
@@ -129,7 +134,8 @@ class KernelWorker:
         return len(self._runs) + np.arange(count)
 
     def _advance(self) -> None:
-        count, launcher = len(self._runs), self._launcher
+        count = len(self._runs)
+        launcher = self._launcher
         self._turns[".length"] = self._length
         self._requests.write(self._turns)
         began = time.perf_counter()
@@ -144,7 +150,8 @@ class KernelWorker:
         self._owners, self._runs, self._turns = (
             column[goes_on] for column in (self._owners, self._runs, self._turns)
         )
-        self._places, self._unstored = np.flatnonzero(goes_on), outputs
+        self._places = np.flatnonzero(goes_on)
+        self._unstored = outputs
         self._store(*ended)
         # A run that goes on has taken all its generations. Without one, their cost is not known.
         if goes_on.any() or seconds > segments.SEGMENT_SECONDS:
@@ -156,13 +163,16 @@ class KernelWorker:
             self.offer()
 
     def _store_in_flight(self) -> None:
-        outputs, self._unstored, self._stored_at = self._unstored, None, time.monotonic()
+        outputs = self._unstored
+        self._unstored = None
+        self._stored_at = time.monotonic()
         if outputs is not None:
             self._store(self._owners, self._runs, outputs[self._places])
 
     def _store(self, owners: np.ndarray, runs: np.ndarray, outputs: np.ndarray) -> None:
         for number in np.unique(owners):
-            job, own = self._shares[number].job, owners == number
+            job = self._shares[number].job
+            own = owners == number
             with blamed(job.label):
                 job.results.store(
                     runs[own], records.unpacked(outputs if own.all() else outputs[own])

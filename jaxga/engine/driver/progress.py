@@ -26,7 +26,8 @@ class ProgressBar:
     def __init__(
         self, wanted: bool | None, search: Callable[[], tuple[float, str]] | None = None
     ) -> None:
-        self._wanted, self._search = wanted, search
+        self._wanted = wanted
+        self._search = search
 
     @contextlib.contextmanager
     def shown(self, jobs: Sequence[Job], processes: int, is_first: bool) -> Iterator[None]:
@@ -36,9 +37,11 @@ class ProgressBar:
             return
         with warnings.catch_warnings(action="ignore"):  # without ipywidgets the bar is text
             from tqdm.auto import tqdm
-        self._jobs, self._processes = jobs, processes
+        self._jobs = jobs
+        self._processes = processes
         self._start = self._runs_done()
-        self._seconds, self._looked_at = 0.0, time.monotonic()
+        self._seconds = 0.0
+        self._looked_at = time.monotonic()
         style = "{percentage:3.0f}%|{bar}| {desc}"
         share, words = self._words()
         bar = tqdm(
@@ -76,7 +79,8 @@ class ProgressBar:
         total = sum(job.plan.study.size for job in self._jobs) or 1  # a share, without jobs
         # The other processes are taken to be as far as this one.
         gained = (self._runs_done() - self._start) * self._processes
-        done, now = min(self._start + gained, total), time.monotonic()
+        done = min(self._start + gained, total)
+        now = time.monotonic()
         self._seconds += 0 if is_compiling() else now - self._looked_at
         self._looked_at = now
         if is_compiling():
@@ -103,7 +107,8 @@ class ProgressBar:
             return self._search()[0]
         done = 0.0
         for job in self._jobs:
-            columns, limits = job.results.columns, job.plan.context.limits
+            columns = job.results.columns
+            limits = job.plan.context.limits
             evals = columns["evals"] / limits.max_evals
             spent = np.maximum(evals, columns["generations"] / max(limits.max_generations, 1))
             done += np.where(job.results.finished, 1, spent.clip(max=0.999)).sum()

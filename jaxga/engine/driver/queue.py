@@ -12,8 +12,11 @@ class Queue:
     """Some runs of a group that are in no lane. Those that have `saved` lanes come first."""
 
     def __init__(self, runs: np.ndarray, saved: Snapshot | None, workers: int) -> None:
-        self._workers, self._lock = workers, threading.RLock()
-        self._runs, self._next, self._lent = runs, 0, 0
+        self._workers = workers
+        self._lock = threading.RLock()
+        self._runs = runs
+        self._next = 0
+        self._lent = 0
         self.share = -(-len(runs) // workers)
         """Of the runs, for each worker."""
         self._put_first(saved)
@@ -49,7 +52,8 @@ class Queue:
     def give_back(self, runs: np.ndarray, saved: Snapshot | None) -> None:
         """Runs that have lost their lanes. `saved` replaces what was saved before."""
         with self._lock:
-            self._runs, self._next = np.concatenate([runs, self._runs[self._next :]]), 0
+            self._runs = np.concatenate([runs, self._runs[self._next :]])
+            self._next = 0
             self._put_first(saved)
 
     def lend(self, most: int) -> np.ndarray:
@@ -73,4 +77,5 @@ class Queue:
     def _put_first(self, saved: Snapshot | None) -> None:
         resumes = np.isin(self._runs, () if saved is None else saved.runs)
         self._runs = np.concatenate([self._runs[resumes], self._runs[~resumes]])
-        self.saved, self._resumes = saved, int(resumes.sum())
+        self.saved = saved
+        self._resumes = int(resumes.sum())

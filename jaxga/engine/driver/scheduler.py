@@ -172,7 +172,8 @@ def _ahead(tasks: list[_Assignment]) -> Iterator[None]:
 
 
 def _program_of(task: _Assignment) -> Hashable:
-    program, code = task.shares[0].group.program, task.job.plan.code
+    program = task.shares[0].group.program
+    code = task.job.plan.code
     return program.key, jax.tree.structure(task.shares[0].group.algorithms), code and code.key
 
 

@@ -101,9 +101,12 @@ class SegmentWorker:
 
     def _lay_out(self, chosen: Layout) -> None:
         self._program, self._example = self._job.plan.segment(self._group, chosen)
-        self._segment, self._lanes = None, self._example[2]
+        self._segment = None
+        self._lanes = self._example[2]
         self._claimed = self._runs = np.full(chosen.lanes, IDLE)
-        self._length, self._offered_at, self._is_interrupted = 1, time.monotonic(), False
+        self._length = 1
+        self._offered_at = time.monotonic()
+        self._is_interrupted = False
 
     def _advance(self) -> None:
         """One segment, with the lanes' runs and some reserves."""
@@ -112,14 +115,16 @@ class SegmentWorker:
             return
         if self._layout.on_cpu or not self._is_interrupted:
             self._fewest = self._fewest_for(runs)
-        queue, most = self._queue, self._layout.reserves
+        queue = self._queue
+        most = self._layout.reserves
         reserves = queue.lend(most if (runs != IDLE).all() else 0)
         rows = np.concatenate([runs, reserves, np.full(most - len(reserves), IDLE)])
         used, length, fewest = map(
             np.int32, (len(runs) + len(reserves), self._length, self._fewest)
         )
         request = Request(self._job.plan.inputs(self._group, rows), used, wanted, length, fewest)
-        unused, began = reserves, time.perf_counter()
+        unused = reserves
+        began = time.perf_counter()
         try:
             assert self._segment is not None
             lanes, *reply = self._segment(self._job.context_on(self._device), request, lanes)
@@ -131,7 +136,8 @@ class SegmentWorker:
         self._job.results.store(rows[started], _rows(outputs, started))
         goes_on = outputs["status"] == Status.RUNNING.value
         self._is_interrupted = bool(goes_on[places].sum() >= fewest)
-        self._lanes, self._evals = lanes, outputs["evals"][places]
+        self._lanes = lanes
+        self._evals = outputs["evals"][places]
         self._claimed = self._runs = np.where(goes_on, rows, IDLE)[places]
         self._pace(int(generations), time.perf_counter() - began)
         checkpoint = self._job.checkpoint
@@ -142,14 +148,16 @@ class SegmentWorker:
     def _claim(self) -> tuple[np.ndarray, Arrays, np.ndarray]:
         """Give idle lanes a run each. Returns the runs, the lanes, and which are yet to start."""
         runs = self._claimed = self._runs.copy()
-        idle, wanted = np.flatnonzero(runs == IDLE), np.zeros(len(runs), bool)
+        idle = np.flatnonzero(runs == IDLE)
+        wanted = np.zeros(len(runs), bool)
         # On an accelerator, when a run starts must not depend on the clock: see `_narrow`.
         count = 0 if self._is_interrupted and not self._layout.on_cpu else len(idle)
         if self._layout.on_cpu and self._layout.block:  # idle lanes cost little: use every core
             count = min(count, max(self._queue.share - (len(runs) - len(idle)), 0))
         taken = self._queue.take(count)
         slots = idle[: len(taken)]
-        runs[slots], wanted[slots] = taken, True
+        runs[slots] = taken
+        wanted[slots] = True
         lanes, resumed = self._queue.restored(runs, slots, self._lanes)
         wanted[resumed] = False
         is_donated = not self._layout.on_cpu
@@ -159,7 +167,8 @@ class SegmentWorker:
 
     def _fewest_for(self, runs: np.ndarray) -> int:
         """With fewer runs going, the segment returns for more, or for narrower lanes."""
-        going, lanes = int((runs != IDLE).sum()), len(runs)
+        going = int((runs != IDLE).sum())
+        lanes = len(runs)
         if self._queue:
             return max(going - int((lanes if self._layout.on_cpu else going) * _REFILL_SHARE), 1)
         marks = [lanes // 4**power + 1 for power in range(1, 8) if going > lanes // 4**power]
@@ -181,7 +190,9 @@ class SegmentWorker:
     def _narrow(self) -> None:
         """Give an accelerator's last runs fewer lanes. Another width may round differently, so this
         follows from the counts of runs and evaluations, and not from the time that they take."""
-        going, study, shapes = self._runs != IDLE, self._job.plan.study, self._group.shapes
+        going = self._runs != IDLE
+        study = self._job.plan.study
+        shapes = self._group.shapes
         if self._layout.on_cpu or self._queue or self._is_interrupted or not going.any():
             return
         left = (most_evals(study, shapes) - int(self._evals[going].min())) // shapes.candidates
@@ -196,7 +207,8 @@ class SegmentWorker:
         self._shrink(None, error)
 
     def _shrink(self, needed: int | None, cause: Exception | None = None) -> None:
-        room, smaller = devices.room_on(self._device), self._layout
+        room = devices.room_on(self._device)
+        smaller = self._layout
         # Each halving saves half of the larger part at best, so this does not go too far.
         for _ in range(math.ceil(math.log2(needed / room)) if needed else 1):
             smaller = lane_counts.halved(smaller, self._group.shapes, self._cost) or smaller

@@ -23,7 +23,9 @@ class Stepper:
     """
 
     def __init__(self, plan: Plan, group: Group, context: Context | None = None) -> None:
-        self._plan, self._group, self._lanes = plan, group, group.program.layout.lanes
+        self._plan = plan
+        self._group = group
+        self._lanes = group.program.layout.lanes
         self._context = plan.context if context is None else context
         self._shapes = group.shapes.lane | group.shapes.asked
         self._compiled: dict[Callable[..., Any], Any] = {}
@@ -70,7 +72,8 @@ class Stepper:
 
     def no_evaluations(self, count: int | None = None, ready: bool = False) -> Evaluations:
         """With no value for any of `count` points, which by default are a generation's."""
-        space, steps = self._plan.context.space, self._group.program.steps
+        space = self._plan.context.space
+        steps = self._group.program.steps
         known = np.zeros((self._lanes, count or self._group.shapes.candidates), bool)
         values = np.zeros((*known.shape, 1 + space.constraints), space.dtype)
         failed = known if steps.counts_failures else None
@@ -78,7 +81,8 @@ class Stepper:
 
     def compile(self) -> None:
         """Compile the program's functions at once, which is quicker than each on its first call."""
-        shapes, packed = self._group.shapes, self._packed
+        shapes = self._group.shapes
+        packed = self._packed
         genes = zeros(shapes.first, self._lanes)[".x"]
         examples: dict[Callable[..., Any], tuple[Any, ...]] = {
             Program.step: (packed, self.no_evaluations()),

@@ -39,9 +39,12 @@ class StepWorker:
     """
 
     def __init__(self, job: Job, group: Group, queue: Queue, evaluator: Evaluator) -> None:
-        self._job, self._group, self._queue = job, group, queue
+        self._job = job
+        self._group = group
+        self._queue = queue
         self._evaluator = evaluator
-        plan, shapes = job.plan, group.shapes
+        plan = job.plan
+        shapes = group.shapes
         self._steppers: list[tuple[slice, Stepper]] = []
         """Each with the part of this worker's lanes that it holds."""
         self._runs = np.full(0, IDLE)
@@ -54,7 +57,9 @@ class StepWorker:
         self._genes = np.zeros_like(self._first.rows)
         self._add_lanes(min(len(queue), _RUNS_AT_ONCE))
         self._needs_tags = needs_tags(plan.objective.function)
-        self._reported_at, self._is_steady, self._has_waited = time.monotonic(), True, False
+        self._reported_at = time.monotonic()
+        self._is_steady = True
+        self._has_waited = False
         self._error: BaseException | None = None
         self._is_main = threading.current_thread() is threading.main_thread()
         self._may_listen = len(self._steppers) == 1 and evaluator.is_in_thread
@@ -67,7 +72,9 @@ class StepWorker:
     def work(self, stop: Stop, between: Callable[[], None]) -> None:
         """Until the queue and the lanes are empty, or it is time to stop."""
         self._steppers[0][1].compile()
-        self._stop, watched, began = stop, stop.callback is not None, time.monotonic()
+        self._stop = stop
+        watched = stop.callback is not None
+        began = time.monotonic()
         self._may_listen &= not watched
         with self._job.plan.objective.settings.for_engine().applied():
             try:
@@ -88,9 +95,11 @@ class StepWorker:
                         self._report_halfway()
 
     def _add_lanes(self, least: int) -> None:
-        width, start = self._group.program.layout.lanes, len(self._runs)
+        width = self._group.program.layout.lanes
+        start = len(self._runs)
         count = -(-least // width) * width
-        plan, context = self._job.plan, self._job.context_on(self._job.plan.devices[0])
+        plan = self._job.plan
+        context = self._job.context_on(self._job.plan.devices[0])
         for first in range(start, start + count, width):
             self._steppers.append(
                 (slice(first, first + width), Stepper(plan, self._group, context))
@@ -104,7 +113,8 @@ class StepWorker:
 
     def _lanes_wanted(self) -> int:
         """How many more runs it takes to keep the workers busy, whose number may grow."""
-        evaluator, lanes = self._evaluator, len(self._runs)
+        evaluator = self._evaluator
+        lanes = len(self._runs)
         missing = min(self._queue.waiting, _RUNS_PER_WORKER * evaluator.size - lanes, lanes)
         if missing <= 0 or (evaluator.backlog >= evaluator.size and not evaluator.keeps_batches):
             return 0
@@ -126,8 +136,11 @@ class StepWorker:
 
         It returns false, and so ends the step, whenever anything else has to be done.
         """
-        later, stop = self._later, self._stop
-        later.rows[:], later.asked[:], self._counts[:] = rows, mask, counts
+        later = self._later
+        stop = self._stop
+        later.rows[:] = rows
+        later.asked[:] = mask
+        self._counts[:] = counts
         has_ended = (self._has_begun != (self._counts[:, 0] == Status.RUNNING.value)).any()
         if has_ended or self._is_report_due() or stop.is_due():
             return False
@@ -138,7 +151,8 @@ class StepWorker:
             self._wait()
             stop.holds_signals = self._is_main
         except BaseException as error:  # XLA would turn it into one of its own
-            stop.holds_signals, self._error = self._is_main, error
+            stop.holds_signals = self._is_main
+            self._error = error
             return False
         if not later.is_complete():
             return False
@@ -157,7 +171,8 @@ class StepWorker:
 
     def _change(self) -> bool:
         """Move on every lane that can, and refill. Returns whether any has a run."""
-        self._stop.holds_signals, self._is_steady = self._is_main, False
+        self._stop.holds_signals = self._is_main
+        self._is_steady = False
         try:
             while self._advance(self._first.ready(), self._later.ready()):
                 if self._must_pause():
@@ -181,7 +196,8 @@ class StepWorker:
         masks = [mask for mask in (begins, steps, resumes) if mask is not None]
         if not masks:
             return False
-        moves, later = functools.reduce(np.logical_or, masks), self._later
+        moves = functools.reduce(np.logical_or, masks)
+        later = self._later
         is_plain_step = begins is None and resumes is None and not self._first.open.any()
         listens = self._may_listen and is_plain_step and (moves == self._has_begun).all()
         for part, stepper in self._steppers:
@@ -199,7 +215,8 @@ class StepWorker:
         ended = moves & (self._counts[:, 0] != Status.RUNNING.value)
         if ended.any():
             self._store(ended)
-            self._runs, moves = np.where(ended, IDLE, self._runs), moves & ~ended
+            self._runs = np.where(ended, IDLE, self._runs)
+            moves = moves & ~ended
             self._has_begun &= ~ended
             later.open &= ~ended
         return self._submit(later, moves)
@@ -208,7 +225,8 @@ class StepWorker:
         idle = np.flatnonzero(self._runs == IDLE)
         runs, starts, resumes = self._runs.copy(), *np.zeros((2, len(self._runs)), bool)
         taken = self._queue.take(len(idle))
-        runs[idle[: len(taken)]], starts[idle[: len(taken)]] = taken, True
+        runs[idle[: len(taken)]] = taken
+        starts[idle[: len(taken)]] = True
         self._runs = runs
         for part, stepper in self._steppers:
             if not starts[part].any():
@@ -234,8 +252,10 @@ class StepWorker:
 
     def _post(self, buffer: LaneBuffer, lanes: np.ndarray) -> None:
         """Hand the candidates of some lanes to the evaluator."""
-        places, evaluator = buffer.post(lanes), self._evaluator
-        prepaid, self._job.prepaid = self._job.prepaid, None
+        places = buffer.post(lanes)
+        evaluator = self._evaluator
+        prepaid = self._job.prepaid
+        self._job.prepaid = None
         tags = self._tags(buffer, places) if self._needs_tags else None
         points = Points(buffer.flat_rows[places], tags, places, buffer)
         if prepaid and self._runs[0] == 0:

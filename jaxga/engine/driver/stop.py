@@ -43,7 +43,8 @@ class Stop:
         self.seconds = (
             math.inf if max_seconds is None else checks.real("max_seconds", max_seconds, low=0)
         )
-        self.deadline, self.is_set = time.monotonic() + self.seconds, False
+        self.deadline = time.monotonic() + self.seconds
+        self.is_set = False
         self.holds_signals = False
         """While the caller's thread is between two consistent states, a first signal waits."""
         self.callback: Callable[[], bool] | None = None
@@ -65,7 +66,8 @@ class Stop:
         if threading.current_thread() is not threading.main_thread():
             yield
             return
-        before, self.holds_signals = self.holds_signals, True
+        before = self.holds_signals
+        self.holds_signals = True
         try:
             yield
         finally:
@@ -110,8 +112,10 @@ class Stop:
             return
         reader, writer = socket.socketpair()
         writer.setblocking(False)
-        done, earlier = threading.Event(), signal.set_wakeup_fd(writer.fileno())
-        rescues, ending = _RESCUES.get(), threading.Lock()
+        done = threading.Event()
+        earlier = signal.set_wakeup_fd(writer.fileno())
+        rescues = _RESCUES.get()
+        ending = threading.Lock()
 
         def end() -> None:
             ending.acquire()  # for good, so that the caller's thread does not rescue as well

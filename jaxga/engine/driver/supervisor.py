@@ -37,7 +37,8 @@ class Supervisor:
 
     def __init__(self, max_seconds: float | None = None) -> None:
         require_python_caller()
-        self.stop, self.cluster = Stop(max_seconds), Cluster()
+        self.stop = Stop(max_seconds)
+        self.cluster = Cluster()
         self.salvage: dict[str, Callable[[], Any]] = {}
         self._jobs: Sequence[Job] = ()
         self._opened = contextlib.ExitStack()
@@ -71,7 +72,8 @@ class Supervisor:
         """The plan, and the evaluations that were needed to make it."""
         if not study.is_begun:
             study.require_true_targets()
-        study, prepaid = as_begun(study), None
+        study = as_begun(study)
+        prepaid = None
         if objective.constraints is None:
             prepaid = self._first_values(study, objective)
             count = prepaid.buffer.values.shape[1] - 1
@@ -145,7 +147,8 @@ class Supervisor:
 
     def close(self) -> None:
         """Close the evaluator. The next one is made when it is needed."""
-        evaluator, self._evaluator = self._evaluator, None
+        evaluator = self._evaluator
+        self._evaluator = None
         if evaluator is not None:
             evaluator[1].close()
 
@@ -174,7 +177,8 @@ class Supervisor:
         seeds = plan.inputs(plan.groups[0], np.zeros(len(rows), int)).seed
         tags = Tags.blank(len(rows))._replace(seed=seeds, ordinal=np.arange(len(rows)) + 1)
         tags = tags.with_shared_noise(np) if plan.context.space.shares_noise else tags
-        points, evaluator = Points.of(rows, tags), self.evaluator(plan)
+        points = Points.of(rows, tags)
+        evaluator = self.evaluator(plan)
         with evaluator.settings.applied():
             for place in range(len(rows)):
                 evaluator.complete(points[place : place + 1])

@@ -19,7 +19,8 @@ from jaxga.objective.tracing.evaluators import InBlocks
 
 _RUNS = 5
 # These allow for parts in float32, even in a study in float64.
-_NUDGES, _TOLERANCE = np.array([0, -1e-6, 1e-6]), 1e-4
+_NUDGES = np.array([0, -1e-6, 1e-6])
+_TOLERANCE = 1e-4
 _SENSITIVITIES = 16  # a value may differ by so many times what a nudge of its point does to it
 
 _passed: set[str] = set()
@@ -64,13 +65,16 @@ def _first_generation(
         records.packed(by_path(Turn(run, True, 1)), turn, _RUNS),
         np.zeros(1, records.record(lane)),
     ]
-    launcher, zero = Launcher(kernel, device, _RUNS), np.zeros(_RUNS, int)
+    launcher = Launcher(kernel, device, _RUNS)
+    zero = np.zeros(_RUNS, int)
     launcher([Memory.holding(device, own) for own in arguments], [zero, np.arange(_RUNS), zero])
     return records.unpacked(launcher.results[0].read(_RUNS)), run.seed
 
 
 def _compare(plan: Plan, group: Group, lanes: Arrays, seeds: np.ndarray) -> None:
-    context, problem, evaluator = plan.context, plan.study.problem, reference(plan)
+    context = plan.context
+    problem = plan.study.problem
+    evaluator = reference(plan)
     genes = lanes[".account.best_x"]
     rows = genes if context.coding is None else context.coding.rows(genes, np)
     found = context.sign * lanes.get(".best_values", lanes[".account.best_f"][:, None])[:, 0]

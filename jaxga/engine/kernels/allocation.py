@@ -12,7 +12,8 @@ MOST_SHARED = 2**16
 """The bytes of shared memory that every supported GPU gives a block of threads."""
 _SHARED_PER_THREAD = 512  # with more, too few warps fit on a multiprocessor to hide its latency
 LARGEST_TEAM = 256
-_TINY, _LEAST = 512, 1024  # bytes of a buffer, and of a team, that cost next to nothing
+_TINY = 512  # bytes of a buffer that cost next to nothing
+_LEAST = 1024  # and those of a team
 _ALIGNMENT = 8
 
 
@@ -48,7 +49,9 @@ def place(
     that is seldom used gets some only if there is plenty, and one outside all loops only the gaps.
     """
     most = MOST_SHARED // teams_per_block(team) - _ALIGNMENT
-    near, far, filled = [], [], np.zeros(max((b.last for b in buffers), default=0) + 1, int)
+    near = []
+    far = []
+    filled = np.zeros(max((b.last for b in buffers), default=0) + 1, int)
     for buffer in sorted(buffers, key=lambda b: (not b.is_in_loop, -b.traffic / b.nbytes)):
         is_busy = buffer.traffic >= USUAL_TURNS * math.prod(buffer.shape)
         room = most if is_busy or buffer.nbytes <= _TINY else min(_SHARED_PER_THREAD * team, most)

@@ -71,7 +71,8 @@ def is_elementwise(op: Op) -> bool:
 def has_rule(op: Op) -> bool:
     if not is_elementwise(op) or op.params.keys() - {"rounding_method"}:
         return False
-    source, result = op.inputs[0].dtype, op.outputs[0].dtype
+    source = op.inputs[0].dtype
+    result = op.outputs[0].dtype
     if op.name == "bitcast_convert_type" and source.itemsize != result.itemsize:
         return False
     return op.name == "select_n" or any(source.kind in kinds for kinds in _RULES[op.name])

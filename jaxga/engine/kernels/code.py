@@ -99,7 +99,8 @@ class Code:
         """The inverse of `ravel`. Each is remembered by the other, so neither undoes the other."""
 
         def computed() -> Index:
-            index, rest = [], flat
+            index = []
+            rest = flat
             for axis in reversed(range(len(shape))):
                 is_first = math.prod(shape[:axis]) == 1
                 rest, position = (0, rest) if is_first else self.divmod(rest, shape[axis])

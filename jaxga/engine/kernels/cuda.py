@@ -46,7 +46,8 @@ class Gpu:
     def __init__(self, ordinal: int) -> None:
         self._ordinal = ordinal
         _checked(driver.cuInit(0))
-        device, names = _checked(driver.cuDeviceGet(ordinal)), driver.CUdevice_attribute
+        device = _checked(driver.cuDeviceGet(ordinal))
+        names = driver.CUdevice_attribute
         major, minor = (
             _checked(driver.cuDeviceGetAttribute(name, device))
             for name in (
@@ -78,9 +79,11 @@ class Gpu:
             _checked(driver.cuFuncSetAttribute(function, limit, teams * kernel.shared))
 
         def launch(count: int, addresses: Sequence[int]) -> None:
-            grid, block = (-(-count // teams), 1, 1), (teams * kernel.team, 1, 1)
+            grid = (-(-count // teams), 1, 1)
+            block = (teams * kernel.team, 1, 1)
             parameters = (count, *addresses), (ctypes.c_int, *[ctypes.c_void_p] * len(addresses))
-            shared, stream = teams * kernel.shared, 0
+            shared = teams * kernel.shared
+            stream = 0
             with self._current():
                 _checked(
                     driver.cuLaunchKernel(function, *grid, *block, shared, stream, parameters, 0)

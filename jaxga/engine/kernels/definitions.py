@@ -94,7 +94,8 @@ def _arg_extreme(
 
 def _cumulated(combine: Callable[..., Array], x: Array, *, axis: int, reverse: bool) -> Array:
     """A thread takes each short run of elements, and then gains the total of the earlier runs."""
-    neutral, count = _neutral(combine, x.dtype), x.shape[axis]
+    neutral = _neutral(combine, x.dtype)
+    count = x.shape[axis]
 
     def serially(rows: Array) -> Array:
         def of_row(row: Array) -> Array:
@@ -135,7 +136,9 @@ def _dot_general(
     a, b = (
         x.astype(dtype).transpose(*batched[k], *free[k], *summed[k]) for k, x in enumerate((a, b))
     )
-    batches, rows, columns = len(batched[0]), len(free[0]), len(free[1])
+    batches = len(batched[0])
+    rows = len(free[0])
+    columns = len(free[1])
     a = lax.expand_dims(a, range(batches + rows, batches + rows + columns))
     b = lax.expand_dims(b, range(batches, batches + rows))
     axes = tuple(range(batches + rows + columns, a.ndim))
@@ -200,7 +203,8 @@ def _batched_while(
         return jaxpr_as_fun(cond_jaxpr)(*args[:cond_nconsts], *carried)[0]
 
     def step(carried: list[Array]) -> list[Array]:
-        rows, new = goes_on(carried), jaxpr_as_fun(body_jaxpr)(*args[cond_nconsts:end], *carried)
+        rows = goes_on(carried)
+        new = jaxpr_as_fun(body_jaxpr)(*args[cond_nconsts:end], *carried)
         return [
             lax.select(lax.broadcast_in_dim(rows, old.shape, range(rows.ndim)), value, old)
             for value, old in zip(new, carried, strict=True)

@@ -27,7 +27,8 @@ _WITHOUT_EFFECT |= {"new_dtype", "out_dtype", "new_sizes"}
 _IN_ORDER = {"dimensions": None}
 _MOST_ELEMENTS = 2**30  # indices are 32-bit integers
 # From so many multiplications on, a matrix product is better left to a GPU's libraries.
-_LARGE_FOR_A_THREAD, _LARGE_FOR_A_TEAM = 2**15, 2**19
+_LARGE_FOR_A_THREAD = 2**15
+_LARGE_FOR_A_TEAM = 2**19
 _LONGEST_SERIAL_FOLD = 16  # for more terms, a warp's exchanges take less time than they save
 
 
@@ -110,7 +111,8 @@ class _Builder:
 
     def _while(self, equation: jaxprs.Equation, args: list[Var]) -> list[Var]:
         params = equation.params
-        condition, body = params["cond_jaxpr"], params["body_jaxpr"]
+        condition = params["cond_jaxpr"]
+        body = params["body_jaxpr"]
         if jaxprs.shape_of(jaxprs.opened(condition)[0].outvars[0]):  # as `vmap` leaves it
             return self._defined(equation, params, args)
         first, second, initial = _parts(args, params["cond_nconsts"], params["body_nconsts"])
@@ -122,7 +124,8 @@ class _Builder:
         return self._emit(Op("while", initial, [_var_like(var) for var in initial], {}, regions))
 
     def _scan(self, equation: jaxprs.Equation, args: list[Var]) -> list[Var]:
-        params, results = equation.params, [_var_like(atom.aval) for atom in equation.outvars]
+        params = equation.params
+        results = [_var_like(atom.aval) for atom in equation.outvars]
         constants, initial, arrays = _parts(args, *jaxprs.scan_counts(equation))
 
         def step(carried: list[Var], turn: Var) -> list[Var]:
@@ -136,14 +139,16 @@ class _Builder:
             stacks = zip(rows, results[len(ends) :], strict=True)
             return ends + [self._emit(Op("reshape", [r], [s], _IN_ORDER))[0] for r, s in stacks]
         name = "scan" if initial or self._is_alone else "map"
-        carried, turn = [_var_like(var) for var in initial], Var((), np.dtype(np.int32))
+        carried = [_var_like(var) for var in initial]
+        turn = Var((), np.dtype(np.int32))
         with self._alone(name == "map"):
             body = self.region([*carried, turn], lambda: step(carried, turn), is_loop=True)
         order = {"length": params["length"], "reverse": params["reverse"]}
         return self._emit(Op(name, initial, results, order, [body]))
 
     def _cond(self, equation: jaxprs.Equation, args: list[Var]) -> list[Var]:
-        branches, (index, *operands) = equation.params["branches"], args
+        branches = equation.params["branches"]
+        (index, *operands) = args
         if index.constant is not None:
             return self.call(branches[int(index.constant.clip(0, len(branches) - 1))], operands)
         regions = [self.region([], functools.partial(self.call, b, operands)) for b in branches]

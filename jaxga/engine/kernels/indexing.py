@@ -42,7 +42,8 @@ def cost(op: Op) -> int:
 def _rule(*params: str) -> Callable[[Rule], Rule]:
     def register(rule: Rule) -> Rule:
         name = rule.__name__.lstrip("_")
-        RULES[name], _PARAMS[name] = rule, set(params)
+        RULES[name] = rule
+        _PARAMS[name] = set(params)
         return rule
 
     return register
@@ -75,7 +76,8 @@ def _transpose(reader: Elements, op: Op, index: Index) -> str:
 
 @_rule("dimensions")
 def _reshape(reader: Elements, op: Op, index: Index) -> str:
-    (x,), order = op.inputs, op.params["dimensions"]
+    (x,) = op.inputs
+    order = op.params["dimensions"]
     shape = x.shape if order is None else tuple(x.shape[axis] for axis in order)
     source = _regrouped(reader.code, index, op.outputs[0].shape, shape)
     return reader.element(x, source if order is None else [source[a] for a in np.argsort(order)])
@@ -89,7 +91,8 @@ def _squeeze(reader: Elements, op: Op, index: Index) -> str:
 
 @_rule("dimensions")
 def _rev(reader: Elements, op: Op, index: Index) -> str:
-    (x,), source = op.inputs, list(index)
+    (x,) = op.inputs
+    source = list(index)
     for axis in op.params["dimensions"]:
         source[axis] = reader.code.affine(index[axis], -1, x.shape[axis] - 1)
     return reader.element(x, source)
@@ -114,7 +117,8 @@ def _row(reader: Elements, op: Op, index: Index) -> str:
 
 @_rule("dimension")
 def _concatenate(reader: Elements, op: Op, index: Index) -> str:
-    code, axis = reader.code, op.params["dimension"]
+    code = reader.code
+    axis = op.params["dimension"]
     result = code.variable(type_name(op.outputs[0].dtype), "0")
     for part, position in parts_at(code, op, index[axis]):
         value = reader.element(part, (*index[:axis], position, *index[axis + 1 :]))
@@ -137,9 +141,11 @@ def parts_at(code: Code, op: Op, position: Position) -> Iterator[tuple[Var, Posi
 
 @_rule("padding_config")
 def _pad(reader: Elements, op: Op, index: Index) -> str:
-    code, (x, filler) = reader.code, op.inputs
+    code = reader.code
+    (x, filler) = op.inputs
     result = code.variable(type_name(x.dtype), reader.element(filler, ()))
-    source, tests = [], ["true"]
+    source = []
+    tests = ["true"]
     for position, count, (low, _, gap) in zip(
         index, x.shape, op.params["padding_config"], strict=True
     ):
@@ -165,7 +171,8 @@ def _random_unwrap(reader: Elements, op: Op, index: Index) -> str:
 
 @_rule("dimension_numbers", "slice_sizes", "mode", "fill_value", "unique_indices")
 def _gather(reader: Elements, op: Op, index: Index) -> str:
-    x, numbers = op.inputs[0], op.params["dimension_numbers"]
+    x = op.inputs[0]
+    numbers = op.params["dimension_numbers"]
     source, is_inside = window(reader, op, index, numbers, op.params["slice_sizes"])
     value = reader.element(x, source)
     if op.params["mode"] is not Mode.FILL_OR_DROP:
@@ -182,13 +189,15 @@ def window(
     Its window is moved into the operand. The second result tells whether it lay there already.
     The dimension `numbers` of the two primitives have other names, but the same order and meaning.
     """
-    code, (x, starts) = reader.code, op.inputs[:2]
+    code = reader.code
+    (x, starts) = op.inputs[:2]
     window_axes, _, indexed, batched, batches = numbers
     batch = [position for axis, position in enumerate(index) if axis not in window_axes]
     source: list[Position] = [0] * len(x.shape)
     tests = ["true"]
     for k, axis in enumerate(indexed):
-        start, last = reader.element(starts, (*batch, k)), int(x.shape[axis] - sizes[axis])
+        start = reader.element(starts, (*batch, k))
+        last = int(x.shape[axis] - sizes[axis])
         tests.append(f"(u64){start} <= {last}")
         source[axis] = code.let("int", f"within({start}, {last})") if last > 0 else 0
     for axis, batch_axis in zip(batched, batches, strict=True):

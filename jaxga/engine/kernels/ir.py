@@ -98,7 +98,8 @@ class Region:
 
 def prune(region: Region) -> None:
     """Drop all that the region's outputs do not need, and note what it captures."""
-    needed, kept = dict.fromkeys(region.outputs), []
+    needed = dict.fromkeys(region.outputs)
+    kept = []
     for op in reversed(region.ops):
         if any(var in needed for var in op.outputs):
             _prune_regions(op, {k for k, var in enumerate(op.outputs) if var in needed})

@@ -60,7 +60,8 @@ def _sorted_by(keys: Sequence[Array], arrays: Sequence[Array], axis: int) -> lis
 def _precedes(keys: list[Array], first: Array, second: Array) -> Array:
     is_before = first < second
     for key in reversed(keys):
-        a, b = take(key, first), take(key, second)
+        a = take(key, first)
+        b = take(key, second)
         is_before = (a < b) | (a == b) & is_before
     return is_before
 
@@ -75,7 +76,8 @@ def _by_counting(precedes: Precedes, count: int) -> Array:
 
 def _by_network(precedes: Precedes, count: int) -> Array:
     """Batcher's bitonic network (1968), in the form whose comparisons all point one way."""
-    places, masks = lax.iota(np.int32, count), []
+    places = lax.iota(np.int32, count)
+    masks = []
     for level in range((count - 1).bit_length()):
         masks += [2 ** (level + 1) - 1, *(2**step for step in reversed(range(level)))]
 

@@ -32,14 +32,16 @@ def arrange(function: Region, stored: set[Var]) -> Overwriting:
 
 class _Arranger:
     def __init__(self, stored: set[Var]) -> None:
-        self.found, self._stored = Overwriting(), stored
+        self.found = Overwriting()
+        self._stored = stored
         self._homes: dict[Var, Var] = {}
 
     def visit(self, region: Region, places: dict[int, Var]) -> None:
         """`places` are the arrays that the region may overwrite, and where its outputs go."""
         last_use = {var: step for step, op in enumerate(region.ops) for var in op.reads}
         last_use |= dict.fromkeys(region.outputs, len(region.ops))
-        waiting, region.ops = region.ops, []
+        waiting = region.ops
+        region.ops = []
         own = set(places.values())
         visible = [var for var in (*region.captures, *region.inputs) if not var.is_small]
         for step, op in enumerate(waiting):
@@ -78,7 +80,8 @@ class _Arranger:
             for var in () if result.is_small else _forerunners(result, set(captures)):
                 is_free = self._has_memory(var, own) and var not in places.values()
                 if is_free and self._release(var, [*later, *(v for v in captures if v is not var)]):
-                    places[k], self._homes[result] = var, self._home(var)
+                    places[k] = var
+                    self._homes[result] = self._home(var)
                     break
         for branch in op.regions:
             self.visit(branch, places)

@@ -24,7 +24,8 @@ class Reader:
     """
 
     def __init__(self, code: Team, guards: dict[Op, Guard]) -> None:
-        self.code, self._guards = code, guards
+        self.code = code
+        self._guards = guards
         self.held: dict[Var, Allocation | Registers] = {}
         self.tables: dict[Var, Allocation] = {}
 
@@ -61,7 +62,8 @@ class Reader:
 
     def _of_constant(self, var: Var, index: Index) -> str:
         assert var.constant is not None
-        values, flat = var.constant.ravel(), self.code.ravel(index, var.shape)
+        values = var.constant.ravel()
+        flat = self.code.ravel(index, var.shape)
         if isinstance(flat, int):
             return literal(values[flat], var.dtype)
         if values.tobytes() == values[:1].tobytes() * var.size:
@@ -88,7 +90,8 @@ class Reader:
         return self.code.let(type_name(var.dtype), text)
 
     def _guarded(self, op: Op, index: Index) -> str:
-        (which, *cases), (case, shared) = op.inputs, self._guards[op]
+        (which, *cases) = op.inputs
+        (case, shared) = self._guards[op]
         for var in shared:
             self.element(var, index)
         result = self.code.variable(type_name(cases[0].dtype), self.element(cases[1 - case], index))
@@ -98,8 +101,11 @@ class Reader:
 
     def _folded(self, op: Op, index: Index) -> list[str]:
         """One element of each result of a reduction, by a fold of `prelude.h`."""
-        code, count, axes = self.code, len(op.outputs), op.params["axes"]
-        arrays, starts = op.inputs[:count], op.inputs[count:]
+        code = self.code
+        count = len(op.outputs)
+        axes = op.params["axes"]
+        arrays = op.inputs[:count]
+        starts = op.inputs[count:]
         shape = tuple(arrays[0].shape[axis] for axis in axes)
         kind, term, combine, k = (code.name(prefix) for prefix in ("Totals", "f", "f", "k"))
         members = " ".join(f"{type_name(var.dtype)} _{n};" for n, var in enumerate(op.outputs))
@@ -109,7 +115,8 @@ class Reader:
             return f"{kind}{{{', '.join(self.element(var, index) for var in variables)}}}"
 
         with code.repeated(math.prod(shape)), code.block(f"auto {term} = [&](int {k})", ";"):
-            inner, outer = iter(code.unravel(k, shape)), iter(index)
+            inner = iter(code.unravel(k, shape))
+            outer = iter(index)
             source = [next(inner if a in axes else outer) for a in range(len(arrays[0].shape))]
             code.line(f"return {totals(arrays, source)};")
         with code.block(f"auto {combine} = [&]({kind} a, {kind} b)", ";"):

@@ -13,8 +13,11 @@ from jaxga.engine.kernels import arithmetic, indexing
 from jaxga.engine.kernels.ir import LOOPS, SCATTERS, STATEMENTS, WARP, Op, Region, Var
 
 # Costs are in the instructions of one thread.
-_WRITE, _READ, _BARRIER = 3, 1, 10
-_BULKY_BYTES, _BULKY_WRITE = 2**14, 16  # such an array would lie in the device's slow memory
+_WRITE = 3
+_READ = 1
+_BARRIER = 10
+_BULKY_BYTES = 2**14  # such an array would lie in the device's slow memory
+_BULKY_WRITE = 16
 _WORTH_A_BRANCH = 16
 _MOST_SITES = 12  # each has the whole text of a formula
 _DEEPEST = 60  # formulas within formulas; the writer recurses through them
@@ -85,7 +88,8 @@ class _Planner:
         case = costs.index(max(costs))
         if costs[case] < _WORTH_A_BRANCH:
             return None
-        shared, aligned = [], [op.inputs[1 + case]]
+        shared = []
+        aligned = [op.inputs[1 + case]]
         for var in aligned:
             if var.op not in own[case]:
                 shared.append(var)
@@ -112,7 +116,8 @@ class _Planner:
         depth = max(self._depth[var] for var in op.outputs) + 1
         if result.is_small or depth > _DEEPEST or self._pays(op, demand, times, team):
             self.stored.update(op.outputs)
-            demand, depth = {op: times * self._whole(result, team)}, 0
+            demand = {op: times * self._whole(result, team)}
+            depth = 0
         for place, var in enumerate(op.inputs):
             self._depth[var] = max(self._depth[var], depth)
             is_aligned = arithmetic.is_elementwise(op) and var.shape == result.shape
@@ -121,7 +126,8 @@ class _Planner:
                 self._demand[var][site if is_aligned else (site, op, place)] = count * share
 
     def _pays(self, op: Op, demand: Demand, times: float, team: int) -> bool:
-        result, reads = op.outputs[0], sum(demand.values())
+        result = op.outputs[0]
+        reads = sum(demand.values())
         is_view = not cost_of(op) and op.name in indexing.RULES
         if len(demand) > _MOST_SITES and not is_view:
             return True
@@ -136,7 +142,8 @@ class _Planner:
     def _exclusive(self, op: Op | None) -> Iterator[tuple[Op, float]]:
         """The operation and the formulas that only it needs, each with its count for an element."""
         assert op is not None
-        counts, waiting = {op: 1.0}, [(-self._order[op], op)]
+        counts = {op: 1.0}
+        waiting = [(-self._order[op], op)]
         taken: set[Op | None] = set()
         while waiting:
             _, part = heapq.heappop(waiting)

@@ -20,10 +20,12 @@ from jaxga.engine.kernels.ir import Shape
 class Team(Code):
     def __init__(self, size: int) -> None:
         super().__init__()
-        self.size, self.is_alone = size, False
+        self.size = size
+        self.is_alone = False
         self.buffers: list[Allocation] = []
         self.private: list[Allocation] = []
-        self._stage, self._times = 0, 1.0
+        self._stage = 0
+        self._times = 1.0
         self._may_be_reading = False
         self._open_loops: list[tuple[int, set[Allocation]]] = []
 
@@ -83,7 +85,8 @@ class Team(Code):
 
     @contextlib.contextmanager
     def alone(self) -> Iterator[None]:
-        before, self.is_alone = self.is_alone, True
+        before = self.is_alone
+        self.is_alone = True
         yield
         self.is_alone = before
 

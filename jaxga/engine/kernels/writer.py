@@ -18,7 +18,9 @@ from jaxga.engine.kernels.team import Team
 
 _LONGEST_ROW = 16  # that a thread computes in its registers
 # Instructions: to move an element, to find its place in a loop, and to find that of a source.
-_ELEMENT, _TURN, _SOURCE = 4, 12, 4
+_ELEMENT = 4
+_TURN = 12
+_SOURCE = 4
 _BRANCH_SHARE = 0.5  # the costly branches are mostly the rare ones
 
 Place = Allocation | Registers
@@ -48,7 +50,8 @@ class Writer(Reader):
 
         All are read at an index before any is written there.
         """
-        code, shape = self.code, arrays[0].shape
+        code = self.code
+        shape = arrays[0].shape
         if self._goes_by_rows(arrays):
             with code.spread(shape[:-1]) as row, code.repeated(shape[-1]):
                 self._fill_row(buffers, arrays, first, row)
@@ -63,7 +66,8 @@ class Writer(Reader):
 
         That leaves more threads idle, and its longer text pays only in a loop.
         """
-        code, shape = self.code, arrays[0].shape
+        code = self.code
+        shape = arrays[0].shape
         if code.is_alone or len(shape) < 2 or not 1 < shape[-1] <= _LONGEST_ROW:
             return False
         formulas = self._formulas(arrays, lambda op, var: var.size >= arrays[0].size)
@@ -76,7 +80,8 @@ class Writer(Reader):
         self, buffers: Sequence[Allocation], arrays: Sequence[Var], first: Index, row: Index
     ) -> None:
         """The C++ compiler sees what its elements share if no write or branch lies among them."""
-        code, shape = self.code, arrays[0].shape
+        code = self.code
+        shape = arrays[0].shape
         aligned = self._formulas(
             arrays, lambda op, var: arithmetic.is_elementwise(op) and var.shape == shape
         )
@@ -98,7 +103,8 @@ class Writer(Reader):
 
     def _joined_row(self, op: Op, row: Index) -> str:
         """A row of a concatenation, with one branch for all its elements."""
-        name, axis = self._blank_row(op.outputs[0]), op.params["dimension"]
+        name = self._blank_row(op.outputs[0])
+        axis = op.params["dimension"]
         for part, position in indexing.parts_at(self.code, op, row[axis]):
             with self.code.loop(part.shape[-1], unrolled=True) as column:
                 index = *row[:axis], position, *row[axis + 1 :], column
@@ -126,7 +132,8 @@ class Writer(Reader):
         self.held.update(zip(arrays, buffers, strict=True))
 
     def _scatter(self, op: Op) -> None:
-        target, (result,) = op.inputs[0], op.outputs
+        target = op.inputs[0]
+        (result,) = op.outputs
         if not target.is_small:
             buffer = self.held[result] = self._buffer_of(target)
             with self.code.stage():
@@ -140,8 +147,10 @@ class Writer(Reader):
 
     def _update(self, op: Op, buffer: Allocation) -> None:
         """Updates that might meet in one element are made by one thread, in their order."""
-        code, (target, starts, updates) = self.code, op.inputs
-        numbers, combine = op.params["dimension_numbers"], SCATTERS[op.name]
+        code = self.code
+        (target, starts, updates) = op.inputs
+        numbers = op.params["dimension_numbers"]
+        combine = SCATTERS[op.name]
         window_axes, _, indexed, _, batches = numbers
         along = dict(zip(indexing.open_axes(target, numbers), window_axes, strict=True))
         sizes = [updates.shape[along[a]] if a in along else 1 for a in range(len(target.shape))]
@@ -164,7 +173,8 @@ class Writer(Reader):
             index = tuple(positions[axis] for axis in axes)
             place, is_inside = indexing.window(self, op, index, numbers, sizes)
             with code.block("" if op.params["mode"] is Mode.CLIP else f"if ({is_inside})"):
-                value, slot = self.element(updates, index), code.slot(buffer, place)
+                value = self.element(updates, index)
+                slot = code.slot(buffer, place)
                 if is_atomic and not is_unique:
                     code.line(f"atomic_add(&{slot}, {value});")
                     return
@@ -173,7 +183,8 @@ class Writer(Reader):
                 code.line(f"{slot} = {value};")
 
     def _while(self, op: Op) -> None:
-        (condition, body), places = op.regions, self._carried(op)
+        (condition, body) = op.regions
+        places = self._carried(op)
         with self.code.turns("while (true)", op.turns):
             self._enter(body.inputs, places)
             self.region(condition)
@@ -183,8 +194,11 @@ class Writer(Reader):
         self._enter(op.outputs, places)
 
     def _scan(self, op: Op) -> None:
-        code, (body,), places = self.code, op.regions, self._carried(op)
-        stacks, step = self._stacks(op), code.name("s")
+        code = self.code
+        (body,) = op.regions
+        places = self._carried(op)
+        stacks = self._stacks(op)
+        step = code.name("s")
         code.begin_lives()
         with code.turns(f"for (int {step} = 0; {step} < {op.turns}; {step}++)", op.turns):
             turn = code.affine(step, -1, op.turns - 1) if op.params["reverse"] else step
@@ -199,7 +213,9 @@ class Writer(Reader):
             self._settle(var, stack)
 
     def _map(self, op: Op) -> None:
-        code, (body,), stacks = self.code, op.regions, self._stacks(op)
+        code = self.code
+        (body,) = op.regions
+        stacks = self._stacks(op)
         with code.stage(), code.spread((op.turns,)) as (turn,), code.alone():
             self._enter(body.inputs, [[str(turn)]])
             self.region(body)
@@ -208,7 +224,8 @@ class Writer(Reader):
             self._settle(var, stack)
 
     def _cond(self, op: Op) -> None:
-        code, given = self.code, self._overwriting.places[op]
+        code = self.code
+        given = self._overwriting.places[op]
         places = [
             self._buffer_of(given[k]) if k in given else self._blank(var)
             for k, var in enumerate(op.outputs)

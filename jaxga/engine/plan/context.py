@@ -16,7 +16,8 @@ from jaxga.engine.plan.study import Study, counter_dtype
 from jaxga.problem.coding import Coding
 from jaxga.problem.problem import function_of
 
-_RACE_SHARE, _LEAST_RACE = 10, 8
+_RACE_SHARE = 10
+_LEAST_RACE = 8
 _SPARSEST_BATCHES = 8  # empirical: on average over a run, one candidate in so many is unmasked
 _RACE_GENERATIONS = 48  # a race may take so many small steps, however short it is
 _MOST_OPTIMA = 10**7  # calls from Python, which take some seconds at the least
@@ -24,8 +25,10 @@ _MOST_OPTIMA = 10**7  # calls from Python, which take some seconds at the least
 
 def context_of(study: Study, constraints: int, most_evals: int = 1) -> Context:
     """`most_evals` is how many evaluations a run can come to. It changes no array's shape."""
-    problem, dtype = study.problem, study.dtype
-    counter, sign = counter_dtype(dtype), -1 if problem.maximize else 1
+    problem = study.problem
+    dtype = study.dtype
+    counter = counter_dtype(dtype)
+    sign = -1 if problem.maximize else 1
     unlimited = np.iinfo(counter).max // 2
     generations = unlimited if study.max_generations is None else study.max_generations
     target = sign * np.array(np.nan if study.target is None else study.target, dtype)
@@ -64,7 +67,8 @@ def with_optima(context: Context, study: Study, most_evals: int) -> Context:
     problem = study.problem
     if context.changes is None or problem.period is None or not callable(problem.optimum):
         return context
-    starts, instances = range(1, most_evals + 1, problem.period), study.shape[1]
+    starts = range(1, most_evals + 1, problem.period)
+    instances = study.shape[1]
     if len(starts) * instances > _MOST_OPTIMA:
         raise ValueError(
             f"with period={problem.period}, these runs would need optimum(t) "

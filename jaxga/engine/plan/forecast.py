@@ -18,14 +18,22 @@ from jaxga.engine.plan.study import Study
 WORK_PER_GENE = 100
 """What a typical algorithm spends on a gene, in the additions that an objective's cost counts."""
 
-_CPU_COMPILING, _CPU_COMPILING_PER_PROBLEM, _CPU_WORK_PER_SECOND = 3, 0.4, 3e9
-_COMPILING, _COMPILING_PER_PROBLEM = 4, 1
-_WORK_PER_SECOND, _BYTES_PER_SECOND, _LAUNCH_SECONDS = 1e13, 2e12, 4e-6
+_CPU_COMPILING = 3
+_CPU_COMPILING_PER_PROBLEM = 0.4
+_CPU_WORK_PER_SECOND = 3e9
+_COMPILING = 4
+_COMPILING_PER_PROBLEM = 1
+_WORK_PER_SECOND = 1e13
+_BYTES_PER_SECOND = 2e12
+_LAUNCH_SECONDS = 4e-6
 _KERNELS_PER_ARRAY = 1.5  # of a generation, for each array of a lane
 _OTHER_KERNELS = 10  # the objective's, and as long as it takes to stop for the host
 _PASSES = 4  # over a lane's arrays in a generation
-_KERNEL_COMPILING, _KERNEL_COMPILING_PER_PROBLEM = 1.5, 0.4
-_GENERATION_SECONDS, _THREAD_WORK_PER_SECOND, _THREADS_AT_ONCE = 2e-6, 3e8, 2**16
+_KERNEL_COMPILING = 1.5
+_KERNEL_COMPILING_PER_PROBLEM = 0.4
+_GENERATION_SECONDS = 2e-6
+_THREAD_WORK_PER_SECOND = 3e8
+_THREADS_AT_ONCE = 2**16
 _KERNEL_PREFERENCE = 2  # a study stays in kernels at any size, unless a CPU is this much quicker
 
 
@@ -49,7 +57,8 @@ class Load(NamedTuple):
 
     def accelerator_seconds(self, count: int = 1) -> float:
         """On `count` devices."""
-        problems, runs = len(self.work), -(-self._runs // count)
+        problems = len(self.work)
+        runs = -(-self._runs // count)
         generations = self._evals / self.shapes.candidates
         rounds = problems * -(-runs // lane_counts.accelerator_lanes(self.shapes))
         kernels = _KERNELS_PER_ARRAY * len(self.shapes.lane) + _OTHER_KERNELS
@@ -64,8 +73,10 @@ class Load(NamedTuple):
 
     def kernel_seconds(self, count: int = 1) -> float:
         """On `count` devices, each of which holds only so many teams at once."""
-        problems, team = len(self.work), lane_counts.team_for(self.shapes)
-        candidates, genes = self.shapes.candidates, self.shapes.asked[".x"].size
+        problems = len(self.work)
+        team = lane_counts.team_for(self.shapes)
+        candidates = self.shapes.candidates
+        genes = self.shapes.asked[".x"].size
         work = WORK_PER_GENE * genes / team + sum(self.work) / problems * -(-candidates // team)
         generation = _GENERATION_SECONDS + work / _THREAD_WORK_PER_SECOND
         rounds = max(self._runs * problems * team / count / _THREADS_AT_ONCE, 1)

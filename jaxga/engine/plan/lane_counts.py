@@ -11,13 +11,18 @@ from jaxga.objective.tracing.cost import Cost
 
 # A CPU wants just enough genes in a step to hide the cost of launching its kernels, and so stays
 # in cache: 32 lanes for SPC, and 1 for a GGA of 200. A step from Python takes more to hide.
-_CPU_GENES, _STEPWISE_GENES, _CPU_LANES = 2**10, 2**14, 32
-_ACCELERATOR_GENES, ACCELERATOR_LANES = 2**23, 2**14  # enough to fill the device
+_CPU_GENES = 2**10
+_STEPWISE_GENES = 2**14
+_CPU_LANES = 32
+_ACCELERATOR_GENES = 2**23  # enough to fill the device
+ACCELERATOR_LANES = 2**14
 # Enough reserves to keep a segment of short runs busy, while their outputs stay cheap to copy.
-_RESERVES_PER_LANE, _RESERVE_BYTES = 32, 2**20
+_RESERVES_PER_LANE = 32
+_RESERVE_BYTES = 2**20
 _MOST_RESERVES_PER_LANE = 256
 # A run's shared memory grows with its genes, and its threads keep a multiprocessor as busy.
-_THREAD_BYTES, _SMALLEST_TEAM = 128, 8
+_THREAD_BYTES = 128
+_SMALLEST_TEAM = 8
 
 # Work is counted in additions, of which a core does a few in a nanosecond.
 COSTLY_POINT = 4e3
@@ -26,7 +31,8 @@ COSTLY_GENERATION = 1e7
 """From this work on, it pays to share one run's generation among the cores."""
 _COSTLY_GENE = 1000  # with less work for each, handing over the genes takes most of the gain
 _BLOCKS_PER_BATCH = 8  # so a run's last, partly empty block wastes at most an eighth
-_NARROWEST_BLOCK, _WIDEST_BLOCK = 2, 32  # a wider one gains nothing more from the vector units
+_NARROWEST_BLOCK = 2
+_WIDEST_BLOCK = 32  # a wider one gains nothing more from the vector units
 _WORTH_COMPILING = 1e13  # a few seconds of an accelerator
 
 

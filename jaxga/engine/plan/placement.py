@@ -15,7 +15,8 @@ from jaxga.engine.plan.plan import Group, Plan, one_run
 from jaxga.engine.plan.shapes import size_of
 
 # A run has a single multiprocessor in a kernel. With more than this, it needs a whole device.
-_MOST_STATE, _MOST_SCRATCH = 2**20, 2**23
+_MOST_STATE = 2**20
+_MOST_SCRATCH = 2**23
 _MOST_PRIVATE = 2**15  # a GPU reserves this for every thread that it could hold
 _MOST_DATA = 2**26
 

@@ -114,7 +114,8 @@ class Plan:
 
     def _placed(self) -> "Plan":
         """On the devices that suit this study alone, if XLA compiles it."""
-        places, traced = devices.local_devices(), self.objective.traced
+        places = devices.local_devices()
+        traced = self.objective.traced
         if self.study.is_external:
             return self._laid_out([calling_cpu()])
         if traced is None or not for_accelerator():
@@ -126,8 +127,10 @@ class Plan:
 
     def _laid_out(self, places: list[Any], on_cpu: bool = True) -> "Plan":
         """With a layout for each group: a CPU's or an accelerator's."""
-        study, traced = self.study, self.objective.traced
-        lanes, cpu_lanes = study.lanes, study.algorithm.cpu_lanes
+        study = self.study
+        traced = self.objective.traced
+        lanes = study.lanes
+        cpu_lanes = study.algorithm.cpu_lanes
         fewest = min(group.shapes.candidates for group in self.groups)
         is_stepwise = traced is None or self.objective.settings.checks_values or study.is_external
         if traced is not None:
@@ -141,7 +144,8 @@ class Plan:
             )
 
         def laid_out(group: Group) -> Group:
-            shapes, needed = group.shapes, memory.LANE_COPIES * size_of(group.shapes.lane)
+            shapes = group.shapes
+            needed = memory.LANE_COPIES * size_of(group.shapes.lane)
             if traced is not None and needed > room:
                 raise memory.too_large("a single run", needed, room)
             if is_stepwise or traced is None:
@@ -182,7 +186,8 @@ class Plan:
 
     def evaluator(self) -> Evaluator:
         """What evaluates the runs' candidates if Python steps them, and any other points."""
-        objective, cpu = self.objective, calling_cpu()
+        objective = self.objective
+        cpu = calling_cpu()
         if objective.traced is None:
             workers = None if self.study.is_external else self.study.workers
             return objective.evaluator(cpu, workers=workers or 1)
@@ -208,7 +213,8 @@ class Plan:
     ) -> tuple[Program, tuple[Any, ...]]:
         """A group's program, in its own layout or another, and arguments with no run in them."""
         chosen = chosen or group.program.layout
-        runs, zero = self.inputs(group, np.full(chosen.lanes + chosen.reserves, IDLE)), np.int32(0)
+        runs = self.inputs(group, np.full(chosen.lanes + chosen.reserves, IDLE))
+        zero = np.int32(0)
         request = Request(runs, zero, np.zeros(chosen.lanes, bool), zero, zero)
         program = dataclasses.replace(group.program, layout=chosen, objective=self.code)
         return program, (self.context, request, zeros(group.shapes.lane, chosen.lanes))

@@ -51,7 +51,8 @@ class _Switch:
     """Several objectives as one. Its data are an objective's number, then slots shared by shape."""
 
     def __init__(self, codes: list[Traced]) -> None:
-        self._codes, self.keys = codes, [code.key for code in codes]
+        self._codes = codes
+        self.keys = [code.key for code in codes]
         self._numbers = max(len(code.data[-1]) for code in codes)
         self._slots = list(dict.fromkeys(slot for code in codes for slot in self._filled(code)))
 
@@ -73,7 +74,8 @@ class _Switch:
     def _filled(self, code: Traced) -> dict[tuple[Any, ...], Any]:
         """The objective's data by slot: a shape, a dtype and a count among those alike."""
         *arrays, numbers = code.data
-        slots, seen = {}, Counter[Any]()
+        slots = {}
+        seen = Counter[Any]()
         for array in (*arrays, np.pad(numbers, (0, self._numbers - len(numbers)))):
             kind = array.shape, array.dtype
             slots[(*kind, seen[kind])] = array

@@ -26,7 +26,8 @@ from jaxga.problem.problem import Problem, for_instances, function_of, guess_of,
 from jaxga.space import Space
 
 _LARGEST_SEED = 2**63 - 1
-_MOST_MARKS, _MOST_LANES = 10_000, 2**20  # more would be a slip of the pen, and fill the memory
+_MOST_MARKS = 10_000  # more would be a slip of the pen, and fill the memory
+_MOST_LANES = 2**20
 
 
 @dataclasses.dataclass(frozen=True)
@@ -172,8 +173,10 @@ class Study:
 
     def description(self) -> dict[str, Any]:
         """All that sets the runs' outcome, but for the objective and the seeds, in JSON's types."""
-        algorithm, problem = self.algorithm, self.problem
-        function, guess = function_of(problem), guess_of(problem)
+        algorithm = self.algorithm
+        problem = self.problem
+        function = function_of(problem)
+        guess = guess_of(problem)
         description = {
             "algorithm": type(algorithm).__name__,
             "parameters": {

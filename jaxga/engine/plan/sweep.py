@@ -39,7 +39,8 @@ class Sweep:
         checks.distinct("sweep", names)
         values = {}
         for name, (_, column) in zip(names, columns, strict=True):
-            field, title = algorithm.__dataclass_fields__[name], f"the sweep of {name}"
+            field = algorithm.__dataclass_fields__[name]
+            title = f"the sweep of {name}"
             values[name] = [checked(field, value) for value in checks.listed(title, column)]
             if not is_table:
                 checks.distinct(title, values[name])

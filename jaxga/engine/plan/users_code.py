@@ -44,7 +44,9 @@ def is_known_by_name(algorithm: Algorithm) -> bool:
 def step_calls(steps: Steps, context: Context, run: Run) -> dict[str, Call]:
     """The methods of the algorithm that a run may call, by name. Each takes the algorithm first."""
     first, asked, lane = steps.dry_run(context, run)
-    cls, space, state = type(run.algorithm), context.space, lane.state
+    cls = type(run.algorithm)
+    space = context.space
+    state = lane.state
     key = jax.eval_shape(Run.key, run, 0, 0)
 
     def values(batch: Any, *more: int) -> jax.ShapeDtypeStruct:
@@ -79,7 +81,8 @@ def require_repeatable(name: str, call: Call) -> None:
         with fresh.tracing(fresh.new_revision()):
             return jax.make_jaxpr(lambda *args: fn(*args))(*args)
 
-    before, first = generators.global_states(), trace()
+    before = generators.global_states()
+    first = trace()
     for _ in range(1 if before == generators.global_states() else _TRIES_WHILE_DRAWING):
         if not same_contents(first, trace()):
             raise ValueError(
@@ -95,7 +98,8 @@ def digest_of(calls: list[Call]) -> tuple[str, bool]:
 
     It is not if they call back into Python. Digests are comparable within one version of JAX.
     """
-    hasher, is_complete = hashlib.sha256(), True
+    hasher = hashlib.sha256()
+    is_complete = True
     for fn, args in calls:
         wide = jax.tree.map(lambda a: jax.ShapeDtypeStruct((_BATCH, *a.shape), a.dtype), args)
         for form, likes in ((fn, args), (functools.partial(_batched, fn), wide)):

@@ -64,10 +64,12 @@ class Checkpoint:
         options: dict[str, Any] | None = None,
         further_witnesses: Callable[[], Sequence[Witness]] = tuple,
     ) -> None:
-        self.results, self.plan = results, results.plan
+        self.results = results
+        self.plan = results.plan
         assert self.plan.study.checkpoint is not None
         self.folder = self.plan.study.checkpoint
-        self._options, self._further_witnesses = options or {}, further_witnesses
+        self._options = options or {}
+        self._further_witnesses = further_witnesses
         self._path = self.folder / header.NAME
         self._began = self._saved_at = time.monotonic()
         self._written = np.zeros_like(results.finished)
@@ -149,7 +151,8 @@ class Checkpoint:
         """No file is changed before the study has passed every check."""
         read = header.read(self._path)
         stored, found = migration.upgraded_header(read, self._path, self.plan, given)
-        old, new = stored.fingerprint, given.fingerprint
+        old = stored.fingerprint
+        new = given.fingerprint
         found += [own for own in old.differences(new) if not self._may_be_state(own)]
         if words := stored.register.difference(given.register):
             found.append(Difference(Evidence.OPTION, words))
@@ -173,7 +176,8 @@ class Checkpoint:
 
     def _require_same_objective(self, given: Fingerprint, evaluator: Evaluator) -> None:
         """Its stored values settle any doubt, if they can be had again."""
-        objective, dtype = self.plan.objective, self.plan.study.dtype
+        objective = self.plan.objective
+        dtype = self.plan.study.dtype
         stored = [*self.results.witnesses(), *self._further_witnesses()]
         asked = [
             stored[i] for i in witnesses.chosen(np.array([own.f for own in stored]), objective)
@@ -254,7 +258,8 @@ class Checkpoint:
     def _runs(self, arrays: Rows) -> tuple[np.ndarray, np.ndarray]:
         """The inverse of `_labels`, and whether this study has each of those runs."""
         arrays = migration.upgraded_labels(arrays, self._header)
-        places, wanted = [], np.ones(len(arrays["seed"]), bool)
+        places = []
+        wanted = np.ones(len(arrays["seed"]), bool)
         for name, numbers, order in zip(_LABELS, self._numbers, self._orders, strict=True):
             rank = np.searchsorted(numbers, arrays[name], sorter=order).clip(max=len(order) - 1)
             places.append(order[rank])

@@ -82,7 +82,8 @@ class CountsCheckpoint:
         """Hold the folder, unless it is in use or has the counts of another study."""
         with files.locked(self._path.with_suffix(".lock")):
             files.remove_drafts(self._path.parent, _FILE)
-            self._identity, register = Identity(plan), Register.of(plan.study)
+            self._identity = Identity(plan)
+            register = Register.of(plan.study)
             options = options_of(plan) | register.fixed | register.swept
             options |= {"the sweep": list(register.swept), "the instances": register.instances}
             self._fingerprint = dataclasses.replace(

@@ -44,7 +44,8 @@ class Identity:
     @functools.cached_property
     def fingerprint(self) -> Fingerprint:
         """All that can be had without a call or a compilation, as a result holds it."""
-        study, traced = self._plan.study, self._plan.objective.traced
+        study = self._plan.study
+        traced = self._plan.objective.traced
         captures = {subject: own._asdict() for subject, own in self._before.items()}
         traces = {}
         if OBJECTIVE in captures and traced and not (traced.revision or traced.callbacks):
@@ -57,10 +58,12 @@ class Identity:
 
     def probed(self, evaluator: Evaluator | None) -> Fingerprint:
         """With what the code does. A JAX objective needs an `evaluator`."""
-        plan, known = self._plan, self.fingerprint
+        plan = self._plan
+        known = self.fingerprint
         values = {OBJECTIVE: _values_of_problem(plan, evaluator)}
         traces = dict(known.traces)
-        study, description = plan.study, plan.study.description()
+        study = plan.study
+        description = plan.study.description()
         shaping = [description[name] for name in ("parameters", "sweep", "max_evals")]
         settings = digest_of_data([shaping, _suffixes(study)])
         scope = digest_of_data([jax.__version__, provenance.source_digest(), settings])
@@ -85,7 +88,8 @@ class Identity:
 
 def options_of(plan: Plan) -> dict[str, Any]:
     """All that shapes the runs, but for the settings, the instances and the seeds."""
-    study, problem = plan.study, plan.study.problem
+    study = plan.study
+    problem = plan.study.problem
     description = study.description()
     del description["parameters"], description["sweep"], description["target"]
     return description | {
@@ -107,7 +111,8 @@ def traces_of_code(plan: Plan) -> dict[str, tuple[str, bool]]:
     context = plan.context._replace(data=())
     with plan.scope(), compiling_for(False), tracing(Key("", plan.study.revision)):
         for group in own:
-            steps, run = group.program.steps, one_run(group.algorithms)
+            steps = group.program.steps
+            run = one_run(group.algorithms)
             calls[ALGORITHM] += users_code.step_calls(steps, context, run).values()
         for subject, code in (item for group in plan.groups for item in group.observers.items()):
             calls[subject].append((functools.partial(code.apply, code.data), code.inputs))
@@ -177,7 +182,8 @@ def _suffixes(study: Study) -> list[str]:
 
 def _options_of_instances(study: Study) -> Iterator[tuple[str, Any]]:
     for place, suffix in enumerate(_suffixes(study)):
-        target, targets = study.target, list(study.targets)
+        target = study.target
+        targets = list(study.targets)
         if study.instance_levels is not None:
             own, *targets = study.instance_levels[place].tolist()
             target = None if target is None else own
@@ -189,7 +195,8 @@ def _options_of_instances(study: Study) -> Iterator[tuple[str, Any]]:
 
 def _optima(plan: Plan) -> Iterator[tuple[str, str]]:
     """A digest of each instance's optimum, which for a moving problem is one for each period."""
-    changes, suffixes = plan.context.changes, _suffixes(plan.study)
+    changes = plan.context.changes
+    suffixes = _suffixes(plan.study)
     if changes is not None and changes.optima is not None:
         for suffix, optima in zip(suffixes, changes.optima, strict=True):
             yield f"optimum(t){suffix}", _rounded(optima)

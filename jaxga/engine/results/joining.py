@@ -46,7 +46,8 @@ def joined(studies: dict[tuple[str, str], xr.Dataset]) -> xr.Dataset:
 
 def by_setting(label: str, part: xr.Dataset) -> dict[str, xr.Dataset]:
     """A study with a sweep as one for each setting, under labels such as "DE, mutation=0.5"."""
-    names, found = json.loads(part.attrs["sweep"]), {}
+    names = json.loads(part.attrs["sweep"])
+    found = {}
     dims = ["config"] if "config" in part.dims else names
     for place in np.ndindex(*(part.sizes[dim] for dim in dims)):
         own = part.isel(dict(zip(dims, place, strict=True)))

@@ -207,9 +207,12 @@ def _register(study: dict[str, Any], order: list[int] | None, instances: list[st
 
 def _old_options(plan: Plan) -> dict[str, Any]:
     """Those that today's fingerprint has in another form."""
-    study, problem, changes = plan.study, plan.study.problem, plan.context.changes
+    study = plan.study
+    problem = plan.study.problem
+    changes = plan.context.changes
     limits = [(own.low, own.high) for own in plan.objective.function.constraints]
-    optima, levels = changes and changes.optima, study.instance_levels
+    optima = changes and changes.optima
+    levels = study.instance_levels
     return {
         "instances": problem.instances and len(problem.instances),
         "random streams": list(study.streams) or None,
@@ -222,11 +225,13 @@ def _old_options(plan: Plan) -> dict[str, Any]:
 
 
 def _objective_differences(old: dict[str, Any], plan: Plan, given: Fingerprint) -> list[Difference]:
-    problem, traced = plan.study.problem, plan.objective.traced
+    problem = plan.study.problem
+    traced = plan.objective.traced
     if old["built_in"] and is_built_in(problem) and old["name"] != problem.label:
         words = f"the objective was {old['name']} and is now {problem.label}"
         return [Difference(Evidence.PROOF, words)]
-    now, values = given.values[OBJECTIVE], old.get("values" if traced else "limits")
+    now = given.values[OBJECTIVE]
+    values = old.get("values" if traced else "limits")
     before = Fingerprint(values={OBJECTIVE: dict.fromkeys(now, values) if values else {}})
     found = before.differences(Fingerprint(values={OBJECTIVE: now}))
     return found + [Difference(Evidence.PROOF, words) for words in _other_digests(old, plan)]
@@ -234,7 +239,8 @@ def _objective_differences(old: dict[str, Any], plan: Plan, given: Fingerprint) 
 
 def _other_digests(old: dict[str, Any], plan: Plan) -> Iterator[str]:
     """They are compared only within one version, and format 1 has none."""
-    problem, traced = plan.study.problem, plan.objective.traced
+    problem = plan.study.problem
+    traced = plan.objective.traced
     if traced is not None:
         is_comparable = old.get("numbers") and old["jax"] == jax.__version__
         if is_comparable and old["numbers"] != identity.reals(traced.jaxpr):
@@ -249,7 +255,8 @@ def _other_digests(old: dict[str, Any], plan: Plan) -> Iterator[str]:
 
 def _at_stored_settings(plan: Plan, stored: Register, given: Register) -> Plan | None:
     """The old digests cover the parameters. It is `None` if the plan lacks some of the settings."""
-    study, both = plan.study, given.joined(stored)
+    study = plan.study
+    both = given.joined(stored)
     places = both.numbers_of(stored)[0].tolist()
     if places == list(range(study.sweep.count)):
         return plan

@@ -20,7 +20,8 @@ def places_of(labels: Iterable[Hashable], whole: Iterable[Hashable]) -> list[int
 
 def union_of(parts: Sequence[Sequence[Any]]) -> list[Any]:
     """Numbers that ascend in every part ascend in the whole. Others come as they first appear."""
-    union, counts = [], collections.Counter[Any]()
+    union = []
+    counts = collections.Counter[Any]()
     for part in parts:
         new = collections.Counter(part) - counts
         counts += new

@@ -79,7 +79,8 @@ class Register:
 
     def _names_beside(self, other: "Register") -> list[str]:
         """The parameters that can tell settings apart. One that a release has added does not."""
-        own, theirs = self.fixed | self.swept, other.fixed | other.swept
+        own = self.fixed | self.swept
+        theirs = other.fixed | other.swept
         swept = self.swept | other.swept
         return [n for n in own if n in theirs and (n in swept or own[n] != theirs[n])]
 

@@ -101,7 +101,8 @@ class Results:
 
     def store_accounts(self, snapshot: Snapshot) -> None:
         """What saved runs have found, until they are back in a lane and report in full."""
-        lanes, context = snapshot.lanes, self.plan.context
+        lanes = snapshot.lanes
+        context = self.plan.context
         best = lanes.get(".best_values", lanes[".account.best_f"][:, None])
         x = lanes[".account.best_x"]
         rows = {name: lanes[f".account.{name}"] for name in ("status", "evals", "generations")}
@@ -145,7 +146,8 @@ class Results:
     def dataset(self) -> "xarray.Dataset":
         import xarray
 
-        plan, study = self.plan, self.plan.study
+        plan = self.plan
+        study = self.plan.study
         columns = self.columns | {
             "success": self.columns["evals_to_target"] > 0,
             "status": _STATUSES[self.columns["status"]],
@@ -164,7 +166,8 @@ class Results:
         sizes = study.sweep.sizes | _instance_dim(plan) | {"seed": len(plan.seeds)}
         variables = {}
         for key in dict.fromkeys((*_ORDER, *columns)):
-            column, name = columns[key], key.partition("/")[2] or key
+            column = columns[key]
+            name = key.partition("/")[2] or key
             if column.size:
                 dims = (*sizes, *_own_dims(key, column.ndim - 1))
                 variables[name] = dims, column.reshape(*sizes.values(), *column.shape[1:])
@@ -215,7 +218,8 @@ def _own_dims(key: str, count: int) -> tuple[str, ...]:
 
 
 def _coords(plan: Plan) -> dict[str, tuple[Any, Any]]:
-    study, problem = plan.study, plan.study.problem
+    study = plan.study
+    problem = plan.study.problem
     coords: dict[str, Any] = study.sweep.coords() | {
         "seed": ("seed", plan.seeds),
         "variable": ("variable", np.array(problem.names or range(problem.dim))),
@@ -239,7 +243,8 @@ def _coords(plan: Plan) -> dict[str, tuple[Any, Any]]:
 
 def _attributes(plan: Plan, notes: dict[str, Any]) -> dict[str, Any]:
     """What it takes to repeat the study. netCDF holds numbers and text, so the rest is JSON."""
-    study, problem = plan.study, plan.study.problem
+    study = plan.study
+    problem = plan.study.problem
     description = study.description() | {
         "sweep": list(study.sweep.values),  # the values are coordinates
         "problem": problem.label,

@@ -55,7 +55,9 @@ class Caller:
         """What gives the value of one of the points: a number, or a vector with the constraints."""
         if not self._is_bare:
             return lambda index: self._call(points.rows[index], points.tags, index)
-        fn, args, rows = self.function.fn, self.function.args, points.rows.copy()  # it may write
+        fn = self.function.fn
+        args = self.function.args
+        rows = points.rows.copy()  # it may write
 
         def bare(index: int) -> Any:
             value = fn(rows[index], *args)

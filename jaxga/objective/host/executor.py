@@ -36,13 +36,15 @@ class InExecutor(HostEvaluator):
         self, function: Function, settings: Settings, on_error: str, executor: Executor
     ) -> None:
         super().__init__(function, settings, on_error)
-        self._executor, self._parcel = executor, remote.Parcel(function, settings)
+        self._executor = executor
+        self._parcel = remote.Parcel(function, settings)
         self._running: dict[Future[remote.Report | None], Points] = {}
         self._slots: collections.deque[Hashable] = collections.deque()
         self._probe: Future[Any] | None = None
         self._ahead: list[Future[Any]] = []
         """The tasks that were out when the probe was sent."""
-        self._probe_at, self._has_bounced = 0.0, False
+        self._probe_at = 0.0
+        self._has_bounced = False
         self._suspects: list[Points] = []
         """Tasks that were running when a worker died. Each is tried again with no other out."""
         self._is_alone = False
@@ -82,7 +84,8 @@ class InExecutor(HostEvaluator):
             self._start(self.next_task(free, self._running.values()), None)
         is_due = self._probe is None and time.monotonic() >= self._probe_at
         if is_due and len(self._running) >= self.size:
-            self._ahead, self._has_bounced = list(self._running), False
+            self._ahead = list(self._running)
+            self._has_bounced = False
             self._probe = self._executor.submit(remote.probe, uuid.uuid4().hex)
 
     def _resize(self) -> None:

@@ -69,7 +69,8 @@ class Streams:
             self._swap()
 
     def _swap(self) -> None:
-        states, self._states = self._states, list(map(_state, self._generators))
+        states = self._states
+        self._states = list(map(_state, self._generators))
         for item, state in zip(self._generators, states, strict=True):
             if isinstance(item, random.Random):
                 item.setstate(state)

@@ -34,7 +34,8 @@ class _ByMap(Executor):
     """One thread maps over all the tasks that wait, since the function may not be thread-safe."""
 
     def __init__(self, map_: Callable[..., Any]) -> None:
-        self._map, self._lock = map_, threading.Lock()
+        self._map = map_
+        self._lock = threading.Lock()
         self._waiting: list[tuple[Future[Any], Callable[[], Any]]] = []
 
     def submit(self, fn: Callable[..., Any], /, *args: Any, **named: Any) -> Future[Any]:

@@ -40,7 +40,8 @@ class InProcesses(HostEvaluator):
         timeout: float | None,
     ) -> None:
         super().__init__(function, settings, on_error)
-        self.size, self._timeout = size, timeout
+        self.size = size
+        self._timeout = timeout
         parcel = remote.Parcel(function, settings)
         with contextlib.closing(parcel):
             self._content = parcel.content()
@@ -59,7 +60,8 @@ class InProcesses(HostEvaluator):
         for worker in idle:
             if worker.is_ready and self._waiting:
                 out.append(task := self.next_task(self.size - len(out), out))
-                worker.task, worker.since = task, time.monotonic()
+                worker.task = task
+                worker.since = time.monotonic()
                 with contextlib.suppress(OSError):  # if it has died, reading will tell
                     worker.pipe.send(Points(task.rows, task.tags, task.places))
         wait([worker.pipe for worker in self._workers], POLL_SECONDS)
@@ -103,7 +105,8 @@ class InProcesses(HostEvaluator):
                 raise error
             worker.is_ready = True
             return
-        points, done = worker.task, len(report.values)
+        points = worker.task
+        done = len(report.values)
         worker.task = points[done:] if error is None and done < len(points) else None
         worker.since = time.monotonic()
         points.buffer.fill(points.places[:done], report.values)

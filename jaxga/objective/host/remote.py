@@ -43,7 +43,9 @@ class Parcel:
     """An objective to be sent. Threads of this process find it by its `token`, unpickled."""
 
     def __init__(self, function: Function, settings: Settings) -> None:
-        self._function, self._settings, self.token = function, settings, uuid.uuid4().hex
+        self._function = function
+        self._settings = settings
+        self.token = uuid.uuid4().hex
         self.content = functools.cache(self._pickled)
         _local[self.token] = os.getpid(), Caller(function), settings
 
@@ -146,7 +148,9 @@ def unpacked(content: bytes, is_ours: bool) -> tuple[Caller, Settings]:
 
 def evaluated(caller: Caller, settings: Settings, points: Points) -> Report:
     """Evaluate the points in order, until one raises."""
-    began, values, failure = time.perf_counter(), [], None
+    began = time.perf_counter()
+    values = []
+    failure = None
     try:
         with settings.applied(), forks.guarded():
             if caller.function.vectorized:
@@ -179,7 +183,8 @@ def task(token: str, content: bytes | None, points: Points, name: str) -> Report
             for old in list(_received)[:-_MOST_RECEIVED]:
                 del _received[old]
         with streams.applied():
-            lacked_jax, report = "jax" not in sys.modules, evaluated(caller, settings, points)
+            lacked_jax = "jax" not in sys.modules
+            report = evaluated(caller, settings, points)
             if lacked_jax and "jax" in sys.modules:  # which has computed in its own precision
                 report = evaluated(caller, settings, points)
         return report._replace(slot=slot)

@@ -22,7 +22,9 @@ class HostEvaluator(Evaluator):
     """Queues points, divides them into tasks, and deals with the calls that fail."""
 
     def __init__(self, function: Function, settings: Settings, on_error: str) -> None:
-        self.function, self.settings, self._on_error = function, settings, on_error
+        self.function = function
+        self.settings = settings
+        self._on_error = on_error
         self._waiting: collections.deque[Points] = collections.deque()
         self._seconds = math.inf  # for one point
         self.keeps_batches = function.vectorized and bool(noise_keywords(function))
@@ -107,7 +109,8 @@ class InThread(HostEvaluator):
         self, function: Function, settings: Settings, on_error: str, notices: list[str]
     ) -> None:
         super().__init__(function, settings, on_error)
-        self._caller, self._notices = Caller(function), notices
+        self._caller = Caller(function)
+        self._notices = notices
 
     def wait(self, is_over: Callable[[], bool]) -> None:
         has_no_bug = True
@@ -135,7 +138,9 @@ class InThread(HostEvaluator):
                 return
 
     def _one_by_one(self, points: Points, is_over: Callable[[], bool]) -> None:
-        value_of, values, failure = self._caller.by_index(points), [], None
+        value_of = self._caller.by_index(points)
+        values = []
+        failure = None
         try:
             for index in range(len(points)):
                 values.append(value_of(index))

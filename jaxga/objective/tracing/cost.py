@@ -32,7 +32,10 @@ def cost_of(jaxpr: Any) -> Cost:
         for atom in equation.invars
         if not jaxprs.is_literal(atom)
     }
-    work, held, peak, is_a_guess = 0.0, 0, 0, False
+    work = 0.0
+    held = 0
+    peak = 0
+    is_a_guess = False
     freed = [0] * (len(body.eqns) + 1)
     for step, equation in enumerate(body.eqns):
         called = [cost_of(inner) for inner in jaxprs.inner(equation)]
@@ -49,7 +52,8 @@ def cost_of(jaxpr: Any) -> Cost:
 
 
 def _work(equation: jaxprs.Equation, called: float) -> float:
-    name, params = equation.primitive.name, equation.params
+    name = equation.primitive.name
+    params = equation.params
     if name in ("scan", "while"):
         return params.get("length", _UNKNOWN_TRIPS) * (called + _LOOP_WORK)
     if name == "pure_callback":

@@ -26,8 +26,11 @@ class InBlocks(Evaluator):
     def __init__(
         self, traced: Traced, settings: Settings, block: int, device: Any, threads: int = 1
     ) -> None:
-        self.settings, self.size = settings, threads
-        self._traced, self._block, self._device = traced, block, device
+        self.settings = settings
+        self.size = threads
+        self._traced = traced
+        self._block = block
+        self._device = device
         self._likes = jax.tree.map(lambda a: np.zeros((block, *a.shape), a.dtype), traced.inputs)
         self._batched = jax.vmap(traced.apply, (None, 0, 0))
         self._pool = concurrent.futures.ThreadPoolExecutor(threads, "jaxga")
@@ -90,7 +93,9 @@ class OneByOne(Evaluator):
     """Evaluates one point after another in this thread, with the least delay for each."""
 
     def __init__(self, traced: Traced, settings: Settings, device: Any) -> None:
-        self._traced, self.settings, self._device = traced, settings.for_engine(), device
+        self._traced = traced
+        self.settings = settings.for_engine()
+        self._device = device
         self._waiting: list[Points] = []
 
     def submit(self, points: Points) -> None:
@@ -124,7 +129,8 @@ class OneByOne(Evaluator):
     @functools.cached_property
     def _compiled(self) -> Callable[[np.ndarray, np.int32], Any]:
         """Of the tags it takes only the instance, since each argument costs microseconds."""
-        traced, device = self._traced, self._device
+        traced = self._traced
+        device = self._device
         row, tags = traced.inputs
 
         def at(data: Any, row: jax.Array, instance: jax.Array) -> jax.Array:

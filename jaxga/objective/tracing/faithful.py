@@ -193,7 +193,8 @@ def _require_rows(function: Function, arguments: _Arguments, batch: np.ndarray, 
 
 def _plainly(function: Function, arguments: _Arguments, batch: np.ndarray, tags: Tags) -> Any:
     """The function on NumPy points and on copies of its data, which it might overwrite."""
-    args, t = function.args_of(0), function.time()
+    args = function.args_of(0)
+    t = function.time()
     if arguments.arrays:
         args = trees.mapped(lambda _, a: a.copy() if type(a) is np.ndarray else a, args)
     noise = {"key": noise_key(tags)} if function.noisy else {}

@@ -23,7 +23,8 @@ VARIES = "it draws random numbers or changes between calls; for noise, see noisy
 _TRACER_ERRORS = jax.errors.JAXTypeError, jax.errors.JAXIndexError
 
 # Loose enough for another order of operations, as a share of the largest value.
-_TOLERANCE_64, _TOLERANCE_32 = 1e-7, 1e-3
+_TOLERANCE_64 = 1e-7
+_TOLERANCE_32 = 1e-3
 
 
 def _either(name: str) -> Callable[..., Any]:

@@ -63,7 +63,8 @@ def require_in_range(jaxpr: Any, arguments: Sequence[Any]) -> None:
 
 def _reachable(equation: jaxprs.Equation, inputs: list[Any]) -> list[Any]:
     """The jaxprs that it calls, without the branches and loops that are known not to run."""
-    called, name = jaxprs.inner(equation), equation.primitive.name
+    called = jaxprs.inner(equation)
+    name = equation.primitive.name
     if name == "cond" and inputs[0] is not None:
         return [called[np.clip(inputs[0], 0, len(called) - 1)]]
     return [] if name == "scan" and not equation.params["length"] else called
@@ -74,11 +75,13 @@ def _holds_indices(variable: Any) -> bool:
 
 
 def _check(equation: jaxprs.Equation, inputs: list[Any]) -> None:
-    name, params = equation.primitive.name, equation.params
+    name = equation.primitive.name
+    params = equation.params
     if name == "dynamic_slice":  # a longer slice may be meant to be moved, as `lax` documents
         indices = {a: i for a, i in enumerate(inputs[1:]) if params["slice_sizes"][a] == 1}
     elif name.startswith(("gather", "scatter")) and inputs[1] is not None:
-        array, numbers = np.asarray(inputs[1]), params["dimension_numbers"]
+        array = np.asarray(inputs[1])
+        numbers = params["dimension_numbers"]
         if name == "gather":
             is_default = params["mode"] == lax.GatherScatterMode.PROMISE_IN_BOUNDS
             axes = numbers.start_index_map

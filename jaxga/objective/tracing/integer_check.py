@@ -23,7 +23,8 @@ from jaxga.problem.problem import Problem, function_of
 Values = Callable[[np.ndarray, int], Any]
 """Those of a function at a row, for an instance."""
 
-_CORNERS, _SAMPLES = 10, 6  # at most; each costs a call in plain Python
+_CORNERS = 10  # at most; each costs a call in plain Python
+_SAMPLES = 6
 _ARITHMETIC = {"mul", "reduce_prod", "integer_pow", "shift_left", "div", "remainder"}
 _FAULT = "an integer overflows, has a negative exponent or is divided by zero"
 _REMEDY = "convert the integer to a float first, as in 10.0 ** n or 1.0 * n, or narrow its bounds"
@@ -44,7 +45,8 @@ class IntegerCheck:
 
         Where the host would be just as wrong this warns, and where it would fail too it raises.
         """
-        problem, variables = self.problem, function_of(self.problem).variables
+        problem = self.problem
+        variables = function_of(self.problem).variables
         dtype = jaxprs.opened(self.jaxpr)[0].invars[len(self.arrays)].aval.dtype
         for index, slot in variables.choices.items():
             if resolution.is_rounded(slot, dtype):
@@ -115,8 +117,10 @@ def _name_of(equation: jaxprs.Equation) -> str:
 
 def _points(problem: Problem, dtype: np.dtype) -> list[tuple[np.ndarray, int]]:
     """Rows with their instances. A real variable lies anywhere, since 0 would hide a factor."""
-    variables, rng = function_of(problem).variables, np.random.RandomState(0)
-    whole, count = np.flatnonzero(variables.whole), len(problem.instances or [0])
+    variables = function_of(problem).variables
+    rng = np.random.RandomState(0)
+    whole = np.flatnonzero(variables.whole)
+    count = len(problem.instances or [0])
     shares = rng.random_sample((_CORNERS + _SAMPLES, problem.dim))
     alone = np.eye(_CORNERS // 2, len(whole), -1)  # all low, and then each one high by itself
     shares[:_CORNERS, whole] = np.vstack([1 - alone, alone])
@@ -132,7 +136,8 @@ def _points(problem: Problem, dtype: np.dtype) -> list[tuple[np.ndarray, int]]:
 
 def _saturating(equation: jaxprs.Equation) -> jaxprs.Equation:
     """The operation, with the largest integer for a result that floats show to be out of range."""
-    name, params = _name_of(equation), equation.params
+    name = _name_of(equation)
+    params = equation.params
     in_floats: dict[str, Callable[..., Any]] = {
         "mul": jnp.multiply,
         "reduce_prod": lambda a: a.prod(params["axes"]),

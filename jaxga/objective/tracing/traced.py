@@ -53,7 +53,8 @@ def trace(
     inputs = jax.tree.map(_like, inputs)
     likes = [_like(array) for array in arrays]
     arrays = [_canonical(array) for array in arrays]
-    callbacks, scope = Callbacks(), after.scope if after else None
+    callbacks = Callbacks()
+    scope = after.scope if after else None
     jaxpr, outputs, scope = detached(
         lambda: jax.make_jaxpr(lambda *a: fn(*a), return_shape=True)(likes, *inputs), scope
     )
@@ -63,7 +64,8 @@ def trace(
             free_numbers()
         jaxpr = jaxprs.rewritten(jaxpr, lambda constant: constant, callbacks.redirected)
     constants, spread = _gathered(list(jaxprs.data(jaxpr)))
-    count, tree = len(arrays), jax.tree.structure(outputs)
+    count = len(arrays)
+    tree = jax.tree.structure(outputs)
 
     def apply(data: Sequence[Any], *inputs: Any) -> Any:
         leaves = jax.tree.leaves(inputs)
@@ -127,7 +129,8 @@ def detached(make: Callable[[], tuple[Any, Any]], scope: str | None) -> tuple[An
 
     It also returns the trace's outputs and its scope, which is a new one unless one is given.
     """
-    found, scope = None, scope or _shared_scope.get()
+    found = None
+    scope = scope or _shared_scope.get()
     if scope is None:  # forgetting takes a while, so first see whether it is needed
         scope = fresh.new_revision()
         found = _unless_stale(make, scope)
@@ -145,7 +148,8 @@ def detached(make: Callable[[], tuple[Any, Any]], scope: str | None) -> tuple[An
                 originals.append(constant)
         return copies.get(id(constant), constant)
 
-    jaxpr, found = jaxprs.rewritten(jaxpr, copied, lambda equation: equation), None
+    jaxpr = jaxprs.rewritten(jaxpr, copied, lambda equation: equation)
+    found = None
     if originals:
         conversions.forget(originals)
     return jaxpr, outputs, scope
@@ -198,7 +202,8 @@ def _key(
     prints = [str(e.params) for e in equations if e.primitive.name == "debug_print"]
     if count_callbacks(lowered.as_text()) > len(callbacks.functions) + len(prints):
         return None  # some callback could not be redirected
-    digests, methods = [digest(lowered)], []
+    digests = [digest(lowered)]
+    methods = []
     if jaxprs.has_foreign_batching_rule(jaxpr):
         wide = jax.tree.map(lambda a: jax.ShapeDtypeStruct((2, *a.shape), a.dtype), inputs)
         batched = jax.vmap(apply, (None, *[0] * len(inputs)))
