@@ -5,6 +5,7 @@ import shutil
 import signal
 import sys
 import tempfile
+import time
 
 import jax
 import pytest
@@ -77,8 +78,8 @@ def pytest_terminal_summary(terminalreporter):
         seconds[report.fspath] += sum(durations)
     if counts.total():
         terminalreporter.write_sep("-", f"{counts.total()} compilations, {seconds.total():.0f} s")
-        for file, time in seconds.most_common(5):
-            terminalreporter.write_line(f"{counts[file]:5} in {time:3.0f} s  {file}")
+        for file, spent in seconds.most_common(5):
+            terminalreporter.write_line(f"{counts[file]:5} in {spent:3.0f} s  {file}")
 
 
 @pytest.fixture(scope="session")
@@ -110,6 +111,27 @@ class Counts:
 def counts():
     """How often JAX has compiled during the test, in any thread."""
     return Counts()
+
+
+class Clock:
+    """Its time passes only when a test says so, and by a hair at each reading."""
+
+    def __init__(self):
+        self._now = time.monotonic()
+
+    def __call__(self):
+        self._now += 1e-9
+        return self._now
+
+    def advance(self, seconds):
+        self._now += seconds
+
+
+@pytest.fixture
+def clock(monkeypatch):
+    """Takes the place of the clock by which deadlines are kept."""
+    monkeypatch.setattr(time, "monotonic", clock := Clock())
+    return clock
 
 
 @pytest.fixture

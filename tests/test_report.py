@@ -90,6 +90,15 @@ def test_a_page_says_what_is_feasible_and_when_the_runs_are_too_few(tmp_path):
     assert "feasible runs" in " ".join(page.figures)
 
 
+@pytest.mark.parametrize(
+    ("runs", "doubt"),
+    [(4, "The runs are too few for a test"), (30, "The tests do not show that it beats")],
+)
+def test_an_undecided_verdict_says_whether_more_runs_were_needed(runs, doubt, tmp_path):
+    values = np.arange(float(runs))
+    assert doubt in Page(made_up([values, values[::-1]]), tmp_path).text
+
+
 def test_the_verdict_names_the_best_and_only_clear_defeats(tmp_path):
     noise = np.random.default_rng(0).normal(size=(3, 30))
     page = Page(made_up(noise + np.array([[9], [0], [0]])), tmp_path)

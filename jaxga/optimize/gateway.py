@@ -214,7 +214,7 @@ class Search:
 
 @contextlib.contextmanager
 def searching(
-    algorithm: Algorithm, problem: Problem, max_seconds: float | None, **options: Any
+    algorithm: Algorithm, problem: Problem, max_seconds: float | None = None, **options: Any
 ) -> Iterator[Search]:
     """A block that heeds signals and `max_seconds`. The `options` are those of `run`."""
     with Supervisor(max_seconds).watching() as supervisor:

@@ -282,6 +282,13 @@ def test_run_warns_of_a_tell_that_ignores_the_mask_and_shields_lanes_that_wait(h
 
 
 @pytest.mark.slow
+def test_it_warns_of_that_with_constraints_too():
+    problem = jaxga.Problem(lambda x: x.sum(), [(0, 1)] * 2, constraints=lambda x: 0.5 - x)
+    with pytest.warns(UserWarning, match="takes in candidates that are masked"):
+        jaxga.run(Failing(), problem, max_evals=40)
+
+
+@pytest.mark.slow
 def test_evolve_answers_nan_for_candidates_that_are_all_nan():
     outcome = jaxga.evolve(jax.random.key(0), Failing(start=3), PROBLEM, max_evals=99)
     assert np.isnan(outcome.best_f)

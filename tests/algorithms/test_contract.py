@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -175,11 +176,8 @@ def test_steps_by_hand_and_under_vmap_agree(case):
     algorithms = stack([case.algorithm] * 2, np.float64)
     batched = jax.jit(jax.vmap(step, (0, 0, None, None)))(algorithms, keys, state, space)
     # Noise is float32, and fused kernels round it differently.
-    jax.tree.map(
-        lambda lanes, one: np.testing.assert_allclose(lanes[1], one, rtol=1e-4, atol=1e-4),
-        batched,
-        eager,
-    )
+    second = jax.tree.map(lambda lanes: lanes[1], batched)
+    chex.assert_trees_all_close(second, eager, rtol=1e-4, atol=1e-4)
 
 
 @only("gga", "de")

@@ -101,10 +101,11 @@ def test_a_checkpoint_goes_on_to_a_finer_precision_and_refuses_another_study(tmp
         rates(results.problem(scale=2.0), checkpoint=tmp_path)
 
 
-def test_a_deadline_keeps_the_whole_rounds(tmp_path, capsys):
-    rates(max_runs=1)  # compiling would take all the time
+def test_a_deadline_keeps_the_whole_rounds(tmp_path, capsys, monkeypatch, clock):
+    add = FailureCounts.add
+    monkeypatch.setattr(FailureCounts, "add", lambda *args: clock.advance(60) or add(*args))
     with pytest.warns(UserWarning, match="4 of 4 settings short of the precision"):
-        table, _ = rates(precision=1e-3, max_seconds=1, checkpoint=tmp_path, progress=True)
+        table, _ = rates(precision=1e-3, max_seconds=50, checkpoint=tmp_path, progress=True)
     assert (table.runs > 0).all()
     assert json.loads((tmp_path / "failures.json").read_text())["seeds"] == table.runs.tolist()
     assert "0/4 settings done" in capsys.readouterr().err

@@ -169,3 +169,11 @@ def test_a_series_may_not_pass_for_an_outcome():
     stored = made_up(np.ones((2, 20)), coords=PAIR)
     stored["violation"] = stored.best_f.expand_dims(evaluation=[1, 2])
     assert jaxga.summary(stored).f_median.tolist() == [1, 1]
+
+
+def test_a_moving_problem_is_ranked_by_its_last_value_only_on_request():
+    last = np.array([1.0, 2.0])[:, None, None] * SPREAD
+    runs = made_up(last, coords=PAIR | {"problem": ["moving"]})
+    runs["offline_error"] = runs.best_f.copy(data=last[::-1])
+    assert analysis.ranks(runs).index.tolist() == ["b", "a"]
+    assert analysis.ranks(runs, metric="best_f").index.tolist() == ["a", "b"]

@@ -15,6 +15,7 @@ import pytest
 
 import jaxga
 from tests.studies import BOUNDS, SMALL_GGA
+from tests.waiting import wait_until
 
 pytestmark = [pytest.mark.xdist_group("engine"), pytest.mark.skipif("os.name != 'posix'")]
 
@@ -82,28 +83,24 @@ def test_more_runs_are_started_when_each_makes_one_call_at_a_time():
 @pytest.mark.slow
 @pytest.mark.parametrize("vectorized", [False, True])
 def test_one_that_grows_is_filled_again_and_is_never_flooded(vectorized):
-    meeting, calls = Meeting(24), []
+    """The study goes on until the executor is full, however long that takes on this machine."""
+    calls, running, most_out = [], [], []
 
-    def fn(x):
+    def slow(x):
         calls.append(x)
         if len(calls) == 8:
             most_out.append(executor.most_out)
             executor.grow(24)
-        time.sleep(0.05)
-        return meeting(x) if len(calls) > 8 and not vectorized else timed(x)
-
-    def timed(x):
         running.append(None)
-        peaks.append(len(running))
-        time.sleep(0.1)
+        if len(running) >= (18 if vectorized else 24):
+            raise BlockingIOError("full")
+        time.sleep(0.05)
         running.pop()
         return square(x)
 
-    most_out, running, peaks = [], [], []
-    with Opaque(2) as executor:
-        run(fn, executor, seeds=8, max_evals=180 if vectorized else 24, vectorized=vectorized)
+    with Opaque(2) as executor, pytest.raises(BlockingIOError, match="full"):
+        run(slow, executor, seeds=8, max_evals=2400, vectorized=vectorized)
     assert most_out[0] <= 4 * 2 + 1
-    assert max(peaks) >= 18 if vectorized else meeting.is_full.is_set()
 
 
 def test_an_exception_leaves_little_work_behind():
@@ -149,8 +146,15 @@ def seed_globals():
     random.seed(5)
 
 
-def observe(_):
-    time.sleep(0.1)  # so that both workers answer
+def meet(folder, count):
+    """Return once so many processes have come here."""
+    folder.mkdir(exist_ok=True)
+    (folder / str(os.getpid())).touch()
+    wait_until(lambda: len(os.listdir(folder)) >= count)
+
+
+def observe(folder, workers):
+    meet(folder, workers)
     return np.random.get_state()[1].tolist(), random.getstate(), dict(os.environ)
 
 
@@ -160,7 +164,7 @@ def test_forked_workers_draw_apart_and_keep_their_own_generators(tmp_path):
     rng, lock = np.random.default_rng(0), threading.Lock()
 
     def fn(x):
-        time.sleep(0.005)
+        meet(tmp_path / "callers", 2)
         with lock, (tmp_path / "draws").open("a") as file:
             print(rng.normal(), np.random.normal(), random.random(), file=file)
         return x @ x
@@ -168,9 +172,9 @@ def test_forked_workers_draw_apart_and_keep_their_own_generators(tmp_path):
     fork = multiprocessing.get_context("fork")
     with concurrent.futures.ProcessPoolExecutor(2, fork, seed_globals) as pool:
         run(fn, pool)
-        found = list(pool.map(observe, range(2)))
+        found = list(pool.map(observe, [tmp_path / "two"] * 2, [2, 2]))
     with concurrent.futures.ProcessPoolExecutor(1, fork, seed_globals) as pool:
-        assert found == 2 * [pool.submit(observe, 0).result()]
+        assert found == 2 * [pool.submit(observe, tmp_path / "one", 1).result()]
     assert len(set((tmp_path / "draws").read_text().split())) == 3 * 48
 
 
@@ -216,10 +220,7 @@ def test_dask_is_filled_and_left_as_it_was_found(client, tmp_path):
 
     def fn(x, rng):
         (tmp_path / repr(rng.random())).touch()
-        deadline = time.monotonic() + 60
-        while len(os.listdir(tmp_path)) < 6:
-            assert time.monotonic() < deadline
-            time.sleep(0.02)
+        wait_until(lambda: len(os.listdir(tmp_path)) >= 6)
         return x @ x
 
     def with_jax(x):

@@ -4,17 +4,18 @@ import concurrent.futures
 import functools
 import multiprocessing.pool
 import os
-import time
 
 import cma
 import ioh
 import jax.numpy as jnp
 import numpy as np
+import psutil
 import pytest
 import xarray as xr
 
 import jaxga
 from tests.studies import BOUNDS, BOWL, CENTRE, bowl, on_host
+from tests.waiting import wait_until
 
 
 def darts(f, bounds, max_evals, seed):
@@ -180,31 +181,30 @@ def test_an_error_in_a_worker_is_raised():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("in_threads", [False, True])
-def test_workers_end_with_the_study_and_keep_their_best_points(in_threads, tmp_path, ctrl_c):
+def test_workers_end_with_the_study_and_keep_their_best_points(in_threads, tmp_path, ctrl_c, clock):
     log = tmp_path / "calls"
+    log.touch()
 
-    def slow(x, _):
+    def logged(x, _):
         with log.open("a") as file:
-            file.write(".")
-        time.sleep(0.01)
+            print(os.getpid(), file=file)
         return x @ x
 
-    def interrupt():
-        while not (log.exists() and log.stat().st_size > 20):
-            time.sleep(0.05)
-        ctrl_c()
+    def once_under_way(end):
+        wait_until(lambda: len(log.read_text().split()) > 20)
+        end()
 
-    study = functools.partial(jaxga.run, jaxga.External(darts), on_host(slow), max_evals=1e6)
-    with concurrent.futures.ThreadPoolExecutor(2) as threads:
+    study = functools.partial(jaxga.run, jaxga.External(darts), on_host(logged), max_evals=1e9)
+    with concurrent.futures.ThreadPoolExecutor(3) as threads:  # which waits for its calls to end
         if in_threads:
-            runs = study(workers=threads, max_seconds=2)
+            threads.submit(once_under_way, lambda: clock.advance(1e6))
+            runs = study(workers=threads, max_seconds=1000)
         else:
-            threads.submit(interrupt)
+            threads.submit(once_under_way, ctrl_c)
             with pytest.raises(KeyboardInterrupt) as caught:
                 study(workers=2)
             runs = caught.value.jaxga_runs
-        calls = log.stat().st_size
-        time.sleep(0.2)
-    assert log.stat().st_size == calls
+    callers = set(map(int, log.read_text().split())) - {os.getpid()}
+    assert not any(map(psutil.pid_exists, callers))
     assert runs.status.item() == "unfinished"
     assert runs.best_f.item() == pytest.approx(np.sum(runs.best_x.values**2))

@@ -2,7 +2,6 @@
 
 import subprocess
 import sys
-import time
 
 import jax
 import numpy as np
@@ -66,12 +65,9 @@ def test_runs_that_the_time_cuts_short_resume_to_the_same_bits(problem, tmp_path
 
 
 @pytest.mark.slow
-def test_a_deadline_is_kept_inside_a_generation():
-    jaxga.run(SMALL_GGA, on_host(), max_evals=24)
-    began = time.monotonic()
-    slow = on_host(lambda x, centre: time.sleep(0.3) or bowl(x, centre))
-    assert 1 <= jaxga.run(SMALL_GGA, slow, max_evals=600, max_seconds=1).evals <= 4
-    assert time.monotonic() - began < 3
+def test_a_deadline_is_kept_inside_a_generation(clock):
+    slow = on_host(lambda x, centre: clock.advance(30) or bowl(x, centre))
+    assert jaxga.run(SMALL_GGA, slow, max_evals=600, max_seconds=100).evals == 4
 
 
 @pytest.mark.slow

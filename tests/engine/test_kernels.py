@@ -1,7 +1,6 @@
 """Studies that run as kernels: on a GPU if there is one, and otherwise through the C++ compiler."""
 
 import json
-import time
 
 import jax
 import jax.numpy as jnp
@@ -134,16 +133,16 @@ def test_a_checkpoint_passes_among_the_engines(layouts, monkeypatch, tmp_path):
 
 
 @pytest.mark.slow
-def test_a_deadline_and_a_signal_end_a_long_study_with_its_runs_so_far(monkeypatch, ctrl_c):
+def test_a_deadline_and_a_signal_end_a_long_study_with_its_runs_so_far(monkeypatch, ctrl_c, clock):
     study = {"seeds": 3, "max_evals": 1e13}
-    jaxga.run(DE, BOWL, seeds=3, max_evals=20)
-    began = time.monotonic()
-    runs = jaxga.run(DE, BOWL, **study, max_seconds=0.5)
-    assert time.monotonic() - began < 5
+    jaxga.run(DE, BOWL, seeds=3, max_evals=20)  # a new kernel's trial is a launch too
+    launch, began = Launcher.__call__, clock()
+    monkeypatch.setattr(Launcher, "__call__", lambda *args: (clock.advance(30), launch(*args)))
+    runs = jaxga.run(DE, BOWL, **study, max_seconds=100)
+    assert clock() - began == pytest.approx(120)
     assert (runs.status == "unfinished").all()
-    assert (runs.evals > 1000).all()
+    assert (runs.evals >= 8 + 4 * 8).all()
 
-    launch = Launcher.__call__
     monkeypatch.setattr(Launcher, "__call__", lambda *args: (ctrl_c(), launch(*args)))
     with pytest.raises(KeyboardInterrupt) as caught:
         jaxga.run(DE, BOWL, **study)

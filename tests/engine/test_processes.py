@@ -5,11 +5,11 @@ import signal
 import socket
 import subprocess
 import sys
-import time
 
 import pytest
 
 import jaxga
+from tests.waiting import wait_until
 
 pytestmark = [pytest.mark.skipif("os.name != 'posix'"), pytest.mark.slow]
 
@@ -74,11 +74,9 @@ def launch_pair(launch, **how):
 
 
 def wait_for_save(process, folder, pattern):
-    before, deadline = set(folder.glob(pattern)), time.monotonic() + 120
-    while set(folder.glob(pattern)) <= before:
-        assert process.poll() is None, process.communicate()
-        assert time.monotonic() < deadline
-        time.sleep(0.01)
+    before = set(folder.glob(pattern))
+    wait_until(lambda: set(folder.glob(pattern)) - before or process.poll() is not None)
+    assert process.poll() is None, process.communicate()
 
 
 def test_survives_signals_and_ends_on_two_processes(launch, tmp_path, unbroken):

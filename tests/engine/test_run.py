@@ -61,6 +61,13 @@ def test_populations_of_different_sizes_share_a_result():
 
 
 @pytest.mark.slow
+def test_members_that_the_budget_leaves_unevaluated_are_absent():
+    runs = run(max_evals=5, keep_population=True)
+    assert (runs.fitness.count("member") == 5).all()
+    assert (runs.population.count("member") == 5).all()
+
+
+@pytest.mark.slow
 def test_maximising_mirrors_minimising():
     upside_down = jaxga.Problem(lambda x, c: -bowl(x, c), BOUNDS, args=(CENTRE,), maximize=True)
     up, down = run(upside_down, target=-1e-2), run(target=1e-2)

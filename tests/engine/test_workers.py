@@ -4,6 +4,7 @@ import concurrent.futures
 import functools
 import multiprocessing
 import os
+import signal
 import subprocess
 import sys
 import threading
@@ -91,32 +92,48 @@ def test_an_objective_that_cannot_be_pickled_gets_a_remedy():
         assert run(lambda x: lock.locked(), threads).best_f == 0
 
 
+@pytest.fixture
+def hang(tmp_path, monkeypatch, clock):
+    """A call that waits for a child that never ends. Time passes only while a worker is in it."""
+
+    def hang():
+        child = subprocess.Popen([sys.executable, "-c", "import signal; signal.pause()"])
+        (tmp_path / f"hung-{os.getpid()}-{child.pid}").touch()
+        child.wait()
+
+    def now():
+        workers = (int(path.name.split("-")[1]) for path in tmp_path.glob("hung-*"))
+        clock.advance(100 * any(map(psutil.pid_exists, workers)))
+        return clock()
+
+    monkeypatch.setattr(time, "monotonic", now)
+    return hang
+
+
 @pytest.mark.slow
-def test_failures_are_counted_and_a_hung_simulator_is_ended_with_its_children(tmp_path):
+def test_failures_are_counted_and_a_hung_simulator_is_ended_with_its_children(tmp_path, hang):
     def fn(x):
         with (tmp_path / "points").open("a") as file:
             print(x[0], file=file)
         if x[0] > 4:
-            child = subprocess.Popen([sys.executable, "-c", "import time; time.sleep(600)"])
-            (tmp_path / f"child-{child.pid}").touch()
-            child.wait()
+            hang()
         if x[0] > 3:
             os._exit(3)
         return 1 / int(x[0] < 2) + x @ x
 
     with pytest.warns(UserWarning, match="count as NaN") as warned:
-        runs = run(fn, max_evals=12, on_error="nan", eval_timeout=2)
+        runs = run(fn, 1, max_evals=12, on_error="nan", eval_timeout=60)
     points = np.loadtxt(tmp_path / "points")
     assert {1, 2, 3} <= set(np.digitize(points, [2, 3, 4]))
     assert (len(warned), len(points), runs.failures.item()) == (1, 12, (points >= 2).sum())
-    for path in tmp_path.glob("child-*"):
-        pid = int(path.name.removeprefix("child-"))
+    for path in tmp_path.glob("hung-*"):
+        pid = int(path.name.split("-")[2])
         assert not psutil.pid_exists(pid) or psutil.Process(pid).status() == psutil.STATUS_ZOMBIE
 
 
 def test_a_timeout_raises_by_default():
     with pytest.raises(TimeoutError, match=r"eval_timeout=0\.2") as caught:
-        run(lambda x: time.sleep(60), workers=None, eval_timeout=0.2)
+        run(lambda x: signal.pause(), workers=None, eval_timeout=0.2)
     assert caught.value.jaxga_point.shape == (2,)
 
 
@@ -140,11 +157,10 @@ def test_one_slow_call_holds_up_no_other_run():
 @pytest.mark.slow
 def test_sigterm_ends_the_workers_and_hands_back_the_runs():
     program = """
-import time, jaxga
+import jaxga
 from tests.studies import BOUNDS, SMALL_GGA
 def fn(x):
     print("up", flush=True)
-    time.sleep(0.05)
     return x @ x
 try:
     jaxga.run(SMALL_GGA, jaxga.Problem(fn, BOUNDS), max_evals=1e9, workers=2)
@@ -154,30 +170,31 @@ except SystemExit as stop:
 """
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     with subprocess.Popen([sys.executable, "-c", program], **pipes) as study:
-        for _ in range(6):
+        for _ in range(13):  # the first generation has 12 points
             study.stdout.readline()
         family = psutil.Process(study.pid).children(recursive=True)
         study.terminate()
-        out, err = study.communicate(timeout=20)
+        out, err = study.communicate(timeout=120)
     assert (study.returncode, err) == (143, "")
-    assert int(out.split()[-1]) >= 2
+    assert int(out.split()[-1].removeprefix("up")) >= 12
     _, alive = psutil.wait_procs(family, timeout=2)
     assert [each for each in alive if each.status() != psutil.STATUS_ZOMBIE] == []
 
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*count as NaN")
-def test_a_crash_or_a_timeout_in_a_batch_fails_only_its_own_point():
+def test_a_crash_or_a_timeout_in_a_batch_fails_only_its_own_point(hang):
     points = []
     run(lambda x: points.append(x[0]) or 0.0, None, max_evals=4)
 
     def fn(x):
         if points[0] in x[:, 0]:
             os._exit(1)
-        time.sleep(60 * (points[3] in x[:, 0]))
+        if points[3] in x[:, 0]:
+            hang()
         return x[:, 1]
 
-    runs = run(fn, 1, max_evals=4, vectorized=True, on_error="nan", eval_timeout=0.5)
+    runs = run(fn, 1, max_evals=4, vectorized=True, on_error="nan", eval_timeout=60)
     assert runs.failures == 2
 
 

@@ -1,7 +1,5 @@
 """The opening, the verdict, constraints, and the control of a long call."""
 
-import time
-
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -31,7 +29,6 @@ SHAPES = {
     "slope": lambda x: (x[0] - 1) ** 2 + x[1],
     "rugged": lambda x: np.sum(10 + (x - 1) ** 2 - 10 * np.cos(2 * np.pi * (x - 1))),
     "flat": lambda x: 7.0,
-    "slow": lambda x: time.sleep(0.01) or np.abs(x).sum(),
 }
 
 
@@ -168,12 +165,13 @@ def test_a_callback_stops_any_stage(after):
     assert after < result.nfev <= after + 60
 
 
-@pytest.mark.parametrize("seconds", [0, 0.3])
-def test_a_deadline_leaves_the_best_point_so_far(seconds):
+@pytest.mark.parametrize("seconds", [0, 30.5])
+def test_a_deadline_leaves_the_best_point_so_far(seconds, monkeypatch, clock):
+    monkeypatch.setitem(SHAPES, "slow", lambda x: clock.advance(1) or np.abs(x).sum())
     result = on_host("slow", max_seconds=seconds)
     assert "time ran out" in result.message
     assert_true_to_log(result)
-    assert 1 <= result.nfev <= 1 + seconds / 0.01
+    assert result.nfev == 1 + int(seconds)
 
 
 @pytest.mark.slow
@@ -274,7 +272,7 @@ def noisy(x, rng):
 
 
 @pytest.mark.slow
-def test_noisy_optima_and_a_deadline_that_leaves_time_for_a_mean():
+def test_noisy_optima_and_a_deadline_that_leaves_time_for_a_mean(clock):
     result = jaxga.find_optima(noisy, BOX, noisy=True, host=True, max_evals=60_000)
     assert len(result.xl) == 4
     assert max(map(himmelblau, result.xl)) < 0.1
@@ -283,7 +281,11 @@ def test_noisy_optima_and_a_deadline_that_leaves_time_for_a_mean():
     assert result.success
     assert result.nfev <= 60_000
 
-    cut = jaxga.find_optima(noisy, BOX, noisy=True, host=True, max_evals=10**8, max_seconds=1)
+    def slow(x, rng):
+        clock.advance(1)
+        return noisy(x, rng)
+
+    cut = jaxga.find_optima(slow, BOX, noisy=True, host=True, max_evals=10**8, max_seconds=10_000)
     assert "time ran out" in cut.message
     assert abs(cut.fun - himmelblau(cut.x)) < 4 * cut.fun_se < 0.1
     assert (cut.fun, *cut.x) == (cut.funl[0], *cut.xl[0])

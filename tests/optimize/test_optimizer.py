@@ -236,3 +236,13 @@ def test_damage_anywhere_is_reported_or_harmless(tmp_path):
         else:
             np.testing.assert_equal((facts, arrays), (whole[0], {n: whole[1][n] for n in arrays}))
     assert refused > len(good) / 23 / 2
+
+
+@pytest.mark.parametrize("failed", [np.nan, np.ma.masked])
+def test_a_failed_point_needs_no_pair_of_value_and_constraints(failed):
+    search = Optimizer(BOX, algorithm=DE, constraints="returned")
+    pairs = [(x.sum(), -1.0) for x in search.ask()[1:]]
+    with pytest.raises(ValueError, match="give a pair"):
+        search.tell([1.0, *pairs])
+    search.tell([failed, *pairs])
+    assert (search.result().failures, search.result().fun) == (1, min(pairs)[0])

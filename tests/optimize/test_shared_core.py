@@ -3,7 +3,6 @@
 import signal
 import subprocess
 import sys
-import time
 
 import jax
 import numpy as np
@@ -33,16 +32,12 @@ def test_an_optimizer_has_the_result_of_minimize():
 STUCK = """
 import jax, jaxga
 from jaxga.engine.driver import stop
-from jaxga.optimize.multistart import Multistart
 
 def endless(x):
+    jax.debug.callback(lambda: print("begun", flush=True))
     return jax.lax.while_loop(lambda y: y > 0, lambda y: 1 + jax.numpy.cos(y) ** 2, 1 + x[0] ** 2)
 
-def run(*args, real=Multistart.run):
-    print("begun", flush=True)
-    real(*args)
-
-stop._GRACE_SECONDS, Multistart.run = 0.2, run
+stop._GRACE_SECONDS = 0.2
 jaxga.minimize(endless, [(0, 1)], stop_after=1)
 """
 
@@ -52,7 +47,6 @@ def test_sigterm_ends_a_multistart_that_is_stuck_in_compiled_code():
     with subprocess.Popen([sys.executable, "-c", STUCK], stdout=subprocess.PIPE) as process:
         try:
             assert process.stdout.readline() == b"begun\n"
-            time.sleep(2)
             process.terminate()
             assert process.wait(60) == 128 + signal.SIGTERM
         finally:
@@ -87,14 +81,14 @@ def test_a_checkpoint_names_what_the_caller_changed(change, words, tmp_path):
 
 
 @pytest.mark.slow
-def test_each_instance_of_a_noisy_search_is_measured_at_the_deadline():
+def test_each_instance_of_a_noisy_search_is_measured_at_the_deadline(clock):
     def measured(x, centre, rng):
+        clock.advance(1)
         return bowl(x, centre) + rng.normal()
 
     centres = np.array([CENTRE, CENTRE - 1, CENTRE + 1])
     problem = jaxga.Problem(measured, BOUNDS, args=(jaxga.Each(centres),), noisy=True)
-    jaxga.minimize(problem, algorithm=DE, max_evals=50)  # so that the time is not spent compiling
-    found = jaxga.minimize(problem, algorithm=DE, max_evals=1e9, max_seconds=2)
+    found = jaxga.minimize(problem, algorithm=DE, max_evals=1e9, max_seconds=5000)
     assert not found.success.any()
     assert (abs(found.fun - bowl(found.x, centres)) < 4 * found.fun_se).all()
     assert (found.fun_se < 0.5).all()

@@ -14,7 +14,8 @@ INSTANCES = [*range(1, 16), *range(71, 81)]
 def test_coco_agrees_with_cocoex(dim):
     """At the optimum, near it, anywhere, and a little beyond the bounds.
 
-    Where a negative optimal value cancels the rest, only an absolute error has a meaning.
+    Where a negative optimal value cancels the rest, only an absolute error has a meaning. And f19
+    takes the cosine of millions, so a value may be off by what a point's last digits do to it.
     """
     rng, numbers = np.random.default_rng(dim), INSTANCES[:: 1 if dim < 40 else 8]
     suite = [problems.coco(function, dim, instance=numbers) for function in range(1, 25)]
@@ -29,10 +30,12 @@ def test_coco_agrees_with_cocoex(dim):
 
     for index, found in enumerate(jax.jit(values)(points, data)):
         theirs = [cocoex.BareProblem("bbob", index + 1, dim, number) for number in numbers]
-        expected = [list(map(f, rows)) for f, rows in zip(theirs, points[index], strict=True)]
-        np.testing.assert_allclose(
-            found, expected, rtol=1e-9, atol=1e-10, err_msg=suite[index].label
+        expected, nudged = (
+            np.array([list(map(f, rows)) for f, rows in zip(theirs, own, strict=True)])
+            for own in (points[index], points[index] * (1 + 1e-13))
         )
+        slack = 1e-10 + 1e-9 * abs(expected) + abs(nudged - expected)
+        np.testing.assert_array_less(abs(found - expected), slack, err_msg=suite[index].label)
         np.testing.assert_allclose(suite[index].optimum, [f.best_value() for f in theirs], 0, 1e-9)
 
 

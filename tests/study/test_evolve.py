@@ -113,15 +113,14 @@ def test_its_first_use_makes_nothing_trace_again(modules):
     program = f"""
 import {modules}
 problem = jaxga.Problem(lambda x: x @ x, [(-5, 5)] * 2)
-traces = []
-mine = jax.jit(lambda x: traces.append("mine"))
+import chex
+mine = jax.jit(chex.assert_max_traces(lambda x: x, 1))
 @jax.jit
+@chex.assert_max_traces(n=1)
 def search(key):
-    traces.append("search")
     jaxga.evolve(key, jaxga.RandomSearch(), problem, max_evals=500)
 for _ in range(2):
     mine(1.0)
     search(jax.random.key(0))
-assert traces == ["mine", "search"], traces
 """
     subprocess.run([sys.executable, "-c", program], check=True)

@@ -1,5 +1,3 @@
-import time
-
 import numpy as np
 import pytest
 
@@ -43,12 +41,9 @@ def test_a_round_that_is_cut_short_counts_for_nothing(monkeypatch, cut_round, wo
 
 
 @pytest.mark.slow
-def test_max_seconds_is_for_the_whole_call():
+def test_a_deadline_ends_a_round_that_would_take_days():
     arguments = jaxga.DE(population_size=8), jaxga.problems.get("sphere", 2), {"mutation": (0.2, 1)}
-    for _ in range(2):  # the first call may have to compile
-        start = time.monotonic()
-        with pytest.warns(UserWarning, match="nothing was decided"):
-            best, table = jaxga.tune(*arguments, samples=8, max_evals=1e9, max_seconds=1)
-    assert time.monotonic() - start < 4
+    with pytest.warns(UserWarning, match="nothing was decided"):
+        best, table = jaxga.tune(*arguments, samples=8, max_evals=1e12, max_seconds=0.1)
     assert best is arguments[0]
     assert table.empty

@@ -75,25 +75,23 @@ def executable(
     words = described(f"{key.words} {build}", args)
 
     @functools.cache
-    def trace() -> Any:
+    def traced_and_lowered() -> tuple[Any, Any]:
         with tracing(key):
-            return _traced(fn, args, device, donated)
-
-    @functools.cache
-    def lower() -> Any:
-        with tracing(key):
-            return trace().lower()
+            traced = _traced(fn, args, device, donated)
+            return traced.jaxpr, traced.lower()
 
     def load_or_build(words: str) -> Executable:
         _make_room()
         if found := _loaded(words, asks, device):
             return found
-        tuning = compiler.gpu_options(trace().jaxpr) if device.platform == "gpu" else {}
-        return _built(words, asks, device, tuning | (options or {}), lower())
+        jaxpr, source = traced_and_lowered()
+        tuning = compiler.gpu_options(jaxpr) if device.platform == "gpu" else {}
+        return _built(words, asks, device, tuning | (options or {}), source)
 
     def by_digest() -> Executable | None:
-        code = digest(lower())
-        if code is None or count_callbacks(lower().as_text()) != asks:
+        _, source = traced_and_lowered()
+        code = digest(source)
+        if code is None or count_callbacks(source.as_text()) != asks:
             return load_or_build(fresh.new_revision())
         exact = described(f"{code} {build}", ())
         return memoized((exact, device), lambda: load_or_build(exact), wait=True)

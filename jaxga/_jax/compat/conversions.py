@@ -20,19 +20,23 @@ import numpy as np
 from jaxga import checks
 from jaxga._jax.compat import falls_back_to
 
-_frozen = 1000  # objects when last counted; Python 3.12 starts with some hundreds of its own
+_FROZEN_BY_PYTHON = 1000  # objects; Python 3.12 starts with some hundreds of its own
+_marker: list[type] = []
+"""A referrer that a search finds, unless it is the first or `gc.freeze` has been called since."""
 
 
 def _referrers(kind: type) -> list[Any]:
     """Also those that `gc.freeze` has hidden since the last search."""
-    global _frozen
-    if gc.get_freeze_count() <= _frozen:
-        return gc.get_referrers(kind)
-    gc.unfreeze()
-    gc.collect()  # or the garbage would be frozen too
+    global _marker
     found = gc.get_referrers(kind)
-    gc.freeze()
-    _frozen = gc.get_freeze_count()
+    if any(item is _marker for item in found):
+        return found
+    if gc.get_freeze_count() > _FROZEN_BY_PYTHON:
+        gc.unfreeze()
+        gc.collect()  # or the garbage would be frozen too
+        found = gc.get_referrers(kind)
+        gc.freeze()
+    _marker = [kind]
     return found
 
 

@@ -108,6 +108,8 @@ def traces_of_code(plan: Plan) -> dict[str, tuple[str, bool]]:
     """A digest of what each piece of the user's JAX code computes, and whether it shows all."""
     calls: dict[str, list[users_code.Call]] = {ALGORITHM: [], "record": [], "watch": []}
     own = [group for group in plan.groups if not users_code.is_known_by_name(group.algorithms)]
+    if not (own or any(group.observers for group in plan.groups)):
+        return {}
     context = plan.context._replace(data=())
     with plan.scope(), compiling_for(False), tracing(Key("", plan.study.revision)):
         for group in own:
