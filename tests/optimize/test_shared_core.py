@@ -6,10 +6,12 @@ import sys
 
 import jax
 import numpy as np
+import psutil
 import pytest
 
 import jaxga
 from tests.studies import BOUNDS, CENTRE, bowl, on_host
+from tests.waiting import wait_until
 
 DE = jaxga.DE(population_size=8)
 
@@ -47,6 +49,9 @@ def test_sigterm_ends_a_multistart_that_is_stuck_in_compiled_code():
     with subprocess.Popen([sys.executable, "-c", STUCK], stdout=subprocess.PIPE) as process:
         try:
             assert process.stdout.readline() == b"begun\n"
+            cpu_times = psutil.Process(process.pid).cpu_times
+            began = cpu_times().user
+            wait_until(lambda: cpu_times().user > began + 0.2)  # so it has left the callback
             process.terminate()
             assert process.wait(60) == 128 + signal.SIGTERM
         finally:
