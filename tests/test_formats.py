@@ -128,6 +128,11 @@ def test_minimize_resumes_from_the_local_searches_of_format_2(tmp_path):
     assert [2.5061619136021793, 3.3020446182217738] not in CALLS
     assert 3000 - 90 - 108 <= len(CALLS) <= 3000 - 3 - 108
 
+    (folder / "descents.bin").unlink()  # what it held is now in today's log
+    CALLS.clear()
+    again = jaxga.minimize(valley, [(-4, 4)] * 2, checkpoint=folder, **options)
+    assert (again.fun, again.nfev, CALLS) == (found.fun, found.nfev, [])
+
 
 @pytest.mark.slow
 def test_a_checkpoint_of_format_2_takes_a_larger_budget(tmp_path):

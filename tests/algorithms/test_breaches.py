@@ -285,7 +285,7 @@ def test_run_warns_of_a_tell_that_ignores_the_mask_and_shields_lanes_that_wait(h
 def test_it_warns_of_that_with_constraints_too():
     problem = jaxga.Problem(lambda x: x.sum(), [(0, 1)] * 2, constraints=lambda x: 0.5 - x)
     with pytest.warns(UserWarning, match="takes in candidates that are masked"):
-        jaxga.run(Failing(), problem, max_evals=40)
+        jaxga.run(Failing(), problem, max_evals=40, keep_population=True)
 
 
 @pytest.mark.slow

@@ -83,7 +83,7 @@ def test_more_runs_are_started_when_each_makes_one_call_at_a_time():
 @pytest.mark.slow
 @pytest.mark.parametrize("vectorized", [False, True])
 def test_one_that_grows_is_filled_again_and_is_never_flooded(vectorized):
-    """The study goes on until the executor is full, however long that takes on this machine."""
+    """Its calls get ever slower, so that any machine comes to submit them quickly enough."""
     calls, running, most_out = [], [], []
 
     def slow(x):
@@ -94,12 +94,12 @@ def test_one_that_grows_is_filled_again_and_is_never_flooded(vectorized):
         running.append(None)
         if len(running) >= (18 if vectorized else 24):
             raise BlockingIOError("full")
-        time.sleep(0.05)
+        time.sleep(min(0.005 * len(calls), 2))
         running.pop()
         return square(x)
 
     with Opaque(2) as executor, pytest.raises(BlockingIOError, match="full"):
-        run(slow, executor, seeds=8, max_evals=2400, vectorized=vectorized)
+        run(slow, executor, seeds=8, max_evals=1200, vectorized=vectorized)
     assert most_out[0] <= 4 * 2 + 1
 
 
