@@ -231,7 +231,9 @@ def test_minimize_resumes_from_the_evaluation_log_of_format_4(tmp_path):
     CALLS.clear()
     found = jaxga.minimize(valley, [(-4, 4)] * 2, host=True, max_evals=3000, checkpoint=folder)
     assert found.success
-    assert found.nfev == len(found.evaluations) == 40 + len(CALLS) - 2
+    assert len(found.evaluations) == 40 + len(CALLS) - 2
+    # Another SciPy takes other steps, and then has no use for some of the 40.
+    assert found.nfev == min(len(found.evaluations), 3000)
 
 
 def test_the_counts_of_a_failure_rate_of_format_4_are_taken_up(tmp_path):

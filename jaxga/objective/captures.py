@@ -9,6 +9,7 @@ import dataclasses
 import functools
 import inspect
 import numbers
+import re
 import sys
 import types
 from collections.abc import Iterator, Mapping
@@ -58,12 +59,19 @@ class Captures(NamedTuple):
         return cls(sys.implementation.cache_tag, code, digests[True], digests[False])
 
     def without_state(self, before: "Captures", after: "Captures") -> "Captures":
-        """Without what calls have changed from `before` to `after`, as a counter or a cache."""
+        """Without what calls have changed from `before` to `after`, as a counter or a cache.
+
+        A list that has grown or shrunk is a log, and goes with all that it held before.
+        """
         old = before.numbers | before.others
         new = after.numbers | after.others
 
+        def is_state(name: str) -> bool:
+            lists = (name[: index.start()] for index in re.finditer(r"\[\d+\]", name))
+            return any(old.get(own) != new.get(own) for own in (name, *lists))
+
         def kept(data: dict[str, str]) -> dict[str, str]:
-            return {name: data[name] for name in data if old.get(name) == new.get(name)}
+            return {name: data[name] for name in data if not is_state(name)}
 
         return self._replace(numbers=kept(self.numbers), others=kept(self.others))
 

@@ -5,6 +5,7 @@ import concurrent.futures
 import functools
 import multiprocessing
 import os
+import queue
 import random
 import sys
 import threading
@@ -33,21 +34,32 @@ class Opaque(concurrent.futures.Executor):
     """A thread pool that tells nothing of its size, and can grow."""
 
     def __init__(self, size):
-        self._pool, self.out, self.most_out = concurrent.futures.ThreadPoolExecutor(size), set(), 0
+        self._tasks, self._threads = queue.SimpleQueue(), []
+        self.out, self.most_out = set(), 0
+        self.grow(size)
 
     def grow(self, size):
-        self._pool._max_workers = size
-        for _ in range(size):  # a pool starts its threads only on `submit`
-            self._pool.submit(int)
+        while len(self._threads) < size:
+            (thread := threading.Thread(target=self._work)).start()
+            self._threads.append(thread)
 
     def submit(self, fn, *args):
-        self.out.add(future := self._pool.submit(fn, *args))
+        self.out.add(future := concurrent.futures.Future())
         future.add_done_callback(self.out.discard)
         self.most_out = max(self.most_out, len(self.out))
+        self._tasks.put((future, fn, args))
         return future
 
     def shutdown(self, wait=True):
-        self._pool.shutdown(wait)
+        self._tasks.put(None)
+        for thread in self._threads:
+            thread.join()
+
+    def _work(self):
+        for future, fn, args in iter(self._tasks.get, None):
+            if future.set_running_or_notify_cancel():
+                future.set_result(fn(*args))  # jaxga's tasks return their exceptions
+        self._tasks.put(None)  # for the next thread
 
 
 class Meeting:

@@ -259,3 +259,21 @@ def test_the_walk_ends_on_any_graph():
     ring[1500].wall = 2.0
     assert len(before.numbers | before.others) < 100
     assert Captures.of({"fn": ring[0]}) != before
+
+
+@pytest.mark.slow
+def test_a_log_that_was_not_empty_is_no_part_of_the_objective(tmp_path):
+    def study(log, weights):
+        def logged(x):
+            log.append(x)
+            return sum(weight @ x for weight in weights)
+
+        problem = jaxga.Problem(logged, [(0, 1)] * 2, host=True)
+        search = jaxga.RandomSearch(population_size=12)
+        return jaxga.run(search, problem, max_evals=12, checkpoint=tmp_path)
+
+    weights = [np.ones(2), np.zeros(2)]
+    first = study([np.zeros(2)], weights)
+    assert study([np.ones(2)], weights).equals(first)
+    with pytest.raises(ValueError, match=r"weights\[0\] holds other data"):
+        study([np.zeros(2)], weights[::-1])

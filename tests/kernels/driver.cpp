@@ -70,6 +70,7 @@ static std::map<std::string, void*> calls = {
 extern "C" int cuDriverGetVersion(int* version) { return *version = 13000, 0; }
 
 extern "C" int cuGetProcAddress_v2(const char* name, void** call, int, unsigned long long, int*) {
+  calls["cuGetProcAddress"] = (void*)cuGetProcAddress_v2;
   *call = calls.count(name) ? calls[name] : nullptr;
   return *call ? SUCCESS : NOT_FOUND;
 }

@@ -109,7 +109,7 @@ def test_the_history_and_the_last_state_are_those_of_run():
 @pytest.mark.slow
 @pytest.mark.core
 @pytest.mark.parametrize("modules", ["jax, jaxga", "jaxga, jax"])
-def test_its_first_use_makes_nothing_trace_again(modules):
+def test_its_first_use_makes_nothing_trace_again(modules, tmp_path):
     program = f"""
 import {modules}
 problem = jaxga.Problem(lambda x: x @ x, [(-5, 5)] * 2)
@@ -123,4 +123,5 @@ for _ in range(2):
     mine(1.0)
     search(jax.random.key(0))
 """
-    subprocess.run([sys.executable, "-c", program], check=True)
+    (tmp_path / "program.py").write_text(program)  # chex reads the functions' source
+    subprocess.run([sys.executable, tmp_path / "program.py"], check=True)
