@@ -109,6 +109,16 @@ def test_huge_bounds_may_stand_for_no_bound(bounds, expected, scale):
         assert_same_points(x, expected, 1e-4)
 
 
+@pytest.mark.usefixtures("x64")
+@pytest.mark.parametrize(("place", "typical"), [(1.0, 1e-22), (3e19, 1)])
+def test_a_window_too_small_for_its_point_says_nothing_of_the_scale_of_values(place, typical):
+    """Otherwise the tolerance falls below rounding, and one optimum is listed several times."""
+    frame = Frame.of(jaxga.Problem(np.sum, [(-1e300, 1e300)] * 2).space(), np.full(2, 1e4))
+    step = frame.step_at(np.full(2, place), 0.1)
+    tolerances = Tolerances(*np.array([0.0, 1.0, 0.0])).rescaled(0.0, 1e-26, step)
+    assert tolerances.typical == pytest.approx(typical, abs=0)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("units", [(3e19, 3e19), (3e19, 1), (1e-3, 1e9)], ids=str)
 @pytest.mark.parametrize("bound", [1e20, 1e300])

@@ -297,7 +297,8 @@ def _penalised(
 
     blurred = search.trend.spread < _BLURRED * tolerances.precision(values.min())
     updated = lagrangian.updated(evaluations, values, space.dim, blurred & (search.trend.age > 0))
-    tolerances = tolerances.rescaled(search.f, lagrangian.rise, lagrangian.step)
+    step = frame.step_at(search.x, lagrangian.step)
+    tolerances = tolerances.rescaled(search.f, lagrangian.rise, step)
     return choose(has_value.any(), updated, lagrangian), tolerances, generation
 
 

@@ -50,6 +50,13 @@ class Frame(NamedTuple):
         """In a loose space, the window for a point of this magnitude. Otherwise the whole box."""
         return Frame.of(self.space, self.radius_around(x)) if self.space.loose else self
 
+    def step_at(self, x: Array, step: Array) -> Array:
+        """A step in widths of the window `around` a point, if that is wider than this frame."""
+        if not self.space.loose:
+            return step
+        shares = self.width / self.around(x).width.clip(1e-30)
+        return step * jnp.minimum(shares.max(), 1)
+
     @property
     def longest_step(self) -> Array | float:
         """The limit on a local search's step size: half of the range between the bounds."""

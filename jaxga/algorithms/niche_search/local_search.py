@@ -155,7 +155,8 @@ class LocalSearch(NamedTuple):
         # The scale of the values shows in a first generation, and in one that has left a penalty.
         rise = quantiles.median - quantiles.best
         fresh = (self.trend.level - quantiles.median > _PENALTY_DROP * rise) & ~self.fleeing
-        tolerances = tolerances.rescaled(self.f, rise * fresh, self.strategy.step)
+        step = frame.step_at(self.x, self.strategy.step)
+        tolerances = tolerances.rescaled(self.f, rise * fresh, step)
 
         stops = new._constrained_stops if frame.space.constraints else new._stops
         size = generation.f.shape[1]
