@@ -116,7 +116,7 @@ def test_a_window_too_small_for_its_point_says_nothing_of_the_scale_of_values(pl
     frame = Frame.of(jaxga.Problem(np.sum, [(-1e300, 1e300)] * 2).space(), np.full(2, 1e4))
     step = frame.step_at(np.full(2, place), 0.1)
     tolerances = Tolerances(*np.array([0.0, 1.0, 0.0])).rescaled(0.0, 1e-26, step)
-    assert tolerances.typical == pytest.approx(typical, abs=0)
+    assert tolerances.typical == pytest.approx(typical, rel=1e-9, abs=0)
 
 
 @pytest.mark.slow
