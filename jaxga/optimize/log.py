@@ -285,4 +285,6 @@ def _unknown(batches: list[Points]) -> list[Points]:
 
 def keys_of(points: Points) -> list[Key]:
     instances = points.tags.instance.tolist() if points.tags else [0] * len(points)
-    return list(zip(instances, map(np.ndarray.tobytes, points.rows + 0), strict=True))
+    rows = np.add(points.rows, 0, order="C")
+    as_bytes = rows.view(f"V{rows.shape[1] * rows.itemsize}").ravel().tolist()
+    return list(zip(instances, as_bytes, strict=True))

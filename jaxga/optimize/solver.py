@@ -266,8 +266,10 @@ class Solver:
                 self.search.compile_ahead()
 
     def _stop_if_all_fail(self) -> None:
+        entries = [] if self.log is None else self.log.entries
+        if not (entries and entries[0].failed):  # the quick answer, after every batch
+            return
         most = _FAILURES + _FAILURES_PER_VARIABLE * self.task.problem.dim
-        entries = self.log.entries if self.log else []
         if len(entries) < most or self.interruption or not all(own.failed for own in entries):
             return
         if len({own.key[0] for own in entries}) >= min(len(self.budgets), _FAILED_INSTANCES):
