@@ -155,6 +155,24 @@ def test_one_slow_call_holds_up_no_other_run():
 
 
 @pytest.mark.slow
+def test_a_signal_in_the_middle_of_sending_a_task_ends_the_process_quietly():
+    program = """
+import multiprocessing.connection, signal, jaxga
+from tests.studies import BOUNDS, SMALL_GGA
+Connection = multiprocessing.connection.Connection
+send = Connection._send_bytes
+def interrupted(pipe, content):
+    if b"Points" in bytes(content):
+        signal.raise_signal(signal.SIGTERM)
+    send(pipe, content)
+Connection._send_bytes = interrupted
+jaxga.run(SMALL_GGA, jaxga.Problem(lambda x: x @ x, BOUNDS), max_evals=1e9, workers=2)
+"""
+    ended = subprocess.run([sys.executable, "-c", program], capture_output=True, timeout=120)
+    assert (ended.returncode, ended.stderr) == (143, b"")
+
+
+@pytest.mark.slow
 def test_sigterm_ends_the_workers_and_hands_back_the_runs():
     program = """
 import jaxga

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import pickle
 import time
 from collections.abc import Callable
 from multiprocessing.connection import wait
@@ -62,8 +63,10 @@ class InProcesses(HostEvaluator):
                 out.append(task := self.next_task(self.size - len(out), out))
                 worker.task = task
                 worker.since = time.monotonic()
+                # A signal inside `send` leaves a view of its buffer, of which Python complains.
+                message = pickle.dumps(Points(task.rows, task.tags, task.places))
                 with contextlib.suppress(OSError):  # if it has died, reading will tell
-                    worker.pipe.send(Points(task.rows, task.tags, task.places))
+                    worker.pipe.send_bytes(message)
         wait([worker.pipe for worker in self._workers], POLL_SECONDS)
         for worker in list(self._workers):
             self._receive(worker)
