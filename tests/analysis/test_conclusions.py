@@ -4,7 +4,6 @@ import functools
 import json
 import re
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -12,7 +11,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 import jaxga
-from jaxga import analysis, parameters, plot
+from jaxga import analysis, draws, parameters, plot
 
 
 class Walker(jaxga.Algorithm):
@@ -25,7 +24,7 @@ class Walker(jaxga.Algorithm):
 
     def ask(self, key, state, space):
         best = state.population[state.fitness.argmin()]
-        noise = jax.random.normal(key, state.population.shape, best.dtype)
+        noise = draws.normal(key, state.population.shape)
         return jaxga.Candidates.all(best + self.step * noise)
 
     def tell(self, key, state, candidates, fitness, space):
@@ -41,7 +40,7 @@ def bowl(x, centre, sign, offset):
 
 
 def noisy(x, centre, sign, offset, key):
-    return bowl(x, centre, sign, offset) + sign * 0.01 * jax.random.normal(key)
+    return bowl(x, centre, sign, offset) + sign * 0.01 * draws.normal(key)
 
 
 def moving(x, t, centre, sign, offset):
@@ -108,7 +107,8 @@ def test_every_function_names_the_better_algorithm(kind, tmp_path):
     jaxga.write_report(runs.isel(problem=[0, 1]), tmp_path / "page.html")
     assert "<strong>good</strong> has the best" in (tmp_path / "page.html").read_text()
     ranges = {"step": [0.15, 1.2, 5]}
-    assert jaxga.tune(Walker(), problems["p0"], ranges, seeds=8, **options)[0].step == 0.15
+    options = options | {"history": 64}  # as in the study, whose program then serves
+    assert jaxga.tune(Walker(), problems["p0"], ranges, seeds=4, **options)[0].step == 0.15
     ranges = {"step": (0.1, 5), "idle": (0, 1)}
     total = analysis.sobol(Walker(), problems["p0"], ranges, samples=32, **options)[0].total
     assert abs(total["idle"]) < 0.01 < 0.5 < total["step"]

@@ -49,8 +49,9 @@ def test_every_layout_notes_what_a_cpu_does(algorithm, dynamic, lanes, monkeypat
         ends = [{"max_evals": 50}, {"max_evals": 2999}, {"max_generations": 333, "target": 5}]
         return [jaxga.run(algorithm, problem, **options, **end) for end in ends]
 
+    on_a_cpu = studies("")
     for layout in ("accelerator", "kernel"):
-        for found, expected in zip(studies(layout), studies(""), strict=True):
+        for found, expected in zip(studies(layout), on_a_cpu, strict=True):
             xr.testing.assert_allclose(found, expected, rtol=0, atol=1e-5)
 
 
