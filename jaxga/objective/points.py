@@ -94,3 +94,7 @@ class Points:
     def known(self) -> np.ndarray:
         """A mask of those that have their values."""
         return self.buffer.known[self.places]
+
+    @property
+    def are_all_known(self) -> bool:
+        return np.count_nonzero(self.known) == len(self.places)  # quicker than `all`

@@ -143,8 +143,7 @@ class EvaluationLog:
     def record(self, points: Points) -> None:
         """Add those of the points that have their values."""
         buffer = points.buffer
-        known = points.known
-        points = points if known.all() else points[known]
+        points = points if points.are_all_known else points[points.known]
         values = buffer.values[points.places]
         keys = keys_of(points)
         failed = buffer.failed[points.places].tolist()
@@ -280,7 +279,7 @@ class Logged(Evaluator):
 
 
 def _unknown(batches: list[Points]) -> list[Points]:
-    return [points[~known] for points in batches if not (known := points.known).all()]
+    return [points[~points.known] for points in batches if not points.are_all_known]
 
 
 def keys_of(points: Points) -> list[Key]:

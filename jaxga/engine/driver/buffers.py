@@ -49,7 +49,7 @@ class LaneBuffer(Buffer):
         return ready if ready.any() else None
 
     def is_complete(self) -> bool:
-        return not self._missing.any()
+        return not np.count_nonzero(self._missing)
 
 
 def extended(array: np.ndarray, count: int, value: int = 0) -> np.ndarray:

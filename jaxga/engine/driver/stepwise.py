@@ -141,8 +141,8 @@ class StepWorker:
         later.rows[:] = rows
         later.asked[:] = mask
         self._counts[:] = counts
-        has_ended = (self._has_begun != (self._counts[:, 0] == Status.RUNNING.value)).any()
-        if has_ended or self._is_report_due() or stop.is_due():
+        ended = np.count_nonzero(self._has_begun != (self._counts[:, 0] == Status.RUNNING.value))
+        if ended or self._is_report_due() or stop.is_due():
             return False
         self._post(later, self._has_begun)
         self._has_waited = True
