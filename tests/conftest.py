@@ -87,9 +87,9 @@ def heap():
     return {"blocks": sys.getallocatedblocks()}
 
 
-@pytest.fixture(scope="module", autouse=True)
+@pytest.fixture(autouse=True)
 def small_heap(heap):
-    """JAX keeps all its traces, which would fill the memory."""
+    """JAX keeps all its traces, which would fill the memory and slow each search of the heap."""
     yield
     if sys.getallocatedblocks() > heap["blocks"] + _MOST_NEW_BLOCKS:
         executables._memory.clear()  # they load again from disk
