@@ -47,7 +47,7 @@ class Evaluator(abc.ABC):
         """Evaluate points while no others are out: at least one, and all unless it `is_over`."""
         self.submit(points)
         self.wait(is_over)
-        while not (points.known.all() or is_over()):
+        while not (points.are_all_known or is_over()):
             self.wait(is_over)
 
     def evaluate(self, rows: np.ndarray, tags: Tags | None = None) -> Buffer:
