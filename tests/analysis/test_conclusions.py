@@ -108,7 +108,7 @@ def test_every_function_names_the_better_algorithm(kind, tmp_path):
     assert "<strong>good</strong> has the best" in (tmp_path / "page.html").read_text()
     ranges = {"step": [0.15, 1.2, 5]}
     options = options | {"history": 64}  # as in the study, whose program then serves
-    assert jaxga.tune(Walker(), problems["p0"], ranges, seeds=4, **options)[0].step == 0.15
+    assert jaxga.tune(Walker(), problems["p0"], ranges, seeds=8, **options)[0].step == 0.15
     ranges = {"step": (0.1, 5), "idle": (0, 1)}
     total = analysis.sobol(Walker(), problems["p0"], ranges, samples=32, **options)[0].total
     assert abs(total["idle"]) < 0.01 < 0.5 < total["step"]
